@@ -1,0 +1,332 @@
+package walstore
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"hash/fnv"
+	"maps"
+	"math"
+	"slices"
+	"sort"
+
+	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/wire"
+)
+
+// catalog is all that a store knows in memory. It changes only by applying
+// chunks, in the same way whether the writer just built them or recovery found
+// them, so a reopened store cannot differ from the one that was running.
+type catalog struct {
+	store   uint64
+	logs    map[uint32]*logState
+	byName  map[string]*logState
+	nextLog uint32
+	// segments is in ascending order and never empty. The last is active.
+	segments []*segment
+	// sequence, generation and checksum are those of the last chunk.
+	sequence, generation uint64
+	checksum             uint32
+	truncations          uint64
+	// digest sums a hash of every log's name, keys and values, and stateSize
+	// their sizes.
+	digest    uint64
+	stateSize int
+
+	// shrank and droppedLogs tell the store what was deleted; it resets them.
+	shrank      bool
+	droppedLogs []uint32
+
+	// pending is the batch whose last record has not been seen yet.
+	pending []change
+	// completed is the last chunk in which a batch ended.
+	completed uint64
+	// lost is not nil once a replay has skipped damage. Appends are then no
+	// longer applied, since a log must not have holes, but noted here as the
+	// highest index seen for each log.
+	lost map[uint32]uint64
+}
+
+// logState is one log's entries and state.
+type logState struct {
+	id      uint32
+	name    string
+	kind    inner.Kind
+	extents extents
+	// next is the index of an entry that is appended without one.
+	next uint64
+	// dropped is the index through which the latest prefix truncation cut.
+	dropped     uint64
+	commitIndex uint64
+	retention   Retention
+	state       map[string][]byte
+	// cuts counts the truncations that let indexes be used again.
+	cuts uint64
+}
+
+// change is one step of a batch: a control, or else entries.
+type change struct {
+	control *control
+	log     uint32
+	moved   bool
+	entries extent
+}
+
+func newCatalog(store uint64) *catalog {
+	return &catalog{
+		store: store, logs: make(map[uint32]*logState), byName: make(map[string]*logState),
+		nextLog: 1, segments: []*segment{newSegment(1, 1)},
+	}
+}
+
+func (c *catalog) active() *segment { return c.segments[len(c.segments)-1] }
+
+func (c *catalog) segment(seq uint64) *segment {
+	i, ok := slices.BinarySearchFunc(c.segments, seq, func(s *segment, seq uint64) int { return cmp.Compare(s.seq, seq) })
+	if !ok {
+		return nil
+	}
+	return c.segments[i]
+}
+
+func (c *catalog) segmentAt(page uint64) *segment {
+	i := sort.Search(len(c.segments), func(i int) bool { return c.segments[i].endPage() > page })
+	if i == len(c.segments) || !c.segments[i].holds(page) {
+		return nil
+	}
+	return c.segments[i]
+}
+
+// sortedLogs returns the logs in the order of their creation.
+func (c *catalog) sortedLogs() []*logState {
+	return slices.SortedFunc(maps.Values(c.logs), func(a, b *logState) int { return cmp.Compare(a.id, b.id) })
+}
+
+// apply takes in the next chunk, which lies in segment seq with first page base.
+func (c *catalog) apply(seq, base uint64, ch *chunk) error {
+	if seq != c.active().seq {
+		c.segments = append(c.segments, newSegment(seq, base))
+	}
+	if ch.generation != c.generation || ch.sequence != c.sequence+1 {
+		// Whoever began the pending batch died or gave up.
+		c.pending = c.pending[:0]
+	}
+	seg := c.active()
+	seg.pages, seg.checksum, seg.modified = ch.endPage()-seg.base, ch.checksum, ch.time
+	c.sequence, c.generation, c.checksum = ch.sequence, ch.generation, ch.checksum
+
+	var failed error
+	for i := range ch.records {
+		r := &ch.records[i]
+		if r.kind == kindEntry {
+			c.stageEntry(seg, r, ch.time)
+		} else {
+			failed = cmp.Or(failed, c.stageControl(r))
+		}
+		if r.flags&flagProvisional == 0 {
+			failed = cmp.Or(failed, c.completeBatch())
+		}
+	}
+	return failed
+}
+
+func (c *catalog) stageEntry(seg *segment, r *record, now int64) {
+	if seg.stored == 0 {
+		seg.created = now
+	}
+	size := uint64(r.size())
+	seg.stored += size
+	var open *change
+	if n := len(c.pending); n > 0 && c.pending[n-1].control == nil && c.pending[n-1].log == r.log {
+		open = &c.pending[n-1]
+	}
+	n := r.entries()
+	if n == 0 {
+		if open != nil {
+			open.entries.through = seg.seq
+			open.entries.part.bytes += size
+			if open.entries.seg != seg {
+				seg.carried += size
+			}
+		}
+		return
+	}
+	p, last, moved := seg.index(r), r.index+uint64(n-1), r.flags&flagMoved != 0
+	if open != nil && open.entries.part == p && !moved && r.index > open.entries.last {
+		open.entries.to, open.entries.last = p.count(), last
+		return
+	}
+	c.pending = append(c.pending, change{log: r.log, moved: moved, entries: extent{
+		seg: seg, part: p, from: p.count() - uint32(n), to: p.count(), first: r.index, last: last, through: seg.seq, time: now,
+	}})
+}
+
+func (c *catalog) stageControl(r *record) error {
+	if controlOp(r.typ) == opCheckpoint || r.damaged {
+		return nil
+	}
+	ctl, err := decodeControl(&r.recordHeader, r.payload)
+	if err != nil {
+		return fmt.Errorf("control record: %w", err)
+	}
+	c.pending = append(c.pending, change{control: &ctl})
+	return nil
+}
+
+func (c *catalog) completeBatch() (failed error) {
+	for i := range c.pending {
+		if ch := &c.pending[i]; ch.control != nil {
+			c.applyControl(ch.control)
+		} else {
+			failed = cmp.Or(failed, c.applyEntries(ch))
+		}
+	}
+	clear(c.pending)
+	c.pending, c.completed = c.pending[:0], c.sequence
+	return failed
+}
+
+func (c *catalog) applyEntries(ch *change) error {
+	l, e := c.logs[ch.log], &ch.entries
+	switch {
+	case c.lost != nil && !ch.moved:
+		c.lost[ch.log] = max(c.lost[ch.log], e.last)
+	case l == nil:
+		return fmt.Errorf("entries of unknown log %d", ch.log)
+	case ch.moved:
+		if !l.extents.move(e, c.lost == nil) && c.lost == nil {
+			return errors.New("move of entries that the log does not have")
+		}
+	default:
+		if _, last, ok := l.extents.bounds(); ok && e.first <= last {
+			return fmt.Errorf("index %d follows %d", e.first, last)
+		}
+		if e.first <= l.dropped {
+			l.dropped = 0
+			l.cuts++
+		}
+		l.extents.insert(len(l.extents), e)
+		l.next = e.last + 1
+	}
+	return nil
+}
+
+func (c *catalog) applyControl(ctl *control) {
+	l := c.logs[ctl.log]
+	if ctl.op == opCreate && ctl.log >= c.nextLog && c.byName[string(ctl.key)] == nil {
+		c.addLog(&logState{id: ctl.log, name: string(ctl.key), kind: inner.Kind(ctl.number), next: 1})
+	}
+	if l == nil {
+		return
+	}
+	switch ctl.op {
+	case opDrop:
+		for key := range l.state {
+			c.unset(l, key)
+		}
+		c.account(l.id, l.name, nil, -1)
+		delete(c.logs, l.id)
+		delete(c.byName, l.name)
+		c.droppedLogs = append(c.droppedLogs, l.id)
+	case opSet:
+		c.set(l, string(ctl.key), ctl.value)
+	case opUnset:
+		c.unset(l, string(ctl.key))
+	case opDropThrough:
+		l.extents.dropThrough(ctl.number)
+		l.dropped = ctl.number
+		c.truncations++
+	case opDropFrom:
+		l.dropFrom(ctl.number)
+	case opCommitIndex:
+		l.commitIndex = ctl.number
+	case opRetention:
+		l.retention = readRetention(wire.NewReader(ctl.value))
+	}
+	c.shrank = c.shrank || ctl.op == opDrop || ctl.op == opDropThrough || ctl.op == opDropFrom
+	l.clampCommitIndex()
+}
+
+// digestChange returns what applying ctl would add to the digest.
+func (c *catalog) digestChange(ctl *control) uint64 {
+	trial := newCatalog(c.store)
+	if l := c.logs[ctl.log]; l != nil {
+		trial.logs[l.id] = &logState{id: l.id, name: l.name, state: maps.Clone(l.state)}
+	}
+	trial.applyControl(ctl)
+	return trial.digest
+}
+
+func (l *logState) dropFrom(index uint64) {
+	l.extents.dropFrom(index)
+	l.next = max(1, min(l.next-1, index-1)+1)
+	l.cuts++
+	l.clampCommitIndex()
+}
+
+func (l *logState) clampCommitIndex() {
+	_, last, _ := l.extents.bounds()
+	l.commitIndex = min(l.commitIndex, last)
+}
+
+func (c *catalog) addLog(l *logState) {
+	l.state = make(map[string][]byte)
+	c.logs[l.id], c.byName[l.name] = l, l
+	c.nextLog = max(c.nextLog, l.id+1)
+	c.account(l.id, l.name, nil, 1)
+}
+
+func (c *catalog) set(l *logState, key string, value []byte) {
+	c.unset(l, key)
+	l.state[key] = value
+	c.account(l.id, key, value, 1)
+}
+
+func (c *catalog) unset(l *logState, key string) {
+	if value, ok := l.state[key]; ok {
+		delete(l.state, key)
+		c.account(l.id, key, value, -1)
+	}
+}
+
+// stateOverhead is charged for each name and key, so that empty ones count too.
+const stateOverhead = 32
+
+// account adds a name or pair to the digest and size, or with sign -1 takes it out.
+func (c *catalog) account(log uint32, key string, value []byte, sign int) {
+	var w wire.Writer
+	w.Uint(uint64(log))
+	w.Bytes([]byte(key))
+	w.Bytes(value)
+	h := fnv.New64a()
+	_, _ = h.Write(w)
+	c.digest += uint64(sign) * h.Sum64()
+	c.stateSize += sign * (stateOverhead + len(key) + len(value))
+}
+
+// usage returns the estimated bytes of live entries in each segment that has any.
+func (c *catalog) usage() map[uint64]uint64 {
+	live := make(map[uint64]uint64)
+	for _, l := range c.logs {
+		for i := range l.extents {
+			e := &l.extents[i]
+			live[e.seg.seq] += e.bytes()
+			for seq := e.seg.seq + 1; seq <= e.through; seq++ {
+				seg := c.segment(seq)
+				if seg == nil {
+					break
+				}
+				live[seq] += seg.carried
+			}
+		}
+	}
+	return live
+}
+
+// lostRange returns the indexes of l that skipped damage has cost it.
+func (c *catalog) lostRange(l *logState) (first, last uint64) {
+	if seen, ok := c.lost[l.id]; ok && seen >= l.next {
+		return l.next, seen
+	}
+	return l.next, math.MaxUint64
+}

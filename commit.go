@@ -1,0 +1,341 @@
+package walstore
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+)
+
+// errOvertaken ends background work on entries that have changed since it began.
+var errOvertaken = errors.New("entries changed meanwhile")
+
+// commit makes one group durable and visible, and sets each request's err.
+func (s *Store) commit(group []*request) {
+	s.committing.start()
+	defer s.committing.stop()
+
+	s.mu.RLock()
+	growth := 0
+	for _, r := range group {
+		r.err = s.resolve(r, &growth)
+	}
+	s.mu.RUnlock()
+
+	err := s.write(group)
+	if err == nil {
+		return
+	}
+	s.noteError(err)
+	spilled := false
+	if errors.Is(err, ErrNoSpace) {
+		s.full.Store(true)
+		s.wakeJanitor.ring()
+		spilled = s.spill(group)
+	}
+	for _, r := range group {
+		if r.err == nil && (!spilled || !r.spills()) {
+			r.err = err
+		}
+	}
+}
+
+// resolve checks a request against the catalog and settles its control.
+func (s *Store) resolve(r *request, growth *int) error {
+	if r.log != nil && r.log.dropped.Load() {
+		return r.log.errDropped()
+	}
+	switch r.kind {
+	case reqAppend:
+		if s.reclaiming.Load() {
+			return fmt.Errorf("%w: the reserve is in use to free a segment", ErrNoSpace)
+		}
+	case reqMove:
+		first, l := r.entries[0].Index, r.log.state
+		if i := l.extents.find(first); l.cuts != r.cuts || i == len(l.extents) || l.extents[i].first != first {
+			return errOvertaken
+		}
+	case reqExpire:
+		if l := r.log.state; l.cuts != r.cuts || l.retention == (Retention{}) {
+			return errOvertaken
+		}
+		return r.resolveDelete()
+	case reqDelete:
+		return r.resolveDelete()
+	case reqControl:
+		c := &r.control
+		if c.op == opCreate {
+			c.log = s.cat.nextLog
+		} else if c.op != opSet {
+			return nil
+		} else if old, ok := r.log.state.state[string(c.key)]; ok {
+			*growth -= stateOverhead + len(c.key) + len(old)
+		}
+		*growth += stateOverhead + len(c.key) + len(c.value)
+		if s.cat.stateSize+*growth > maxStateSize || c.log == math.MaxUint32 {
+			return fmt.Errorf("%w: the names, keys and values of a store may take %d bytes in all", ErrTooLarge, maxStateSize)
+		}
+	}
+	return nil
+}
+
+// resolveDelete turns a range into a truncation, or into nothing. The bound is
+// put right beside the entry that stays, which lets a replay follow it without
+// the index of a segment that has since been freed.
+func (r *request) resolveDelete() error {
+	x := r.log.state.extents
+	if index, ok := x.ceiling(r.first); !ok || index > r.last {
+		return nil
+	}
+	first, last, _ := x.bounds()
+	c := control{op: opDropThrough, log: r.log.id, number: last}
+	switch {
+	case r.first <= first && r.last >= last:
+	case r.first <= first:
+		stays, _ := x.ceiling(r.last + 1)
+		c.number = stays - 1
+	case r.last >= last:
+		stays, _ := x.floor(r.first - 1)
+		c.op, c.number = opDropFrom, stays+1
+	default:
+		return fmt.Errorf("%w: cannot delete %d to %d from the middle of log %q, which has %d to %d",
+			ErrInvalid, r.first, r.last, r.log.name, first, last)
+	}
+	r.control = c
+	return nil
+}
+
+// writes reports whether the request puts anything into a segment.
+func (r *request) writes() bool {
+	return r.err == nil && (len(r.items) > 0 || r.control.op != 0 || r.kind == reqRoll || r.kind == reqCheckpoint)
+}
+
+// spills reports whether the request can do without room in a segment.
+func (r *request) spills() bool {
+	return r.kind == reqControl || r.kind == reqDelete || r.kind == reqExpire || r.kind == reqSync
+}
+
+// write is one attempt to put the group into the segments.
+func (s *Store) write(group []*request) error {
+	bytes, entries, sync, writes := 0, 0, false, false
+	for _, r := range group {
+		sync = sync || r.sync && r.err == nil
+		if r.writes() {
+			writes, entries = true, entries+len(r.entries)
+			bytes += r.bytes + len(r.control.key) + len(r.control.value) + frameHeaderSize
+		}
+	}
+	w := &s.writer
+	if err := s.readyToWrite(); err != nil || !writes && (!sync || w.durable == w.sequence) {
+		return err
+	}
+	span := s.startSpan(EventCommit)
+	w.begin(time.Now(), bytes)
+	if writes {
+		// The mark lets go of the spilled controls only once they are durable.
+		sync = sync || len(s.durable.spilled) > 0
+		s.lay(group)
+	}
+	err := w.finish(sync)
+	if err != nil {
+		err = s.abort(err)
+	} else {
+		err = s.publish(writes, entries)
+	}
+	span.end(Event{Segment: w.file.seq, Entries: entries, Bytes: int64(w.page-w.home.page) * pageSize, Err: err})
+	return err
+}
+
+// readyToWrite settles what must precede a commit.
+func (s *Store) readyToWrite() error {
+	if err := s.failed.Load(); err != nil {
+		return *err
+	}
+	if s.fenceIn != 0 {
+		return s.fence()
+	}
+	// Once the tail mark names a segment and a size, removing, zeroing or
+	// cutting that file cannot pass for the end of the log. The mark follows
+	// in the background, and this keeps it at most one commit behind.
+	w, reach := &s.writer, s.marker.reach.Load()
+	if w.page > w.base && w.durable == w.sequence && (w.file.seq > reach.segment || int64(w.page-w.base)*pageSize > reach.size) {
+		return s.markTail()
+	}
+	return nil
+}
+
+// lay places the group's records.
+func (s *Store) lay(group []*request) {
+	w := &s.writer
+	// A checkpoint is alone in its group, and stays in the segment that it
+	// names as active.
+	w.stay = group[0].kind == reqCheckpoint
+	if group[0].kind == reqRoll {
+		w.rotate()
+		w.startChunk(modeRecord, 1, nil)
+	}
+	spilled := s.durable.spilled
+	for i := range spilled {
+		w.putControl(&spilled[i], i < len(spilled)-1)
+	}
+	for _, r := range group {
+		if !r.writes() {
+			continue
+		}
+		for i := range r.items {
+			it := &r.items[i]
+			it.log, it.index = r.log.id, r.entries[it.entry].Index
+			p := payload{it.head[:it.headSize], it.key, it.value}
+			it.id = w.put(&it.recordHeader, &p, &it.db, i < len(r.items)-1 || r.control.op != 0)
+		}
+		if r.control.op != 0 {
+			w.putControl(&r.control, false)
+		}
+		if r.kind == reqCheckpoint {
+			s.mu.RLock()
+			r.checkpoint = s.cat.checkpoint()
+			s.mu.RUnlock()
+			w.put(&recordHeader{kind: kindControl, typ: uint8(opCheckpoint)}, &payload{r.checkpoint.body}, nil, false)
+		}
+	}
+}
+
+// publish applies the written chunks to the catalog, where readers see them.
+func (s *Store) publish(flushedSpill bool, entries int) error {
+	w := &s.writer
+	s.mu.Lock()
+	var err error
+	for i := range w.chunks {
+		c := &w.chunks[i]
+		c.records = w.records[c.firstRecord:][:c.count]
+		err = errors.Join(err, s.cat.apply(c.segment, c.base, &c.chunk))
+	}
+	if flushedSpill {
+		s.durable.spilled = nil
+	}
+	if w.durable == w.sequence {
+		d := &s.durable
+		d.sequence, d.segment, d.size = w.sequence, w.file.seq, w.fileSize
+		d.generation, d.digest = w.generation, s.cat.digest
+	}
+	shrank := s.settleDeletions()
+	s.mu.Unlock()
+	if err != nil {
+		return s.fail(fmt.Errorf("commit contradicts the catalog: %w", err))
+	}
+	bytes := int64(w.page-w.home.page) * pageSize
+	s.counters.addCommit(entries, bytes)
+	s.wakeBackground(bytes, shrank)
+	return nil
+}
+
+// abort deals with a failed commit. Its pages were never acknowledged, so they
+// may be written again. It is never synced a second time: after a failed sync
+// the kernel may have dropped the data and will report success.
+func (s *Store) abort(err error) error {
+	w := &s.writer
+	touched, lostAcknowledged := w.touched, w.syncFailed && w.durable < w.home.sequence
+	w.rollBack()
+	if lostAcknowledged || errors.Is(err, ErrFailed) {
+		return s.fail(err)
+	}
+	if touched != 0 {
+		s.fenceIn = touched
+		if fenceErr := s.fence(); errors.Is(fenceErr, ErrFailed) {
+			return errors.Join(err, fenceErr)
+		}
+	}
+	return err
+}
+
+// fence overwrites the start of a failed commit, which may be whole on disk,
+// with an empty chunk of a new generation. The rest of that commit then chains
+// to nothing. Until this succeeds nothing else is written.
+func (s *Store) fence() error {
+	w := &s.writer
+	w.generation++
+	w.begin(time.Now(), 0)
+	if w.stay = true; s.fenceIn != w.file.seq {
+		w.rotate()
+	}
+	w.startChunk(modeRecord, 1, nil)
+	err := w.finish(true)
+	if err == nil {
+		s.fenceIn = 0
+		return s.publish(false, 0)
+	}
+	lostAcknowledged := w.syncFailed && w.durable < w.home.sequence
+	if w.rollBack(); lostAcknowledged || !errors.Is(err, ErrNoSpace) {
+		return s.fail(err)
+	}
+	return err
+}
+
+// fail makes the store refuse writes.
+func (s *Store) fail(err error) error {
+	if !errors.Is(err, ErrFailed) {
+		err = fmt.Errorf("%w: %w", ErrFailed, err)
+	}
+	if s.failed.CompareAndSwap(nil, &err) {
+		s.logger.Error("store refuses writes until it is reopened", "dir", s.dir, "error", err)
+	}
+	return err
+}
+
+// spill stores the group's controls in the tail mark, whose files are already
+// allocated, and reports whether it could. Later values replace earlier ones
+// there, so a node on a full disk can vote and truncate without limit.
+func (s *Store) spill(group []*request) bool {
+	// The mark must cover all that the controls follow, and no failed commit
+	// may be able to come back after them.
+	if !slices.ContainsFunc(group, (*request).spills) || s.write([]*request{{kind: reqSync, sync: true}}) != nil {
+		return false
+	}
+	s.marker.mu.Lock()
+	defer s.marker.mu.Unlock()
+	s.mu.RLock()
+	mark := s.durable
+	mark.spilled = slices.Clone(mark.spilled)
+	var added []*control
+	for _, r := range group {
+		if c := &r.control; r.spills() && r.writes() {
+			mark.spilled = append(slices.DeleteFunc(mark.spilled, func(old control) bool { return c.replaces(&old) }), *c)
+			mark.digest += s.cat.digestChange(c)
+			added = append(added, c)
+		}
+	}
+	s.mu.RUnlock()
+	if len(added) == 0 {
+		return true
+	}
+	// Nothing else holds these controls, so both copies get them.
+	if err := s.marker.write(mark, 2); err != nil {
+		s.noteError(err)
+		return false
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, c := range added {
+		s.cat.applyControl(c)
+	}
+	s.durable = mark
+	if s.settleDeletions() {
+		s.wakeJanitor.ring()
+	}
+	return true
+}
+
+// settleDeletions marks the handles of dropped logs, and reports whether
+// anything was deleted since the last call. The caller holds mu.
+func (s *Store) settleDeletions() bool {
+	for _, id := range s.cat.droppedLogs {
+		if l := s.handles[id]; l != nil {
+			l.dropped.Store(true)
+			delete(s.handles, id)
+		}
+	}
+	shrank := s.cat.shrank
+	s.cat.droppedLogs, s.cat.shrank = nil, false
+	return shrank
+}

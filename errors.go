@@ -1,0 +1,70 @@
+package walstore
+
+import (
+	"errors"
+	"fmt"
+	"math"
+
+	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/wire"
+)
+
+// Errors to test for with [errors.Is].
+var (
+	// ErrCorrupt reports that stored data is damaged or missing. [errors.As]
+	// yields a [*CorruptError] that says where.
+	ErrCorrupt = errors.New("store is damaged")
+	// ErrLocked reports that another opener is writing to the store or log.
+	ErrLocked = directio.ErrLocked
+	// ErrTooLarge reports an entry, key, value or name over its limit.
+	ErrTooLarge = errors.New("too large")
+	// ErrNoSpace reports a full disk. Nothing of the failed call was stored.
+	ErrNoSpace = directio.ErrNoSpace
+	// ErrClosed reports a call after Close.
+	ErrClosed = errors.New("store is closed")
+	// ErrNotFound reports a missing entry, key or log.
+	ErrNotFound = errors.New("not found")
+	// ErrDeleted reports that entries were deleted under an iterator, which
+	// would otherwise skip or repeat indexes without notice.
+	ErrDeleted = errors.New("entries were deleted while being read")
+	// ErrInvalid reports a bad argument or option. Nothing was changed.
+	ErrInvalid = errors.New("invalid argument")
+	// ErrReadOnly reports a write to a store opened with [ReadOnly].
+	ErrReadOnly = errors.New("store is read-only")
+	// ErrFailed reports that the store refuses writes until it is reopened,
+	// because a failed write or sync left the disk in an unknown state.
+	ErrFailed = errors.New("store refuses writes until it is reopened")
+	// ErrUnsupported reports intact data written in a newer format.
+	ErrUnsupported = wire.ErrUnsupported
+)
+
+// CorruptError locates damage. It matches [ErrCorrupt].
+type CorruptError struct {
+	// File is the path of the damaged or missing file.
+	File string
+	// Offset is the byte in File where the damaged structure starts.
+	Offset int64
+	// Log names a log that is affected, or is empty if no entry is known to be.
+	Log string
+	// First and Last are the affected indexes of Log. Last is math.MaxUint64
+	// if the damage hides where the log ended.
+	First, Last uint64
+	// Reason says what was wrong.
+	Reason string
+}
+
+func (e *CorruptError) Error() string {
+	where := fmt.Sprintf("%v: %s at offset %d: %s", ErrCorrupt, e.File, e.Offset, e.Reason)
+	switch {
+	case e.Log == "":
+		return where
+	case e.Last == math.MaxUint64:
+		return fmt.Sprintf("%s (log %q, indexes %d and later)", where, e.Log, e.First)
+	}
+	return fmt.Sprintf("%s (log %q, indexes %d to %d)", where, e.Log, e.First, e.Last)
+}
+
+// Unwrap returns [ErrCorrupt].
+func (e *CorruptError) Unwrap() error { return ErrCorrupt }
+
+func asCorrupt(err error) (*CorruptError, bool) { return errors.AsType[*CorruptError](err) }

@@ -1,0 +1,232 @@
+package walstore
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"math"
+	"slices"
+	"sort"
+
+	"github.com/RoaringBitmap/roaring/v2"
+
+	"github.com/walstore/walstore/internal/wire"
+)
+
+const indexMagic = "WSIX"
+
+// part is the index of one log in one segment. It lists every entry that
+// starts there, deleted or not, so it follows from the segment's bytes alone
+// and can always be rebuilt. An entry's rank is its place in that list.
+type part struct {
+	// low holds the low half of each entry's slot in the segment, and groups
+	// the high halves. That is the layout of a roaring bitmap's array
+	// containers, plus the running counts that make select a binary search.
+	low    []uint16
+	groups []slotGroup
+	runs   []run
+	// bytes is the stored size of the entries.
+	bytes uint64
+}
+
+type slotGroup struct{ high, rank uint32 }
+
+// run is a stretch of entries with consecutive indexes, one term and one mode.
+type run struct {
+	index, term uint64
+	rank        uint32
+	mode        walMode
+}
+
+func (p *part) count() uint32 { return uint32(len(p.low)) }
+
+// add lists the entries that start in a record. The entries of a compressed
+// record take consecutive slots, which two records never do.
+func (p *part) add(h *recordHeader, slot uint32) {
+	rank, n := p.count(), len(p.runs)
+	if n == 0 || !p.runs[n-1].continuedBy(h, rank) {
+		p.runs = append(p.runs, run{index: h.index, term: h.term, rank: rank, mode: h.mode})
+	}
+	for i := range uint32(h.entries()) {
+		p.addSlot(slot + i)
+	}
+}
+
+func (r *run) continuedBy(h *recordHeader, rank uint32) bool {
+	return h.term == r.term && h.mode == r.mode && h.index > r.index && h.index-r.index == uint64(rank-r.rank)
+}
+
+func (p *part) addSlot(slot uint32) {
+	if n := len(p.groups); n == 0 || p.groups[n-1].high != slot>>16 {
+		p.groups = append(p.groups, slotGroup{high: slot >> 16, rank: p.count()})
+	}
+	p.low = append(p.low, uint16(slot))
+}
+
+// slot returns where in the segment the entry of that rank starts.
+func (p *part) slot(rank uint32) uint32 {
+	lo, hi := 0, len(p.groups)
+	for hi-lo > 1 {
+		if mid := (lo + hi) / 2; p.groups[mid].rank <= rank {
+			lo = mid
+		} else {
+			hi = mid
+		}
+	}
+	return p.groups[lo].high<<16 | uint32(p.low[rank])
+}
+
+// member returns how many entries precede this one in the same record.
+func (p *part) member(rank uint32) uint32 {
+	if rank == 0 || p.low[rank-1]+1 != p.low[rank] {
+		return 0
+	}
+	slot := p.slot(rank)
+	return uint32(sort.Search(int(min(rank, maxPackEntries)), func(back int) bool {
+		return p.slot(rank-uint32(back)-1) != slot-uint32(back)-1
+	}))
+}
+
+func (p *part) run(rank uint32) *run {
+	n := len(p.runs) - 1
+	if p.runs[n].rank > rank {
+		n = sort.Search(n, func(i int) bool { return p.runs[i].rank > rank }) - 1
+	}
+	return &p.runs[n]
+}
+
+func (p *part) index(rank uint32) uint64 {
+	r := p.run(rank)
+	return r.index + uint64(rank-r.rank)
+}
+
+// ascends reports whether the indexes of a range of ranks strictly increase.
+func (p *part) ascends(from, to uint32) bool {
+	start := from
+	for _, r := range p.runs[sort.Search(len(p.runs), func(i int) bool { return p.runs[i].rank > from }):] {
+		if r.rank >= to {
+			break
+		}
+		if end := p.index(r.rank - 1); end < p.index(start) || r.index <= end {
+			return false
+		}
+		start = r.rank
+	}
+	return p.index(to-1) >= p.index(start)
+}
+
+func (p *part) memory() int64 { return int64(2*cap(p.low) + 8*cap(p.groups) + 24*cap(p.runs)) }
+
+// compact gives back the room that was kept for growth.
+func (p *part) compact() {
+	p.low, p.groups, p.runs = slices.Clone(p.low), slices.Clone(p.groups), slices.Clone(p.runs)
+}
+
+func (p *part) equal(q *part) bool {
+	return q != nil && slices.Equal(p.low, q.low) && slices.Equal(p.groups, q.groups) && slices.Equal(p.runs, q.runs)
+}
+
+func (p *part) bitmap() *roaring.Bitmap {
+	bitmap := roaring.New()
+	var slots []uint32
+	for i, g := range p.groups {
+		end := p.count()
+		if i+1 < len(p.groups) {
+			end = p.groups[i+1].rank
+		}
+		slots = slots[:0]
+		for _, low := range p.low[g.rank:end] {
+			slots = append(slots, g.high<<16|uint32(low))
+		}
+		bitmap.AddMany(slots)
+	}
+	return bitmap
+}
+
+// encodeIndex returns the index file of a segment.
+func encodeIndex(store uint64, seg *segment) ([]byte, error) {
+	var w wire.Writer
+	w.Uint(seg.seq, seg.base, seg.pages, uint64(seg.checksum), uint64(len(seg.parts)))
+	for _, log := range slices.Sorted(maps.Keys(seg.parts)) {
+		p := seg.parts[log]
+		slots, err := p.bitmap().ToBytes()
+		if err != nil {
+			return nil, err
+		}
+		w.Uint(uint64(log), p.bytes)
+		w.Bytes(slots)
+		w.Uint(uint64(len(p.runs)))
+		for _, r := range p.runs {
+			w.Uint(uint64(r.rank), r.index, r.term, uint64(r.mode))
+		}
+	}
+	return wire.Wrap(indexMagic, store, 0, w), nil
+}
+
+// decodeIndex reads an index file, which must describe exactly seg.
+func decodeIndex(store uint64, seg *segment, file []byte) (map[uint32]*part, error) {
+	owner, body, err := wire.Unwrap(indexMagic, 0, file)
+	if err != nil {
+		return nil, err
+	}
+	r := wire.NewReader(body)
+	if owner != store || r.Uint() != seg.seq || r.Uint() != seg.base || r.Uint() != seg.pages || r.Uint32() != seg.checksum {
+		return nil, errors.New("index does not match its segment")
+	}
+	parts := make(map[uint32]*part)
+	for range r.Count(4) {
+		log, p := r.Uint32(), &part{bytes: r.Max(maxPartBytes)}
+		if err := p.decodeSlots(r.Bytes(), seg.pages*slotsPerPage); err != nil {
+			return nil, fmt.Errorf("slots of log %d: %w", log, err)
+		}
+		p.runs = make([]run, r.Count(4))
+		for i := range p.runs {
+			next := run{rank: r.Uint32(), index: r.Uint(), term: r.Uint(), mode: walMode(r.Max(uint64(modeLibsql)))}
+			r.Require(next.rank < p.count() && (i == 0) == (next.rank == 0) && (i == 0 || next.rank > p.runs[i-1].rank))
+			p.runs[i] = next
+		}
+		if !r.Require(len(p.runs) > 0) {
+			break
+		}
+		parts[log] = p
+	}
+	return parts, r.Done()
+}
+
+// maxPartBytes is more than a segment and the entry that overhangs it can hold.
+const maxPartBytes = math.MaxUint32 * 4
+
+func (p *part) decodeSlots(b []byte, limit uint64) (err error) {
+	// The library promises nothing about bytes that it did not write.
+	defer func() {
+		if recover() != nil {
+			err = wire.ErrMalformed
+		}
+	}()
+	// Run containers are never written. Without them the number of slots is
+	// bounded by the size of the input.
+	const noRunCookie = 12346
+	if len(b) < 8 || le.Uint32(b) != noRunCookie || uint64(le.Uint32(b[4:])) > uint64(len(b)/8) {
+		return wire.ErrMalformed
+	}
+	bitmap := roaring.New()
+	if _, err := bitmap.FromBuffer(b); err != nil {
+		return err
+	}
+	p.low = make([]uint16, 0, min(bitmap.GetCardinality(), limit, uint64(8*len(b))))
+	var batch [512]uint32
+	next := uint64(0)
+	for it := bitmap.ManyIterator(); ; {
+		n := it.NextMany(batch[:])
+		if n == 0 {
+			return nil
+		}
+		for _, slot := range batch[:n] {
+			if uint64(slot) < next || uint64(slot) >= limit {
+				return wire.ErrMalformed
+			}
+			next = uint64(slot) + 1
+			p.addSlot(slot)
+		}
+	}
+}

@@ -1,0 +1,67 @@
+// Package foreign recognises the files of raft-boltdb and raft-wal without
+// linking either.
+package foreign
+
+import (
+	"bytes"
+	"encoding/binary"
+	"path/filepath"
+	"regexp"
+
+	"github.com/walstore/walstore/directio"
+)
+
+// WALMeta is the name of raft-wal's metadata file.
+const WALMeta = "wal-meta.db"
+
+var walSegment = regexp.MustCompile(`^\d{20}-[0-9a-f]{16}\.wal$`)
+
+// Find looks for another library's raft log in dir, and in the subdirectories
+// where applications usually keep one. It returns the library's name and the
+// path to migrate from, or two empty strings.
+func Find(fsys directio.FS, dir string) (library, path string) {
+	if isRaftBolt(fsys, dir) {
+		return "raft-boltdb", dir
+	}
+	for _, sub := range []string{dir, filepath.Join(dir, "wal"), filepath.Join(dir, "raft"), filepath.Join(dir, "raft", "wal")} {
+		names, _ := fsys.List(sub)
+		for _, name := range names {
+			file := filepath.Join(sub, name)
+			if name == WALMeta || walSegment.MatchString(name) {
+				return "raft-wal", sub
+			}
+			if name == "raft.db" || isRaftBolt(fsys, file) {
+				return "raft-boltdb", file
+			}
+		}
+	}
+	return "", ""
+}
+
+// isRaftBolt reports whether path is a bolt file whose root page names the two
+// buckets of raft-boltdb. An application's own bolt file does not.
+func isRaftBolt(fsys directio.FS, path string) bool {
+	const boltMagic, maxBoltPage = 0xED0CDAED, 1 << 16
+	f, err := fsys.Open(path, directio.Cached)
+	if err != nil {
+		return false
+	}
+	defer f.Close()
+	order := binary.NativeEndian
+	var pageSize int64
+	for metaPage := range int64(2) {
+		var meta [40]byte
+		if _, err := f.ReadAt(meta[:], metaPage*pageSize); err != nil || order.Uint32(meta[16:]) != boltMagic {
+			return false
+		}
+		if pageSize = int64(order.Uint32(meta[24:])); pageSize > maxBoltPage {
+			return false
+		}
+		root := make([]byte, pageSize)
+		n, _ := f.ReadAt(root, int64(order.Uint64(meta[32:]))*pageSize)
+		if bytes.Contains(root[:n], []byte("conf")) && bytes.Contains(root[:n], []byte("logs")) {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,82 @@
+// Package inner is how this module's other packages reach the parts of the
+// engine that are not public API. The root package sets the function variables
+// when it is initialised.
+package inner
+
+import (
+	"io"
+	"time"
+)
+
+// Store is a *walstore.Store, which this package cannot name.
+type Store interface{ io.Closer }
+
+// Kind says who owns a log. The values are stored.
+type Kind uint8
+
+// The kinds of log.
+const (
+	Plain Kind = iota
+	Raft
+	Database
+)
+
+func (k Kind) String() string { return [...]string{"plain", "raft", "libsql"}[k] }
+
+// Entry is a log entry as the engine sees it.
+type Entry struct {
+	Index, Term uint64
+	// ID is the record id, set by a read.
+	ID         uint64
+	Time       time.Time
+	Key, Value []byte
+	Type       uint8
+	// Frames says that Value is a frames.Batch, stored as libsql-mode frames.
+	Frames bool
+}
+
+// AppendOptions adjusts one append.
+type AppendOptions struct {
+	// NoSync lets the append return once it is written.
+	NoSync bool
+	// Zstd compresses pages, whatever the store's option says.
+	Zstd bool
+	// CommitIndex, if not 0, is stored atomically with the entries.
+	CommitIndex uint64
+	// FrameIDs, if not nil, has the record id of each page appended to it.
+	FrameIDs *[]uint64
+}
+
+// Log is a log as its owning package sees it. The store's durability option
+// does not weaken it.
+type Log interface {
+	// Append stores entries atomically under the indexes that they carry. It
+	// does not keep the slice.
+	Append(entries []Entry, o AppendOptions) error
+	// Read returns an entry, or a bare walstore.ErrNotFound.
+	Read(index uint64) (Entry, error)
+	// Bounds returns the first and last index, and whether there are any.
+	Bounds() (first, last uint64, ok bool, err error)
+	// Seek returns the lowest index at or after the given one.
+	Seek(index uint64) (uint64, bool)
+	// DeleteRange removes a prefix, a suffix or everything.
+	DeleteRange(first, last uint64) error
+	// Rollback removes a suffix without waiting for a sync.
+	Rollback(first uint64) error
+	// Sync makes all that was written durable.
+	Sync() error
+	Get(key []byte) ([]byte, error)
+	Set(key, value []byte) error
+	Keys() ([][]byte, error)
+	CommitIndex() (uint64, error)
+	// FrameIDs returns the record id of each page of an entry.
+	FrameIDs(index uint64) ([]uint64, error)
+	// ReadPage reads the start of a page of an entry into dst. It fails if the
+	// entry was moved and its old segment freed; FrameIDs then has new ids.
+	ReadPage(index, id uint64, dst []byte) error
+	// Release ends the ownership that OpenLog took.
+	Release()
+}
+
+// OpenLog opens or creates a log of the given kind and takes ownership of it.
+var OpenLog func(s Store, name string, kind Kind) (Log, error)

@@ -1,0 +1,161 @@
+// Package wire encodes the store's metadata: varint fields inside a
+// checksummed envelope.
+//
+//	0      4        6         8       12         16         24
+//	| magic | version | reserved | length | checksum | store id | body ...
+//
+// The checksum is CRC32C of all the rest, seeded with the envelope's page in
+// its file. The envelope stays the same in every format version, which is how a
+// newer version is told from damage.
+package wire
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+)
+
+const (
+	// Version is the format version that this code reads and writes.
+	Version = 1
+	// HeaderSize is the size of an envelope without its body.
+	HeaderSize = 24
+)
+
+var (
+	// ErrUnsupported reports intact data in a format that is not known here.
+	ErrUnsupported = errors.New("unsupported format")
+	// ErrMalformed reports fields that do not parse.
+	ErrMalformed = errors.New("malformed fields")
+
+	le         = binary.LittleEndian
+	castagnoli = crc32.MakeTable(crc32.Castagnoli)
+)
+
+// Sum continues a CRC32C over p.
+func Sum(crc uint32, p []byte) uint32 { return crc32.Update(crc, castagnoli, p) }
+
+// Wrap puts body in an envelope.
+func Wrap(magic string, store uint64, page uint32, body []byte) []byte {
+	b := make([]byte, HeaderSize, HeaderSize+len(body))
+	copy(b, magic)
+	le.PutUint16(b[4:], Version)
+	le.PutUint32(b[8:], uint32(len(body)))
+	le.PutUint64(b[16:], store)
+	b = append(b, body...)
+	le.PutUint32(b[12:], Sum(Sum(page, b[:12]), b[16:]))
+	return b
+}
+
+// Unwrap verifies the envelope at the start of b.
+func Unwrap(magic string, page uint32, b []byte) (store uint64, body []byte, err error) {
+	if len(b) < HeaderSize || string(b[:4]) != magic {
+		return 0, nil, fmt.Errorf("no %q header", magic)
+	}
+	n := le.Uint32(b[8:])
+	if uint64(n) > uint64(len(b)-HeaderSize) {
+		return 0, nil, errors.New("cut short")
+	}
+	b = b[:HeaderSize+int(n)]
+	if le.Uint32(b[12:]) != Sum(Sum(page, b[:12]), b[16:]) {
+		return 0, nil, errors.New("checksum mismatch")
+	}
+	if v := le.Uint16(b[4:]); v != Version {
+		return 0, nil, fmt.Errorf("%w: version %d, and this build reads version %d", ErrUnsupported, v, Version)
+	}
+	return le.Uint64(b[16:]), b[HeaderSize:], nil
+}
+
+// Writer appends fields.
+type Writer []byte
+
+// Uint appends each value as an unsigned varint.
+func (w *Writer) Uint(values ...uint64) {
+	for _, v := range values {
+		*w = binary.AppendUvarint(*w, v)
+	}
+}
+
+// Bool appends 1 or 0.
+func (w *Writer) Bool(v bool) {
+	if v {
+		w.Uint(1)
+	} else {
+		w.Uint(0)
+	}
+}
+
+// Bytes appends a length and that many bytes.
+func (w *Writer) Bytes(p []byte) {
+	w.Uint(uint64(len(p)))
+	*w = append(*w, p...)
+}
+
+// Reader takes fields off a buffer. After the first bad field it returns zeros,
+// so a decoder checks Done once.
+type Reader struct {
+	b   []byte
+	bad bool
+}
+
+// NewReader reads from b.
+func NewReader(b []byte) *Reader { return &Reader{b: b} }
+
+// Require marks the input as malformed unless ok, and reports whether all is
+// well so far.
+func (r *Reader) Require(ok bool) bool {
+	if !ok {
+		r.b, r.bad = nil, true
+	}
+	return !r.bad
+}
+
+// Uint reads a varint.
+func (r *Reader) Uint() uint64 {
+	v, n := binary.Uvarint(r.b)
+	if !r.Require(n > 0) {
+		return 0
+	}
+	r.b = r.b[n:]
+	return v
+}
+
+// Max reads a varint that must not exceed limit.
+func (r *Reader) Max(limit uint64) uint64 {
+	if v := r.Uint(); r.Require(v <= limit) {
+		return v
+	}
+	return 0
+}
+
+// Uint32 reads a varint that must fit 32 bits.
+func (r *Reader) Uint32() uint32 { return uint32(r.Max(1<<32 - 1)) }
+
+// Bool reads 1 or 0.
+func (r *Reader) Bool() bool { return r.Max(1) == 1 }
+
+// Count reads the length of a list whose items take at least itemSize bytes,
+// which bounds what a decoder allocates by the size of its input.
+func (r *Reader) Count(itemSize int) int {
+	if n := r.Uint(); r.Require(n <= uint64(len(r.b)/itemSize)) {
+		return int(n)
+	}
+	return 0
+}
+
+// Bytes reads a length and returns that many bytes, without copying.
+func (r *Reader) Bytes() []byte {
+	n := r.Count(1)
+	p := r.b[:n:n]
+	r.b = r.b[n:]
+	return p
+}
+
+// Done reports whether the input was well formed and fully used.
+func (r *Reader) Done() error {
+	if r.bad || len(r.b) != 0 {
+		return ErrMalformed
+	}
+	return nil
+}

@@ -1,0 +1,333 @@
+package walstore
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"slices"
+)
+
+// loader rebuilds the catalog from a directory, and changes nothing there. It
+// carries on past damage, so Open, Check and Repair all get their verdicts from
+// it and differ only in what they do next.
+type loader struct {
+	directory
+	files    listing
+	marks    [2]markCopy
+	manifest manifest
+	sc       scanner
+
+	// mark is the newest tail mark, or an empty one if both are lost.
+	mark      *tailMark
+	overwrite int
+	// cat is nil if there is no checkpoint to start from.
+	cat *catalog
+	// checkpoint is its sequence, and start its active segment.
+	checkpoint, start uint64
+	// spilled is the mark's controls, if they were still to be applied.
+	spilled []control
+
+	// damage makes Open fail. survived is damage that costs nothing.
+	damage, survived []*CorruptError
+	// hurt holds the damaged segments, and gap the first one in which the
+	// replay lost its way.
+	hurt map[uint64]bool
+	gap  uint64
+	// unindexed says why a segment's index could not be had in full.
+	// rebuilt says why it had to be made from the segment.
+	unindexed, rebuilt map[uint64]*CorruptError
+	// torn is the write that was dropped from the end, if any.
+	torn *CorruptError
+	// stateKnown says that every acknowledged key and value was recovered.
+	stateKnown bool
+	replayed   int64
+	survey     survey
+}
+
+// load recovers from the manifest's checkpoint, or from the given one.
+func (d directory) load(from *catalog) (*loader, error) {
+	l := &loader{
+		directory: d, manifest: manifest{directory: d}, sc: scanner{directory: d}, mark: new(tailMark),
+		hurt: make(map[uint64]bool), unindexed: make(map[uint64]*CorruptError), rebuilt: make(map[uint64]*CorruptError),
+	}
+	defer l.sc.close()
+	if err := l.readMetadata(from); err != nil || l.cat == nil {
+		return l, err
+	}
+	l.sc.store, l.checkpoint, l.start = l.cat.store, l.cat.sequence, l.cat.active().seq
+	for _, step := range []func() error{l.loadIndexes, l.replay, l.checkSegments} {
+		if err := step(); err != nil {
+			return nil, err
+		}
+	}
+	return l, nil
+}
+
+// readMetadata reads the marks first: beside a live writer, whatever they claim
+// is then true of all that is read later.
+func (l *loader) readMetadata(from *catalog) (err error) {
+	if l.marks, err = l.readMarks(); err != nil {
+		return err
+	}
+	if l.files, err = l.list(); err != nil {
+		return err
+	}
+	l.cat, err = l.manifest.read()
+	if damage, ok := asCorrupt(err); ok {
+		l.damage = append(l.damage, damage)
+	} else if err != nil {
+		return err
+	}
+	if from != nil {
+		l.cat = from
+	}
+	if l.cat == nil {
+		return nil
+	}
+	mark, overwrite := newestMark(l.marks, l.cat.store)
+	for i, c := range l.marks {
+		problem := c.problem
+		if problem == nil && c.store != l.cat.store {
+			problem = l.corrupt(markNames[i], 0, "tail mark and manifest are from different stores")
+		}
+		if problem != nil && mark == nil {
+			l.damage = append(l.damage, problem)
+		} else if problem != nil {
+			l.survived = append(l.survived, problem)
+		}
+	}
+	if mark != nil {
+		l.mark, l.overwrite = mark, overwrite
+	}
+	if l.mark.checkpoint > l.cat.sequence {
+		l.damage = append(l.damage, l.corrupt(manifestName(l.manifest.number), l.manifest.end, "newest checkpoint is damaged or missing"))
+	}
+	return nil
+}
+
+// loadIndexes gives each extent its part.
+func (l *loader) loadIndexes() error {
+	active := l.cat.active()
+	parts := map[*segment]map[uint32]*part{active: nil}
+	for _, log := range l.cat.logs {
+		for i := range log.extents {
+			parts[log.extents[i].seg] = nil
+		}
+	}
+	for _, seg := range l.cat.segments {
+		if _, needed := parts[seg]; needed {
+			var err error
+			if parts[seg], err = l.loadIndex(seg, seg == active); err != nil {
+				return err
+			}
+		}
+	}
+	active.parts = parts[active]
+	for _, log := range l.cat.logs {
+		var bound extents
+		for _, e := range log.extents {
+			bound = e.bind(parts[e.seg][log.id], bound)
+		}
+		log.extents = bound
+	}
+	return nil
+}
+
+// loadIndex reads a segment's index file, or scans the segment instead. The
+// active one has a file only after a clean close.
+func (l *loader) loadIndex(seg *segment, active bool) (map[uint32]*part, error) {
+	if seg.pages == 0 {
+		return make(map[uint32]*part), nil
+	}
+	// No index takes more than a few bytes for each slot.
+	data, err := l.readFile(indexName(seg.seq), 2*seg.size()+pageSize)
+	problem, unreadable := asCorrupt(err)
+	if err != nil && !unreadable {
+		return nil, err
+	}
+	if !unreadable {
+		parts, err := decodeIndex(l.cat.store, seg, data)
+		if err == nil {
+			return parts, nil
+		}
+		problem = l.corrupt(indexName(seg.seq), 0, "index: "+err.Error())
+	}
+	parts, damage, err := l.sc.index(seg)
+	if err != nil {
+		return nil, err
+	}
+	l.replayed += seg.size()
+	seg.parts = parts // the next checkpoint writes the file
+	switch {
+	case len(damage) > 0:
+		l.unindexed[seg.seq] = damage[0]
+	case !active:
+		l.rebuilt[seg.seq] = problem
+	}
+	return parts, nil
+}
+
+// bind appends e to x with its part. What the part does not list, or lists
+// otherwise, is appended without one.
+func (e extent) bind(p *part, x extents) extents {
+	if p == nil || e.from >= p.count() || p.index(e.from) != e.first {
+		return append(x, e)
+	}
+	known := e
+	known.part, known.to = p, min(e.to, p.count())
+	known.last = p.index(known.to - 1)
+	if !p.ascends(known.from, known.to) || known.last > e.last || (known.last == e.last) != (known.to == e.to) {
+		return append(x, e)
+	}
+	if known.to == e.to {
+		return append(x, known)
+	}
+	known.through, e.from, e.first = e.seg.seq, known.to, known.last+1
+	return append(x, known, e)
+}
+
+// checkSegments makes sure that each segment with live entries is there, long
+// enough and ours. A dead one may have been freed since the checkpoint.
+func (l *loader) checkSegments() error {
+	cat := l.cat
+	live := cat.usage()
+	for _, seg := range cat.segments {
+		if _, needed := live[seg.seq]; !needed && seg.seq < l.start {
+			continue
+		}
+		problem, err := l.checkSegment(seg)
+		if err != nil {
+			return err
+		}
+		if problem == nil {
+			problem = l.unindexed[seg.seq]
+		}
+		if problem != nil {
+			l.report(seg.seq, problem)
+		} else if problem = l.rebuilt[seg.seq]; problem != nil {
+			l.survived = append(l.survived, problem)
+		}
+	}
+	for _, log := range cat.sortedLogs() {
+		for i := range log.extents {
+			if e := &log.extents[i]; e.part == nil && !l.hurt[e.seg.seq] {
+				l.report(e.seg.seq, l.corrupt(indexName(e.seg.seq), 0, "index does not match the manifest"))
+			}
+		}
+	}
+	cat.segments = slices.DeleteFunc(cat.segments, func(seg *segment) bool {
+		_, needed := live[seg.seq]
+		_, exists := slices.BinarySearch(l.files.segments, seg.seq)
+		return !needed && !exists && seg.seq < l.start
+	})
+	return nil
+}
+
+func (l *loader) checkSegment(seg *segment) (*CorruptError, error) {
+	want := seg.size()
+	if seg.seq == l.mark.segment && seg.seq >= l.start {
+		want = max(want, l.mark.size)
+	}
+	if want == 0 {
+		return nil, nil
+	}
+	name := segmentName(seg.seq)
+	l.sc.close()
+	if err := l.sc.open(seg.seq); errors.Is(err, errMissingFile) {
+		return l.corrupt(name, 0, err.Error()), nil
+	} else if err != nil {
+		return nil, err
+	}
+	if size, err := l.sc.file.Size(); err != nil {
+		return nil, err
+	} else if size < want {
+		return l.corrupt(name, size, fmt.Sprintf("file has %d bytes and should have %d", size, want)), nil
+	}
+	if seg.pages == 0 {
+		return nil, nil
+	}
+	c, err := l.sc.head(seg.seq, 0)
+	switch bad, isBad := asBadChunk(err); {
+	case isBad:
+		return l.corrupt(name, 0, bad.reason), nil
+	case err != nil:
+		return nil, err
+	case c.store != l.cat.store:
+		return l.corrupt(name, 0, errOtherStore.reason), nil
+	case c.page != seg.base:
+		return l.corrupt(name, 0, errMisplaced.reason), nil
+	}
+	if unknown := unknownInHeader(l.sc.data); unknown != "" {
+		return l.corrupt(name, 0, "unknown "+unknown), nil
+	}
+	return nil, nil
+}
+
+// report records damage to a segment, and names the entries of a log in it.
+func (l *loader) report(seq uint64, damage *CorruptError) {
+	for _, log := range l.cat.sortedLogs() {
+		for i := range log.extents {
+			e := &log.extents[i]
+			if damage.Log == "" && e.touches(seq) {
+				damage.Log, damage.First = log.name, e.first
+			}
+			if damage.Log == log.name && e.touches(seq) {
+				damage.Last = max(damage.Last, e.last)
+			}
+		}
+	}
+	l.hurt[seq], l.damage = true, append(l.damage, damage)
+}
+
+// hurtSegments returns the damaged segments in order.
+func (l *loader) hurtSegments() []uint64 { return slices.Sorted(maps.Keys(l.hurt)) }
+
+// loadSteadily is load beside a writer that may be freeing segments or changing
+// manifests. A writer updates the tail mark before it frees anything, so damage
+// is believed if the mark stood still, or if it is found again and again.
+func (d directory) loadSteadily() (*loader, error) {
+	const attempts, believeAfter = 100, 4
+	var last CorruptError
+	seen := 0
+	for range attempts {
+		l, err := d.load(nil)
+		if err != nil || len(l.damage) == 0 {
+			return l, err
+		}
+		if first := l.damage[0]; first.File != last.File || first.Offset != last.Offset || first.Reason != last.Reason {
+			last, seen = *first, 0
+		}
+		seen++
+		after, err := d.readMarks()
+		if err != nil || seen >= believeAfter || seen > 1 && markCounters(after) == markCounters(l.marks) {
+			return l, err
+		}
+	}
+	return nil, fmt.Errorf("%s changes too fast to be read", d.dir)
+}
+
+func markCounters(copies [2]markCopy) (counters [2]uint64) {
+	for i, c := range copies {
+		if c.mark != nil {
+			counters[i] = c.mark.counter
+		}
+	}
+	return counters
+}
+
+// hasStore reports whether the directory holds a store, sound or not. A creation
+// that was cut short leaves files, but no CURRENT, segment or used tail mark.
+func (d directory) hasStore() (bool, error) {
+	found, err := d.list()
+	if errors.Is(err, fs.ErrNotExist) {
+		return false, nil
+	} else if err != nil {
+		return false, fmt.Errorf("%w: a store is a directory: %w", ErrInvalid, err)
+	}
+	if found.hasCurrent || len(found.segments)+len(found.indexes) > 0 {
+		return true, nil
+	}
+	marks, err := d.readMarks()
+	return slices.ContainsFunc(marks[:], func(c markCopy) bool { return c.mark != nil && c.mark.generation > 0 }), err
+}

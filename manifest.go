@@ -1,0 +1,233 @@
+package walstore
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/wire"
+)
+
+// A manifest is a sequence of envelopes, each starting on a page of its own.
+// Each holds a checkpoint: the whole catalog as it was between two commits. The
+// last intact one counts, and recovery replays the chunks that follow it.
+
+const (
+	manifestMagic   = "WSMF"
+	maxManifestSize = 1 << 30
+	// manifestRollSize is where a new manifest replaces a grown one.
+	manifestRollSize = 128 << 10
+	// maxCounter keeps stored counters far from overflow.
+	maxCounter = 1 << 62
+)
+
+func (c *catalog) encodeCheckpoint() []byte {
+	var w wire.Writer
+	w.Uint(c.sequence, c.generation, uint64(c.checksum), c.truncations, uint64(c.nextLog), uint64(len(c.segments)))
+	for _, s := range c.segments {
+		w.Uint(s.seq, s.base, s.pages, uint64(s.checksum), uint64(s.created), uint64(s.modified), s.stored, s.carried)
+	}
+	w.Uint(uint64(len(c.logs)))
+	for _, l := range c.sortedLogs() {
+		w.Uint(uint64(l.id), uint64(l.kind))
+		w.Bytes([]byte(l.name))
+		w.Uint(l.next, l.dropped, l.commitIndex)
+		l.retention.write(&w)
+		w.Uint(uint64(len(l.state)))
+		for _, key := range slices.Sorted(maps.Keys(l.state)) {
+			w.Bytes([]byte(key))
+			w.Bytes(l.state[key])
+		}
+		w.Uint(uint64(len(l.extents)))
+		for i := range l.extents {
+			e := &l.extents[i]
+			w.Uint(e.seg.seq, e.through-e.seg.seq, uint64(e.from), uint64(e.count()), e.first, e.last-e.first, uint64(e.time))
+		}
+	}
+	return w
+}
+
+// decodeCheckpoint returns a catalog whose extents have no parts yet.
+func decodeCheckpoint(store uint64, body []byte) (*catalog, error) {
+	r, c := wire.NewReader(body), newCatalog(store)
+	c.sequence, c.generation, c.checksum = r.Max(maxCounter), r.Max(maxCounter), r.Uint32()
+	c.truncations, c.nextLog = r.Uint(), r.Uint32()
+	c.segments = make([]*segment, r.Count(8))
+	for i := range c.segments {
+		s := &segment{
+			seq: r.Max(maxCounter), base: r.Max(maxPage - 2*maxSegmentPages), pages: r.Max(maxSegmentPages), checksum: r.Uint32(),
+			created: int64(r.Uint()), modified: int64(r.Uint()), stored: r.Uint(), carried: r.Uint(),
+		}
+		r.Require(i == 0 || s.seq > c.segments[i-1].seq && s.base >= c.segments[i-1].endPage())
+		c.segments[i] = s
+	}
+	if !r.Require(len(c.segments) > 0) {
+		return nil, r.Done()
+	}
+	for range r.Count(11) {
+		l := &logState{
+			id: r.Uint32(), kind: inner.Kind(r.Max(uint64(inner.Database))), name: string(r.Bytes()),
+			next: r.Uint(), dropped: r.Uint(), commitIndex: r.Uint(), retention: readRetention(r),
+		}
+		if !r.Require(l.id < c.nextLog && c.logs[l.id] == nil && c.byName[l.name] == nil) {
+			break
+		}
+		c.addLog(l)
+		for range r.Count(2) {
+			c.set(l, string(r.Bytes()), slices.Clone(r.Bytes()))
+		}
+		l.extents = c.decodeExtents(r)
+	}
+	c.completed = c.sequence
+	return c, r.Done()
+}
+
+func (c *catalog) decodeExtents(r *wire.Reader) extents {
+	x := make(extents, r.Count(7))
+	for i := range x {
+		seq := r.Max(c.active().seq)
+		e := extent{seg: c.segment(seq), through: seq + r.Max(c.active().seq-seq), from: r.Uint32()}
+		e.to = e.from + uint32(r.Max(uint64(math.MaxUint32-e.from)))
+		e.first = r.Uint()
+		e.last, e.time = e.first+r.Max(math.MaxUint64-e.first), int64(r.Uint())
+		if !r.Require(e.seg != nil && e.to > e.from && (i == 0 || e.first > x[i-1].last)) {
+			return nil
+		}
+		x[i] = e
+	}
+	return x
+}
+
+// manifest is the manifest in use.
+type manifest struct {
+	directory
+	store  uint64
+	number uint64
+	// end is where the next record goes. It is 0 when the file cannot be
+	// trusted to take one, and the next checkpoint starts a new file.
+	end int64
+}
+
+// read follows CURRENT and returns the newest checkpoint.
+func (m *manifest) read() (*catalog, error) {
+	current, err := m.readFile(currentName, pageSize)
+	if err != nil {
+		return nil, err
+	}
+	number, ok := parseName(string(current), manifestPrefix, "\n")
+	if !ok {
+		return nil, m.corrupt(currentName, 0, "does not name a manifest")
+	}
+	name := manifestName(number)
+	data, err := m.readFile(name, maxManifestSize)
+	if err != nil {
+		return nil, err
+	}
+	var newest []byte
+	for page := 0; page*pageSize < len(data); page++ {
+		store, body, err := wire.Unwrap(manifestMagic, uint32(page), data[page*pageSize:])
+		if errors.Is(err, ErrUnsupported) {
+			return nil, fmt.Errorf("%s: %w", m.path(name), err)
+		}
+		if err == nil && (newest == nil || store == m.store) {
+			page += pagesFor(wire.HeaderSize+len(body)) - 1
+			newest, m.store, m.end = body, store, int64(page+1)*pageSize
+		}
+	}
+	if newest == nil {
+		return nil, m.corrupt(name, 0, "no intact checkpoint")
+	}
+	m.number = number
+	c, err := decodeCheckpoint(m.store, newest)
+	if err != nil {
+		return nil, m.corrupt(name, 0, "checkpoint: "+err.Error())
+	}
+	return c, nil
+}
+
+// readFile reads a file that the store cannot do without.
+func (d directory) readFile(name string, limit int64) ([]byte, error) {
+	data, err := files.Read(d.fs, d.path(name), limit)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil, d.corrupt(name, 0, "file is missing")
+	case errors.Is(err, files.ErrTooLong):
+		return nil, d.corrupt(name, limit, "file is too long")
+	}
+	return data, err
+}
+
+// publish makes a checkpoint the one that recovery starts from.
+func (m *manifest) publish(checkpoint []byte) error {
+	size := int64(alignUp(wire.HeaderSize+len(checkpoint), pageSize))
+	if size > maxManifestSize {
+		return fmt.Errorf("%w: checkpoint of %d bytes", ErrTooLarge, size)
+	}
+	offset := m.end
+	m.end = 0 // a file whose write or sync failed is not used again
+	if offset == 0 || offset+size > min(manifestRollSize, m.segmentSize) {
+		return m.roll(checkpoint, size)
+	}
+	if err := m.write(m.number, directio.Write, offset, checkpoint); err != nil {
+		return err
+	}
+	m.end = offset + size
+	return nil
+}
+
+func (m *manifest) write(number uint64, flag directio.Flag, offset int64, checkpoint []byte) (err error) {
+	f, err := m.fs.Open(m.path(manifestName(number)), flag)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, f.Close()) }()
+	return files.WritePages(f, wire.Wrap(manifestMagic, m.store, uint32(offset/pageSize), checkpoint), offset)
+}
+
+// roll starts a new manifest. Its name is durable before CURRENT points to it,
+// and CURRENT is before any older one goes, so CURRENT always names a whole one.
+func (m *manifest) roll(checkpoint []byte, size int64) error {
+	old, err := m.list()
+	if err != nil {
+		return err
+	}
+	number := slices.Max(append(old.manifests, m.number)) + 1
+	err = m.write(number, directio.Create, 0, checkpoint)
+	if err == nil {
+		err = files.Write(m.fs, m.path(currentTemp), strings.NewReader(manifestName(number)+"\n"))
+	}
+	if err != nil {
+		return errors.Join(err, files.Remove(m.fs, m.path(manifestName(number))))
+	}
+	if err := m.syncDir(); err != nil {
+		return err
+	}
+	if err := m.fs.Rename(m.path(currentTemp), m.path(currentName)); err != nil {
+		return err
+	}
+	if err := m.syncDir(); err != nil {
+		return err
+	}
+	m.number, m.end = number, size
+	for _, n := range old.manifests {
+		// One that stays behind goes with the next roll.
+		_ = m.fs.Remove(m.path(manifestName(n)))
+	}
+	return nil
+}
+
+// syncDir syncs the directory. A failure matches ErrFailed: the names cannot be
+// written again as pages can, so a second sync would prove nothing.
+func (d directory) syncDir() error {
+	if err := d.fs.SyncDir(d.dir); err != nil {
+		return fmt.Errorf("%w: %w", ErrFailed, err)
+	}
+	return nil
+}

@@ -1,0 +1,226 @@
+package walstore
+
+import (
+	"crypto/rand"
+	"errors"
+	"slices"
+
+	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/files"
+)
+
+// generationStep is added by each open for writing, and 1 by each failed write.
+const generationStep = 1 << 32
+
+// recover returns a store for the directory, without its background work. For
+// writing, the caller holds the lock.
+func (d directory) recover() (s *Store, err error) {
+	span := d.startSpan(EventRecovery)
+	var l *loader
+	defer func() {
+		event := Event{Err: err}
+		if l != nil {
+			event.Bytes = l.replayed
+		}
+		span.end(event)
+	}()
+	if l, err = d.loadForOpen(); err != nil {
+		return nil, err
+	}
+	if len(l.damage) > 0 {
+		return nil, l.damage[0]
+	}
+	for _, p := range l.survived {
+		d.logger.Warn("ignoring a damaged file whose contents are known otherwise", "file", p.File, "reason", p.Reason)
+	}
+	s = newStore(l)
+	if s.live = d.readOnly; d.readOnly {
+		return s, nil
+	}
+	if l.torn != nil {
+		d.logger.Warn("dropping a write that was never acknowledged", "file", l.torn.File, "offset", l.torn.Offset, "reason", l.torn.Reason)
+	}
+	if err := s.activate(l); err != nil {
+		return nil, errors.Join(err, s.release())
+	}
+	return s, nil
+}
+
+func (d directory) loadForOpen() (*loader, error) {
+	if exists, err := d.hasStore(); err != nil {
+		return nil, err
+	} else if !exists && !d.readOnly {
+		var id [8]byte
+		_, _ = rand.Read(id[:]) // documented never to fail
+		if err := d.install(newCatalog(le.Uint64(id[:]))); err != nil {
+			return nil, err
+		}
+	}
+	switch {
+	case d.truncate:
+		if err := d.truncateDamage(); err != nil {
+			return nil, err
+		}
+	case d.verify:
+		return d.examine(nil)
+	case d.readOnly:
+		return d.loadSteadily()
+	}
+	return d.load(nil)
+}
+
+// install writes the metadata of a store that is as cat describes it. CURRENT
+// comes last: until it is there, a crash leaves no store.
+func (d directory) install(cat *catalog) error {
+	m := marker{store: cat.store}
+	// Marks left by an earlier attempt must not outrank these.
+	err := errors.Join(files.Remove(d.fs, d.path(markNames[0])), files.Remove(d.fs, d.path(markNames[1])))
+	if err == nil {
+		err = m.open(d)
+	}
+	if err == nil {
+		err = m.reserve(len(cat.logs))
+	}
+	if err == nil {
+		err = m.write(tailMark{claims: claims{digest: cat.digest, clean: true}}, 2)
+	}
+	if err = errors.Join(err, m.close()); err != nil {
+		return err
+	}
+	return (&manifest{directory: d, store: cat.store}).publish(cat.encodeCheckpoint())
+}
+
+// newStore returns a store that can read what l loaded.
+func newStore(l *loader) *Store {
+	windows := min(maxWindows, (l.cacheSize/windowShare+windowSize-1)/windowSize, l.cacheSize/windowSize)
+	s := &Store{
+		directory: l.directory, id: l.cat.store, cat: l.cat, handles: make(map[uint32]*Log),
+		recent: recentCache{limit: l.cacheSize - windows*windowSize},
+		files:  readFiles{directory: l.directory, open: make(map[uint64]*readFile)},
+		ahead:  readAhead{limit: windows},
+		queue:  queue{broken: make(map[*Log]error)},
+	}
+	s.space.directory, s.space.counters, s.space.open = l.directory, &s.counters, make(map[uint64]*segmentFile)
+	s.initBackground()
+	s.refresher.seen(l)
+	s.counters.recovered(l)
+	s.settleDeletions()
+	return s
+}
+
+// activate readies a loaded store for writing.
+func (s *Store) activate(l *loader) error {
+	cat, seg := s.cat, s.cat.active()
+	if err := s.marker.open(s.directory); err != nil {
+		return err
+	}
+	if !l.mark.clean {
+		if err := s.syncRecovered(l); err != nil {
+			return err
+		}
+	}
+	// This covers the names that the last process left unsynced, and a mark
+	// file that had to be made anew.
+	if err := s.syncDir(); err != nil {
+		return err
+	}
+	s.tidy(l)
+	file, err := s.space.enter(seg.seq, seg.size())
+	if err != nil {
+		return err
+	}
+	if s.requireDirect && file.size < s.segmentSize {
+		// Only an allocation shows whether the file system allows them.
+		if _, err := s.space.extend(file, file.size+1, 0); errors.Is(err, errors.ErrUnsupported) {
+			return err
+		}
+	}
+	s.writer = writer{
+		s: s, position: position{file: file, base: seg.base, page: seg.endPage(), sequence: cat.sequence, checksum: cat.checksum},
+		generation: (max(cat.generation, l.mark.generation)/generationStep + 1) * generationStep,
+		durable:    cat.sequence, fileSize: seg.size(), builder: chunkBuilder{ownPage: s.pagePerHeader},
+	}
+	s.janitor.init(s, l)
+
+	// Both copies get the new generation before any chunk does. Otherwise a
+	// later open could use it again, and a retried chunk could chain to the
+	// leftovers of its first attempt.
+	s.durable = tailMark{spilled: l.spilled, claims: claims{
+		sequence: cat.sequence, segment: seg.seq, size: seg.size(),
+		generation: s.writer.generation, checkpoint: l.checkpoint, digest: cat.digest,
+	}}
+	s.marker.store, s.marker.next, s.marker.written.counter = s.id, l.overwrite, l.mark.counter
+	if err := s.marker.write(s.durable, 2); err != nil {
+		return err
+	}
+	// Only a mark file that was cut needs this, and it can wait for room.
+	if err := s.marker.reserve(len(cat.logs)); !errors.Is(err, ErrNoSpace) {
+		return err
+	}
+	return nil
+}
+
+// syncRecovered syncs what a killed process may have left readable but not yet
+// durable, before anything is served from it or built on it.
+func (s *Store) syncRecovered(l *loader) error {
+	names := []string{manifestName(l.manifest.number)}
+	for _, seg := range s.cat.segments {
+		if seg.seq >= max(l.start, l.mark.segment) && seg.pages > 0 {
+			names = append(names, segmentName(seg.seq))
+		}
+	}
+	for _, name := range names {
+		f, err := s.fs.Open(s.path(name), directio.Write)
+		if err != nil {
+			return err
+		}
+		if err := errors.Join(f.Sync(false), f.Close()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// tidy deletes the files that a crash left over, and keeps the spares. A file
+// that will not go only takes up room, and is tried again at the next open.
+func (s *Store) tidy(l *loader) {
+	active := s.cat.active().seq
+	s.space.last = active - 1
+	var leftovers []string
+	for _, seq := range l.files.segments {
+		if seq == s.space.last+1 && seq <= active+maxSpares {
+			s.space.last = seq
+		} else if s.cat.segment(seq) == nil {
+			leftovers = append(leftovers, segmentName(seq))
+		}
+	}
+	for _, seq := range l.files.indexes {
+		if s.cat.segment(seq) == nil {
+			leftovers = append(leftovers, indexName(seq))
+		}
+	}
+	for _, n := range slices.DeleteFunc(slices.Clone(l.files.manifests), func(n uint64) bool { return n == l.manifest.number }) {
+		leftovers = append(leftovers, manifestName(n))
+	}
+	for _, name := range leftovers {
+		if err := files.Remove(s.fs, s.path(name)); err != nil {
+			s.logger.Warn("cannot delete a leftover file", "error", err)
+		}
+	}
+}
+
+// shutDown drains the queue and leaves the store so that the next Open has
+// nothing to replay.
+func (s *Store) shutDown() error {
+	if err := s.run(s.janitor.request(reqSync)); err != nil {
+		return err
+	}
+	// All data is safe now. What fails from here on costs only time or room.
+	if err := s.janitor.finish(); err != nil && !errors.Is(err, ErrNoSpace) {
+		s.logger.Warn("closing without a final checkpoint", "dir", s.dir, "error", err)
+	}
+	s.mu.Lock()
+	s.durable.clean = s.failed.Load() == nil && s.fenceIn == 0 && s.janitor.manifest.end != 0
+	s.mu.Unlock()
+	return errors.Join(s.markTail(), s.queue.lostEntries())
+}

@@ -1,0 +1,203 @@
+package walstore
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/codec"
+)
+
+// Limits of a store. Input past them is refused with [ErrTooLarge].
+const (
+	// MaxNameSize is the longest name of a log, in bytes.
+	MaxNameSize = 1024
+	// MaxKeySize is the longest key in a log's key-value state.
+	MaxKeySize = 32 << 10
+	// MaxValueSize is the longest value in a log's key-value state.
+	MaxValueSize = 512 << 10
+)
+
+const (
+	// maxEntrySize bounds WithMaxEntrySize, and is the limit that reads apply.
+	maxEntrySize = 1 << 30
+	// maxStateSize bounds the names, keys and values of all logs together,
+	// since every seal writes them out.
+	maxStateSize   = 64 << 20
+	minSegmentSize = 4 * pageSize
+	maxSegmentSize = 1 << 30
+)
+
+// Durability says when an append to a plain log may return. Raft logs always
+// sync, and a database follows its own PRAGMA synchronous.
+type Durability uint8
+
+const (
+	// Fdatasync is the default. It returns once the entries are on stable storage.
+	// A crash or power cut loses nothing that was acknowledged.
+	Fdatasync Durability = iota
+	// Fsync is Fdatasync plus file times, which the store does not need.
+	Fsync
+	// WriteOnly returns once the operating system has the entries. A crash of
+	// the process loses nothing. A power cut may lose the batches written
+	// since the last sync, as bounded by [WithSyncEvery], from some point on.
+	WriteOnly
+)
+
+// Compression is a way to compress entries.
+type Compression uint8
+
+// The compression algorithms.
+const (
+	NoCompression = Compression(codec.None)
+	LZ4           = Compression(codec.LZ4)
+	Zstd          = Compression(codec.Zstd)
+)
+
+// Option configures [Open]. No option is stored: a store opens and reads the
+// same under any of them.
+type Option func(*options)
+
+type options struct {
+	fs             directio.FS
+	logger         hclog.Logger
+	listener       func(Event)
+	segmentSize    int64
+	segmentAge     time.Duration
+	maxEntrySize   int
+	cacheSize      int
+	queueSize      int
+	durability     Durability
+	syncBytes      int64
+	syncInterval   time.Duration
+	stallThreshold time.Duration
+	compression    Compression
+
+	pagePerHeader, requireDirect          bool
+	readOnly, mustExist, verify, truncate bool
+}
+
+// WithSegmentSize sets the size at which a segment is sealed: 16 KiB to 1 GiB,
+// 64 MiB by default. Disk space is freed a segment at a time.
+func WithSegmentSize(bytes int64) Option { return func(o *options) { o.segmentSize = bytes } }
+
+// WithSegmentAge also seals a segment once it has held entries for this long.
+// The default, 0, never does.
+func WithSegmentAge(age time.Duration) Option { return func(o *options) { o.segmentAge = age } }
+
+// WithMaxEntrySize limits the key and value of a new entry together: at most
+// 1 GiB, 64 MiB by default. Larger entries already stored stay readable.
+func WithMaxEntrySize(bytes int) Option { return func(o *options) { o.maxEntrySize = bytes } }
+
+// WithCacheSize bounds the memory for recent entries and read-ahead, 32 MiB by
+// default. The buffer of the latest commit, up to 4 MiB, is kept regardless.
+func WithCacheSize(bytes int) Option { return func(o *options) { o.cacheSize = bytes } }
+
+// WithQueueSize bounds the bytes that [Log.Enqueue] holds before it blocks,
+// 16 MiB by default.
+func WithQueueSize(bytes int) Option { return func(o *options) { o.queueSize = bytes } }
+
+// WithDurability sets when appends to plain logs return.
+func WithDurability(d Durability) Option { return func(o *options) { o.durability = d } }
+
+// WithSyncEvery paces the syncs that follow unsynced writes: one comes after
+// this many bytes or this much time, 4 MiB and 200 ms by default.
+func WithSyncEvery(bytes int64, interval time.Duration) Option {
+	return func(o *options) { o.syncBytes, o.syncInterval = bytes, interval }
+}
+
+// WithCompression compresses new entries. The entries of one batch are
+// compressed together, and what does not shrink is stored as it is.
+func WithCompression(c Compression) Option { return func(o *options) { o.compression = c } }
+
+// WithStallThreshold sets how long a write may take before it is reported as
+// stalled, 2 seconds by default.
+func WithStallThreshold(d time.Duration) Option { return func(o *options) { o.stallThreshold = d } }
+
+// WithLogger sets the logger. By default warnings and errors go to stderr.
+func WithLogger(l hclog.Logger) Option { return func(o *options) { o.logger = l } }
+
+// WithListener has fn called with every [Event], possibly from several
+// goroutines at once. Writers wait for it, so it must be quick and must not
+// write to the store or close it.
+func WithListener(fn func(Event)) Option { return func(o *options) { o.listener = fn } }
+
+// WithFS replaces the file system, for example to inject faults.
+func WithFS(fsys directio.FS) Option { return func(o *options) { o.fs = fsys } }
+
+// PagePerHeader starts every record on a page of its own, so that one damaged
+// page costs at most one record. It makes small entries far larger on disk.
+func PagePerHeader() Option { return func(o *options) { o.pagePerHeader = true } }
+
+// RequireDirectIO makes Open fail where the file system refuses direct I/O or
+// preallocation. By default the store falls back to other synced writes.
+func RequireDirectIO() Option { return func(o *options) { o.requireDirect = true } }
+
+// ReadOnly opens an existing store without locking or changing it, also while
+// another process writes to it. See [Store.Refresh].
+func ReadOnly() Option { return func(o *options) { o.readOnly = true } }
+
+// MustExist makes Open fail with [io/fs.ErrNotExist] rather than create a store.
+func MustExist() Option { return func(o *options) { o.mustExist = true } }
+
+// VerifyAll makes Open read and verify every segment, not only the tail.
+func VerifyAll() Option { return func(o *options) { o.verify = true } }
+
+// TruncateOnCorruption makes Open verify everything and repair what it finds as
+// the recovery package would, cutting each damaged log back to its last good
+// entry. It still refuses if a key-value state may have gone back.
+//
+// Do not use it for a raft node: one that drops acknowledged entries and keeps
+// its identity can lose them for the whole cluster.
+func TruncateOnCorruption() Option { return func(o *options) { o.truncate = true } }
+
+func newOptions(list []Option) (*options, error) {
+	o := &options{
+		fs: directio.Default(), segmentSize: 64 << 20, maxEntrySize: 64 << 20, cacheSize: 32 << 20,
+		queueSize: 16 << 20, syncBytes: 4 << 20, syncInterval: 200 * time.Millisecond, stallThreshold: 2 * time.Second,
+	}
+	for _, apply := range list {
+		if apply == nil {
+			return nil, fmt.Errorf("%w: nil option", ErrInvalid)
+		}
+		apply(o)
+	}
+	if problem := o.problem(); problem != "" {
+		return nil, fmt.Errorf("%w: %s", ErrInvalid, problem)
+	}
+	o.segmentSize &^= pageSize - 1
+	if o.logger == nil {
+		o.logger = hclog.New(&hclog.LoggerOptions{Name: "walstore", Level: hclog.Warn})
+	}
+	return o, nil
+}
+
+func (o *options) problem() string {
+	switch {
+	case o.fs == nil:
+		return "nil file system"
+	case o.segmentSize < minSegmentSize || o.segmentSize > maxSegmentSize:
+		return fmt.Sprintf("segment size %d is not between 16 KiB and 1 GiB", o.segmentSize)
+	case o.segmentAge < 0:
+		return fmt.Sprintf("segment age %v is negative", o.segmentAge)
+	case o.maxEntrySize < 1 || o.maxEntrySize > maxEntrySize:
+		return fmt.Sprintf("entry size limit %d is not between 1 byte and 1 GiB", o.maxEntrySize)
+	case o.cacheSize < 0:
+		return fmt.Sprintf("cache size %d is negative", o.cacheSize)
+	case o.queueSize < 1:
+		return fmt.Sprintf("queue size %d is not positive", o.queueSize)
+	case o.durability > WriteOnly:
+		return fmt.Sprintf("unknown durability %d", o.durability)
+	case o.syncBytes < 1 || o.syncInterval <= 0:
+		return fmt.Sprintf("sync pace of %d bytes and %v is not positive", o.syncBytes, o.syncInterval)
+	case o.stallThreshold <= 0:
+		return fmt.Sprintf("stall threshold %v is not positive", o.stallThreshold)
+	case o.compression > Zstd:
+		return fmt.Sprintf("unknown compression %d", o.compression)
+	case o.readOnly && o.truncate:
+		return "ReadOnly excludes TruncateOnCorruption"
+	}
+	return ""
+}

@@ -1,0 +1,128 @@
+package walstore
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"sync"
+
+	"github.com/walstore/walstore/internal/inner"
+)
+
+func init() { inner.OpenLog = openOwned }
+
+// ownedLog is a log as the raft adapter and the libsql package use it.
+type ownedLog struct{ *Log }
+
+func openOwned(store inner.Store, name string, kind inner.Kind) (inner.Log, error) {
+	s, _ := store.(*Store)
+	if s == nil {
+		return nil, fmt.Errorf("%w: nil store", ErrInvalid)
+	}
+	l, err := s.openLog(name, kind)
+	switch {
+	case err != nil:
+		return nil, err
+	case l.kind != kind:
+		return nil, fmt.Errorf("%w: %q is a %v log, not a %v log", ErrInvalid, name, l.kind, kind)
+	case !l.owned.CompareAndSwap(false, true):
+		return nil, fmt.Errorf("log %q: %w", name, ErrLocked)
+	}
+	return ownedLog{l}, nil
+}
+
+func (l ownedLog) Release() { l.owned.Store(false) }
+
+func (l ownedLog) Append(entries []inner.Entry, o inner.AppendOptions) error {
+	r := l.s.newRequest(reqAppend, l.Log, !o.NoSync)
+	defer r.release()
+	r.exact, r.entries = true, append(r.entries, entries...)
+	if o.CommitIndex != 0 {
+		r.control = control{op: opCommitIndex, log: l.id, number: o.CommitIndex}
+	}
+	if err := l.encode(r, o.Zstd); err != nil {
+		return err
+	}
+	if err := l.s.submit(r); err != nil {
+		return err
+	}
+	for i := 0; o.FrameIDs != nil && i < len(r.items); i++ {
+		if it := &r.items[i]; it.frame.pageNo != 0 {
+			*o.FrameIDs = append(*o.FrameIDs, uint64(it.id))
+		}
+	}
+	return nil
+}
+
+func (l ownedLog) Read(index uint64) (e inner.Entry, err error) {
+	err = l.read(index, &e)
+	return e, err
+}
+
+func (l ownedLog) DeleteRange(first, last uint64) error { return l.deleteRange(first, last, true) }
+func (l ownedLog) Rollback(first uint64) error          { return l.deleteRange(first, math.MaxUint64, false) }
+func (l ownedLog) Set(key, value []byte) error          { return l.set(opSet, key, value) }
+func (l ownedLog) Sync() error                          { return l.s.run(l.s.newRequest(reqSync, nil, true)) }
+
+func (l ownedLog) Bounds() (first, last uint64, ok bool, err error) {
+	l.s.mu.RLock()
+	defer l.s.mu.RUnlock()
+	if err = l.usable(); err == nil {
+		first, last, ok = l.state.extents.bounds()
+	}
+	return first, last, ok, err
+}
+
+func (l ownedLog) Seek(index uint64) (uint64, bool) {
+	l.s.mu.RLock()
+	defer l.s.mu.RUnlock()
+	return l.state.extents.ceiling(index)
+}
+
+func (l ownedLog) CommitIndex() (uint64, error) {
+	l.s.mu.RLock()
+	defer l.s.mu.RUnlock()
+	return l.state.commitIndex, l.usable()
+}
+
+var scratchBuffers = sync.Pool{New: func() any { return new([]byte) }}
+
+func (l ownedLog) FrameIDs(index uint64) ([]uint64, error) {
+	scratch := scratchBuffers.Get().(*[]byte)
+	defer scratchBuffers.Put(scratch)
+	for {
+		r := reader{scratch: scratch}
+		if err := l.find(index, &r); err != nil {
+			return nil, err
+		}
+		var ids []uint64
+		start, err := r.at, r.load()
+		for err == nil && !r.header.flags.ends() {
+			if err = r.next(); err == nil {
+				ids = append(ids, uint64(r.at.id(r.header.size())))
+			}
+		}
+		if err == nil {
+			return ids, nil
+		}
+		if again, err := l.explain(err, index, start); !again {
+			return nil, err
+		}
+	}
+}
+
+func (l ownedLog) ReadPage(index, id uint64, dst []byte) error {
+	scratch := scratchBuffers.Get().(*[]byte)
+	defer scratchBuffers.Put(scratch)
+	r := reader{s: l.s, log: l.id, scratch: scratch, location: location{
+		at: RecordID(id).address(), index: index, mode: modeLibsql, hint: frameHeaderSize + len(dst),
+	}}
+	err := r.loadAt()
+	if err == nil {
+		err = r.page(dst)
+	}
+	if damage, ok := errors.AsType[*CorruptError](err); ok {
+		damage.Log, damage.First, damage.Last = l.name, index, index
+	}
+	return err
+}

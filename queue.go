@@ -1,0 +1,315 @@
+package walstore
+
+import (
+	"context"
+	"fmt"
+	"runtime"
+	"slices"
+	"sync"
+)
+
+// maxGroupBytes closes a group, so that one commit's latency stays bounded.
+const maxGroupBytes = 8 << 20
+
+type requestKind uint8
+
+const (
+	reqAppend     requestKind = iota
+	reqMove                   // append new copies of live entries
+	reqControl                // write control
+	reqDelete                 // delete from first to last, which becomes a control
+	reqExpire                 // the same, for retention
+	reqSync                   // only sync
+	reqRoll                   // start a new segment
+	reqCheckpoint             // write a checkpoint and return it
+)
+
+// request is one caller's part of a commit. It is in one of three states:
+// waiting in the queue, where its indexes are reserved; in a group, where only
+// the leader touches it; or finished, with err set and its effects published.
+type request struct {
+	kind requestKind
+	log  *Log
+	batch
+	// control is also written after the entries of an append, if its op is set.
+	control     control
+	first, last uint64
+	// cuts is the log's count when a move or an expiry chose its entries.
+	cuts uint64
+	// exact says that an index of 0 is meant as such.
+	exact bool
+	sync  bool
+	// async says that nobody waits for the request.
+	async bool
+	// internal lets it through while the store closes.
+	internal bool
+
+	checkpoint *checkpoint
+	err        error
+	// wake tells the caller that it is finished, or with true that it leads.
+	wake chan bool
+	pool *sync.Pool
+}
+
+func (s *Store) newRequest(kind requestKind, l *Log, sync bool) *request {
+	r, ok := s.requests.Get().(*request)
+	if !ok {
+		r = &request{pool: &s.requests, wake: make(chan bool, 1)}
+	}
+	r.kind, r.log, r.sync = kind, l, sync
+	return r
+}
+
+func (r *request) release() {
+	r.reset()
+	*r = request{batch: r.batch, pool: r.pool, wake: r.wake}
+	r.pool.Put(r)
+}
+
+// queue is the group commit. There is no writer goroutine: a caller that finds
+// the queue idle leads, commits all that waits, and hands the lead to the next
+// in line. So a lone appender does its own write.
+type queue struct {
+	mu      sync.Mutex
+	waiting []*request
+	leading bool
+	closing bool
+	// asyncBytes is held by enqueued batches, and room is closed when it falls.
+	asyncBytes int
+	room       chan struct{}
+	// broken holds, for each log that lost enqueued entries, the reason.
+	broken map[*Log]error
+
+	// The rest belongs to the leader. crowd is how many callers the last
+	// commit found or left waiting.
+	group []*request
+	crowd int
+	round uint64
+}
+
+// submit queues r and returns when it is finished.
+func (s *Store) submit(r *request) error {
+	q := &s.queue
+	q.mu.Lock()
+	lead, err := s.admit(r)
+	q.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	if lead || <-r.wake {
+		s.lead(r)
+	}
+	return r.err
+}
+
+// run submits r and releases it.
+func (s *Store) run(r *request) error {
+	defer r.release()
+	return s.submit(r)
+}
+
+// enqueue queues r without waiting for its commit, and returns its last index.
+func (s *Store) enqueue(ctx context.Context, r *request) (uint64, error) {
+	q := &s.queue
+	q.mu.Lock()
+	// A batch larger than the bound goes in alone.
+	for q.asyncBytes > 0 && q.asyncBytes+r.bytes > s.queueSize && !q.closing {
+		if q.room == nil {
+			q.room = make(chan struct{})
+		}
+		room := q.room
+		q.mu.Unlock()
+		select {
+		case <-room:
+		case <-ctx.Done():
+			return 0, ctx.Err()
+		}
+		q.mu.Lock()
+	}
+	defer q.mu.Unlock()
+	lead, err := s.admit(r)
+	if err != nil {
+		return 0, err
+	}
+	q.asyncBytes += r.bytes
+	if lead {
+		go s.lead(nil)
+	}
+	return r.log.reserved, nil
+}
+
+// admit puts r in line and reports whether it leads. The caller holds queue.mu.
+func (s *Store) admit(r *request) (lead bool, err error) {
+	q := &s.queue
+	switch {
+	case q.closing && !r.internal:
+		return false, ErrClosed
+	case s.readOnly:
+		return false, ErrReadOnly
+	case r.kind == reqAppend:
+		if err := r.log.reserve(r); err != nil {
+			return false, err
+		}
+	}
+	q.waiting = append(q.waiting, r)
+	lead, q.leading = !q.leading, true
+	return lead, nil
+}
+
+// reserve checks or assigns the indexes of an append. The caller holds queue.mu.
+func (l *Log) reserve(r *request) error {
+	if err := l.s.queue.broken[l]; err != nil {
+		return err
+	}
+	last, next, some := l.reserved, l.reserved+1, true
+	if l.queued == 0 {
+		l.s.mu.RLock()
+		_, last, some = l.state.extents.bounds()
+		next = l.state.next
+		l.s.mu.RUnlock()
+	}
+	for i := range r.entries {
+		e := &r.entries[i]
+		if e.Index == 0 && !r.exact {
+			e.Index = next
+		}
+		if some && e.Index <= last {
+			return fmt.Errorf("%w: index %d does not increase on %d in log %q", ErrInvalid, e.Index, last, l.name)
+		}
+		last, next, some = e.Index, e.Index+1, true
+	}
+	l.reserved = last
+	l.queued++
+	return nil
+}
+
+// lead commits the group that starts with own. With own nil it is a goroutine
+// that serves enqueued batches for as long as one is first in line.
+func (s *Store) lead(own *request) {
+	q := &s.queue
+	for {
+		q.gather()
+		s.commit(q.group)
+		next := s.finish(own)
+		switch {
+		case next == nil:
+		case !next.async:
+			next.wake <- true
+		case own == nil:
+			continue
+		default:
+			go s.lead(nil)
+		}
+		return
+	}
+}
+
+// gather takes the next group. The callers that the last commit woke are about
+// to come back; yielding to them while they keep arriving makes one full group
+// instead of two halves that take turns. A lone writer never yields.
+func (q *queue) gather() {
+	const patience = 3
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for idle := 0; len(q.waiting) < q.crowd && idle < patience; idle++ {
+		before := len(q.waiting)
+		q.mu.Unlock()
+		runtime.Gosched()
+		q.mu.Lock()
+		if len(q.waiting) > before {
+			idle = -1
+		}
+	}
+	q.round++
+	n, bytes := 0, 0
+	for n < len(q.waiting) && bytes < maxGroupBytes {
+		r := q.waiting[n]
+		// The leader judges each request against the published catalog. That
+		// holds for any number of appends to a log, or for one other request.
+		alone := r.log == nil && r.kind != reqSync
+		if n > 0 && (alone || r.log != nil && r.log.round == q.round && (r.kind != reqAppend || !r.log.onlyAppends)) {
+			break
+		}
+		n, bytes = n+1, bytes+r.bytes
+		if alone {
+			break
+		}
+		if r.log != nil {
+			r.log.round, r.log.onlyAppends = q.round, r.kind == reqAppend
+		}
+	}
+	q.group = append(q.group[:0], q.waiting[:n]...)
+	q.waiting = slices.Delete(q.waiting, 0, n)
+}
+
+// finish ends the group's requests and returns the one that leads next.
+func (s *Store) finish(own *request) *request {
+	q := &s.queue
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for _, r := range q.group {
+		if r.kind == reqAppend && r.err != nil {
+			q.failFollowers(r)
+		}
+	}
+	q.crowd = 0
+	for _, r := range q.waiting {
+		if !r.async {
+			q.crowd++
+		}
+	}
+	for _, r := range q.group {
+		if r.kind == reqAppend {
+			r.log.queued--
+		}
+		if r.log != nil {
+			r.log.notify()
+		}
+		if r.async {
+			q.finishAsync(r)
+			continue
+		}
+		if q.crowd++; r != own {
+			r.wake <- false
+		}
+	}
+	clear(q.group)
+	if q.leading = len(q.waiting) > 0; !q.leading {
+		return nil
+	}
+	return q.waiting[0]
+}
+
+// failFollowers adds to the group the appends whose indexes assumed that failed
+// would be stored.
+func (q *queue) failFollowers(failed *request) {
+	q.waiting = slices.DeleteFunc(q.waiting, func(r *request) bool {
+		if r.kind != reqAppend || r.log != failed.log {
+			return false
+		}
+		r.err, q.group = failed.err, append(q.group, r)
+		return true
+	})
+}
+
+func (q *queue) finishAsync(r *request) {
+	if r.err != nil && q.broken[r.log] == nil && !r.log.dropped.Load() {
+		q.broken[r.log] = fmt.Errorf("log %q lost the entries enqueued from index %d on: %w", r.log.name, r.entries[0].Index, r.err)
+	}
+	q.asyncBytes -= r.bytes
+	if q.room != nil {
+		close(q.room)
+		q.room = nil
+	}
+	r.release()
+}
+
+// lostEntries returns the reason why some log lost enqueued entries, if one did.
+func (q *queue) lostEntries() error {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for _, err := range q.broken {
+		return err
+	}
+	return nil
+}

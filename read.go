@@ -1,0 +1,405 @@
+package walstore
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+
+	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/codec"
+	"github.com/walstore/walstore/internal/frames"
+	"github.com/walstore/walstore/internal/inner"
+)
+
+// reader reads the records of one entry. It takes no lock across I/O, and pins
+// nothing: if the segment is freed and reused meanwhile, the checksums fail and
+// the caller looks the entry up again.
+type reader struct {
+	s   *Store
+	log uint32
+	location
+	// header and rec are the current record, which is at location.at.
+	header recordHeader
+	rec    []byte
+	// scratch, if set, is reused for each record.
+	scratch *[]byte
+}
+
+// read fills e with the entry at index.
+func (l *Log) read(index uint64, e *inner.Entry) error {
+	for {
+		var r reader
+		if err := l.find(index, &r); err != nil {
+			return err
+		}
+		start := r.at
+		err := r.entry(e)
+		if err == nil {
+			return nil
+		}
+		if again, err := l.explain(err, index, start); !again {
+			return err
+		}
+	}
+}
+
+// find points r at an entry, and copies its first record if that is recent.
+func (l *Log) find(index uint64, r *reader) error {
+	s := l.s
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if err := l.usable(); err != nil {
+		return err
+	}
+	if !l.state.extents.locate(index, &r.location) {
+		return ErrNotFound
+	}
+	r.s, r.log = s, l.id
+	r.copyRecent()
+	return nil
+}
+
+// explain decides whether a failed read lost a race with a deletion or a move
+// and should start again. If not, it names the entry in the error.
+func (l *Log) explain(err error, index uint64, at address) (again bool, _ error) {
+	if l.s.live {
+		if err := l.s.Refresh(); err != nil {
+			return false, err
+		}
+	}
+	var now reader
+	if l.find(index, &now) != nil || now.at != at {
+		return true, nil
+	}
+	l.s.ahead.forget()
+	if damage, ok := asCorrupt(err); ok {
+		damage.Log, damage.First, damage.Last = l.name, index, index
+		return false, damage
+	}
+	return false, fmt.Errorf("read index %d of log %q: %w", index, l.name, err)
+}
+
+func (r *reader) damaged(reason string) error {
+	return r.s.corrupt(segmentName(r.seg.seq), r.seg.offset(r.at), reason)
+}
+
+// keep copies bytes into memory that is the reader's own.
+func (r *reader) keep(b []byte) []byte {
+	if r.scratch == nil {
+		return bytes.Clone(b)
+	}
+	*r.scratch = append((*r.scratch)[:0], b...)
+	return *r.scratch
+}
+
+// keepRecord copies the record that starts b into rec, if all of it is there.
+func (r *reader) keepRecord(b []byte) bool {
+	if len(b) < r.mode.headerSize() {
+		return false
+	}
+	size := storedSize(r.mode, b)
+	if size == 0 || size > len(b) {
+		return false
+	}
+	r.rec = r.keep(b[:size])
+	return true
+}
+
+// copyRecent tries the cache of recent pages. The caller holds Store.mu.
+func (r *reader) copyRecent() {
+	if r.keepRecord(r.s.recent.from(r.at)) {
+		r.s.counters.cacheHits.Add(1)
+	}
+}
+
+// load reads and verifies the record at r.at, unless find has copied it.
+func (r *reader) load() error {
+	if r.rec == nil {
+		if err := r.fetch(); err != nil {
+			return err
+		}
+	}
+	if !recordIntact(r.s.id, r.at, r.mode, r.rec) {
+		return r.damaged("record checksum mismatch")
+	}
+	h := &r.header
+	if h.decode(r.mode, r.rec); h.kind != kindEntry || h.log != r.log || h.index != r.index-uint64(r.member) {
+		return r.damaged("record belongs to another entry")
+	}
+	return h.supported()
+}
+
+// fetch gets the record from a read-ahead window or from its file.
+func (r *reader) fetch() error {
+	ahead := &r.s.ahead
+	ahead.mu.Lock()
+	hit := r.keepRecord(ahead.from(r.at, r.mode.headerSize()))
+	direction := 0
+	if !hit && r.hint <= windowSize/4 && ahead.limit > 0 {
+		direction = ahead.direction(r.at, r.hint)
+	}
+	ahead.mu.Unlock()
+	if hit {
+		r.s.counters.cacheHits.Add(1)
+		return nil
+	}
+	r.s.counters.cacheMisses.Add(1)
+
+	r.s.mu.RLock()
+	end := r.seg.size()
+	r.s.mu.RUnlock()
+	offset := r.seg.offset(r.at)
+	if direction != 0 && r.fetchWindow(offset, end, direction) {
+		return nil
+	}
+	buf, err := r.readFile(nil, offset, int(min(int64(max(r.hint, frameHeaderSize)), end-offset)))
+	if err != nil {
+		return err
+	}
+	size := 0
+	if len(buf) >= r.mode.headerSize() {
+		size = storedSize(r.mode, buf)
+	}
+	if size == 0 || int64(size) > end-offset {
+		return r.damaged("record header is damaged or cut off")
+	}
+	if size > len(buf) {
+		if buf, err = r.readFile(buf, offset, size); err != nil {
+			return err
+		}
+	}
+	if size > len(buf) {
+		return r.damaged("record is cut off")
+	}
+	r.rec = buf[:size]
+	return nil
+}
+
+// readFile extends buf, which holds the file from offset on, to size bytes or
+// to the end of the file.
+func (r *reader) readFile(buf []byte, offset int64, size int) ([]byte, error) {
+	if buf == nil && r.scratch != nil {
+		buf = (*r.scratch)[:0]
+	}
+	have := len(buf)
+	buf = slices.Grow(buf, size-have)[:size]
+	if r.scratch != nil {
+		*r.scratch = buf
+	}
+	n, err := r.s.files.readAt(r.seg.seq, buf[have:], offset+int64(have))
+	if errors.Is(err, fs.ErrNotExist) {
+		err = r.damaged("file is missing")
+	}
+	return buf[:have+n], err
+}
+
+// fetchWindow reads ahead, and reports whether that brought in the record. Any
+// failure is left to the plain read, which touches only the record's own pages.
+func (r *reader) fetchWindow(offset, end int64, direction int) bool {
+	from := offset &^ (pageSize - 1)
+	if direction < 0 {
+		from = max(0, from-windowSize+int64(alignUp(2*r.hint, pageSize))+pageSize)
+	}
+	w := window{slab: directio.NewSlab(windowSize), start: addressOf(r.seg.base, int(from))}
+	n, err := r.s.files.readAt(r.seg.seq, w.slab.Bytes[:min(windowSize, end-from)], from)
+	if err != nil || int64(n) <= offset-from {
+		w.slab.Release()
+		return false
+	}
+	w.data = w.slab.Bytes[:n]
+	ok := r.keepRecord(w.data[offset-from:])
+	r.s.ahead.install(w)
+	return ok
+}
+
+// next moves to the entry's next fragment. It is the next record in the store:
+// past any padding, and past the head of a chunk if a new one begins.
+func (r *reader) next() error {
+	const maxSteps = 3 // the rest of a page, a chunk's head, the rest of its page
+	page, offset := r.at.page(), r.at.offset()+r.header.size()
+	r.hint = r.header.size()
+	for range maxSteps + 1 {
+		r.at = addressOf(page, headerOffset(offset, r.mode, false))
+		page, offset = r.at.page(), r.at.offset()
+		peek, err := r.peek()
+		if err != nil {
+			return err
+		}
+		var c chunk
+		switch {
+		case offset == 0 && c.decodeHead(peek) == nil && c.store == r.s.id && c.page == page:
+			offset = c.headSize()
+		case isPadding(peek):
+			offset = pageSize
+		default:
+			if err := r.loadAt(); err != nil {
+				return err
+			}
+			if r.header.flags.begins() {
+				return r.damaged("entry ends before its last fragment")
+			}
+			return nil
+		}
+	}
+	return r.damaged("fragment is missing")
+}
+
+// peek finds the segment of r.at and returns the first bytes there.
+func (r *reader) peek() ([]byte, error) {
+	size := min(128, pageSize-r.at.offset())
+	r.s.mu.RLock()
+	seg := r.s.cat.segmentAt(r.at.page())
+	var b []byte
+	if cached := r.s.recent.from(r.at); seg != nil && len(cached) >= size {
+		b = r.keep(cached[:size])
+	}
+	r.s.mu.RUnlock()
+	if seg == nil {
+		return nil, r.damaged("fragment is missing")
+	}
+	if r.seg = seg; b != nil {
+		return b, nil
+	}
+	r.s.ahead.mu.Lock()
+	if cached := r.s.ahead.from(r.at, size); cached != nil {
+		b = r.keep(cached[:size])
+	}
+	r.s.ahead.mu.Unlock()
+	if b != nil {
+		return b, nil
+	}
+	b, err := r.readFile(nil, seg.offset(r.at), size)
+	if err == nil && len(b) < size {
+		err = r.damaged("fragment is cut off")
+	}
+	return b, err
+}
+
+// loadAt is load for an address that find did not set.
+func (r *reader) loadAt() error {
+	r.rec = nil
+	r.s.mu.RLock()
+	seg := r.s.cat.segmentAt(r.at.page())
+	if seg != nil {
+		r.seg = seg
+		r.copyRecent()
+	}
+	r.s.mu.RUnlock()
+	if seg == nil {
+		return ErrNotFound
+	}
+	return r.load()
+}
+
+func (r *reader) payload() []byte { return r.rec[r.mode.headerSize():] }
+
+// entry reads and decodes the whole entry.
+func (r *reader) entry(e *inner.Entry) error {
+	if err := r.load(); err != nil {
+		return err
+	}
+	h := &r.header
+	if h.term != r.term || r.member >= h.entries() {
+		return r.damaged("record does not match the index")
+	}
+	flags, entries, at := h.flags, h.entries(), r.at
+	e.Index, e.Term, e.Type, e.Frames = r.index, h.term, h.typ, r.mode == modeLibsql
+	e.ID = uint64(at.id(h.size()).member(r.member))
+
+	var err error
+	p := r.payload()
+	switch {
+	case e.Frames:
+		return r.frames(e)
+	case !flags.ends():
+		if p, err = r.fragments(); err != nil {
+			return err
+		}
+	}
+	if flags.codec() == codec.None {
+		err = decodePayload(flags, p, e)
+	} else {
+		err = r.s.unpack(at, flags.codec(), p, entries, r.member, e)
+	}
+	if err != nil {
+		return r.damaged(err.Error())
+	}
+	return nil
+}
+
+// fragments joins the payloads from the current record to the entry's last.
+func (r *reader) fragments() ([]byte, error) {
+	pieces, size := [][]byte{r.payload()}, int(r.header.length)
+	for !r.header.flags.ends() {
+		if err := r.next(); err != nil {
+			return nil, err
+		}
+		if size += int(r.header.length); size > maxRawSize {
+			return nil, r.damaged("entry is over the size limit")
+		}
+		pieces = append(pieces, r.payload())
+	}
+	return bytes.Join(pieces, nil), nil
+}
+
+// frames rebuilds a value that was stored as frames.
+func (r *reader) frames(e *inner.Entry) error {
+	if err := decodePayload(r.header.flags, r.payload(), e); err != nil {
+		return r.damaged(err.Error())
+	}
+	head, err := frames.Parse(e.Value)
+	if err != nil {
+		return r.damaged(err.Error())
+	}
+	r.scratch = new([]byte)
+	for !r.header.flags.ends() {
+		if err := r.next(); err != nil {
+			return err
+		}
+		f, size := &r.header.frame, int(head.PageSize)
+		if f.payloadLen != head.PageSize || len(e.Value)+size > maxEntrySize {
+			return r.damaged("frame does not match its entry")
+		}
+		e.Value = frames.Frame{PageNo: f.pageNo, Commit: f.dbSize, Checksum: f.checksum}.Append(e.Value)
+		e.Value = slices.Grow(e.Value, size)[:len(e.Value)+size]
+		if err := r.page(e.Value[len(e.Value)-size:]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// page copies the start of the current frame's page to dst.
+func (r *reader) page(dst []byte) error {
+	if err := r.header.frame.expand(dst, r.payload()); err != nil {
+		return r.damaged(err.Error())
+	}
+	return nil
+}
+
+// expandedPack is a pack that was read lately.
+type expandedPack struct {
+	at      address
+	members [][]byte
+}
+
+// unpack decodes one entry of a pack. A scan would otherwise decompress a pack
+// once for each of its entries, so the last few are kept.
+func (s *Store) unpack(at address, c codec.Codec, p []byte, entries, member int, e *inner.Entry) error {
+	slot := &s.packs[checksumSeed(0, at)%uint32(len(s.packs))]
+	pack := slot.Load()
+	if pack == nil || pack.at != at || len(pack.members) != entries {
+		members, err := expandPack(c, p, entries)
+		if err != nil {
+			return err
+		}
+		if entries == 1 {
+			return decodePacked(members[0], e)
+		}
+		pack = &expandedPack{at, members}
+		slot.Store(pack)
+	}
+	return decodePacked(bytes.Clone(pack.members[member]), e)
+}

@@ -1,0 +1,289 @@
+package walstore
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"math"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/inner"
+)
+
+func init() { inner.Check, inner.Repair = check, repair }
+
+func targetDirectory(t inner.Target, opts ...Option) (directory, error) {
+	if t.FS != nil {
+		opts = append(opts, WithFS(t.FS))
+	}
+	d, err := newDirectory(t.Dir, append(opts, MustExist(), WithLogger(t.Logger)))
+	if err == nil {
+		err = d.admit()
+	}
+	return d, err
+}
+
+func check(t inner.Target) (*inner.Report, error) {
+	d, err := targetDirectory(t, ReadOnly())
+	if err != nil {
+		return nil, err
+	}
+	l, err := d.examine(t.Progress)
+	if err != nil {
+		return nil, err
+	}
+	return l.summary(), nil
+}
+
+func (l *loader) summary() *inner.Report {
+	r := &inner.Report{
+		Segments: l.survey.segments, Chunks: l.survey.chunks, Frames: l.survey.frames, Bytes: l.survey.bytes,
+		StateKnown: l.stateKnown,
+	}
+	for _, damage := range l.damage {
+		r.Damage = append(r.Damage, damage)
+	}
+	for _, damage := range l.survived {
+		r.Survived = append(r.Survived, damage)
+	}
+	if l.torn != nil {
+		r.Torn = l.torn
+	}
+	if l.cat != nil {
+		r.Logs = l.cat.summaries()
+	}
+	return r
+}
+
+func (c *catalog) summaries() (logs []inner.LogSummary) {
+	for _, l := range c.sortedLogs() {
+		info := l.info()
+		logs = append(logs, inner.LogSummary{Name: info.Name, Kind: info.Kind, First: info.First, Last: info.Last, Entries: info.Entries})
+	}
+	return logs
+}
+
+func repair(t inner.Target, dryRun bool) (report *inner.Report, err error) {
+	d, err := targetDirectory(t)
+	if err != nil {
+		return nil, err
+	}
+	if dryRun {
+		d.readOnly = true
+	} else {
+		lock, err := d.fs.Lock(d.dir)
+		if err != nil {
+			return nil, err
+		}
+		defer lock.Close()
+	}
+	plan, report, err := d.planRepair(t.Progress)
+	if err != nil || plan == nil || dryRun {
+		return report, err
+	}
+	return report, plan.carryOut(report)
+}
+
+// truncateDamage is the TruncateOnCorruption option.
+func (d directory) truncateDamage() error {
+	plan, report, err := d.planRepair(nil)
+	if err != nil || len(report.Damage) == 0 {
+		return err
+	}
+	if !report.StateKnown {
+		return fmt.Errorf("not truncating, since a key-value state may have gone back; see `walstore repair`: %w", report.Damage[0])
+	}
+	if err := plan.carryOut(report); err != nil {
+		return err
+	}
+	d.logger.Error("repaired a damaged store", "damage", report.Damage[0], "quarantine", report.Quarantine)
+	for _, cut := range report.Cuts {
+		d.logger.Error("cut a damaged log", "log", cut.Log, "from", cut.First)
+	}
+	return nil
+}
+
+// repairPlan is a loaded store whose catalog has been cut back to what is sound.
+type repairPlan struct {
+	*loader
+	// losing holds the segments that lose entries.
+	losing map[uint64]bool
+}
+
+// planRepair changes nothing. The plan is nil if there is nothing to do.
+func (d directory) planRepair(progress func(done, total int64)) (*repairPlan, *inner.Report, error) {
+	l, err := d.examine(progress)
+	if err != nil {
+		return nil, nil, err
+	}
+	report := l.summary()
+	if len(l.damage)+len(l.survived) == 0 {
+		return nil, report, nil
+	}
+	if l, err = l.rescue(progress); err != nil {
+		return nil, report, err
+	}
+	plan := &repairPlan{loader: l, losing: make(map[uint64]bool)}
+	if report.Cuts, err = plan.cut(); err != nil {
+		return nil, report, err
+	}
+	report.StateKnown, report.Logs = l.stateKnown, l.cat.summaries()
+	return plan, report, nil
+}
+
+// cut ends each log before its first entry that cannot be read.
+func (p *repairPlan) cut() (cuts []inner.Cut, err error) {
+	s := newStore(p.loader)
+	defer s.files.close()
+	hurt := p.hurtSegments()
+	suspect := func(e *extent) bool { return e.part == nil || slices.ContainsFunc(hurt, e.touches) }
+	for _, log := range p.cat.sortedLogs() {
+		cut, needed := inner.Cut{Log: log.name}, p.gap != 0
+		cut.First, cut.Last = p.cat.lostRange(log)
+		err := s.probeEntries(log, suspect, func(index uint64, damage *CorruptError) bool {
+			if damage != nil {
+				if cut.First, needed = index, true; p.gap == 0 {
+					_, cut.Last, _ = log.extents.bounds()
+				}
+			}
+			return damage == nil
+		})
+		if err != nil {
+			return nil, err
+		}
+		if !needed {
+			continue
+		}
+		for _, e := range log.extents[log.extents.find(cut.First):] {
+			for seq := e.seg.seq; seq <= e.through; seq++ {
+				p.losing[seq] = true
+			}
+		}
+		log.dropFrom(cut.First)
+		cuts = append(cuts, cut)
+	}
+	return cuts, nil
+}
+
+// carryOut saves what will go, publishes the cut catalog, and then rewrites the
+// damaged segments' surviving entries. Each step leaves a store that a new
+// repair brings to the same end.
+func (p *repairPlan) carryOut(report *inner.Report) error {
+	if err := p.quarantine(report); err != nil {
+		return fmt.Errorf("quarantine: %w", err)
+	}
+	// Carry on in a new segment, with numbers beyond any that were used, so
+	// that nothing on disk can be taken for part of the new chain.
+	cat := p.cat
+	last := slices.Max(append(slices.Clone(p.files.segments), cat.active().seq, p.mark.segment))
+	page := cat.active().endPage() + (last-cat.active().seq+1)*(maxSegmentSize/pageSize)*2
+	cat.segments = append(cat.segments, newSegment(last+1, page))
+	cat.sequence, cat.generation = max(cat.sequence, p.mark.sequence)+1, max(cat.generation, p.mark.generation)
+	cat.lost, cat.pending, cat.checksum = nil, nil, 0
+	live := cat.usage()
+	cat.segments = slices.DeleteFunc(cat.segments, func(seg *segment) bool {
+		_, needed := live[seg.seq]
+		return !needed && seg.seq <= last
+	})
+
+	s := newStore(p.loader)
+	j := &s.janitor
+	j.s, j.manifest = s, manifest{directory: p.directory, store: cat.store}
+	if p.mark.counter == 0 {
+		// Without a usable mark the new ones must outrank any foreign one.
+		for _, name := range markNames {
+			if err := files.Remove(p.fs, p.path(name)); err != nil {
+				return err
+			}
+		}
+	}
+	cp := cat.checkpoint()
+	if err := j.publish(cp); err != nil {
+		return err
+	}
+	p.manifest, p.checkpoint, p.start, p.spilled = j.manifest, cp.sequence, cp.active.seq, nil
+	p.mark.clean = false
+	err := s.activate(p.loader)
+	j.noReuse, j.published.settled = true, false
+	for _, seq := range p.hurtSegments() {
+		if err == nil {
+			err = s.evacuate(seq)
+		}
+	}
+	if err == nil {
+		err = s.shutDown()
+	}
+	return errors.Join(err, s.release())
+}
+
+// quarantine fills a new folder with the metadata and with every segment that
+// is damaged or loses entries. A sealed segment that nothing needs any more is
+// moved; the others are copied, since a second attempt would read them again.
+func (p *repairPlan) quarantine(report *inner.Report) error {
+	root := p.path(quarantineName)
+	if err := files.MkdirAll(p.fs, root); err != nil {
+		return err
+	}
+	for n := 1; ; n++ {
+		report.Quarantine = filepath.Join(root, fmt.Sprintf("%04d", n))
+		if err := p.fs.Mkdir(report.Quarantine); err == nil {
+			break
+		} else if !errors.Is(err, fs.ErrExist) {
+			return err
+		}
+	}
+	in := func(name string) string { return filepath.Join(report.Quarantine, name) }
+	copies, moves := append([]string{currentName}, markNames[:]...), []string(nil)
+	for _, n := range p.files.manifests {
+		copies = append(copies, manifestName(n))
+	}
+	live := p.cat.usage()
+	for _, seq := range p.files.segments {
+		_, needed := live[seq]
+		switch {
+		case !p.hurt[seq] && !p.losing[seq] && (p.gap == 0 || seq < p.gap):
+		case needed || seq >= p.start:
+			copies = append(copies, segmentName(seq), indexName(seq))
+		default:
+			moves, copies = append(moves, segmentName(seq)), append(copies, indexName(seq))
+		}
+	}
+	if err := files.Write(p.fs, in("REPORT.txt"), strings.NewReader(describeRepair(report))); err != nil {
+		return err
+	}
+	for _, name := range copies {
+		if err := files.Copy(p.fs, p.path(name), in(name)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	if err := errors.Join(p.fs.SyncDir(report.Quarantine), p.fs.SyncDir(root)); err != nil {
+		return err
+	}
+	for _, name := range moves {
+		if err := p.fs.Rename(p.path(name), in(name)); err != nil {
+			return err
+		}
+	}
+	return errors.Join(p.fs.SyncDir(report.Quarantine), p.syncDir())
+}
+
+func describeRepair(report *inner.Report) string {
+	var b strings.Builder
+	for _, damage := range slices.Concat(report.Damage, report.Survived) {
+		fmt.Fprintln(&b, damage)
+	}
+	for _, cut := range report.Cuts {
+		if cut.Last == math.MaxUint64 {
+			fmt.Fprintf(&b, "log %q: removed indexes %d and later\n", cut.Log, cut.First)
+		} else {
+			fmt.Fprintf(&b, "log %q: removed indexes %d to %d\n", cut.Log, cut.First, cut.Last)
+		}
+	}
+	if !report.StateKnown {
+		fmt.Fprintln(&b, "a key-value state, such as a term or vote, may have gone back")
+	}
+	return b.String()
+}

@@ -1,0 +1,214 @@
+package walstore
+
+import "math"
+
+// replay applies the chunks after the checkpoint. Where the chain breaks,
+// exactly one row holds:
+//
+//	known to be durable?   what is there             verdict
+//	no                     anything                  the end; a torn write is dropped
+//	yes                    chunk with bad payloads   damage; its headers still count
+//	yes                    no chunk                  damage; go on at the next chunk
+//
+// A chunk is known to be durable if the tail mark or a later chunk says so.
+func (l *loader) replay() error {
+	cat := l.cat
+	var rechecked uint64
+	for {
+		l.stateKnown = l.stateKnown || cat.sequence >= l.mark.sequence && cat.digest == l.mark.digest
+		c, seq, err := l.sc.next(cat)
+		bad, isBad := asBadChunk(err)
+		if err != nil && !isBad {
+			return err
+		}
+		if !isBad && c.firstDamaged() == nil {
+			l.apply(seq, cat.active().baseFor(seq), c)
+			continue
+		}
+		if !isBad {
+			bad = &badChunk{reason: "record checksum mismatch", ours: true}
+		}
+		// If a second look has helped once, a writer is at work and this is
+		// where it stands.
+		caughtUp := rechecked != 0 && rechecked <= cat.sequence && len(l.damage) == 0
+		durable, err := l.knownDurable(l.mark.clean || caughtUp)
+		switch {
+		case err != nil:
+			return err
+		case !durable:
+			if seg := cat.active(); bad.ours {
+				l.torn = l.corrupt(segmentName(seq), seg.offsetIn(seq), bad.reason)
+			}
+			l.finishReplay()
+			return nil
+		case rechecked != cat.sequence+1:
+			// A live writer may have filled the place since it was read.
+			rechecked = cat.sequence + 1
+			l.sc.close()
+		default:
+			if more, err := l.skipDamage(bad); err != nil || !more {
+				l.finishReplay()
+				return err
+			}
+		}
+	}
+}
+
+// baseFor returns the first page of segment seq, which is s or the one after.
+func (s *segment) baseFor(seq uint64) uint64 {
+	if seq == s.seq {
+		return s.base
+	}
+	return s.endPage()
+}
+
+// offsetIn returns where in segment seq the chunk after s's last would be.
+func (s *segment) offsetIn(seq uint64) int64 { return int64(s.endPage()-s.baseFor(seq)) * pageSize }
+
+func (l *loader) apply(seq, base uint64, c *chunk) {
+	l.replayed += int64(c.pages) * pageSize
+	if err := l.cat.apply(seq, base, c); err != nil {
+		l.lose(seq, int64(c.page-base)*pageSize, err.Error())
+	}
+}
+
+// knownDurable reports whether anything vouches for the chunk after the
+// catalog's last. With markOnly it does not look for later chunks.
+func (l *loader) knownDurable(markOnly bool) (bool, error) {
+	want := l.cat.sequence + 1
+	durable := l.mark.sequence >= want
+	if durable || markOnly {
+		return durable, nil
+	}
+	// A later segment with more than one commit is covered by the mark, so
+	// its first chunk has all that it can add.
+	err := l.later(l.gap != 0, func(c *chunk, _ uint64, _ int64) bool {
+		durable = c.super.walSequence >= want
+		return !durable
+	})
+	return durable, err
+}
+
+// later visits the chunks that lie beyond the break in the chain.
+func (l *loader) later(deep bool, visit func(c *chunk, seq uint64, offset int64) bool) error {
+	seg, more := l.cat.active(), true
+	search := func(seq uint64, from, to int64, minBase, maxBase uint64) error {
+		return l.sc.search(seq, from, to, minBase, maxBase, func(c *chunk, offset int64) bool {
+			if c.sequence > l.cat.sequence && c.generation >= l.cat.generation {
+				more = visit(c, seq, offset)
+			}
+			return more
+		})
+	}
+	const wholeFile = (maxSegmentPages - maxChunkPages) * pageSize
+	err := search(seg.seq, seg.size(), wholeFile, seg.base, seg.base)
+	reach := int64(pageSize)
+	if deep {
+		reach = wholeFile
+	}
+	for _, seq := range l.files.segments {
+		if seq > seg.seq && more && err == nil {
+			err = search(seq, 0, reach, seg.endPage(), maxPage-2*maxSegmentPages)
+		}
+	}
+	return err
+}
+
+// skipDamage records a durable chunk that is bad, and applies the next usable
+// one. It reports whether there was one.
+func (l *loader) skipDamage(bad *badChunk) (bool, error) {
+	cat, seg := l.cat, l.cat.active()
+	c, seq, err := l.sc.next(cat)
+	if err == nil {
+		l.applyDamaged(seq, seg.baseFor(seq), c)
+		return true, nil
+	}
+	var found struct {
+		seq, base uint64
+		offset    int64
+	}
+	err = l.later(true, func(c *chunk, seq uint64, offset int64) bool {
+		found.seq, found.base, found.offset = seq, baseOf(c, offset), offset
+		return false
+	})
+	if err != nil {
+		return false, err
+	}
+	// The lost chunk began the next segment if the log is known to have got
+	// there, and nothing suggests that this one went on.
+	wentOn := bad.ours || seg.pages == 0 || found.seq == seg.seq || found.seq == seg.seq+1 && found.base > seg.endPage()
+	if seq = seg.seq; !wentOn && max(found.seq, l.mark.segment) > seg.seq && bad != errMissingFile {
+		seq++
+		_, err := l.sc.follow(cat, seq, 0)
+		if b, ok := asBadChunk(err); ok {
+			bad = b
+		}
+	}
+	l.lose(seq, seg.offsetIn(seq), bad.reason)
+	if found.seq == 0 {
+		return false, nil
+	}
+	if c, err = l.sc.at(found.seq, found.offset, found.base, found.base); err != nil {
+		return false, err
+	}
+	if found.offset > 0 {
+		l.hurt[found.seq] = true
+	}
+	cat.pending = nil
+	l.applyDamaged(found.seq, found.base, c)
+	return true, nil
+}
+
+// applyDamaged applies a chunk and reports its bad records. A bad entry is
+// indexed like any other and fails when read; a bad control is lost.
+func (l *loader) applyDamaged(seq, base uint64, c *chunk) {
+	for i := range c.records {
+		r := &c.records[i]
+		if !r.damaged {
+			continue
+		}
+		damage := l.corrupt(segmentName(seq), int64(r.at-addressOf(base, 0))*slotSize, "record checksum mismatch")
+		if log := l.cat.logs[r.log]; log != nil && r.kind == kindEntry {
+			damage.Log, damage.First, damage.Last = log.name, r.index, r.index+uint64(max(r.entries(), 1)-1)
+		}
+		l.hurt[seq], l.damage = true, append(l.damage, damage)
+	}
+	l.apply(seq, base, c)
+}
+
+// lose records damage that hides what was written. Any log may have had
+// entries there, so none takes further appends.
+func (l *loader) lose(seq uint64, offset int64, reason string) {
+	damage := l.corrupt(segmentName(seq), offset, reason)
+	damage.Last = math.MaxUint64 // finishReplay names the log
+	l.hurt[seq], l.damage = true, append(l.damage, damage)
+	if l.gap == 0 {
+		l.gap, l.cat.lost = seq, make(map[uint32]uint64)
+	}
+}
+
+func (l *loader) finishReplay() {
+	cat := l.cat
+	if cat.completed <= l.mark.sequence {
+		l.spilled = l.mark.spilled
+		for i := range l.spilled {
+			cat.applyControl(&l.spilled[i])
+		}
+	}
+	l.stateKnown = l.mark.counter > 0 && (l.stateKnown || cat.digest == l.mark.digest || l.gap == 0 && len(l.hurt) == 0)
+
+	var named *logState
+	for _, log := range cat.sortedLogs() {
+		if named == nil || cat.lost[named.id] == 0 && cat.lost[log.id] != 0 {
+			named = log
+		}
+	}
+	for _, damage := range l.damage {
+		if damage.Log == "" && damage.Last == math.MaxUint64 {
+			if damage.Last = 0; named != nil {
+				damage.Log = named.name
+				damage.First, damage.Last = cat.lostRange(named)
+			}
+		}
+	}
+}

@@ -1,0 +1,257 @@
+package walstore
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+
+	"github.com/walstore/walstore/directio"
+)
+
+const (
+	// A scan starts with small reads, since the tail is often empty.
+	firstScanStep = 16 << 10
+	maxScanStep   = 2 << 20
+)
+
+// badChunk says why some pages are not the chunk that was looked for. Any other
+// error from a scanner means that it could not tell.
+type badChunk struct {
+	reason string
+	// ours says that the pages begin like a chunk that belongs here.
+	ours bool
+}
+
+func (b *badChunk) Error() string { return b.reason }
+
+var (
+	errMissingFile = &badChunk{reason: "file is missing"}
+	errEndOfFile   = &badChunk{reason: "file ends early"}
+	errBlankPage   = &badChunk{reason: errNoChunk.Error()}
+	errOtherStore  = &badChunk{reason: "chunk is from another store"}
+	errMisplaced   = &badChunk{reason: "chunk is stale or misplaced"}
+)
+
+func asBadChunk(err error) (*badChunk, bool) { return errors.AsType[*badChunk](err) }
+
+// scanner reads chunks from segment files, past the operating system's cache.
+// A chunk that it returns is valid until its next call.
+type scanner struct {
+	directory
+	store uint64
+
+	seq  uint64
+	file directio.File
+	slab *directio.Slab
+	// data holds the file from offset on, and ended says that it ends there.
+	data   []byte
+	offset int64
+	ended  bool
+	step   int
+
+	chunk   chunk
+	summary chunkSummary
+}
+
+// close also forgets what was read, so the next call sees the disk afresh.
+func (sc *scanner) close() {
+	if sc.file != nil {
+		_ = sc.file.Close()
+	}
+	if sc.slab != nil {
+		sc.slab.Release()
+	}
+	sc.file, sc.slab, sc.data, sc.ended, sc.step = nil, nil, nil, false, 0
+}
+
+func (sc *scanner) open(seq uint64) error {
+	if sc.file != nil && sc.seq == seq {
+		return nil
+	}
+	sc.close()
+	file, err := sc.fs.Open(sc.segmentPath(seq), 0)
+	if errors.Is(err, fs.ErrNotExist) {
+		return errMissingFile
+	}
+	if err == nil {
+		sc.seq, sc.file = seq, file
+	}
+	return err
+}
+
+// bytes returns n bytes of a segment.
+func (sc *scanner) bytes(seq uint64, offset int64, n int) ([]byte, error) {
+	if err := sc.open(seq); err != nil {
+		return nil, err
+	}
+	start := offset - sc.offset
+	if sc.data == nil || start < 0 || start+int64(n) > int64(len(sc.data)) && !sc.ended {
+		sc.step = min(max(firstScanStep, 4*sc.step), maxScanStep)
+		size := max(n, sc.step)
+		if sc.slab == nil || len(sc.slab.Bytes) < size {
+			if sc.slab != nil {
+				sc.slab.Release()
+			}
+			sc.slab = directio.NewSlab(size)
+		}
+		sc.data = nil
+		read, err := sc.file.ReadAt(sc.slab.Bytes[:size], offset)
+		if err != nil && !errors.Is(err, io.EOF) {
+			return nil, fmt.Errorf("read at offset %d: %w", offset, err)
+		}
+		sc.data, sc.offset, sc.ended, start = sc.slab.Bytes[:read], offset, read < size, 0
+	}
+	if start+int64(n) > int64(len(sc.data)) {
+		return nil, errEndOfFile
+	}
+	return sc.data[start:][:n], nil
+}
+
+// head decodes the head of the chunk at an offset, without verifying it.
+func (sc *scanner) head(seq uint64, offset int64) (*chunk, error) {
+	page, err := sc.bytes(seq, offset, pageSize)
+	if err != nil {
+		return nil, err
+	}
+	if err := sc.chunk.decodeHead(page); errors.Is(err, errNoChunk) {
+		return nil, errBlankPage
+	} else if err != nil {
+		return nil, &badChunk{reason: err.Error()}
+	}
+	return &sc.chunk, nil
+}
+
+// at returns the chunk at an offset, if it verifies on its own and the file's
+// first page would then lie between minBase and maxBase. Its records may have
+// damaged payloads.
+func (sc *scanner) at(seq uint64, offset int64, minBase, maxBase uint64) (*chunk, error) {
+	c, err := sc.head(seq, offset)
+	if err != nil {
+		return nil, err
+	}
+	if c.store != sc.store {
+		return nil, errOtherStore
+	}
+	if base := baseOf(c, offset); base < minBase || base > maxBase {
+		return nil, errMisplaced
+	}
+	buf, err := sc.bytes(seq, offset, c.pages*pageSize)
+	if errors.Is(err, errEndOfFile) {
+		return nil, &badChunk{reason: "file ends inside a chunk", ours: true}
+	} else if err != nil {
+		return nil, err
+	}
+	if err := c.decodeRecords(buf, &sc.summary); errors.Is(err, ErrUnsupported) {
+		return nil, fmt.Errorf("%s at offset %d: %w", sc.segmentPath(seq), offset, err)
+	} else if err != nil {
+		return nil, &badChunk{reason: err.Error(), ours: true}
+	}
+	return c, nil
+}
+
+// baseOf returns the first page of the file that has c at that offset.
+func baseOf(c *chunk, offset int64) uint64 { return c.page - uint64(offset/pageSize) }
+
+// search calls found for each chunk in a file, from one offset up to another,
+// that at accepts, until found returns false.
+func (sc *scanner) search(seq uint64, from, to int64, minBase, maxBase uint64, found func(c *chunk, offset int64) bool) error {
+	for offset := from; offset < to; {
+		c, err := sc.at(seq, offset, minBase, maxBase)
+		switch bad, isBad := asBadChunk(err); {
+		case bad == errEndOfFile || bad == errMissingFile:
+			return nil
+		case isBad:
+			offset += pageSize
+		case err != nil:
+			return err
+		case !found(c, offset):
+			return nil
+		default:
+			offset += int64(c.pages) * pageSize
+		}
+	}
+	return nil
+}
+
+// follow returns the chunk at an offset if it continues the catalog's chain.
+func (sc *scanner) follow(cat *catalog, seq uint64, offset int64) (*chunk, error) {
+	base := cat.active().endPage() - uint64(offset/pageSize)
+	c, err := sc.at(seq, offset, base, base)
+	if err == nil && (c.sequence != cat.sequence+1 || c.previous != cat.checksum || c.generation < cat.generation) {
+		return nil, &badChunk{reason: "chunk does not continue the one before"}
+	}
+	return c, err
+}
+
+// next returns the chunk that continues the catalog's chain, and its segment.
+// It is at the end of the active segment, or else at the start of the next. A
+// torn chunk may sit at the first place while the real one is at the second, so
+// one with damaged payloads is the last choice. Without any, the error is that
+// of the first place.
+func (sc *scanner) next(cat *catalog) (*chunk, uint64, error) {
+	seg := cat.active()
+	c, err := sc.follow(cat, seg.seq, seg.size())
+	if _, bad := asBadChunk(err); err == nil && c.firstDamaged() == nil || err != nil && !bad || seg.pages == 0 {
+		return c, seg.seq, err
+	}
+	c, nextErr := sc.follow(cat, seg.seq+1, 0)
+	if _, bad := asBadChunk(nextErr); !bad {
+		return c, seg.seq + 1, nextErr
+	}
+	if err == nil {
+		c, err = sc.follow(cat, seg.seq, seg.size())
+	}
+	return c, seg.seq, err
+}
+
+// segment visits the chunks of a segment whose extent is known, and returns the
+// damage in it. After a bad chunk it goes on at the next good one, with whole
+// no longer set.
+func (sc *scanner) segment(seg *segment, visit func(c *chunk, whole bool)) ([]*CorruptError, error) {
+	var damage []*CorruptError
+	report := func(offset int64, reason string) {
+		damage = append(damage, sc.corrupt(segmentName(seg.seq), offset, reason))
+	}
+	var end int64
+	var checksum uint32
+	var gaps []int64
+	err := sc.search(seg.seq, 0, seg.size(), seg.base, seg.base, func(c *chunk, offset int64) bool {
+		if offset != end || end > 0 && c.previous != checksum {
+			gaps = append(gaps, end)
+		}
+		if r := c.firstDamaged(); r != nil {
+			report(seg.offset(r.at), "record checksum mismatch")
+		}
+		visit(c, len(gaps) == 0)
+		end, checksum = offset+int64(c.pages)*pageSize, c.checksum
+		return true
+	})
+	if err != nil {
+		return nil, err
+	}
+	if end != seg.size() || end > 0 && checksum != seg.checksum {
+		gaps = append(gaps, min(end, seg.size()-pageSize))
+	}
+	for _, offset := range gaps {
+		reason := "chunk does not belong to this segment's chain"
+		if _, err := sc.at(seg.seq, offset, seg.base, seg.base); err != nil {
+			reason = err.Error()
+		}
+		report(offset, reason)
+	}
+	return damage, nil
+}
+
+// index builds a segment's parts from its chunks, up to the first gap.
+func (sc *scanner) index(seg *segment) (map[uint32]*part, []*CorruptError, error) {
+	fresh := newSegment(seg.seq, seg.base)
+	damage, err := sc.segment(seg, func(c *chunk, whole bool) {
+		for i := range c.records {
+			if r := &c.records[i]; whole && r.entries() > 0 {
+				fresh.index(r)
+			}
+		}
+	})
+	return fresh.parts, damage, err
+}

@@ -1,0 +1,116 @@
+package walstore
+
+import (
+	"fmt"
+	"path/filepath"
+	"strconv"
+	"strings"
+)
+
+// The names in a store's directory. Everything else there is left alone.
+const (
+	segmentSuffix  = ".seg"
+	indexSuffix    = ".idx"
+	manifestPrefix = "MANIFEST-"
+	currentName    = "CURRENT"
+	currentTemp    = "CURRENT.tmp"
+	reserveName    = "RESERVE"
+	quarantineName = "quarantine"
+	numberDigits   = 20
+)
+
+var markNames = [2]string{"TAIL-0", "TAIL-1"}
+
+// maxSegmentPages keeps a slot number within 32 bits.
+const maxSegmentPages = 1<<32/slotsPerPage - 1
+
+// segment describes one file of chunks.
+type segment struct {
+	seq uint64
+	// base is the logical number of the file's first page.
+	base uint64
+	// pages is how many are in use. The file is usually longer.
+	pages uint64
+	// checksum is that of the last chunk, and by chaining of all of them.
+	checksum uint32
+	// created and modified are the times of the first entry and last chunk.
+	created, modified int64
+	// stored is the size of all entry records. carried is the part of that
+	// which continues an entry begun in an earlier segment.
+	stored, carried uint64
+	// parts is nil once the index is on disk; extents keep what they need.
+	parts map[uint32]*part
+}
+
+func newSegment(seq, base uint64) *segment {
+	return &segment{seq: seq, base: base, parts: make(map[uint32]*part)}
+}
+
+func (s *segment) endPage() uint64        { return s.base + s.pages }
+func (s *segment) size() int64            { return int64(s.pages) * pageSize }
+func (s *segment) holds(page uint64) bool { return page >= s.base && page < s.endPage() }
+
+// offset returns the byte in the file of an address in the segment.
+func (s *segment) offset(at address) int64 { return int64(at-addressOf(s.base, 0)) * slotSize }
+
+// index lists a record that begins entries, and returns its part.
+func (s *segment) index(r *record) *part {
+	p := s.parts[r.log]
+	if p == nil {
+		p = new(part)
+		s.parts[r.log] = p
+	}
+	p.add(&r.recordHeader, uint32(r.at-addressOf(s.base, 0)))
+	p.bytes += uint64(r.size())
+	return p
+}
+
+func segmentName(seq uint64) string { return fmt.Sprintf("%0*d%s", numberDigits, seq, segmentSuffix) }
+func indexName(seq uint64) string   { return fmt.Sprintf("%0*d%s", numberDigits, seq, indexSuffix) }
+func manifestName(n uint64) string  { return fmt.Sprintf("%s%0*d", manifestPrefix, numberDigits, n) }
+
+// parseName returns the number in a name of the form prefix, 20 digits, suffix.
+func parseName(name, prefix, suffix string) (uint64, bool) {
+	digits, hasPrefix := strings.CutPrefix(name, prefix)
+	digits, hasSuffix := strings.CutSuffix(digits, suffix)
+	if !hasPrefix || !hasSuffix || len(digits) != numberDigits {
+		return 0, false
+	}
+	n, err := strconv.ParseUint(digits, 10, 63)
+	return n, err == nil
+}
+
+// listing is the store's numbered files, each kind in ascending order.
+type listing struct {
+	segments, indexes, manifests []uint64
+	hasCurrent                   bool
+}
+
+// directory is a store's directory and the means to reach it.
+type directory struct {
+	*options
+	dir string
+}
+
+func (d directory) path(name string) string       { return filepath.Join(d.dir, name) }
+func (d directory) segmentPath(seq uint64) string { return d.path(segmentName(seq)) }
+
+func (d directory) list() (listing, error) {
+	names, err := d.fs.List(d.dir)
+	var l listing
+	for _, name := range names {
+		if n, ok := parseName(name, "", segmentSuffix); ok {
+			l.segments = append(l.segments, n)
+		} else if n, ok := parseName(name, "", indexSuffix); ok {
+			l.indexes = append(l.indexes, n)
+		} else if n, ok := parseName(name, manifestPrefix, ""); ok {
+			l.manifests = append(l.manifests, n)
+		}
+		l.hasCurrent = l.hasCurrent || name == currentName
+	}
+	return l, err
+}
+
+func (d directory) corrupt(name string, offset int64, reason string) *CorruptError {
+	return &CorruptError{File: d.path(name), Offset: offset, Reason: reason}
+}

@@ -1,0 +1,348 @@
+package walstore
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"sync"
+	"sync/atomic"
+
+	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/files"
+)
+
+const (
+	// maxSpares is how many segment files may wait beyond the active one.
+	maxSpares = 2
+	// firstAllocation is the size of a new file. It doubles from there, so
+	// that a small store stays small.
+	firstAllocation = 64 << 10
+
+	// A write into blocks that were never written also has to sync the file's
+	// extents, which doubles the cost of a small commit. So zeros go ahead of
+	// the writer, unless its commits are so large that writing everything
+	// twice costs more.
+	fillStep          = 1 << 20
+	fillAhead         = 4 << 20
+	fillBelowCommitOf = 96 << 10
+)
+
+// segmentFile is a segment that is open for writing.
+type segmentFile struct {
+	directio.File
+	// synced is the same file, opened for writes that sync themselves.
+	synced directio.File
+	seq    uint64
+	// syncedSize is the size that the writer knows to be durable.
+	syncedSize int64
+
+	mu   sync.Mutex
+	idle sync.Cond
+	// size is what is allocated. Below used the pages belong to the writer,
+	// and below filled they have been written at some time.
+	size, used, filled int64
+	// busy says that the pages from busyFrom on are being allocated or
+	// zeroed. busyFrom is never below used, and the writer waits before it
+	// goes past it, so zeros cannot land on a commit.
+	busy     bool
+	busyFrom int64
+	closed   bool
+}
+
+func (f *segmentFile) Close() error { return errors.Join(f.File.Close(), f.synced.Close()) }
+
+// exclusive runs I/O on the pages from an offset on. The caller holds mu, which
+// is released meanwhile.
+func (f *segmentFile) exclusive(from int64, io func() error) error {
+	f.busy, f.busyFrom = true, from
+	f.mu.Unlock()
+	err := io()
+	f.mu.Lock()
+	f.busy = false
+	f.idle.Broadcast()
+	return err
+}
+
+// space hands the writer its segment files, and has them ready in time.
+type space struct {
+	directory
+	counters *counters
+	// commitSize is a moving average.
+	commitSize  atomic.Int64
+	noAllocate  atomic.Bool
+	noDirect    atomic.Bool
+	fallbackLog sync.Once
+
+	// names is held while segment files are made, renamed or removed. It is
+	// taken before mu, and guards last.
+	names sync.Mutex
+	// last is the highest segment file. All from active to last exist.
+	last uint64
+
+	mu     sync.Mutex
+	active uint64
+	open   map[uint64]*segmentFile
+}
+
+// enter returns the file of segment seq and makes it the active one. The writer
+// owns its first used bytes.
+func (sp *space) enter(seq uint64, used int64) (*segmentFile, error) {
+	sp.mu.Lock()
+	f := sp.open[seq]
+	if f != nil {
+		sp.active = seq
+	}
+	sp.mu.Unlock()
+	if f != nil {
+		return f, nil
+	}
+	sp.names.Lock()
+	defer sp.names.Unlock()
+	f, err := sp.openFile(seq, used, 0)
+	if err == nil {
+		sp.mu.Lock()
+		sp.active = seq
+		sp.mu.Unlock()
+	}
+	return f, err
+}
+
+// current returns the active segment's number, and its file and the next if
+// they are open.
+func (sp *space) current() (seq uint64, active, next *segmentFile) {
+	sp.mu.Lock()
+	defer sp.mu.Unlock()
+	return sp.active, sp.open[sp.active], sp.open[sp.active+1]
+}
+
+// openFile opens or makes a segment file. The caller holds names.
+func (sp *space) openFile(seq uint64, used, filled int64) (*segmentFile, error) {
+	sp.mu.Lock()
+	f := sp.open[seq]
+	sp.mu.Unlock()
+	if f != nil {
+		return f, nil
+	}
+	file, err := sp.fs.Open(sp.segmentPath(seq), directio.Create)
+	if err != nil {
+		return nil, err
+	}
+	size, err := file.Size()
+	if err == nil && seq > sp.last {
+		err = sp.syncDir()
+	}
+	if err == nil && !file.Direct() {
+		err = sp.fallBack(&sp.noDirect, "direct I/O")
+	}
+	var synced directio.File
+	if err == nil {
+		synced, err = sp.fs.Open(sp.segmentPath(seq), directio.Write|directio.Synced)
+	}
+	if err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	sp.last = max(sp.last, seq)
+	f = &segmentFile{File: file, synced: synced, seq: seq, size: size &^ (pageSize - 1), used: used, filled: filled}
+	f.idle.L = &f.mu
+	sp.mu.Lock()
+	sp.open[seq] = f
+	sp.mu.Unlock()
+	return f, nil
+}
+
+func (sp *space) fallBack(flag *atomic.Bool, refused string) error {
+	if sp.requireDirect {
+		return fmt.Errorf("the file system of %s refuses %s: %w", sp.dir, refused, errors.ErrUnsupported)
+	}
+	flag.Store(true)
+	sp.fallbackLog.Do(func() {
+		sp.logger.Warn("file system refuses "+refused+"; falling back to plain synced writes", "dir", sp.dir)
+	})
+	return nil
+}
+
+// leave closes a file once no zeros are in flight to it.
+func (sp *space) leave(f *segmentFile) {
+	f.mu.Lock()
+	for f.busy {
+		f.idle.Wait()
+	}
+	f.closed = true
+	f.mu.Unlock()
+	sp.mu.Lock()
+	delete(sp.open, f.seq)
+	sp.mu.Unlock()
+	// Whatever matters in the file was synced, or its commit has failed.
+	_ = f.Close()
+}
+
+// claim gives the writer the file up to end, and returns the file's size.
+func (sp *space) claim(f *segmentFile, end int64) (int64, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for f.busy && f.busyFrom < end {
+		f.idle.Wait()
+	}
+	if end > f.size {
+		err := sp.grow(f, max(end, sp.nextSize(f)))
+		if errors.Is(err, ErrNoSpace) {
+			err = sp.grow(f, end)
+		}
+		if err != nil {
+			return 0, err
+		}
+	}
+	f.used = max(f.used, end)
+	return f.size, nil
+}
+
+func (sp *space) nextSize(f *segmentFile) int64 {
+	step := max(f.size, firstAllocation)
+	if sp.noAllocate.Load() {
+		step = min(step, fillStep)
+	}
+	return min(f.size+step, sp.segmentSize)
+}
+
+// grow extends a file that is not busy. The caller holds f.mu.
+func (sp *space) grow(f *segmentFile, to int64) error {
+	from := f.size
+	err := f.exclusive(from, func() error {
+		err := f.Allocate(from, to)
+		if errors.Is(err, errors.ErrUnsupported) {
+			if err = sp.fallBack(&sp.noAllocate, "preallocation"); err == nil {
+				err = files.Zero(f, from, to)
+			}
+		}
+		if err != nil {
+			// A failed allocation may keep the last free blocks.
+			_ = f.Truncate(from)
+		}
+		return err
+	})
+	if err == nil {
+		f.size = to
+	}
+	return err
+}
+
+// prepare takes one step of readying space ahead of the writer, and reports
+// whether there was one to take.
+func (sp *space) prepare() (bool, error) {
+	_, active, next := sp.current()
+	if active == nil {
+		return false, nil
+	}
+	active.mu.Lock()
+	used := active.used
+	active.mu.Unlock()
+	ahead := min(used, fillAhead)
+	if did, err := sp.extend(active, min(2*used, sp.segmentSize), used+ahead); did || err != nil {
+		return did, err
+	}
+	switch {
+	case used <= sp.segmentSize/2:
+		return false, nil
+	case next != nil:
+		return sp.extend(next, sp.segmentSize, used+ahead-sp.segmentSize)
+	}
+	sp.names.Lock()
+	defer sp.names.Unlock()
+	// The writer may have moved on, but cannot open a file while names is held.
+	if seq, _, _ := sp.current(); seq == active.seq {
+		_, err := sp.openFile(seq+1, 0, 0)
+		return err == nil, err
+	}
+	return true, nil
+}
+
+// extend takes one step toward having f allocated to size and written to filled.
+func (sp *space) extend(f *segmentFile, size, filled int64) (bool, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.closed || f.busy {
+		return false, nil
+	}
+	if f.size < size {
+		if sp.noAllocate.Load() {
+			size = 0
+		}
+		return true, sp.grow(f, max(size, sp.nextSize(f)))
+	}
+	from := max(f.filled, f.used)
+	to := min(from+fillStep, f.size)
+	if from >= min(filled, to) || sp.noAllocate.Load() || sp.commitSize.Load() >= fillBelowCommitOf {
+		return false, nil
+	}
+	// The writer's next sync covers the zeros. Syncing here could swallow an
+	// error that belongs to a commit.
+	if err := f.exclusive(from, func() error { return files.Zero(f, from, to) }); err != nil {
+		return false, err
+	}
+	f.filled = to
+	sp.counters.zeroBytes.Add(uint64(to - from))
+	return true, nil
+}
+
+// recycle turns a dead segment into a spare, or deletes it if there are enough.
+// The old chunks in a spare do no harm: their page numbers are in the past.
+func (sp *space) recycle(seg *segment, reuse bool) error {
+	sp.names.Lock()
+	defer sp.names.Unlock()
+	active, _, _ := sp.current()
+	fits := seg.size() >= sp.segmentSize/2 && seg.size() <= sp.segmentSize+maxChunkPages*pageSize
+	if !reuse || !fits || sp.last >= active+maxSpares {
+		return files.Remove(sp.fs, sp.segmentPath(seg.seq))
+	}
+	if err := sp.fs.Rename(sp.segmentPath(seg.seq), sp.segmentPath(sp.last+1)); errors.Is(err, fs.ErrNotExist) {
+		return nil // an earlier attempt got this far
+	} else if err != nil {
+		return err
+	}
+	sp.counters.reused.Add(1)
+	_, err := sp.openFile(sp.last+1, 0, seg.size())
+	return err
+}
+
+// trim deletes the spares past the first keep, and reports whether there were
+// any. Only the writer calls it.
+func (sp *space) trim(keep uint64) bool {
+	sp.names.Lock()
+	defer sp.names.Unlock()
+	active, _, _ := sp.current()
+	before := sp.last
+	for ; sp.last > active+keep; sp.last-- {
+		sp.mu.Lock()
+		f := sp.open[sp.last]
+		sp.mu.Unlock()
+		if f != nil {
+			sp.leave(f)
+		}
+		if files.Remove(sp.fs, sp.segmentPath(sp.last)) != nil {
+			break
+		}
+	}
+	return sp.last < before
+}
+
+// allocated returns the size of the active file and the spares.
+func (sp *space) allocated() (bytes int64) {
+	sp.mu.Lock()
+	defer sp.mu.Unlock()
+	for _, f := range sp.open {
+		f.mu.Lock()
+		bytes += f.size
+		f.mu.Unlock()
+	}
+	return bytes
+}
+
+func (sp *space) close() (err error) {
+	sp.mu.Lock()
+	defer sp.mu.Unlock()
+	for _, f := range sp.open {
+		err = errors.Join(err, f.Close())
+	}
+	clear(sp.open)
+	return err
+}

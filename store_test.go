@@ -1,0 +1,395 @@
+package walstore
+
+import (
+	"bytes"
+	"errors"
+	"io/fs"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/internal/simfs"
+	"github.com/walstore/walstore/internal/wire"
+)
+
+// openSim opens the store on a simulated disk, and its log "a".
+func openSim(t *testing.T, disk *simfs.FS, opts ...Option) (*Store, *Log) {
+	t.Helper()
+	s, err := Open("/s", append([]Option{WithFS(disk), WithLogger(hclog.NewNullLogger())}, opts...)...)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = s.Close() })
+	return s, expect.Must(s.OpenLog("a"))
+}
+
+// value returns incompressible bytes that depend on the index.
+func value(index uint64, size int) []byte {
+	b := make([]byte, size)
+	_, _ = rand.NewChaCha8([32]byte{byte(index), byte(index >> 8), byte(index >> 16)}).Read(b)
+	return b
+}
+
+// appendValues appends that many batches of entries made by value.
+func appendValues(l *Log, batches, count, size int) {
+	for range batches {
+		l.s.mu.RLock()
+		next := l.state.next
+		l.s.mu.RUnlock()
+		entries := make([]Entry, count)
+		for i := range entries {
+			entries[i].Value = value(next+uint64(i), size)
+		}
+		expect.Must(l.AppendBatch(entries))
+	}
+}
+
+func wantValues(t *testing.T, l *Log, first, last uint64, size int) {
+	t.Helper()
+	if info := expect.Must(l.Info()); info.First != first || info.Last != last {
+		t.Fatalf("log has %d..%d, want %d..%d", info.First, info.Last, first, last)
+	}
+	for i := first; i <= last; i++ {
+		if e, err := l.Read(i); err != nil || !bytes.Equal(e.Value, value(i, size)) {
+			t.Fatalf("entry %d is wrong: %v", i, err)
+		}
+	}
+}
+
+// settle lets the background finish what it has to do, in a synctest bubble.
+func settle() {
+	time.Sleep(3 * choreInterval)
+	synctest.Wait()
+}
+
+// countCalls counts the calls on files whose name has the suffix.
+func countCalls(disk *simfs.FS, op simfs.Op, suffix string) *atomic.Int64 {
+	n := new(atomic.Int64)
+	disk.SetHook(func(got simfs.Op, path string) error {
+		if got == op && strings.HasSuffix(path, suffix) {
+			n.Add(1)
+		}
+		return nil
+	})
+	return n
+}
+
+func TestBadOptionsAreRefusedBeforeAnythingIsMade(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "store")
+	for _, opt := range []Option{
+		nil, WithFS(nil), WithSegmentSize(100), WithSegmentSize(2 << 30), WithSegmentAge(-1), WithMaxEntrySize(0), WithCacheSize(-1),
+		WithQueueSize(0), WithDurability(9), WithSyncEvery(0, time.Second), WithStallThreshold(0), WithCompression(9),
+	} {
+		_, err := Open(dir, opt)
+		expect.Is(t, err, ErrInvalid)
+	}
+	for _, opt := range []Option{MustExist(), ReadOnly()} {
+		_, err := Open(dir, opt)
+		expect.Is(t, err, fs.ErrNotExist)
+	}
+	_, err := os.Stat(dir)
+	expect.Is(t, err, fs.ErrNotExist)
+	_, err = Open("")
+	expect.Is(t, err, ErrInvalid)
+}
+
+func TestStoreIsPrivateSmallAndLeavesOtherFilesAlone(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "a", "b")
+	expect.OK(expect.Must(Open(dir)).Close())
+	others := []string{"snapshots/1", "lost+found/x", "1.seg", "MANIFEST-old", "peers.json"}
+	for _, name := range others {
+		expect.OK(os.MkdirAll(filepath.Dir(filepath.Join(dir, name)), 0o700))
+		expect.OK(os.WriteFile(filepath.Join(dir, name), []byte(name), 0o600))
+	}
+	s := expect.Must(Open(dir))
+	appendValues(expect.Must(s.OpenLog("a")), 3, 1, 100)
+	_, err := Open(dir)
+	expect.Is(t, err, ErrLocked)
+	expect.OK(s.Close())
+
+	var size int64
+	expect.OK(filepath.WalkDir(dir, func(path string, d fs.DirEntry, _ error) error {
+		info := expect.Must(d.Info())
+		if size += info.Size(); info.Mode().Perm()&0o077 != 0 && runtime.GOOS != "windows" {
+			t.Errorf("%s has mode %v", path, info.Mode())
+		}
+		return nil
+	}))
+	if size > 256<<10 {
+		t.Errorf("an almost empty store takes %d bytes", size)
+	}
+	for _, name := range others {
+		if got := expect.Must(os.ReadFile(filepath.Join(dir, name))); string(got) != name {
+			t.Errorf("%s was changed", name)
+		}
+	}
+	_, err = Open(filepath.Join(dir, "peers.json"))
+	expect.Is(t, err, ErrInvalid)
+}
+
+func TestNewerFormatIsRefused(t *testing.T) {
+	disk := simfs.New()
+	s, _ := openSim(t, disk)
+	expect.OK(s.Close())
+	path := "/s/" + manifestName(1)
+	data := disk.Contents(path)
+	data[4] = 2
+	end := wire.HeaderSize + le.Uint32(data[8:])
+	le.PutUint32(data[12:], wire.Sum(wire.Sum(0, data[:12]), data[16:end]))
+	disk.Replace(path, data)
+	_, err := Open("/s", WithFS(disk))
+	if expect.Is(t, err, ErrUnsupported); !strings.Contains(err.Error(), "version 2") {
+		t.Error(err)
+	}
+}
+
+func TestEntriesOfEverySizeSurviveReopening(t *testing.T) {
+	sizes := []int{0, 1, pageSize, maxFragment - 1, maxFragment, maxFragment + 1, 2*maxFragment + 5, 9 << 20}
+	for _, opts := range [][]Option{{}, {PagePerHeader(), WithSegmentSize(16 << 10), WithCacheSize(0)}} {
+		dir := t.TempDir()
+		s := expect.Must(Open(dir, opts...))
+		for _, size := range sizes {
+			appendValues(expect.Must(s.OpenLog("a")), 1, 1, size)
+		}
+		// What was accepted stays readable under a lower limit and another layout.
+		for range 2 {
+			l := expect.Must(s.Log("a"))
+			for i, size := range sizes {
+				if e := expect.Must(l.Read(uint64(i + 1))); !bytes.Equal(e.Value, value(e.Index, size)) {
+					t.Fatalf("entry of %d bytes differs", size)
+				}
+			}
+			expect.OK(s.Close())
+			s = expect.Must(Open(dir, WithMaxEntrySize(10), VerifyAll()))
+		}
+		_, err := expect.Must(s.Log("a")).Append(Entry{Key: make([]byte, 5), Value: make([]byte, 6)})
+		expect.Is(t, err, ErrTooLarge)
+		expect.OK(s.Close())
+	}
+}
+
+func TestCommitIsOneWriteAndOneSync(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		disk := simfs.New()
+		s, l := openSim(t, disk)
+		appendValues(l, 10, 64, 16<<10) // large commits turn off zeroing
+		settle()
+		for _, size := range []int{128, 16 << 10} {
+			writes, before := countCalls(disk, simfs.Write, segmentSuffix), s.Stats()
+			appendValues(l, 5, 64, size)
+			if syncs := s.Stats().Syncs - before.Syncs; writes.Load() != 5 || syncs != 5 {
+				t.Errorf("5 commits took %d writes and %d syncs", writes.Load(), syncs)
+			}
+		}
+	})
+}
+
+// hangSyncs blocks the segments' syncs until the returned function is called.
+func hangSyncs(disk *simfs.FS) (resume func()) {
+	gate := make(chan struct{})
+	disk.SetHook(func(op simfs.Op, path string) error {
+		if op == simfs.Sync && strings.HasSuffix(path, segmentSuffix) {
+			<-gate
+		}
+		return nil
+	})
+	return func() { close(gate) }
+}
+
+func TestAppendersShareASyncAndReadersDoNotWaitForIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		disk := simfs.New()
+		s, l := openSim(t, disk, WithCacheSize(0))
+		appendValues(l, 30, 1, 100)
+		before, resume := s.Stats(), hangSyncs(disk)
+		var wg sync.WaitGroup
+		for range 20 {
+			wg.Go(func() { expect.Must(l.Append(Entry{Value: []byte("x")})) })
+			synctest.Wait()
+		}
+		wantValues(t, l, 1, 30, 100)
+		resume()
+		wg.Wait()
+		if syncs := s.Stats().Syncs - before.Syncs; syncs != 2 || expect.Must(l.Info()).Last != 50 {
+			t.Errorf("20 appends took %d syncs", syncs)
+		}
+	})
+}
+
+func TestStallIsReported(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		disk, events := simfs.New(), make(chan EventKind, 10)
+		s, l := openSim(t, disk, WithStallThreshold(time.Second), WithListener(func(e Event) {
+			if e.Kind == EventStall || e.Kind == EventStallEnd {
+				events <- e.Kind
+			}
+		}))
+		resume := hangSyncs(disk)
+		go appendValues(l, 1, 1, 1)
+		time.Sleep(900 * time.Millisecond)
+		if len(events) != 0 || s.Stats().Stalled != 0 {
+			t.Error("a stall was reported before the threshold")
+		}
+		if kind := <-events; kind != EventStall || s.Stats().Stalled < time.Second {
+			t.Errorf("got %v and %v", kind, s.Stats().Stalled)
+		}
+		resume()
+		if kind, st := <-events, s.Stats(); kind != EventStallEnd || st.Stalled != 0 || st.Stalls != 1 {
+			t.Errorf("got %v and %+v", kind, st)
+		}
+	})
+}
+
+func TestSpaceAndFilesAreBounded(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const segment = 64 << 10
+		disk := simfs.New()
+		s, l := openSim(t, disk, WithSegmentSize(segment), WithCacheSize(1<<20))
+		appendValues(l, 400, 4, 8000)
+		settle()
+		wantValues(t, l, 1, 1600, 8000)
+		if st := s.Stats(); disk.OpenFiles() > maxReadFiles+8 || st.Segments < 2*maxReadFiles || st.CacheBytes > 1<<20 {
+			t.Errorf("%d files are open with %+v", disk.OpenFiles(), st)
+		}
+		expect.OK(l.DeleteRange(0, 1599))
+		settle()
+		if used := disk.Used(); used > (2+maxSpares)*segment+3*markBaseSize+segment || s.Stats().SegmentsReused == 0 {
+			t.Errorf("%d bytes stay on disk with %+v", used, s.Stats())
+		}
+		expect.OK(s.Close())
+		if disk.OpenFiles() != 0 {
+			t.Errorf("%d files stay open", disk.OpenFiles())
+		}
+	})
+}
+
+func TestOpenReadsOnlyTheTailAndScansReadAhead(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const segment, entries = 1 << 20, 100_000
+		disk := simfs.New()
+		s, l := openSim(t, disk, WithSegmentSize(segment))
+		appendValues(l, entries/500, 500, 64)
+		settle()
+		killed, _ := openSim(t, disk.Kill())
+		expect.OK(s.Close())
+		s, l = openSim(t, disk)
+		if after, clean := killed.Stats().BytesReplayed, s.Stats().BytesReplayed; after == 0 || after > segment || clean != 0 {
+			t.Errorf("Open scanned %d bytes after a kill and %d after Close", after, clean)
+		}
+		if perEntry := float64(killed.Stats().IndexBytes) / entries; perEntry > 4 {
+			t.Errorf("the index takes %.1f bytes an entry", perEntry)
+		}
+		reads := countCalls(disk, simfs.Read, segmentSuffix)
+		wantValues(t, l, 1, entries, 64)
+		for _, err := range l.Backward(entries) {
+			expect.OK(err)
+		}
+		if reads.Load() > entries/500 {
+			t.Errorf("two scans took %d reads", reads.Load())
+		}
+	})
+}
+
+// noAllocateFS refuses preallocation.
+type noAllocateFS struct{ directio.FS }
+
+type noAllocateFile struct{ directio.File }
+
+func (noAllocateFile) Allocate(_, _ int64) error { return errors.ErrUnsupported }
+
+func (n noAllocateFS) Open(path string, flag directio.Flag) (directio.File, error) {
+	f, err := n.FS.Open(path, flag)
+	return noAllocateFile{f}, err
+}
+
+func TestFallbackIsLoggedOnceOrRefused(t *testing.T) {
+	buffered := simfs.New()
+	buffered.Buffered = true
+	for _, disk := range []directio.FS{buffered, noAllocateFS{simfs.New()}} {
+		_, err := Open("/s", WithFS(disk), RequireDirectIO())
+		expect.Is(t, err, errors.ErrUnsupported)
+		var logged bytes.Buffer
+		s := expect.Must(Open("/s", WithFS(disk), WithSegmentSize(128<<10), WithLogger(hclog.New(&hclog.LoggerOptions{Output: &logged}))))
+		l := expect.Must(s.OpenLog("a"))
+		appendValues(l, 100, 1, 5000)
+		wantValues(t, l, 1, 100, 5000)
+		st := s.Stats()
+		expect.OK(s.Close())
+		if st.DirectIO == st.Preallocation || strings.Count(logged.String(), "falling back") != 1 {
+			t.Errorf("stats %+v, log %q", st, &logged)
+		}
+	}
+}
+
+func TestFullDiskStillTakesVotesAndDeletions(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		disk := simfs.New()
+		disk.SetCapacity(4 << 20)
+		s, l := openSim(t, disk)
+		var last uint64
+		for {
+			p, err := l.Append(Entry{Value: value(last+1, 3000)})
+			if err != nil {
+				expect.Is(t, err, ErrNoSpace)
+				break
+			}
+			last = p.Index
+			synctest.Wait()
+		}
+		for i := range 2000 {
+			expect.OK(l.Set([]byte("term"), value(uint64(i), 8)))
+		}
+		expect.OK(s.Close())
+		s, l = openSim(t, disk)
+		expect.OK(l.DeleteRange(1, 10))
+		wantValues(t, l, 11, last, 3000)
+		if !bytes.Equal(expect.Must(l.Get([]byte("term"))), value(1999, 8)) {
+			t.Error("the last term was lost")
+		}
+		// Deleting the rest frees the only segment, with no help from outside.
+		expect.OK(l.DeleteRange(1, last))
+		settle()
+		appendValues(l, 500, 1, 3000)
+		wantValues(t, l, last+1, last+500, 3000)
+		expect.OK(s.Close())
+	})
+}
+
+func TestFailedSyncLeavesOnlyTheRetry(t *testing.T) {
+	for _, failures := range []int64{1, 2} {
+		disk, left := simfs.New(), new(atomic.Int64)
+		s, l := openSim(t, disk)
+		appendValues(l, 1, 3, 10)
+		left.Store(failures)
+		disk.SetHook(func(op simfs.Op, path string) error {
+			if op == simfs.Sync && strings.HasSuffix(path, segmentSuffix) && left.Add(-1) >= 0 {
+				return errors.New("input/output error")
+			}
+			return nil
+		})
+		_, err := l.AppendBatch([]Entry{{Index: 4}, {Index: 5}, {Index: 6, Value: make([]byte, 9000)}})
+		if err == nil || errors.Is(err, ErrFailed) != (failures == 2) || s.Err() == nil {
+			t.Fatalf("%d failures gave %v", failures, err)
+		}
+		wantValues(t, l, 1, 3, 10)
+		if failures == 2 {
+			expect.Is(t, l.Set(nil, []byte("x")), ErrFailed)
+			expect.Is(t, s.Close(), ErrFailed)
+			_, l = openSim(t, disk)
+		}
+		appendValues(l, 1, 1, 10)
+		_, l = openSim(t, disk.Kill(), VerifyAll())
+		wantValues(t, l, 1, 4, 10)
+	}
+}

@@ -1,0 +1,208 @@
+package walstore
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/walstore/walstore/internal/frames"
+	"github.com/walstore/walstore/internal/inner"
+)
+
+// maxRanges bounds the ranges of bad entries that are listed for one segment.
+const maxRanges = 100
+
+// survey is what verifying the segments adds to a load.
+type survey struct {
+	segments       int
+	chunks, frames uint64
+	bytes          int64
+}
+
+// examine loads the store and verifies every segment that it needs.
+func (d directory) examine(progress func(done, total int64)) (*loader, error) {
+	l, err := d.loadSteadily()
+	if err != nil || l.cat == nil {
+		return l, err
+	}
+	found, err := l.verifySegments(progress, nil)
+	if err != nil {
+		return nil, err
+	}
+	if len(found) > 0 && d.readOnly {
+		// A live writer may have freed and reused those segments during the
+		// scan. Only what is still needed, and still bad, is damage.
+		survey := l.survey
+		if l, err = d.loadSteadily(); err != nil || l.cat == nil {
+			return l, err
+		}
+		if found, err = l.verifySegments(nil, found); err != nil {
+			return nil, err
+		}
+		l.survey = survey
+	}
+	return l, l.nameDamage(found)
+}
+
+// verifySegments scans the needed segments, or only those among them that are
+// keys of only, and returns the damage in each.
+func (l *loader) verifySegments(progress func(done, total int64), only map[uint64][]*CorruptError) (map[uint64][]*CorruptError, error) {
+	defer l.sc.close()
+	live := l.cat.usage()
+	var total int64
+	segments := slices.DeleteFunc(slices.Clone(l.cat.segments), func(seg *segment) bool {
+		if _, needed := live[seg.seq]; !needed && seg.seq < l.start || only != nil && only[seg.seq] == nil {
+			return true
+		}
+		total += seg.size()
+		return false
+	})
+	indexed := make(map[*segment]map[uint32]*part)
+	for _, log := range l.cat.logs {
+		for i := range log.extents {
+			if e := &log.extents[i]; e.part != nil {
+				if indexed[e.seg] == nil {
+					indexed[e.seg] = make(map[uint32]*part)
+				}
+				indexed[e.seg][log.id] = e.part
+			}
+		}
+	}
+	found := make(map[uint64][]*CorruptError)
+	for _, seg := range segments {
+		fresh := newSegment(seg.seq, seg.base)
+		var chain frameChain
+		damage, err := l.sc.segment(seg, func(c *chunk, whole bool) {
+			l.survey.chunks++
+			l.survey.bytes += int64(c.pages) * pageSize
+			for i := range c.records {
+				r := &c.records[i]
+				if whole && r.entries() > 0 {
+					fresh.index(r)
+				}
+				if r.frame.pageNo != 0 {
+					l.survey.frames++
+				}
+				chain.add(r, whole)
+			}
+			if progress != nil {
+				progress(l.survey.bytes, total)
+			}
+		})
+		if err != nil {
+			return nil, err
+		}
+		if len(damage) == 0 && chain.broken != 0 {
+			damage = append(damage, l.corrupt(segmentName(seg.seq), seg.offset(chain.broken), "frame checksum mismatch"))
+		}
+		for log, p := range indexed[seg] {
+			if len(damage) == 0 && !p.equal(fresh.parts[log]) {
+				damage = append(damage, l.corrupt(indexName(seg.seq), 0, "index does not match its segment"))
+			}
+		}
+		if l.survey.segments++; len(damage) > 0 {
+			found[seg.seq] = damage
+		}
+	}
+	return found, nil
+}
+
+// frameChain checks SQLite's running checksum within each entry of frames.
+type frameChain struct {
+	sum   frames.Checksum
+	known bool
+	page  []byte
+	// broken is the first frame that fails.
+	broken address
+}
+
+func (f *frameChain) add(r *record, whole bool) {
+	switch {
+	case r.mode != modeLibsql || r.damaged || !whole:
+		f.known = false
+	case r.flags.begins():
+		var e inner.Entry
+		err := decodePayload(r.flags, r.payload, &e)
+		head, parseErr := frames.Parse(e.Value)
+		f.sum, f.known = head.Before, err == nil && parseErr == nil
+	case f.known:
+		f.page = slices.Grow(f.page[:0], frames.MaxPageSize)[:min(r.frame.payloadLen, frames.MaxPageSize)]
+		err := r.frame.expand(f.page, r.payload)
+		if f.sum = f.sum.Frame(r.frame.pageNo, r.frame.dbSize, f.page); (err != nil || f.sum != r.frame.checksum) && f.broken == 0 {
+			f.broken = r.at
+		}
+	}
+}
+
+// nameDamage records damage to segments as the ranges of entries that cannot be
+// read, or as it is if all of them can.
+func (l *loader) nameDamage(found map[uint64][]*CorruptError) error {
+	if len(found) == 0 {
+		return nil
+	}
+	s := newStore(l)
+	defer s.files.close()
+	for _, seg := range l.cat.segments {
+		if found[seg.seq] == nil || l.hurt[seg.seq] {
+			continue
+		}
+		var ranges []*CorruptError
+		for _, log := range l.cat.sortedLogs() {
+			var open *CorruptError
+			err := s.probeEntries(log, func(e *extent) bool { return e.touches(seg.seq) }, func(index uint64, damage *CorruptError) bool {
+				switch {
+				case damage == nil || damage.File != l.segmentPath(seg.seq):
+					open = nil
+				case open == nil && len(ranges) < maxRanges:
+					open, ranges = damage, append(ranges, damage)
+				default:
+					open = ranges[len(ranges)-1]
+					open.Last = index
+				}
+				return true
+			})
+			if err != nil {
+				return err
+			}
+		}
+		if len(ranges) == 0 {
+			ranges = found[seg.seq]
+		}
+		l.hurt[seg.seq], l.damage = true, append(l.damage, ranges...)
+	}
+	return nil
+}
+
+// probeEntries reads the entries in the chosen extents of a log, and calls visit
+// with what is wrong with each, or nil, until it returns false.
+func (s *Store) probeEntries(state *logState, chosen func(*extent) bool, visit func(index uint64, damage *CorruptError) bool) error {
+	l, err := s.Log(state.name)
+	if err != nil {
+		return err
+	}
+	for i := range state.extents {
+		e := &state.extents[i]
+		if !chosen(e) {
+			continue
+		}
+		if e.part == nil {
+			lost := s.corrupt(segmentName(e.seg.seq), 0, "entries cannot be found")
+			if lost.Log, lost.First, lost.Last = l.name, e.first, e.last; !visit(e.first, lost) {
+				return nil
+			}
+			continue
+		}
+		for rank := e.from; rank < e.to; rank++ {
+			var entry inner.Entry
+			index := e.part.index(rank)
+			err := l.read(index, &entry)
+			damage, _ := asCorrupt(err)
+			if err != nil && !errors.Is(err, ErrCorrupt) {
+				return err
+			}
+			if !visit(index, damage) {
+				return nil
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,107 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"path/filepath"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore/raftadapter"
+)
+
+const timeout = 60 * time.Second
+
+type node struct {
+	id        raft.ServerID
+	addr      string
+	transport *raft.NetworkTransport
+	store     *raftadapter.Store
+	fsm       *lineFSM
+	raft      *raft.Raft
+}
+
+// start runs the node on its directory. The store is raft's LogStore and its
+// StableStore.
+func (n *node) start(dir string) (err error) {
+	if n.store, err = raftadapter.Open(dir); err != nil {
+		return err
+	}
+	snapshots, err := raft.NewFileSnapshotStore(dir, 2, io.Discard)
+	if err != nil {
+		return err
+	}
+	config := raft.DefaultConfig()
+	config.LocalID, config.LogOutput, config.BatchApplyCh = n.id, io.Discard, true
+	config.HeartbeatTimeout, config.ElectionTimeout, config.LeaderLeaseTimeout = time.Second/2, time.Second/2, time.Second/2
+	config.TrailingLogs = 1000
+	n.fsm = new(lineFSM)
+	n.raft, err = raft.NewRaft(config, n.fsm, n.store, n.store, snapshots, n.transport)
+	return err
+}
+
+func (n *node) stop() (err error) {
+	if n.raft != nil {
+		err = n.raft.Shutdown().Error()
+	}
+	if n.transport != nil {
+		n.transport.CloseStreams()
+		err = errors.Join(err, n.transport.Close())
+	}
+	if n.store != nil {
+		err = errors.Join(err, n.store.Close())
+	}
+	n.raft, n.transport, n.store = nil, nil, nil
+	return err
+}
+
+type cluster struct {
+	dir   string
+	nodes [3]node
+}
+
+// start starts all nodes, the first time on free ports and as a new cluster.
+func (c *cluster) start() (err error) {
+	fresh := c.nodes[0].addr == ""
+	var members raft.Configuration
+	for i := range c.nodes {
+		n := &c.nodes[i]
+		if fresh {
+			n.id, n.addr = raft.ServerID(fmt.Sprint("node", i+1)), "127.0.0.1:0"
+		}
+		if n.transport, err = raft.NewTCPTransport(n.addr, nil, 3, timeout, io.Discard); err != nil {
+			return err
+		}
+		n.addr = string(n.transport.LocalAddr())
+		members.Servers = append(members.Servers, raft.Server{ID: n.id, Address: n.transport.LocalAddr()})
+	}
+	for i := range c.nodes {
+		if err := c.nodes[i].start(filepath.Join(c.dir, string(c.nodes[i].id))); err != nil {
+			return err
+		}
+	}
+	if fresh {
+		return c.nodes[0].raft.BootstrapCluster(members).Error()
+	}
+	return nil
+}
+
+func (c *cluster) stop() (err error) {
+	for i := range c.nodes {
+		err = errors.Join(err, c.nodes[i].stop())
+	}
+	return err
+}
+
+func (c *cluster) leader() (*node, error) {
+	for deadline := time.Now().Add(timeout); time.Now().Before(deadline); time.Sleep(10 * time.Millisecond) {
+		for i := range c.nodes {
+			if n := &c.nodes[i]; n.raft != nil && n.raft.State() == raft.Leader {
+				return n, nil
+			}
+		}
+	}
+	return nil, errors.New("no leader was elected")
+}

@@ -1,0 +1,92 @@
+// Command bench compares walstore with raft-wal, raft-boltdb and the bare disk.
+// The candidates take turns within one run, all of them durable and on
+// incompressible data, and each ratio is the median over the rounds.
+package main
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"regexp"
+	"runtime"
+	"runtime/pprof"
+	"time"
+)
+
+// config is the command line.
+type config struct {
+	dir     string
+	rounds  int
+	turn    time.Duration
+	entries int
+	chart   *chart
+}
+
+// suite is a group of rows. It works in an empty directory.
+type suite struct {
+	name string
+	run  func(c config) error
+}
+
+var suites = []suite{
+	{"append", appendSuite},
+}
+
+func main() {
+	if err := run(); err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(1)
+	}
+}
+
+func run() error {
+	c := config{chart: new(chart)}
+	parent := flag.String("dir", os.TempDir(), "a directory on the disk to measure")
+	only := flag.String("only", "", "run the suites that match this regular expression")
+	svg := flag.String("svg", "", "draw the append results into this file")
+	profile := flag.String("cpuprofile", "", "write a CPU profile to this file")
+	flag.IntVar(&c.rounds, "rounds", 7, "turns that each candidate takes")
+	flag.DurationVar(&c.turn, "turn", 300*time.Millisecond, "length of a turn")
+	flag.IntVar(&c.entries, "entries", 1_000_000, "size of the log for reads and reopening")
+	flag.Parse()
+	match, err := regexp.Compile(*only)
+	if err != nil {
+		return err
+	}
+	if c.rounds < 1 || c.turn <= 0 || c.entries < 10_000 {
+		return errors.New("-rounds and -turn must be positive, and -entries at least 10000")
+	}
+	if *profile != "" {
+		f, err := os.Create(*profile)
+		if err != nil {
+			return err
+		}
+		defer f.Close()
+		if err := pprof.StartCPUProfile(f); err != nil {
+			return err
+		}
+		defer pprof.StopCPUProfile()
+	}
+	fmt.Printf("%s, %d cores, %d rounds of %v\n", runtime.Version(), runtime.NumCPU(), c.rounds, c.turn)
+	ran := false
+	for _, s := range suites {
+		if !match.MatchString(s.name) {
+			continue
+		}
+		if c.dir, err = os.MkdirTemp(*parent, "walstore-bench-"); err != nil {
+			return err
+		}
+		if err := errors.Join(s.run(c), os.RemoveAll(c.dir)); err != nil {
+			return fmt.Errorf("%s: %w", s.name, err)
+		}
+		ran = true
+	}
+	if !ran {
+		return fmt.Errorf("no suite matches %q", *only)
+	}
+	if *svg != "" {
+		return os.WriteFile(*svg, c.chart.svg(), 0o644)
+	}
+	return nil
+}

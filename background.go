@@ -100,13 +100,14 @@ func (s *Store) wakeBackground(bytes int64, shrank bool) {
 		s.sincePrepare = 0
 		s.wakePreparer.ring()
 	}
-	if reach := s.marker.reach.Load(); w.durable == w.sequence && (rotated || w.fileSize > reach.size) {
+	grew := rotated || w.fileSize > s.marker.reach.Load().size
+	if grew && w.durable == w.sequence {
 		s.wakeMarker.ring()
 	}
 	if rotated {
 		s.counters.rotations.Add(w.file.seq - w.home.file.seq)
 	}
-	if rotated || shrank {
+	if grew || shrank {
 		s.wakeJanitor.ring()
 	}
 }

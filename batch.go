@@ -134,7 +134,8 @@ func (b *batch) addPack(first int, flags recordFlags, c codec.Codec) int {
 }
 
 // addFrames adds an entry of database pages. Its first frame has page number 0
-// and holds the entry's time, key and batch header; each page is a fragment.
+// and holds the entry's time, key and batch header, and in db_size the number of
+// pages. Each page is a further fragment.
 func (b *batch) addFrames(i int, flags recordFlags, zstd bool) error {
 	e := &b.entries[i]
 	pages, err := frames.Parse(e.Value)
@@ -147,7 +148,7 @@ func (b *batch) addFrames(i int, flags recordFlags, zstd bool) error {
 	db := databaseState{pages.PageCount, pages.ChangeCounter, pages.Salt, pages.SchemaCookie, pages.MaxFrame}
 	it := b.addEntry(i, flags|fragment(true, pages.Count == 0))
 	it.mode, it.db, it.value = modeLibsql, db, e.Value[:frames.HeaderSize]
-	it.frame = frameFields{salt: pages.Salt, payloadLen: uint32(int(it.headSize) + len(it.key) + len(it.value))}
+	it.frame = frameFields{dbSize: uint32(pages.Count), salt: pages.Salt, payloadLen: uint32(int(it.headSize) + len(it.key) + len(it.value))}
 	b.bytes += 2*pageSize - len(e.Value)
 
 	for n := range pages.Count {

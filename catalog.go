@@ -191,6 +191,10 @@ func (c *catalog) applyEntries(ch *change) error {
 	switch {
 	case c.lost != nil && !ch.moved:
 		c.lost[ch.log] = max(c.lost[ch.log], e.last)
+		if l != nil && l.extents.find(e.first) < len(l.extents) {
+			// These indexes were used again, so the damage hides a deletion.
+			l.dropFrom(e.first)
+		}
 	case l == nil:
 		return fmt.Errorf("entries of unknown log %d", ch.log)
 	case ch.moved:

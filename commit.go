@@ -17,9 +17,13 @@ func (s *Store) commit(group []*request) {
 	defer s.committing.stop()
 
 	s.mu.RLock()
-	growth := 0
+	// One verdict for the whole group: a log must not lose one append and
+	// keep the next.
+	growth, reclaiming := 0, s.reclaiming.Load()
 	for _, r := range group {
-		r.err = s.resolve(r, &growth)
+		if r.err = s.resolve(r, &growth); r.kind == reqAppend && reclaiming {
+			r.err = fmt.Errorf("%w: the reserve is in use to free a segment", ErrNoSpace)
+		}
 	}
 	s.mu.RUnlock()
 
@@ -30,8 +34,9 @@ func (s *Store) commit(group []*request) {
 	s.noteError(err)
 	spilled := false
 	if errors.Is(err, ErrNoSpace) {
-		s.full.Store(true)
-		s.wakeJanitor.ring()
+		if !s.full.Swap(true) && !group[0].internal {
+			s.wakeJanitor.ring()
+		}
 		spilled = s.spill(group)
 	}
 	for _, r := range group {
@@ -47,10 +52,6 @@ func (s *Store) resolve(r *request, growth *int) error {
 		return r.log.errDropped()
 	}
 	switch r.kind {
-	case reqAppend:
-		if s.reclaiming.Load() {
-			return fmt.Errorf("%w: the reserve is in use to free a segment", ErrNoSpace)
-		}
 	case reqMove:
 		first, l := r.entries[0].Index, r.log.state
 		if i := l.extents.find(first); l.cuts != r.cuts || i == len(l.extents) || l.extents[i].first != first {

@@ -83,7 +83,7 @@ func (j *janitor) chores() error {
 	if j.s.full.Load() {
 		return errors.Join(err, j.reclaim())
 	}
-	for _, chore := range []func() error{j.rollByAge, j.checkpointIfDue, j.free, j.keepReserve, j.compact} {
+	for _, chore := range []func() error{j.keepReserve, j.rollByAge, j.checkpointIfDue, j.free, j.compact} {
 		if err != nil || j.s.stopping() {
 			break
 		}
@@ -256,9 +256,9 @@ func (j *janitor) free() error {
 // keepReserve makes the reserve once there is something worth freeing.
 func (j *janitor) keepReserve() error {
 	s := j.s
-	want := int64(reserveSize + alignUp(4*j.published.size, reserveSize))
+	want := int64(reserveSize + 4*j.published.size/reserveSize*reserveSize)
 	s.mu.RLock()
-	worthIt := len(s.cat.segments) > 1 && s.segmentSize > want || s.cat.active().size() > want
+	worthIt := s.cat.active().endPage()*pageSize > firstAllocation
 	s.mu.RUnlock()
 	if j.reserved >= want || !worthIt {
 		return nil

@@ -242,6 +242,10 @@ func (l *loader) checkSegment(seg *segment) (*CorruptError, error) {
 	if size, err := l.sc.file.Size(); err != nil {
 		return nil, err
 	} else if size < want {
+		if seg == l.cat.active() && l.gap == 0 {
+			// Commits that the mark had not reached may have been cut off.
+			l.gap = seg.seq
+		}
 		return l.corrupt(name, size, fmt.Sprintf("file has %d bytes and should have %d", size, want)), nil
 	}
 	if seg.pages == 0 {

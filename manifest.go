@@ -38,7 +38,7 @@ func (c *catalog) encodeCheckpoint() []byte {
 	for _, l := range c.sortedLogs() {
 		w.Uint(uint64(l.id), uint64(l.kind))
 		w.Bytes([]byte(l.name))
-		w.Uint(l.next, l.dropped, l.commitIndex)
+		w.Uint(l.next, l.dropped, l.cuts, l.commitIndex)
 		l.retention.write(&w)
 		w.Uint(uint64(len(l.state)))
 		for _, key := range slices.Sorted(maps.Keys(l.state)) {
@@ -74,7 +74,7 @@ func decodeCheckpoint(store uint64, body []byte) (*catalog, error) {
 	for range r.Count(11) {
 		l := &logState{
 			id: r.Uint32(), kind: inner.Kind(r.Max(uint64(inner.Database))), name: string(r.Bytes()),
-			next: r.Uint(), dropped: r.Uint(), commitIndex: r.Uint(), retention: readRetention(r),
+			next: r.Uint(), dropped: r.Uint(), cuts: r.Uint(), commitIndex: r.Uint(), retention: readRetention(r),
 		}
 		if !r.Require(l.id < c.nextLog && c.logs[l.id] == nil && c.byName[l.name] == nil) {
 			break

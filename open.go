@@ -3,6 +3,7 @@ package walstore
 import (
 	"crypto/rand"
 	"errors"
+	"io/fs"
 	"slices"
 
 	"github.com/walstore/walstore/directio"
@@ -171,7 +172,9 @@ func (s *Store) syncRecovered(l *loader) error {
 	}
 	for _, name := range names {
 		f, err := s.fs.Open(s.path(name), directio.Write)
-		if err != nil {
+		if errors.Is(err, fs.ErrNotExist) && len(l.damage) > 0 {
+			continue // a repair is under way
+		} else if err != nil {
 			return err
 		}
 		if err := errors.Join(f.Sync(false), f.Close()); err != nil {

@@ -97,10 +97,11 @@ func (l ownedLog) FrameIDs(index uint64) ([]uint64, error) {
 		}
 		var ids []uint64
 		start, err := r.at, r.load()
-		for err == nil && !r.header.flags.ends() {
-			if err = r.next(); err == nil {
+		if err == nil {
+			err = r.eachFrame(func() error {
 				ids = append(ids, uint64(r.at.id(r.header.size())))
-			}
+				return nil
+			})
 		}
 		if err == nil {
 			return ids, nil

@@ -354,19 +354,31 @@ func (r *reader) frames(e *inner.Entry) error {
 		return r.damaged(err.Error())
 	}
 	r.scratch = new([]byte)
-	for !r.header.flags.ends() {
-		if err := r.next(); err != nil {
-			return err
-		}
+	return r.eachFrame(func() error {
 		f, size := &r.header.frame, int(head.PageSize)
 		if f.payloadLen != head.PageSize || len(e.Value)+size > maxEntrySize {
 			return r.damaged("frame does not match its entry")
 		}
 		e.Value = frames.Frame{PageNo: f.pageNo, Commit: f.dbSize, Checksum: f.checksum}.Append(e.Value)
 		e.Value = slices.Grow(e.Value, size)[:len(e.Value)+size]
-		if err := r.page(e.Value[len(e.Value)-size:]); err != nil {
+		return r.page(e.Value[len(e.Value)-size:])
+	})
+}
+
+// eachFrame steps from an entry's first frame through its pages. It counts
+// them, because a zeroed page of small frames looks like padding.
+func (r *reader) eachFrame(visit func() error) error {
+	left := int64(r.header.frame.dbSize)
+	for ; !r.header.flags.ends(); left-- {
+		if err := r.next(); err != nil {
 			return err
 		}
+		if err := visit(); err != nil {
+			return err
+		}
+	}
+	if left != 0 {
+		return r.damaged("frames are missing before this one")
 	}
 	return nil
 }

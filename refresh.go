@@ -112,11 +112,15 @@ func (s *Store) reload() error {
 		return s.corrupt(currentName, 0, "the directory now holds another store")
 	}
 	s.mu.Lock()
+	// A new generation may have overwritten chunks that nothing vouched for.
+	unsure := l.mark.generation != s.refresher.mark.generation && s.cat.sequence > s.refresher.mark.sequence
 	s.cat = l.cat
 	for id, log := range s.handles {
 		if state := l.cat.logs[id]; state != nil {
-			// Any truncation may have happened meanwhile.
-			state.cuts, log.state = log.state.cuts+1, state
+			if unsure {
+				state.cuts = log.state.cuts + 1
+			}
+			log.state = state
 		} else {
 			s.cat.droppedLogs = append(s.cat.droppedLogs, id)
 		}

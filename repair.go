@@ -61,7 +61,10 @@ func (l *loader) summary() *inner.Report {
 func (c *catalog) summaries() (logs []inner.LogSummary) {
 	for _, l := range c.sortedLogs() {
 		info := l.info()
-		logs = append(logs, inner.LogSummary{Name: info.Name, Kind: info.Kind, First: info.First, Last: info.Last, Entries: info.Entries})
+		logs = append(logs, inner.LogSummary{
+			Name: info.Name, Kind: info.Kind, First: info.First, Last: info.Last, Entries: info.Entries, Bytes: info.Bytes,
+			Retention: inner.Retention(info.Retention),
+		})
 	}
 	return logs
 }
@@ -200,12 +203,14 @@ func (p *repairPlan) carryOut(report *inner.Report) error {
 			}
 		}
 	}
+	if err := s.syncRecovered(p.loader); err != nil {
+		return err
+	}
 	cp := cat.checkpoint()
 	if err := j.publish(cp); err != nil {
 		return err
 	}
 	p.manifest, p.checkpoint, p.start, p.spilled = j.manifest, cp.sequence, cp.active.seq, nil
-	p.mark.clean = false
 	err := s.activate(p.loader)
 	j.noReuse, j.published.settled = true, false
 	for _, seq := range p.hurtSegments() {

@@ -264,7 +264,7 @@ func TestSpaceAndFilesAreBounded(t *testing.T) {
 		}
 		expect.OK(l.DeleteRange(0, 1599))
 		settle()
-		if used := disk.Used(); used > (2+maxSpares)*segment+3*markBaseSize+segment || s.Stats().SegmentsReused == 0 {
+		if used := disk.Used(); used > (2+maxSpares)*segment+3*markBaseSize+segment+2*reserveSize || s.Stats().SegmentsReused == 0 {
 			t.Errorf("%d bytes stay on disk with %+v", used, s.Stats())
 		}
 		expect.OK(s.Close())

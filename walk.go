@@ -115,7 +115,7 @@ func (w *walker) describe(r *record) inner.Record {
 	const previewSize = 64
 	out := inner.Record{
 		ID: uint64(r.at.id(r.size())), Kind: "entry", Index: r.index, Term: r.term, Entries: r.entries(),
-		Page: r.frame.pageNo, Commit: r.frame.dbSize, Compressed: r.frame.zstd || r.flags.codec() != codec.None, Size: int(r.length),
+		Page: r.frame.pageNo, Compressed: r.frame.zstd || r.flags.codec() != codec.None, Size: int(r.length),
 	}
 	w.s.mu.RLock()
 	defer w.s.mu.RUnlock()
@@ -129,7 +129,7 @@ func (w *walker) describe(r *record) inner.Record {
 	case r.kind == kindControl:
 		out.Kind, w.status = controlNames[r.typ], ""
 	case r.frame.pageNo != 0:
-		out.Kind = "frame"
+		out.Kind, out.Commit = "frame", r.frame.dbSize
 	case out.Entries == 0:
 		out.Kind = "fragment"
 	default:

@@ -33,8 +33,16 @@ type Report struct {
 
 // LogSummary is a log as it is, or as a repair leaves it.
 type LogSummary struct {
-	Name, Kind           string
-	First, Last, Entries uint64
+	Name, Kind                  string
+	First, Last, Entries, Bytes uint64
+	Retention                   Retention
+}
+
+// Retention mirrors walstore.Retention.
+type Retention struct {
+	Bytes    int64
+	Age      time.Duration
+	Segments int
 }
 
 // Cut is the end of a log that a repair removes.

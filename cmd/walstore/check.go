@@ -1,0 +1,118 @@
+package main
+
+import (
+	"fmt"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/recovery"
+)
+
+func checkCommand(out *output) *cobra.Command {
+	return &cobra.Command{
+		Use:   "check DIR",
+		Short: "Verify every checksum of a store, also one in use",
+		Args:  arguments(1),
+		RunE: func(_ *cobra.Command, args []string) error {
+			update, finish := out.progress("checking", true)
+			report, err := recovery.Check(args[0], recovery.WithProgress(update))
+			if finish(); err != nil {
+				return err
+			}
+			if report.Sound() {
+				return out.report(report, "sound", true)
+			}
+			return out.report(report, "damaged: `walstore repair --dry-run` shows what a repair would remove", false)
+		},
+	}
+}
+
+type damageJSON struct {
+	File   string `json:"file"`
+	Offset int64  `json:"offset"`
+	Log    string `json:"log,omitempty"`
+	First  uint64 `json:"first,omitempty"`
+	Last   uint64 `json:"last,omitempty"`
+	Reason string `json:"reason"`
+}
+
+type cutJSON struct {
+	Log   string `json:"log"`
+	First uint64 `json:"first"`
+	Last  uint64 `json:"last"`
+}
+
+type reportJSON struct {
+	Sound       bool         `json:"sound"`
+	Damage      []damageJSON `json:"damage"`
+	Warnings    []damageJSON `json:"warnings"`
+	Torn        *damageJSON  `json:"torn,omitempty"`
+	Segments    int          `json:"segments"`
+	Chunks      uint64       `json:"chunks"`
+	Frames      uint64       `json:"frames"`
+	Bytes       int64        `json:"bytes"`
+	Logs        []logJSON    `json:"logs"`
+	Cuts        []cutJSON    `json:"cuts,omitempty"`
+	StateUnsure bool         `json:"state_unsure"`
+	Quarantine  string       `json:"quarantine,omitempty"`
+}
+
+func damagesJSON(list []*walstore.CorruptError) []damageJSON {
+	out := []damageJSON{}
+	for _, d := range list {
+		out = append(out, damageJSON(*d))
+	}
+	return out
+}
+
+// report prints a report, and returns errDamaged unless the store is sound now.
+func (o *output) report(r *recovery.Report, verdict string, sound bool) error {
+	doc := reportJSON{
+		Sound: sound, Damage: damagesJSON(r.Damage), Warnings: damagesJSON(r.Warnings), Torn: (*damageJSON)(r.Torn),
+		Segments: r.Segments, Chunks: r.Chunks, Frames: r.Frames, Bytes: r.Bytes, Logs: logsJSON(r.Logs),
+		StateUnsure: r.StateUnsure, Quarantine: r.Quarantine,
+	}
+	for _, cut := range r.Cuts {
+		doc.Cuts = append(doc.Cuts, cutJSON(cut))
+	}
+	if !o.json {
+		o.reportText(&doc, verdict)
+	} else if err := printJSON(o, doc); err != nil {
+		return err
+	}
+	if !sound {
+		return errDamaged
+	}
+	return nil
+}
+
+func (o *output) reportText(r *reportJSON, verdict string) {
+	o.line(fmt.Sprintf("verified %s: %d segments, %d chunks, %d database frames", size(r.Bytes), r.Segments, r.Chunks, r.Frames))
+	if len(r.Damage) > 0 {
+		o.line("\nDAMAGED FILE\tOFFSET\tLOG\tINDEXES\tREASON")
+	}
+	for _, d := range r.Damage {
+		log, span := "-", "-"
+		if d.Log != "" {
+			log, span = escape(d.Log), indexes(d.First, d.Last)
+		}
+		o.line(fmt.Sprintf("%s\t%d\t%s\t%s\t%s", filepath.Base(d.File), d.Offset, log, span, d.Reason))
+	}
+	o.logs(r.Logs)
+	o.line("")
+	for _, d := range r.Warnings {
+		o.line(fmt.Sprintf("warning: %s: %s; nothing is lost, and a repair writes it anew", filepath.Base(d.File), d.Reason))
+	}
+	if d := r.Torn; d != nil {
+		o.line(fmt.Sprintf("note: %s ends in an unfinished write at offset %d", filepath.Base(d.File), d.Offset))
+	}
+	for _, cut := range r.Cuts {
+		o.line(fmt.Sprintf("log %s loses indexes %s", escape(cut.Log), indexes(cut.First, cut.Last)))
+	}
+	if r.StateUnsure {
+		o.line("a key-value state, such as a raft term or vote, may be older than what was acknowledged")
+	}
+	o.line(verdict)
+}

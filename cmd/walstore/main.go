@@ -1,0 +1,60 @@
+// Command walstore checks, repairs and inspects stores.
+//
+// It exits with 0 if the store is sound, 1 if it is damaged, and 2 if the
+// command could not run.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/walstore/walstore"
+)
+
+// errDamaged ends a command that has already printed what is damaged.
+var errDamaged = errors.New("damaged")
+
+func main() { os.Exit(run(os.Args[1:], os.Stdout, os.Stderr)) }
+
+func run(args []string, stdout, stderr io.Writer) int {
+	out := &output{stdout: stdout, stderr: stderr}
+	root := &cobra.Command{
+		Use:           "walstore",
+		Short:         "Check, repair and inspect walstore stores",
+		Long:          "Exit status: 0 sound, 1 damaged, 2 could not run.",
+		SilenceUsage:  true,
+		SilenceErrors: true,
+	}
+	root.PersistentFlags().BoolVar(&out.json, "json", false, "print JSON")
+	root.AddCommand(checkCommand(out), repairCommand(out), statsCommand(out), dumpCommand(out))
+	root.SetArgs(append([]string{}, args...))
+	root.SetOut(stdout)
+	root.SetErr(stderr)
+
+	err := errors.Join(root.ExecuteContext(context.Background()), out.flush())
+	if err != nil && !errors.Is(err, errDamaged) {
+		_, _ = fmt.Fprintln(stderr, "walstore:", err)
+	}
+	switch {
+	case err == nil:
+		return 0
+	case errors.Is(err, errDamaged) || errors.Is(err, walstore.ErrCorrupt):
+		return 1
+	}
+	return 2
+}
+
+// arguments requires as many arguments as the command's usage line names.
+func arguments(n int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) != n {
+			return fmt.Errorf("usage: %s", cmd.UseLine())
+		}
+		return nil
+	}
+}

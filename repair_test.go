@@ -1,0 +1,72 @@
+package walstore
+
+import (
+	"bytes"
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/simfs"
+)
+
+func zeroPage(disk *simfs.FS, page uint64) {
+	path := "/s/" + segmentName(1)
+	data := disk.Contents(path)
+	clear(data[(page-1)*pageSize:][:pageSize])
+	disk.Replace(path, data)
+}
+
+func repairSim(disk *simfs.FS) *inner.Report {
+	return expect.Must(repair(inner.Target{Dir: "/s", FS: disk, Logger: hclog.NewNullLogger()}, false))
+}
+
+func TestZeroedPageOfFramesIsNotPadding(t *testing.T) {
+	disk, want := simfs.New(), sampleFrames(6, 1024)
+	s, _ := openSim(t, disk, PagePerHeader())
+	var ids []uint64
+	db := expect.Must(openOwned(s, "db", inner.Database))
+	expect.OK(errors.Join(db.Append([]inner.Entry{{Index: 1, Frames: true, Value: want}}, inner.AppendOptions{FrameIDs: &ids}), s.Close()))
+	s, _ = openSim(t, disk, ReadOnly())
+	db = expect.Must(openOwned(s, "db", inner.Database))
+	expect.Equal(t, bytes.Equal(expect.Must(db.Read(1)).Value, want) && slices.Equal(expect.Must(db.FrameIDs(1)), ids), true)
+
+	zeroPage(disk, RecordID(ids[2]).Page())
+	s, _ = openSim(t, disk)
+	db = expect.Must(openOwned(s, "db", inner.Database))
+	_, err := db.Read(1)
+	expect.Is(t, err, ErrCorrupt)
+	_, err = db.FrameIDs(1)
+	expect.Is(t, err, ErrCorrupt)
+}
+
+func TestRepairDoesNotBringBackReplacedEntries(t *testing.T) {
+	disk := simfs.New()
+	_, l := openSim(t, disk)
+	appendValues(l, 1, 10, 10)
+	expect.OK(l.DeleteRange(5, 10))
+	replacement := expect.Must(l.Append(Entry{}))
+	disk = disk.Kill()
+	zeroPage(disk, replacement.ID.Page()-1)
+	expect.Equal(t, repairSim(disk).Cuts[0].First, 5)
+	_, l = openSim(t, disk)
+	wantValues(t, l, 1, 4, 10)
+}
+
+func TestRepairSyncsWhatAKillLeft(t *testing.T) {
+	disk := simfs.New()
+	_, l := openSim(t, disk, WithDurability(WriteOnly), WithSyncEvery(1<<30, time.Hour))
+	appendValues(l, 5, 1, 10)
+	disk = disk.Kill()
+	disk.Replace("/s/"+markNames[0], nil)
+	repairSim(disk)
+	for seed := range uint64(10) {
+		_, l = openSim(t, disk.PowerCut(rand.New(rand.NewPCG(seed, 0))))
+		wantValues(t, l, 1, 5, 10)
+	}
+}

@@ -3,7 +3,6 @@ package walstore
 import (
 	"errors"
 	"fmt"
-	"math"
 	"sync"
 
 	"github.com/walstore/walstore/internal/inner"
@@ -60,9 +59,8 @@ func (l ownedLog) Read(index uint64) (e inner.Entry, err error) {
 }
 
 func (l ownedLog) DeleteRange(first, last uint64) error { return l.deleteRange(first, last, true) }
-func (l ownedLog) Rollback(first uint64) error          { return l.deleteRange(first, math.MaxUint64, false) }
+func (l ownedLog) Discard(first, last uint64) error     { return l.deleteRange(first, last, false) }
 func (l ownedLog) Set(key, value []byte) error          { return l.set(opSet, key, value) }
-func (l ownedLog) Sync() error                          { return l.s.run(l.s.newRequest(reqSync, nil, true)) }
 
 func (l ownedLog) Bounds() (first, last uint64, ok bool, err error) {
 	l.s.mu.RLock()

@@ -15,6 +15,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io"
 	"sync"
 	"sync/atomic"
 
@@ -49,6 +50,13 @@ var (
 	_ raft.StableStore       = (*Store)(nil)
 	_ raft.MonotonicLogStore = (*Store)(nil)
 )
+
+func init() {
+	inner.WrapRaftLog = func(adapter io.Closer, wrap func(inner.Log) inner.Log) {
+		s := adapter.(*Store)
+		s.log = wrap(s.log)
+	}
+}
 
 // Open opens or creates a store in dir for one raft group. Close closes it.
 func Open(dir string, opts ...walstore.Option) (*Store, error) {

@@ -61,10 +61,8 @@ type Log interface {
 	Seek(index uint64) (uint64, bool)
 	// DeleteRange removes a prefix, a suffix or everything.
 	DeleteRange(first, last uint64) error
-	// Rollback removes a suffix without waiting for a sync.
-	Rollback(first uint64) error
-	// Sync makes all that was written durable.
-	Sync() error
+	// Discard is DeleteRange without waiting for a sync.
+	Discard(first, last uint64) error
 	Get(key []byte) ([]byte, error)
 	Set(key, value []byte) error
 	Keys() ([][]byte, error)
@@ -77,6 +75,10 @@ type Log interface {
 	// Release ends the ownership that OpenLog took.
 	Release()
 }
+
+// WrapRaftLog puts a decorator between a new *raftadapter.Store and its log.
+// Package raftadapter sets it.
+var WrapRaftLog func(adapter io.Closer, wrap func(Log) Log)
 
 // OpenLog opens or creates a log of the given kind and takes ownership of it.
 var OpenLog func(s Store, name string, kind Kind) (Log, error)

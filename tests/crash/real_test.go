@@ -16,10 +16,10 @@ import (
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/internal/rig"
 	"github.com/walstore/walstore/raftadapter"
 	"github.com/walstore/walstore/recovery"
 	"github.com/walstore/walstore/tests/internal/model"
-	"github.com/walstore/walstore/tests/internal/rig"
 )
 
 // roles is what a child process can be asked to do until it is killed.

@@ -1,0 +1,260 @@
+package sqlite
+
+// The functions that libsql calls, on the goroutine that called libsql. Each
+// goes through guard, so that no panic unwinds through C.
+
+// #include "abi.h"
+import "C"
+
+import (
+	"errors"
+	"fmt"
+	"runtime/cgo"
+	"runtime/debug"
+	"slices"
+	"time"
+	"unsafe"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/libsql/internal/wal"
+)
+
+// guard runs a callback, and keeps its error for the Error that the caller gets.
+func (c *Conn) guard(fn func() error) (code C.int) {
+	defer func() {
+		if p := recover(); p != nil {
+			c.cause, c.bad, code = fmt.Errorf("panic: %v\n%s", p, debug.Stack()), true, codeInternal
+		}
+	}()
+	err := fn()
+	if err == nil {
+		return codeOK
+	}
+	if c.cause == nil && err != wal.ErrBusy && err != wal.ErrStale {
+		c.cause = err
+	}
+	return codeOf(err)
+}
+
+func connOf(handle C.uintptr_t) *Conn { return cgo.Handle(handle).Value().(*Conn) }
+
+func attached(handle C.uintptr_t, fn func(a *attachment) error) C.int {
+	a := cgo.Handle(handle).Value().(*attachment)
+	return a.conn.guard(func() error { return fn(a) })
+}
+
+// quietly is attached for a callback that cannot fail.
+func quietly(handle C.uintptr_t, fn func(a *attachment)) C.int {
+	return attached(handle, func(a *attachment) error {
+		fn(a)
+		return nil
+	})
+}
+
+//export wsAttach
+func wsAttach(conn C.uintptr_t, name *C.char, flags C.int, out *C.uintptr_t) C.int {
+	c := connOf(conn)
+	return c.guard(func() error {
+		if c.config.Log != nil && len(c.attached) > 0 {
+			return fmt.Errorf("%w: a replicated database cannot attach another file", walstore.ErrInvalid)
+		}
+		db, err := acquire(C.GoString(name), c.config, flags&openCreate != 0)
+		if err != nil {
+			return err
+		}
+		a := &attachment{conn: c, db: db}
+		c.attached, c.needsWAL = append(c.attached, a), true
+		*out = C.uintptr_t(cgo.NewHandle(a))
+		return nil
+	})
+}
+
+//export wsDetach
+func wsDetach(handle C.uintptr_t) {
+	attached(handle, func(a *attachment) error {
+		a.conn.attached = slices.DeleteFunc(a.conn.attached, func(other *attachment) bool { return other == a })
+		a.unlock(lockNone)
+		return a.db.release()
+	})
+	cgo.Handle(handle).Delete()
+}
+
+//export wsLock
+func wsLock(handle C.uintptr_t, level C.int) C.int {
+	return attached(handle, func(a *attachment) error { return a.lock(int(level)) })
+}
+
+//export wsUnlock
+func wsUnlock(handle C.uintptr_t, level C.int) C.int {
+	return quietly(handle, func(a *attachment) { a.unlock(int(level)) })
+}
+
+//export wsReserved
+func wsReserved(handle C.uintptr_t, out *C.int) C.int {
+	return quietly(handle, func(a *attachment) { *out = cBool(a.reserved()) })
+}
+
+//export wsSleep
+func wsSleep(conn C.uintptr_t, micros C.int) C.int {
+	c := connOf(conn)
+	c.guard(func() error {
+		var inLine *wal.Conn
+		for _, a := range c.attached {
+			if a.wal != nil && a.wal.Waiting() {
+				inLine = a.wal
+			}
+		}
+		inLine.Sleep(c.ctx, time.Duration(micros)*time.Microsecond)
+		return nil
+	})
+	return micros
+}
+
+//export wsHasWAL
+func wsHasWAL(conn C.uintptr_t, name *C.char, out *C.int) C.int {
+	c, path := connOf(conn), C.GoString(name)
+	return c.guard(func() error {
+		*out = cBool(slices.ContainsFunc(c.attached, func(a *attachment) bool { return a.db.path == path && a.db.walInUse() }))
+		return nil
+	})
+}
+
+//export wsOpenWAL
+func wsOpenWAL(handle C.uintptr_t, exclusive C.int) C.int {
+	return attached(handle, func(a *attachment) error {
+		db, rewritten, err := a.db.needWAL()
+		if err == nil {
+			a.wal, err = db.Connect(rewritten)
+		}
+		a.exclusiveMode = exclusive != 0
+		return err
+	})
+}
+
+//export wsCloseWAL
+func wsCloseWAL(handle C.uintptr_t) C.int {
+	return attached(handle, func(a *attachment) error {
+		defer func() { a.wal = nil }()
+		return a.wal.Close()
+	})
+}
+
+//export wsBeginRead
+func wsBeginRead(handle C.uintptr_t, changed *C.int) C.int {
+	return attached(handle, func(a *attachment) error {
+		differs, err := a.wal.BeginRead()
+		*changed, a.conn.unconfirmed = cBool(differs), true
+		return err
+	})
+}
+
+//export wsEndRead
+func wsEndRead(handle C.uintptr_t) { quietly(handle, func(a *attachment) { a.wal.EndRead() }) }
+
+// wsFindFrame gives the page's own number as its frame's. SQLite only hands it
+// back, and the frame may have been checkpointed by then.
+//
+//export wsFindFrame
+func wsFindFrame(handle C.uintptr_t, page C.uint, frame *C.uint) C.int {
+	return quietly(handle, func(a *attachment) { *frame = page * C.uint(cBool(a.wal.Has(uint32(page)))) })
+}
+
+//export wsReadFrame
+func wsReadFrame(handle C.uintptr_t, page C.uint, size C.int, out *C.uchar) C.int {
+	return attached(handle, func(a *attachment) error {
+		return a.wal.Read(uint32(page), unsafe.Slice((*byte)(out), size))
+	})
+}
+
+//export wsPageCount
+func wsPageCount(handle C.uintptr_t) (pages C.uint) {
+	quietly(handle, func(a *attachment) { pages = C.uint(a.wal.PageCount()) })
+	return pages
+}
+
+//export wsBeginWrite
+func wsBeginWrite(handle C.uintptr_t) C.int {
+	return attached(handle, func(a *attachment) error { return a.wal.BeginWrite() })
+}
+
+//export wsEndWrite
+func wsEndWrite(handle C.uintptr_t) C.int {
+	return quietly(handle, func(a *attachment) { a.wal.EndWrite() })
+}
+
+//export wsUndo
+func wsUndo(handle C.uintptr_t, undo C.undo_fn, arg unsafe.Pointer) C.int {
+	return attached(handle, func(a *attachment) error {
+		return a.wal.Rollback(func(page uint32) error { return codeError(C.ws_call_undo(undo, arg, C.uint(page))) })
+	})
+}
+
+//export wsSavepoint
+func wsSavepoint(handle C.uintptr_t, data *C.uint) {
+	quietly(handle, func(a *attachment) { *data = C.uint(a.wal.Savepoint()) })
+}
+
+//export wsSavepointUndo
+func wsSavepointUndo(handle C.uintptr_t, data *C.uint) C.int {
+	return attached(handle, func(a *attachment) error { return a.wal.RollbackTo(int(*data)) })
+}
+
+//export wsFrames
+func wsFrames(handle C.uintptr_t, pageSize C.int, list *C.page_header, pageCount C.uint, commit, syncFlags C.int, added *C.int) C.int {
+	const commitSyncMask = 3
+	return attached(handle, func(a *attachment) error {
+		var count C.int
+		err := a.wal.Write(a.conn.ctx, func(yield func(wal.Page) bool) {
+			for p := list; p != nil; p, count = p.next_dirty, count+1 {
+				if !yield(wal.Page{Number: uint32(p.number), Data: unsafe.Slice((*byte)(p.data), pageSize), Last: p.next_dirty == nil}) {
+					return
+				}
+			}
+		}, uint32(pageCount)*uint32(cBool(commit != 0)), syncFlags&commitSyncMask != 0)
+		if added != nil {
+			*added = count
+		}
+		if err == nil && commit != 0 {
+			a.conn.unconfirmed = false
+		}
+		return err
+	})
+}
+
+//export wsCheckpoint
+func wsCheckpoint(handle C.uintptr_t, mode C.int, busy C.busy_fn, arg unsafe.Pointer, written, applied *C.int) C.int {
+	return attached(handle, func(a *attachment) error {
+		w, n, err := a.wal.Checkpoint(wal.Mode(mode), func() bool { return C.ws_call_busy(busy, arg) != 0 })
+		if written != nil {
+			*written = C.int(w)
+		}
+		if applied != nil {
+			*applied = C.int(n)
+		}
+		if errors.Is(err, wal.ErrChanged) {
+			// SQLite ignores the failure of an automatic checkpoint, and
+			// would go on writing frames for a file that is gone.
+			a.wal.Refuse(err)
+		}
+		return err
+	})
+}
+
+//export wsCallback
+func wsCallback(handle C.uintptr_t) (frames C.int) {
+	quietly(handle, func(a *attachment) { frames = C.int(a.wal.Report()) })
+	return frames
+}
+
+// wsExclusiveMode leaves exclusive locking mode for op 0, enters it for a
+// positive op, and for a negative one tells whether it has yet to be entered.
+//
+//export wsExclusiveMode
+func wsExclusiveMode(handle C.uintptr_t, op C.int) (result C.int) {
+	quietly(handle, func(a *attachment) {
+		if result = cBool(op > 0 || a.exclusiveMode == (op == 0)); op >= 0 {
+			a.exclusiveMode = op > 0
+		}
+	})
+	return result
+}

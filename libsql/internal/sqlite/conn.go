@@ -1,0 +1,253 @@
+package sqlite
+
+// #include "abi.h"
+import "C"
+
+import (
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+	"regexp"
+	"runtime/cgo"
+	"time"
+	"unsafe"
+
+	"github.com/walstore/walstore/libsql/internal/wal"
+)
+
+// Conn is a connection. database/sql uses it from one goroutine at a time.
+type Conn struct {
+	config   *Config
+	c        *C.ws_conn
+	handle   cgo.Handle
+	attached []*attachment
+	// statements is what must be finalised before the connection can close.
+	statements map[*statement]struct{}
+
+	// ctx belongs to the call in progress, and cause is the first error that
+	// a callback met during it.
+	ctx   context.Context
+	cause error
+	// bad says that a callback panicked.
+	bad bool
+	// needsWAL says that some attached file may not be in WAL mode yet.
+	needsWAL bool
+	// inTx says that database/sql takes a transaction to be open, and
+	// autocommit that SQLite does not.
+	inTx, autocommit, readOnlyTx bool
+	// unconfirmed says that the gate has yet to vouch for the latest snapshot.
+	unconfirmed bool
+	ticket      uint64
+}
+
+func openConn(config *Config, path string) (*Conn, error) {
+	c := &Conn{config: config, ctx: context.Background(), autocommit: true, statements: make(map[*statement]struct{})}
+	if c.c = (*C.ws_conn)(C.calloc(1, C.sizeof_ws_conn)); c.c == nil {
+		return nil, NewError(codeCantOpen, errors.New("out of memory"))
+	}
+	c.handle = cgo.NewHandle(c)
+	c.c.real, c.c.handle = config.vfs.c, C.uintptr_t(c.handle)
+	code := withCString(path, func(p *C.char) C.int {
+		return C.ws_open(c.c, p, openReadWrite|openCreate|openNoMutex, cBool(config.Stock))
+	})
+	if err := c.check(code); err != nil {
+		return nil, errors.Join(err, c.Close())
+	}
+	C.sqlite3_busy_timeout(c.c.db, C.int(config.BusyTimeout/time.Millisecond))
+	return c, nil
+}
+
+// Close implements driver.Conn.
+func (c *Conn) Close() error {
+	if c.c == nil {
+		return nil
+	}
+	for s := range c.statements {
+		s.finalize()
+	}
+	c.ctx, c.cause = context.Background(), nil
+	if code := C.ws_close(c.c); code != codeOK {
+		return c.check(code)
+	}
+	C.free(unsafe.Pointer(c.c))
+	c.c = nil
+	c.handle.Delete()
+	return c.cause
+}
+
+// IsValid implements driver.Validator.
+func (c *Conn) IsValid() bool { return !c.bad }
+
+// check ends a call into SQLite, and turns its result into an error.
+func (c *Conn) check(code C.int) error {
+	for _, a := range c.attached {
+		if a.wal != nil {
+			a.wal.Abandon()
+		}
+	}
+	cause := c.cause
+	if c.cause = nil; code == codeOK || code == codeRow || code == codeDone {
+		return nil
+	}
+	// A cancelled busy handler gives up as if it had timed out.
+	if primary := code & 0xff; cause == nil && (primary == codeInterrupt || primary == codeBusy) && c.ctx.Err() != nil {
+		return c.ctx.Err()
+	}
+	err := NewError(int(code), cause)
+	if c.c.db != nil {
+		err.message = C.GoString(C.sqlite3_errmsg(c.c.db))
+	}
+	if coded, ok := cause.(*Error); ok && coded.cause != nil {
+		err.cause = coded.cause
+	}
+	return err
+}
+
+// run runs statements of our own, past the gate.
+func (c *Conn) run(ctx context.Context, script string) error {
+	s := Stmt{conn: c, query: script, internal: true}
+	_, err := s.ExecContext(ctx, nil)
+	return err
+}
+
+// layoutPragma matches the settings that a database takes only while it is empty.
+var layoutPragma = regexp.MustCompile(`(?i)^\s*PRAGMA\s+(\S+\.)?(page_size|auto_vacuum|encoding)\s*[=(]`)
+
+// enterWAL puts all attached files in WAL mode.
+func (c *Conn) enterWAL(ctx context.Context) error {
+	// Connections that convert a file at the same time fail without SQLite
+	// calling the busy handler, since each holds a shared lock.
+	for deadline := time.Now().Add(c.config.BusyTimeout); ; (*wal.Conn)(nil).Sleep(ctx, time.Millisecond) {
+		err := c.run(ctx, "PRAGMA journal_mode=WAL")
+		if codeOf(err)&0xff != codeBusy || !time.Now().Before(deadline) {
+			c.needsWAL = err != nil
+			return err
+		}
+	}
+}
+
+var errRolledBack = errors.New("the transaction has ended or was rolled back by an earlier error")
+
+// before readies the connection for a caller's statement.
+func (c *Conn) before(ctx context.Context, query string) (err error) {
+	switch {
+	case !c.autocommit:
+		return nil
+	case c.inTx:
+		// Running it would commit half of what the caller meant to be atomic.
+		return NewError(codeAbort, errRolledBack)
+	case c.needsWAL && !layoutPragma.MatchString(query):
+		err = c.enterWAL(ctx)
+	}
+	if gate := c.config.Gate; gate != nil && err == nil {
+		c.ticket, err = gate.Enter(ctx)
+	}
+	return err
+}
+
+// confirm has the gate vouch for what a statement read. Within a write that is
+// left to its commit.
+func (c *Conn) confirm(ctx context.Context) error {
+	if c.config.Gate == nil || !c.unconfirmed || c.attached[0].wal != nil && c.attached[0].wal.Writing() {
+		return nil
+	}
+	err := c.config.Gate.Confirm(ctx, c.ticket)
+	c.unconfirmed = err != nil && !c.autocommit
+	return err
+}
+
+// Prepare implements driver.Conn.
+func (c *Conn) Prepare(query string) (driver.Stmt, error) {
+	return c.PrepareContext(context.Background(), query)
+}
+
+// PrepareContext compiles the first statement of a query. Later ones may depend
+// on its effects, so they are compiled when they run.
+func (c *Conn) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
+	s := &Stmt{conn: c, query: query}
+	err := c.before(ctx, query)
+	if err == nil {
+		s.first, err = c.compile(ctx, query)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+// ExecContext implements driver.ExecerContext.
+func (c *Conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
+	s := Stmt{conn: c, query: query}
+	return s.ExecContext(ctx, args)
+}
+
+// QueryContext implements driver.QueryerContext.
+func (c *Conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+	s := Stmt{conn: c, query: query}
+	return s.QueryContext(ctx, args)
+}
+
+// Begin implements driver.Conn.
+func (c *Conn) Begin() (driver.Tx, error) { return c.BeginTx(context.Background(), driver.TxOptions{}) }
+
+// BeginTx begins a transaction. All are serializable; asking for that by name
+// takes the write lock at once, which rules out a stale snapshot later.
+func (c *Conn) BeginTx(ctx context.Context, o driver.TxOptions) (driver.Tx, error) {
+	begin := "BEGIN"
+	if !o.ReadOnly && (c.config.Immediate || sql.IsolationLevel(o.Isolation) >= sql.LevelSerializable) {
+		begin = "BEGIN IMMEDIATE"
+	}
+	if _, err := c.ExecContext(ctx, begin, nil); err != nil {
+		return nil, err
+	}
+	c.inTx = true
+	t := tx{c, ctx}
+	if o.ReadOnly {
+		was, err := c.queryOnly(ctx)
+		if c.readOnlyTx = !was; err == nil {
+			err = c.run(ctx, "PRAGMA query_only=1")
+		}
+		if err != nil {
+			return nil, errors.Join(err, t.Rollback())
+		}
+	}
+	return t, nil
+}
+
+func (c *Conn) queryOnly(ctx context.Context) (bool, error) {
+	rows, err := c.QueryContext(ctx, "PRAGMA query_only", nil)
+	if err != nil {
+		return false, err
+	}
+	value := make([]driver.Value, 1)
+	err = errors.Join(rows.Next(value), rows.Close())
+	return value[0] == int64(1), err
+}
+
+type tx struct {
+	conn *Conn
+	ctx  context.Context
+}
+
+// Commit rolls back if it fails, since database/sql will not try again.
+func (t tx) Commit() error {
+	// Once begun, a commit is not cancelled: its outcome would be unknown.
+	_, err := t.conn.ExecContext(context.WithoutCancel(t.ctx), "COMMIT", nil)
+	if rollbackErr := t.Rollback(); err == nil {
+		return rollbackErr
+	}
+	return err
+}
+
+func (t tx) Rollback() (err error) {
+	c := t.conn
+	if !c.autocommit {
+		err = c.run(context.Background(), "ROLLBACK")
+	}
+	if c.readOnlyTx {
+		err = errors.Join(err, c.run(context.Background(), "PRAGMA query_only=0"))
+	}
+	c.inTx, c.readOnlyTx, c.bad = false, false, c.bad || err != nil
+	return err
+}

@@ -1,0 +1,153 @@
+//go:build cgo
+
+package sqlite
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/libsql/internal/wal"
+)
+
+// DefaultBusyTimeout is how long a statement waits for a lock.
+const DefaultBusyTimeout = 5 * time.Second
+
+// Config says how to open a database.
+type Config struct {
+	Path, VFS string
+	// The frames go to Log if it is set, or else to a log in Store, or else to
+	// a store beside the file that is opened with StoreOptions.
+	Log          inner.Log
+	Store        *walstore.Store
+	StoreOptions []walstore.Option
+	WAL          wal.Options
+	// WrapFile, if set, stands between the WAL and the database file.
+	WrapFile func(wal.File) wal.File
+	// Stock uses libsql's own WAL instead.
+	Stock bool
+
+	BusyTimeout time.Duration
+	// Immediate makes transactions take the write lock when they begin.
+	Immediate bool
+	// Pragmas run on each new connection, each without the word PRAGMA.
+	Pragmas []string
+	Gate    Gate
+
+	vfs vfs
+}
+
+// Gate has a say around the statements of a replicated database.
+type Gate interface {
+	// Enter is called before a statement that may take a new snapshot.
+	Enter(ctx context.Context) (ticket uint64, err error)
+	// Confirm is called before the results of a snapshot are returned, unless
+	// a commit has vouched for it.
+	Confirm(ctx context.Context, ticket uint64) error
+}
+
+// Connector opens connections. From the first until Close it keeps the database
+// open, so that the file stays locked while the pool is empty.
+type Connector struct {
+	config Config
+	mu     sync.Mutex
+	path   string
+	db     *database
+	closed bool
+}
+
+// NewConnector checks the configuration. It does not touch the database.
+func NewConnector(config Config) (*Connector, error) {
+	if err := initialize(); err != nil {
+		return nil, err
+	}
+	if config.Path == "" || config.Path == ":memory:" || strings.ContainsRune(config.Path, 0) {
+		return nil, fmt.Errorf("%w: %q is not the path of a database file", walstore.ErrInvalid, config.Path)
+	}
+	var err error
+	if config.vfs, err = findVFS(config.VFS); err != nil {
+		return nil, err
+	}
+	path, err := config.vfs.fullPath(config.Path)
+	return &Connector{config: config, path: path}, err
+}
+
+// CreateEmpty makes the file a database in WAL mode if it is missing or empty.
+func (c *Connector) CreateEmpty() error {
+	// Reading the schema rolls back a creation that was cut short.
+	if c.config.vfs.exists(c.path) && !c.config.vfs.exists(c.path+"-journal") {
+		return nil
+	}
+	return runStock(&c.config, c.path, "PRAGMA page_size=4096; PRAGMA journal_mode=WAL")
+}
+
+func (c *Connector) hold() (*database, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	var err error
+	if c.closed {
+		return nil, walstore.ErrClosed
+	} else if c.db == nil && !c.config.Stock {
+		if c.db, err = acquire(c.path, &c.config, true); err != nil {
+			return nil, NewError(int(codeOf(err)), err)
+		}
+	}
+	return c.db, nil
+}
+
+// WAL opens the database and returns its WAL.
+func (c *Connector) WAL() (*wal.DB, error) {
+	db, err := c.hold()
+	if err != nil {
+		return nil, err
+	}
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	if db.wal == nil {
+		err = db.openLog(true)
+	}
+	return db.wal, err
+}
+
+// Connect opens a connection.
+func (c *Connector) Connect(ctx context.Context) (driver.Conn, error) {
+	if _, err := c.hold(); err != nil {
+		return nil, err
+	}
+	conn, err := openConn(&c.config, c.path)
+	if err != nil {
+		return nil, err
+	}
+	for _, pragma := range append([]string{"synchronous=FULL"}, c.config.Pragmas...) {
+		if err := conn.run(ctx, "PRAGMA "+pragma); err != nil {
+			return nil, errors.Join(err, conn.Close())
+		}
+	}
+	// An empty file waits, so that a first statement can still set its page size.
+	if conn.needsWAL = true; c.config.vfs.exists(c.path) {
+		if err := conn.enterWAL(ctx); err != nil {
+			return nil, errors.Join(err, conn.Close())
+		}
+	}
+	return conn, nil
+}
+
+// Close lets go of the database. If no connection is left, it applies all frames.
+func (c *Connector) Close() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	db := c.db
+	if c.db, c.closed = nil, true; db == nil {
+		return nil
+	}
+	return db.release()
+}
+
+// Driver implements driver.Connector.
+func (c *Connector) Driver() driver.Driver { return Driver{} }

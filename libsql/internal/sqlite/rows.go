@@ -1,0 +1,133 @@
+package sqlite
+
+// #include "abi.h"
+import "C"
+
+import (
+	"database/sql/driver"
+	"io"
+	"reflect"
+	"strings"
+	"time"
+	"unsafe"
+)
+
+// rows is a statement's results. st is nil if the query had no statement.
+type rows struct {
+	stmt  *Stmt
+	st    *statement
+	watch watch
+	// onRow says that the statement stands on a row, and fresh that Next has
+	// yet to return it.
+	onRow, fresh bool
+	row          []C.ws_column
+	names, types []string
+}
+
+func (r *rows) Columns() []string {
+	for i := len(r.names); i < len(r.row); i++ {
+		r.names = append(r.names, C.GoString(C.sqlite3_column_name(r.st.c, C.int(i))))
+	}
+	return r.names
+}
+
+// ColumnTypeDatabaseTypeName returns the declared type without any length.
+func (r *rows) ColumnTypeDatabaseTypeName(index int) string {
+	for i := len(r.types); i <= index; i++ {
+		name, _, _ := strings.Cut(C.GoString(C.sqlite3_column_decltype(r.st.c, C.int(i))), "(")
+		r.types = append(r.types, strings.ToUpper(strings.TrimSpace(name)))
+	}
+	return r.types[index]
+}
+
+func (r *rows) isTime(index int) bool {
+	name := r.ColumnTypeDatabaseTypeName(index)
+	return name == "DATE" || name == "DATETIME" || name == "TIMESTAMP"
+}
+
+// ColumnTypeScanType follows SQLite's rules of affinity.
+func (r *rows) ColumnTypeScanType(index int) reflect.Type {
+	has := func(parts ...string) bool {
+		for _, part := range parts {
+			if strings.Contains(r.ColumnTypeDatabaseTypeName(index), part) {
+				return true
+			}
+		}
+		return false
+	}
+	switch {
+	case r.isTime(index):
+		return reflect.TypeFor[time.Time]()
+	case has("INT"):
+		return reflect.TypeFor[int64]()
+	case has("CHAR", "CLOB", "TEXT"):
+		return reflect.TypeFor[string]()
+	case has("BLOB"):
+		return reflect.TypeFor[[]byte]()
+	case has("REAL", "FLOA", "DOUB"):
+		return reflect.TypeFor[float64]()
+	case has("BOOL"):
+		return reflect.TypeFor[bool]()
+	}
+	return reflect.TypeFor[any]()
+}
+
+func (r *rows) Next(dest []driver.Value) error {
+	if r.onRow && !r.fresh {
+		result, err := r.st.step(r.watch, false, true)
+		if r.onRow = err == nil && result.code == codeRow; err != nil {
+			return err
+		}
+	}
+	if r.fresh = false; !r.onRow {
+		return io.EOF
+	}
+	C.ws_row(r.st.c, unsafe.SliceData(r.row), C.int(len(r.row)))
+	for i := range r.row {
+		switch col := &r.row[i]; col._type {
+		case C.WS_INTEGER:
+			if dest[i] = int64(col.integer); r.isTime(i) {
+				dest[i] = time.Unix(int64(col.integer), 0).UTC()
+			}
+		case C.WS_FLOAT:
+			dest[i] = float64(col.real)
+		case C.WS_TEXT:
+			text := C.GoStringN((*C.char)(col.bytes), col.size)
+			if dest[i] = text; r.isTime(i) {
+				dest[i] = parseTime(text)
+			}
+		case C.WS_BLOB:
+			dest[i] = C.GoBytes(col.bytes, col.size)
+		default:
+			dest[i] = nil
+		}
+	}
+	clear(r.row)
+	return nil
+}
+
+// parseTime returns the time that text spells, or else the text.
+func parseTime(text string) driver.Value {
+	spaced := strings.Replace(text, "T", " ", 1)
+	for _, layout := range []string{"2006-01-02 15:04:05Z07:00", time.DateTime, "2006-01-02 15:04", time.DateOnly} {
+		if t, err := time.Parse(layout, spaced); err == nil {
+			return t
+		}
+	}
+	return text
+}
+
+// Close can fail, since it commits a write whose rows were not all read.
+func (r *rows) Close() (err error) {
+	r.watch.end()
+	if r.st == nil || r.st.c == nil {
+		return nil
+	}
+	if c := r.st.conn; r.onRow {
+		c.ctx = r.watch.ctx
+		err = c.check(C.sqlite3_reset(r.st.c))
+	}
+	r.stmt.release(r.st)
+	r.st, r.onRow = nil, false
+	return err
+}

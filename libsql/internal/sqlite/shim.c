@@ -1,0 +1,197 @@
+// Glue between libsql and Go: tables of functions, and calls through pointers.
+#include <stdio.h>
+
+#include "_cgo_export.h"
+#include "abi.h"
+
+enum { OK, ERROR, CANTOPEN = 14, ROW = 100, OPEN_READONLY = 1, OPEN_MAIN_DB = 0x100, SYNC_FULL = 3, FCNTL_HAS_MOVED = 20 };
+
+// A database file keeps the chosen VFS's methods, except for locking: the
+// process holds the real lock, and connections lock against each other in Go.
+// This lies behind the real file in memory.
+typedef struct {
+  io_methods methods;
+  const io_methods *real;
+  uintptr_t handle;
+} ws_file;
+
+static uintptr_t handle_of(sqlite3_file *f) { return ((ws_file *)f->methods)->handle; }
+static int file_lock(sqlite3_file *f, int level) { return wsLock(handle_of(f), level); }
+static int file_unlock(sqlite3_file *f, int level) { return wsUnlock(handle_of(f), level); }
+static int file_reserved(sqlite3_file *f, int *out) { return wsReserved(handle_of(f), out); }
+
+static int file_close(sqlite3_file *f) {
+  uintptr_t handle = handle_of(f);
+  f->methods = ((ws_file *)f->methods)->real;
+  int rc = f->methods->close(f);
+  wsDetach(handle);
+  return rc;
+}
+
+#define REAL(v) (((ws_conn *)(v))->real)
+#define FILE_OFFSET(v) ((REAL(v)->file_size + 15) & ~15)
+
+static int vfs_open(sqlite3_vfs *v, const char *name, sqlite3_file *f, int flags, int *out) {
+  uintptr_t handle = 0;
+  int rc = OK;
+  f->methods = NULL;
+  if (name && (flags & OPEN_MAIN_DB)) rc = wsAttach(((ws_conn *)v)->handle, (char *)name, flags, &handle);
+  if (rc == OK) rc = REAL(v)->open(REAL(v), name, f, flags, out);
+  if (handle && rc != OK) wsDetach(handle);
+  if (!handle || rc != OK) return rc;
+  ws_file *w = (ws_file *)((char *)f + FILE_OFFSET(v));
+  *w = (ws_file){*f->methods, f->methods, handle};
+  w->methods.version = 1;
+  w->methods.close = file_close;
+  w->methods.lock = file_lock;
+  w->methods.unlock = file_unlock;
+  w->methods.check_reserved = file_reserved;
+  f->methods = &w->methods;
+  return OK;
+}
+
+static int vfs_remove(sqlite3_vfs *v, const char *p, int sync) { return REAL(v)->remove(REAL(v), p, sync); }
+static int vfs_access(sqlite3_vfs *v, const char *p, int how, int *out) { return REAL(v)->access(REAL(v), p, how, out); }
+static int vfs_full_path(sqlite3_vfs *v, const char *p, int n, char *out) { return REAL(v)->full_path(REAL(v), p, n, out); }
+static int vfs_random(sqlite3_vfs *v, int n, char *out) { return REAL(v)->random(REAL(v), n, out); }
+static int vfs_time(sqlite3_vfs *v, double *out) { return REAL(v)->time(REAL(v), out); }
+static int vfs_time_ms(sqlite3_vfs *v, int64_t *out) { return REAL(v)->time_ms(REAL(v), out); }
+static int vfs_sleep(sqlite3_vfs *v, int micros) { return wsSleep(((ws_conn *)v)->handle, micros); }
+
+// These serve interfaces that SQL cannot reach.
+static void no_limit(uintptr_t w, long long n) {}
+static int no_raw_frame(uintptr_t w, unsigned f, int n, unsigned char *out) { return ERROR; }
+static int no_frame_count(uintptr_t w, int locked, unsigned *out) { return ERROR; }
+static int refuse(uintptr_t w) { return ERROR; }
+static int refuse_pointer(uintptr_t w, void *p) { return ERROR; }
+static int zero(uintptr_t w) { return 0; }
+static void ignore(uintptr_t w) {}
+static void ignore_pointer(uintptr_t w, void *p) {}
+static sqlite3_file *no_file(uintptr_t w) { return NULL; }
+static int no_write_lock(uintptr_t w, int lock) { return OK; }
+
+static int wal_checkpoint(uintptr_t w, sqlite3 *db, int mode, busy_fn busy, void *arg, int sync, int n, unsigned char *buf,
+                          int *written, int *applied, void *hook, void *hook_arg) {
+  return wsCheckpoint(w, mode, busy, arg, written, applied);
+}
+
+static int wal_open(uintptr_t conn, sqlite3_vfs *v, sqlite3_file *f, int exclusive, long long limit, const char *name, libsql_wal *out) {
+  // A file that a URI opened through another VFS has no store.
+  if (!f->methods || f->methods->lock != file_lock) return CANTOPEN;
+  *out = (libsql_wal){
+      1, no_limit, wsBeginRead, wsEndRead, wsFindFrame, wsReadFrame, no_raw_frame, wsPageCount, wsBeginWrite, wsEndWrite,
+      wsUndo, wsSavepoint, wsSavepointUndo, no_frame_count, wsFrames, wal_checkpoint, wsCallback, wsExclusiveMode, zero,
+      refuse_pointer, ignore_pointer, refuse, refuse_pointer, ignore, zero, no_file, no_write_lock, ignore_pointer, handle_of(f)};
+  return wsOpenWAL(out->data, exclusive);
+}
+
+static int wal_close(uintptr_t conn, uintptr_t w, sqlite3 *db, int sync, int n, unsigned char *buf) { return wsCloseWAL(w); }
+static int wal_exists(uintptr_t conn, sqlite3_vfs *v, const char *name, int *out) { return wsHasWAL(conn, (char *)name, out); }
+// SQLite asks for this when the database file is empty. Frames are never dropped for that.
+static int wal_destroy(uintptr_t conn, sqlite3_vfs *v, const char *name) { return CANTOPEN; }
+
+static int progress(void *arg) {
+  const int32_t *cancelled = ((ws_conn *)arg)->cancelled;
+  return cancelled && __atomic_load_n(cancelled, __ATOMIC_RELAXED);
+}
+
+int ws_open(ws_conn *c, const char *path, int flags, int stock) {
+  int rc;
+  if (stock) {
+    rc = sqlite3_open_v2(path, &c->db, flags, c->real->name);
+  } else {
+    snprintf(c->name, sizeof c->name, "walstore-%p", (void *)c);
+    c->vfs = (sqlite3_vfs){
+        .version = c->real->version > 1 && c->real->time_ms ? 2 : 1, .file_size = FILE_OFFSET(c) + sizeof(ws_file),
+        .max_path = c->real->max_path, .name = c->name, .open = vfs_open, .remove = vfs_remove, .access = vfs_access,
+        .full_path = vfs_full_path, .random = vfs_random, .sleep = vfs_sleep, .time = vfs_time, .time_ms = vfs_time_ms};
+    sqlite3_vfs_register(&c->vfs, 0);
+    rc = libsql_open_v3(path, &c->db, flags, c->name, (libsql_wal_manager){0, wal_open, wal_close, wal_destroy, wal_exists, ignore, c->handle});
+  }
+  if (rc == OK) {
+    sqlite3_extended_result_codes(c->db, 1);
+    sqlite3_progress_handler(c->db, 1000, progress, c);
+  }
+  return rc;
+}
+
+int ws_close(ws_conn *c) {
+  int rc = sqlite3_close(c->db);
+  if (rc == OK && c->vfs.name) sqlite3_vfs_unregister(&c->vfs);
+  return rc;
+}
+
+ws_prepared ws_prepare(sqlite3 *db, const char *sql, int size) {
+  ws_prepared r = {0};
+  const char *tail = sql;
+  r.code = sqlite3_prepare_v2(db, sql, size, &r.stmt, &tail);
+  r.used = (int)(tail - sql);
+  r.parameters = sqlite3_bind_parameter_count(r.stmt);
+  return r;
+}
+
+// ws_step steps once, or to the end. A statement that has ended is reset.
+ws_result ws_step(ws_conn *c, sqlite3_stmt *s, const int32_t *cancelled, int to_end) {
+  ws_result r = {0};
+  int64_t before = sqlite3_total_changes64(c->db);
+  c->cancelled = cancelled;
+  do r.code = sqlite3_step(s);
+  while (to_end && r.code == ROW);
+  c->cancelled = NULL;
+  if (r.code != ROW) sqlite3_reset(s);
+  r.autocommit = sqlite3_get_autocommit(c->db);
+  r.columns = sqlite3_column_count(s);
+  r.changes = sqlite3_total_changes64(c->db) == before ? 0 : sqlite3_changes64(c->db);
+  r.last_id = sqlite3_last_insert_rowid(c->db);
+  return r;
+}
+
+void ws_row(sqlite3_stmt *s, ws_column *out, int count) {
+  for (int i = 0; i < count; i++, out++) {
+    *out = (ws_column){.type = sqlite3_column_type(s, i)};
+    if (out->type == WS_INTEGER) out->integer = sqlite3_column_int64(s, i);
+    if (out->type == WS_FLOAT) out->real = sqlite3_column_double(s, i);
+    if (out->type == WS_TEXT) out->bytes = sqlite3_column_text(s, i);
+    if (out->type == WS_BLOB) out->bytes = sqlite3_column_blob(s, i);
+    if (out->bytes) out->size = sqlite3_column_bytes(s, i);
+  }
+}
+
+int ws_bind_bytes(sqlite3_stmt *s, int index, const void *bytes, uint64_t size, int text) {
+  enum { COPY = -1, UTF8 = 1 };
+  if (size == 0) bytes = ""; // NULL would bind a NULL
+  return text ? sqlite3_bind_text64(s, index, bytes, size, COPY, UTF8) : sqlite3_bind_blob64(s, index, bytes, size, COPY);
+}
+
+int ws_full_path(sqlite3_vfs *v, const char *path, char *out) { return v->full_path(v, path, v->max_path + 1, out) & 0xff; }
+
+int ws_exists(sqlite3_vfs *v, const char *path) {
+  int found = 0;
+  return v->access(v, path, 0, &found) != OK || found;
+}
+
+int ws_file_open(sqlite3_vfs *v, const char *name, sqlite3_file *f, int flags) {
+  enum { READONLY = 8 };
+  int got = 0, rc = v->open(v, name, f, flags | OPEN_MAIN_DB, &got);
+  return rc == OK && (got & OPEN_READONLY) ? READONLY : rc;
+}
+
+int ws_file_call(sqlite3_file *f, int op, void *bytes, int size, int64_t offset) {
+  switch (op) {
+  case WS_READ: return f->methods->read(f, bytes, size, offset);
+  case WS_WRITE: return f->methods->write(f, bytes, size, offset);
+  case WS_TRUNCATE: return f->methods->truncate(f, offset);
+  case WS_SYNC: return f->methods->sync(f, SYNC_FULL);
+  case WS_SIZE: return f->methods->size(f, bytes);
+  case WS_LOCK: return f->methods->lock(f, size);
+  case WS_UNLOCK: return f->methods->unlock(f, size);
+  default: return f->methods->control(f, FCNTL_HAS_MOVED, bytes);
+  }
+}
+
+void ws_file_close(sqlite3_file *f) {
+  if (f->methods) f->methods->close(f);
+}
+
+int ws_call_undo(undo_fn undo, void *arg, unsigned page) { return undo(arg, page); }
+int ws_call_busy(busy_fn busy, void *arg) { return busy && busy(arg); }

@@ -1,0 +1,314 @@
+package sqlite
+
+// #include "abi.h"
+import "C"
+
+import (
+	"context"
+	"database/sql/driver"
+	"fmt"
+	"strings"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"github.com/walstore/walstore"
+)
+
+// timeFormat is one that SQLite's date functions read.
+const timeFormat = "2006-01-02 15:04:05.999999999-07:00"
+
+// statement is one compiled SQL statement.
+type statement struct {
+	conn *Conn
+	c    *C.sqlite3_stmt
+	// rest is the query after it, or empty if that has no statement.
+	rest string
+	// names holds each parameter's name without its prefix, if it has one.
+	names []string
+	// busy says that its rows are being read.
+	busy bool
+}
+
+// skipBlank drops white space, semicolons and comments from the front.
+func skipBlank(query string) string {
+	for {
+		query = strings.TrimLeft(query, " \t\r\n\f;\ufeff")
+		if rest, ok := strings.CutPrefix(query, "--"); ok {
+			_, query, _ = strings.Cut(rest, "\n")
+		} else if rest, ok := strings.CutPrefix(query, "/*"); ok {
+			_, query, _ = strings.Cut(rest, "*/")
+		} else if query == "\x00" {
+			return ""
+		} else {
+			return query
+		}
+	}
+}
+
+// compile compiles the first statement of a query, or returns nil if it has none.
+func (c *Conn) compile(ctx context.Context, query string) (*statement, error) {
+	if query = skipBlank(query); query == "" {
+		return nil, nil
+	}
+	if len(query) > 4096 && query[len(query)-1] != 0 {
+		// SQLite would otherwise copy the rest of a script for each statement.
+		query += "\x00"
+	}
+	c.ctx = ctx
+	r := C.ws_prepare(c.c.db, (*C.char)(unsafe.Pointer(unsafe.StringData(query))), C.int(min(len(query), 1<<31-1)))
+	if err := c.check(r.code); err != nil {
+		return nil, err
+	}
+	if r.stmt == nil {
+		return nil, fmt.Errorf("%w: the SQL has a NUL byte", walstore.ErrInvalid)
+	}
+	s := &statement{conn: c, c: r.stmt, rest: skipBlank(query[r.used:]), names: make([]string, r.parameters)}
+	for i := range s.names {
+		if name := C.GoString(C.sqlite3_bind_parameter_name(s.c, C.int(i+1))); name != "" && name[0] != '?' {
+			s.names[i] = name[1:]
+		}
+	}
+	c.statements[s] = struct{}{}
+	return s, nil
+}
+
+func (s *statement) finalize() {
+	C.sqlite3_finalize(s.c)
+	delete(s.conn.statements, s)
+	s.c = nil
+}
+
+// arguments hands out a call's arguments to the statements of its query.
+type arguments struct {
+	all []driver.NamedValue
+	// next is where to look for the next one without a name.
+	next int
+}
+
+func (a *arguments) named(name string) (driver.Value, bool) {
+	for i := 0; name != "" && i < len(a.all); i++ {
+		if a.all[i].Name == name {
+			return a.all[i].Value, true
+		}
+	}
+	return nil, false
+}
+
+func (a *arguments) positional() (driver.Value, bool) {
+	for ; a.next < len(a.all); a.next++ {
+		if arg := &a.all[a.next]; arg.Name == "" {
+			a.next++
+			return arg.Value, true
+		}
+	}
+	return nil, false
+}
+
+// bind gives each parameter the argument of its name, or else the next one.
+func (s *statement) bind(args *arguments) error {
+	base, numbered := args.next, 0
+	for i, name := range s.names {
+		value, ok := args.named(name)
+		// $2 is the second argument, wherever it stands in the statement.
+		if n := number(name); !ok && n > 0 && base+n <= len(args.all) {
+			value, ok, numbered = args.all[base+n-1].Value, true, max(numbered, base+n)
+		} else if !ok && n == 0 {
+			value, ok = args.positional()
+		}
+		if !ok {
+			return fmt.Errorf("%w: no argument for parameter %d %s", walstore.ErrInvalid, i+1, name)
+		}
+		if err := s.bindValue(C.int(i+1), value); err != nil {
+			return err
+		}
+	}
+	if args.next = max(args.next, numbered); s.rest == "" {
+		if _, extra := args.positional(); extra {
+			return fmt.Errorf("%w: %d arguments are too many", walstore.ErrInvalid, len(args.all))
+		}
+	}
+	return nil
+}
+
+// number returns the value of a name that is a small number, and otherwise 0.
+func number(name string) (n int) {
+	for _, digit := range []byte(name) {
+		if digit < '0' || digit > '9' || n > 1<<20 {
+			return 0
+		}
+		n = 10*n + int(digit-'0')
+	}
+	return n
+}
+
+func (s *statement) bindValue(index C.int, value driver.Value) error {
+	var code C.int
+	switch v := value.(type) {
+	case nil:
+		code = C.sqlite3_bind_null(s.c, index)
+	case int64:
+		code = C.sqlite3_bind_int64(s.c, index, C.int64_t(v))
+	case bool:
+		code = C.sqlite3_bind_int64(s.c, index, C.int64_t(cBool(v)))
+	case float64:
+		code = C.sqlite3_bind_double(s.c, index, C.double(v))
+	case string:
+		code = C.ws_bind_bytes(s.c, index, unsafe.Pointer(unsafe.StringData(v)), C.uint64_t(len(v)), 1)
+	case time.Time:
+		return s.bindValue(index, v.Format(timeFormat))
+	case []byte:
+		if v == nil {
+			return s.bindValue(index, nil)
+		}
+		code = C.ws_bind_bytes(s.c, index, unsafe.Pointer(unsafe.SliceData(v)), C.uint64_t(len(v)), 0)
+	default:
+		return fmt.Errorf("%w: argument of type %T", walstore.ErrInvalid, value)
+	}
+	return codeError(code)
+}
+
+// watch turns a context's end into a flag that SQLite polls. Unlike
+// sqlite3_interrupt, that cannot be missed or hit another statement.
+type watch struct {
+	ctx       context.Context
+	cancelled *int32
+	stop      func() bool
+}
+
+func newWatch(ctx context.Context) watch {
+	if ctx.Done() == nil {
+		return watch{ctx: ctx}
+	}
+	flag := new(int32)
+	return watch{ctx, flag, context.AfterFunc(ctx, func() { atomic.StoreInt32(flag, 1) })}
+}
+
+func (w watch) end() {
+	if w.stop != nil {
+		w.stop()
+	}
+}
+
+// step runs the statement to its next row or to its end. With gated set, the
+// gate vouches for the outcome.
+func (s *statement) step(w watch, toEnd, gated bool) (C.ws_result, error) {
+	c := s.conn
+	c.ctx = w.ctx
+	r := C.ws_step(c.c, s.c, (*C.int32_t)(w.cancelled), cBool(toEnd))
+	c.autocommit = r.autocommit != 0
+	err := c.check(r.code)
+	// A violated constraint tells of the data, just as a row does.
+	if gated && (err == nil || r.code&0xff == codeConstraint) {
+		if refusal := c.confirm(w.ctx); refusal != nil {
+			C.sqlite3_reset(s.c)
+			return r, refusal
+		}
+	}
+	return r, err
+}
+
+// Stmt is a query of any number of statements.
+type Stmt struct {
+	conn  *Conn
+	query string
+	// first is kept compiled, if the query was prepared.
+	first *statement
+	// internal says that the query is our own.
+	internal bool
+}
+
+// NumInput returns -1: arguments are counted as they are bound.
+func (s *Stmt) NumInput() int { return -1 }
+
+// Close implements driver.Stmt.
+func (s *Stmt) Close() error {
+	if first := s.first; first != nil && !first.busy {
+		first.finalize()
+	}
+	s.first = nil
+	return nil
+}
+
+// release ends one use of a statement.
+func (s *Stmt) release(st *statement) {
+	if st.busy = false; st != s.first {
+		st.finalize()
+	}
+}
+
+// run runs all statements but the last to their end, and that one too if toEnd
+// is set, or else to its first row. The caller releases it.
+func (s *Stmt) run(w watch, all []driver.NamedValue, toEnd bool) (st *statement, r C.ws_result, err error) {
+	c, args := s.conn, arguments{all: all}
+	for query, reuse := s.query, s.first != nil && !s.first.busy; ; query, reuse = st.rest, false {
+		if err = w.ctx.Err(); err == nil && !s.internal {
+			err = c.before(w.ctx, query)
+		}
+		if st = s.first; err == nil && !reuse {
+			st, err = c.compile(w.ctx, query)
+		}
+		if err != nil || st == nil {
+			return nil, r, err
+		}
+		if err = st.bind(&args); err == nil {
+			r, err = st.step(w, toEnd || st.rest != "", !s.internal)
+		}
+		if err == nil && st.rest == "" {
+			return st, r, nil
+		}
+		if s.release(st); err != nil {
+			return nil, r, err
+		}
+	}
+}
+
+// ExecContext implements driver.StmtExecContext.
+func (s *Stmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
+	w := newWatch(ctx)
+	defer w.end()
+	st, r, err := s.run(w, args, true)
+	if err != nil {
+		return nil, err
+	}
+	if st != nil {
+		s.release(st)
+	}
+	return result{int64(r.last_id), int64(r.changes)}, nil
+}
+
+// QueryContext returns the rows of the query's last statement.
+func (s *Stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
+	w := newWatch(ctx)
+	st, r, err := s.run(w, args, false)
+	if err != nil {
+		w.end()
+		return nil, err
+	}
+	if st != nil {
+		st.busy = true
+	}
+	return &rows{stmt: s, st: st, watch: w, onRow: r.code == codeRow, fresh: true, row: make([]C.ws_column, r.columns)}, nil
+}
+
+// Exec implements driver.Stmt.
+func (s *Stmt) Exec(args []driver.Value) (driver.Result, error) {
+	return s.ExecContext(context.Background(), unnamed(args))
+}
+
+// Query implements driver.Stmt.
+func (s *Stmt) Query(args []driver.Value) (driver.Rows, error) {
+	return s.QueryContext(context.Background(), unnamed(args))
+}
+
+func unnamed(values []driver.Value) (args []driver.NamedValue) {
+	for i, v := range values {
+		args = append(args, driver.NamedValue{Ordinal: i + 1, Value: v})
+	}
+	return args
+}
+
+type result struct{ lastID, changes int64 }
+
+func (r result) LastInsertId() (int64, error) { return r.lastID, nil }
+func (r result) RowsAffected() (int64, error) { return r.changes, nil }

@@ -1,0 +1,163 @@
+//go:build cgo
+
+// Package libsql runs libsql with a walstore log as its write-ahead log, and
+// registers the database/sql driver "walstore":
+//
+//	db, err := sql.Open("walstore", "app.db")
+//
+// The frames go to a store in the directory app.db-walstore. While the database
+// is open, other processes are locked out; after a clean close the file is an
+// ordinary SQLite database.
+//
+// The name may be followed by settings, as in "app.db?_txlock=immediate":
+//
+//	_busy_timeout=5000       milliseconds to wait for a lock
+//	_txlock=immediate        transactions take the write lock when they begin
+//	_compress=zstd           compress pages
+//	_pragma=foreign_keys(1)  run on each connection; may be repeated
+//	vfs=unix                 the VFS for the database file
+package libsql
+
+import (
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"fmt"
+	"iter"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/frames"
+	"github.com/walstore/walstore/libsql/internal/sqlite"
+	"github.com/walstore/walstore/libsql/internal/wal"
+)
+
+func init() { sql.Register("walstore", sqlite.Driver{}) }
+
+// Error is an error from SQLite. Its int fields Code and ExtendedCode hold the
+// primary and the extended result code, such as 5 and 517 for
+// SQLITE_BUSY_SNAPSHOT. It wraps the store's error if one caused it, so
+// [errors.Is] finds [walstore.ErrNoSpace] behind SQLITE_FULL.
+type Error = sqlite.Error
+
+// ErrFileChanged reports that the database file was changed or replaced while
+// the store held transactions for it. Neither has been touched.
+var ErrFileChanged = wal.ErrChanged
+
+// Option configures [NewConnector].
+type Option func(*options)
+
+type options struct{ sqlite.Config }
+
+// WithStore keeps the frames in a store that the caller owns, and closes after
+// the database. The log is named "libsql:" and the file's base name.
+func WithStore(s *walstore.Store) Option { return func(o *options) { o.Store = s } }
+
+// WithVFS reads and writes the database file through a registered SQLite VFS.
+func WithVFS(name string) Option { return func(o *options) { o.VFS = name } }
+
+// WithStockWAL uses libsql's own -wal file instead of a store, for comparison.
+// It does not see a store's transactions, so use it only after a clean close.
+func WithStockWAL() Option { return func(o *options) { o.Stock = true } }
+
+// Connector opens connections to one database, for [sql.OpenDB].
+type Connector struct {
+	connector *sqlite.Connector
+	stock     bool
+}
+
+// NewConnector returns a connector for a name as [sql.Open] takes it.
+func NewConnector(name string, opts ...Option) (*Connector, error) {
+	config, err := sqlite.ParseDSN(name)
+	if err != nil {
+		return nil, err
+	}
+	o := options{config}
+	for _, apply := range opts {
+		if apply == nil {
+			return nil, fmt.Errorf("%w: nil option", walstore.ErrInvalid)
+		}
+		apply(&o)
+	}
+	connector, err := sqlite.NewConnector(o.Config)
+	if err != nil {
+		return nil, err
+	}
+	return &Connector{connector, o.Stock}, nil
+}
+
+// Connect implements [driver.Connector].
+func (c *Connector) Connect(ctx context.Context) (driver.Conn, error) {
+	return c.connector.Connect(ctx)
+}
+
+// Driver implements [driver.Connector].
+func (c *Connector) Driver() driver.Driver { return sqlite.Driver{} }
+
+// Close releases the database once its connections are closed. [sql.DB.Close]
+// calls it.
+func (c *Connector) Close() error { return c.connector.Close() }
+
+// Frame is a version of a page that a committed transaction wrote.
+type Frame struct {
+	// Position is shared by the frames that were stored together, which are
+	// all or part of one transaction. The transaction after a commit frame
+	// starts at its position plus one.
+	Position uint64
+	// Page is the page's number, from 1.
+	Page uint32
+	// Commit is the size of the database in pages if this frame ends a
+	// transaction, and otherwise 0.
+	Commit uint32
+	Data   []byte
+}
+
+func (c *Connector) wal() (*wal.DB, error) {
+	if c.stock {
+		return nil, fmt.Errorf("%w: the stock WAL has no stream of frames", walstore.ErrInvalid)
+	}
+	return c.connector.WAL()
+}
+
+// Position returns the position at which the next transaction will start.
+func (c *Connector) Position() (uint64, error) {
+	db, err := c.wal()
+	if err != nil {
+		return 0, err
+	}
+	return db.Position(), nil
+}
+
+// Frames yields the committed frames from a position on, or from the oldest that
+// is left for 0. Writing them over a copy of the database from that position
+// brings the copy up to date.
+//
+// Checkpoints keep the frames that a running stream has yet to yield, and free
+// the others. Starting at a freed position fails with [walstore.ErrDeleted].
+func (c *Connector) Frames(ctx context.Context, from uint64) iter.Seq2[Frame, error] {
+	return c.stream(ctx, from, false)
+}
+
+// Follow is like Frames, but then waits for further commits until ctx ends or
+// the database is closed.
+func (c *Connector) Follow(ctx context.Context, from uint64) iter.Seq2[Frame, error] {
+	return c.stream(ctx, from, true)
+}
+
+func (c *Connector) stream(ctx context.Context, from uint64, follow bool) iter.Seq2[Frame, error] {
+	return func(yield func(Frame, error) bool) {
+		db, err := c.wal()
+		if err == nil {
+			err = db.Stream(ctx, from, follow, func(index uint64, batch *frames.Batch) bool {
+				for i := range batch.Count {
+					if f := batch.Frame(i); !yield(Frame{index, f.PageNo, f.Commit, f.Page[:len(f.Page):len(f.Page)]}, nil) {
+						return false
+					}
+				}
+				return true
+			})
+		}
+		if err != nil {
+			yield(Frame{}, err)
+		}
+	}
+}

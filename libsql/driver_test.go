@@ -105,6 +105,9 @@ func TestErrorsCarrySQLitesCode(t *testing.T) {
 	_ = wantCode(t, db, "SELEKT", 1)
 	_ = wantCode(t, db, "INSERT INTO t VALUES (1, 1)", 1555)
 
+	// A script that fails leaves no transaction open in the pool.
+	_ = wantCode(t, db, "BEGIN; INSERT INTO t VALUES (9, 1); INSERT INTO t VALUES (1, 1); COMMIT", 1555)
+
 	tx := expect.Must(db.Begin())
 	run(tx, "INSERT INTO t VALUES (2, 99)")
 	expect.Equal(t, tx.Commit() != nil, true)
@@ -137,6 +140,20 @@ func TestContextEndsAQueryAndAWait(t *testing.T) {
 		expect.Is(t, err, context.DeadlineExceeded)
 	}
 	expect.Equal(t, run(db, "SELECT count(*) FROM t"), "0")
+}
+
+func TestStatementThatReportsCancellationDidNotCommit(t *testing.T) {
+	db := open(t, newPath(t))
+	run(db, "CREATE TABLE t (x)")
+	stmt, succeeded := expect.Must(db.Prepare("INSERT INTO t VALUES (1), (2), (3)")), 0
+	for i := range 2000 {
+		short, cancel := context.WithTimeout(ctx, time.Duration(i%200)*time.Microsecond)
+		if _, err := stmt.ExecContext(short); err == nil {
+			succeeded++
+		}
+		cancel()
+	}
+	expect.Equal(t, run(db, "SELECT count(*) = 3 * ? FROM t", succeeded), "1")
 }
 
 func TestDefaultPoolKeepsTheBanksSum(t *testing.T) {

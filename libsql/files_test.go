@@ -138,7 +138,8 @@ func TestAttachVacuumIntoAndLeavingWALMode(t *testing.T) {
 	expect.Equal(t, run(conn, "ATTACH ? AS o; SELECT * FROM t, u", other), "1|2")
 	run(conn, "DETACH o; VACUUM INTO ?", copied)
 	expect.Equal(t, shell(t, copied, "SELECT * FROM t")+shell(t, other, "SELECT * FROM u"), "12")
-	run(conn, "INSERT INTO t VALUES (3); PRAGMA journal_mode=DELETE; PRAGMA page_size=512; VACUUM; PRAGMA journal_mode=WAL")
+	expect.Equal(t, run(conn, "ATTACH ? AS c; SELECT * FROM c.t", "file:"+copied+"?mode=ro"), "1")
+	run(conn, "DETACH c; INSERT INTO t VALUES (3); PRAGMA journal_mode=DELETE; PRAGMA page_size=512; VACUUM; PRAGMA journal_mode=WAL")
 	expect.Equal(t, run(conn, "PRAGMA locking_mode=EXCLUSIVE; INSERT INTO t VALUES (4); SELECT sum(x), page_size FROM t, pragma_page_size"), "8|512")
 }
 

@@ -12,10 +12,12 @@
 package raftadapter
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -40,6 +42,8 @@ type Store struct {
 
 	closed atomic.Bool
 	staged atomic.Uint64
+	// restored is the snapshot that raft opened last, if Snapshots is in use.
+	restored atomic.Pointer[raft.SnapshotMeta]
 
 	mu      sync.Mutex
 	scratch []inner.Entry
@@ -98,11 +102,6 @@ func (s *Store) Close() error {
 
 // Store returns the underlying store, for its Stats or for further logs.
 func (s *Store) Store() *walstore.Store { return s.store }
-
-// IsMonotonic returns true, so that raft clears the log after it installs a
-// snapshot. A forward gap is accepted all the same: a crash between those two
-// steps leaves one.
-func (s *Store) IsMonotonic() bool { return true }
 
 // FirstIndex returns the lowest index, or 0 if the log is empty.
 func (s *Store) FirstIndex() (uint64, error) {
@@ -225,12 +224,19 @@ func (s *Store) Keys() ([][]byte, error) {
 	if s.closed.Load() {
 		return nil, walstore.ErrClosed
 	}
-	return s.log.Keys()
+	keys, err := s.log.Keys()
+	return slices.DeleteFunc(keys, func(key []byte) bool { return bytes.HasPrefix(key, inner.LittleEndianKey(nil)) }), err
 }
 
 // SetUint64 stores a number as 8 big-endian bytes, as raft-boltdb does.
 func (s *Store) SetUint64(key []byte, value uint64) error {
-	return s.Set(key, binary.BigEndian.AppendUint64(nil, value))
+	if err := s.Set(key, binary.BigEndian.AppendUint64(nil, value)); err != nil {
+		return err
+	}
+	if migrated, _ := s.log.Get(inner.LittleEndianKey(key)); len(migrated) > 0 {
+		return s.log.Set(inner.LittleEndianKey(key), nil)
+	}
+	return nil
 }
 
 // GetUint64 returns a number, or 0 and [ErrKeyNotFound].
@@ -241,6 +247,9 @@ func (s *Store) GetUint64(key []byte) (uint64, error) {
 	}
 	if len(value) != 8 {
 		return 0, fmt.Errorf("%w: key %q holds %d bytes, not a number", walstore.ErrInvalid, key, len(value))
+	}
+	if migrated, _ := s.log.Get(inner.LittleEndianKey(key)); bytes.Equal(migrated, value) {
+		return binary.LittleEndian.Uint64(value), nil
 	}
 	return binary.BigEndian.Uint64(value), nil
 }

@@ -38,7 +38,7 @@ func (n *node) start(dir string) (err error) {
 	config.HeartbeatTimeout, config.ElectionTimeout, config.LeaderLeaseTimeout = time.Second/2, time.Second/2, time.Second/2
 	config.TrailingLogs = 1000
 	n.fsm = new(lineFSM)
-	n.raft, err = raft.NewRaft(config, n.fsm, n.store, n.store, snapshots, n.transport)
+	n.raft, err = raft.NewRaft(config, n.fsm, n.store, n.store, n.store.Snapshots(snapshots), n.transport)
 	return err
 }
 

@@ -76,6 +76,12 @@ type Log interface {
 	Release()
 }
 
+// LittleEndianKey returns the key under which a migration repeats an 8-byte value
+// of a raft log's state if its old store read it as a little-endian number.
+// Whether the application means bytes or a number is unknown, and this way both
+// Get and GetUint64 answer as before, until the key is set again.
+func LittleEndianKey(key []byte) []byte { return append([]byte("\x00walstore/little-endian/"), key...) }
+
 // WrapRaftLog puts a decorator between a new *raftadapter.Store and its log.
 // Package raftadapter sets it.
 var WrapRaftLog func(adapter io.Closer, wrap func(Log) Log)

@@ -124,6 +124,7 @@ int64_t sqlite3_total_changes64(sqlite3 *);
 int64_t sqlite3_last_insert_rowid(sqlite3 *);
 int sqlite3_prepare_v2(sqlite3 *, const char *, int, sqlite3_stmt **, const char **);
 int sqlite3_step(sqlite3_stmt *);
+int sqlite3_stmt_busy(sqlite3_stmt *);
 int sqlite3_reset(sqlite3_stmt *);
 int sqlite3_finalize(sqlite3_stmt *);
 int sqlite3_bind_parameter_count(sqlite3_stmt *);
@@ -151,7 +152,8 @@ typedef struct {
   sqlite3_vfs *real;
   uintptr_t handle;
   sqlite3 *db;
-  // cancelled is set only during ws_step.
+  // These are valid only during ws_step.
+  sqlite3_stmt *running;
   const int32_t *cancelled;
   char name[40];
 } ws_conn;

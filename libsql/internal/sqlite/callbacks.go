@@ -58,7 +58,14 @@ func wsAttach(conn C.uintptr_t, name *C.char, flags C.int, out *C.uintptr_t) C.i
 		if c.config.Log != nil && len(c.attached) > 0 {
 			return fmt.Errorf("%w: a replicated database cannot attach another file", walstore.ErrInvalid)
 		}
-		db, err := acquire(C.GoString(name), c.config, flags&openCreate != 0)
+		config := c.config
+		if len(c.attached) > 0 {
+			// An attached file has a store of its own, since its base name
+			// need not be unique.
+			own := *config
+			own.Store, own.WrapFile, config = nil, nil, &own
+		}
+		db, err := acquire(C.GoString(name), config, flags&openCreate != 0)
 		if err != nil {
 			return err
 		}

@@ -120,6 +120,9 @@ func (c *Conn) enterWAL(ctx context.Context) error {
 	// calling the busy handler, since each holds a shared lock.
 	for deadline := time.Now().Add(c.config.BusyTimeout); ; (*wal.Conn)(nil).Sleep(ctx, time.Millisecond) {
 		err := c.run(ctx, "PRAGMA journal_mode=WAL")
+		if codeOf(err)&0xff == codeReadOnly && len(c.attached) > 1 {
+			err = nil // a file that is attached read-only keeps its mode
+		}
 		if codeOf(err)&0xff != codeBusy || !time.Now().Before(deadline) {
 			c.needsWAL = err != nil
 			return err
@@ -141,15 +144,16 @@ func (c *Conn) before(ctx context.Context, query string) (err error) {
 		err = c.enterWAL(ctx)
 	}
 	if gate := c.config.Gate; gate != nil && err == nil {
+		c.unconfirmed = false
 		c.ticket, err = gate.Enter(ctx)
 	}
 	return err
 }
 
-// confirm has the gate vouch for what a statement read. Within a write that is
-// left to its commit.
-func (c *Conn) confirm(ctx context.Context) error {
-	if c.config.Gate == nil || !c.unconfirmed || c.attached[0].wal != nil && c.attached[0].wal.Writing() {
+// confirm has the gate vouch for the snapshot. Within a write that is left to
+// the commit, unless the statement reveals data to the caller.
+func (c *Conn) confirm(ctx context.Context, reveals bool) error {
+	if c.config.Gate == nil || !c.unconfirmed || !reveals && c.attached[0].wal != nil && c.attached[0].wal.Writing() {
 		return nil
 	}
 	err := c.config.Gate.Confirm(ctx, c.ticket)

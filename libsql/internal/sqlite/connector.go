@@ -138,13 +138,20 @@ func (c *Connector) Connect(ctx context.Context) (driver.Conn, error) {
 	return conn, nil
 }
 
-// Close lets go of the database. If no connection is left, it applies all frames.
+// Close applies the frames that no reader holds back, and lets go of the database.
 func (c *Connector) Close() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	db := c.db
 	if c.db, c.closed = nil, true; db == nil {
 		return nil
+	}
+	// Rows that were left open keep their connection, and with it the database.
+	db.mu.Lock()
+	log := db.wal
+	db.mu.Unlock()
+	if log != nil {
+		_ = log.CheckpointNow() // the last release reports a failure
 	}
 	return db.release()
 }

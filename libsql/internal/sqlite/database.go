@@ -11,6 +11,7 @@ import (
 	"sync"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/inner"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
@@ -147,7 +148,14 @@ func runStock(config *Config, path, script string) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(c.run(context.Background(), script), c.Close())
+	if err := errors.Join(c.run(context.Background(), script), c.Close()); err != nil {
+		return err
+	}
+	// The files that it deleted must not come back. A VFS may have no directory.
+	if err := directio.Default().SyncDir(filepath.Dir(path)); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
 }
 
 // openLog recovers the database from its log. Without create it does nothing if

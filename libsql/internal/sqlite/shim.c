@@ -50,7 +50,9 @@ static int vfs_open(sqlite3_vfs *v, const char *name, sqlite3_file *f, int flags
   return OK;
 }
 
-static int vfs_remove(sqlite3_vfs *v, const char *p, int sync) { return REAL(v)->remove(REAL(v), p, sync); }
+// A journal that came back after a power cut would roll the file back under its
+// frames, so the directory is always synced.
+static int vfs_remove(sqlite3_vfs *v, const char *p, int sync) { return REAL(v)->remove(REAL(v), p, 1); }
 static int vfs_access(sqlite3_vfs *v, const char *p, int how, int *out) { return REAL(v)->access(REAL(v), p, how, out); }
 static int vfs_full_path(sqlite3_vfs *v, const char *p, int n, char *out) { return REAL(v)->full_path(REAL(v), p, n, out); }
 static int vfs_random(sqlite3_vfs *v, int n, char *out) { return REAL(v)->random(REAL(v), n, out); }
@@ -90,9 +92,10 @@ static int wal_exists(uintptr_t conn, sqlite3_vfs *v, const char *name, int *out
 // SQLite asks for this when the database file is empty. Frames are never dropped for that.
 static int wal_destroy(uintptr_t conn, sqlite3_vfs *v, const char *name) { return CANTOPEN; }
 
+// SQLite also calls this after a statement has committed, when it is too late.
 static int progress(void *arg) {
-  const int32_t *cancelled = ((ws_conn *)arg)->cancelled;
-  return cancelled && __atomic_load_n(cancelled, __ATOMIC_RELAXED);
+  ws_conn *c = arg;
+  return c->cancelled && __atomic_load_n(c->cancelled, __ATOMIC_RELAXED) && sqlite3_stmt_busy(c->running);
 }
 
 int ws_open(ws_conn *c, const char *path, int flags, int stock) {
@@ -135,6 +138,7 @@ ws_result ws_step(ws_conn *c, sqlite3_stmt *s, const int32_t *cancelled, int to_
   ws_result r = {0};
   int64_t before = sqlite3_total_changes64(c->db);
   c->cancelled = cancelled;
+  c->running = s;
   do r.code = sqlite3_step(s);
   while (to_end && r.code == ROW);
   c->cancelled = NULL;

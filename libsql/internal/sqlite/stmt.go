@@ -200,7 +200,7 @@ func (s *statement) step(w watch, toEnd, gated bool) (C.ws_result, error) {
 	err := c.check(r.code)
 	// A violated constraint tells of the data, just as a row does.
 	if gated && (err == nil || r.code&0xff == codeConstraint) {
-		if refusal := c.confirm(w.ctx); refusal != nil {
+		if refusal := c.confirm(w.ctx, err != nil || r.columns > 0); refusal != nil {
 			C.sqlite3_reset(s.c)
 			return r, refusal
 		}
@@ -241,6 +241,13 @@ func (s *Stmt) release(st *statement) {
 // is set, or else to its first row. The caller releases it.
 func (s *Stmt) run(w watch, all []driver.NamedValue, toEnd bool) (st *statement, r C.ws_result, err error) {
 	c, args := s.conn, arguments{all: all}
+	defer func(outside bool) {
+		// A transaction that a failed script began would otherwise stay open
+		// in the pool, and swallow other callers' writes.
+		if err != nil && outside && !c.autocommit {
+			c.bad = c.run(context.Background(), "ROLLBACK") != nil || c.bad
+		}
+	}(c.autocommit)
 	for query, reuse := s.query, s.first != nil && !s.first.busy; ; query, reuse = st.rest, false {
 		if err = w.ctx.Err(); err == nil && !s.internal {
 			err = c.before(w.ctx, query)

@@ -102,7 +102,9 @@ func Open(log inner.Log, file File, o Options) (*DB, error) {
 	}
 	db.stamp = file.Stamp()
 	if db.saved.target != 0 {
-		return db, db.backfill()
+		// On a full disk the database is still readable, and the next
+		// checkpoint tries again.
+		_ = db.backfill()
 	}
 	return db, nil
 }

@@ -114,7 +114,7 @@ func (db *DB) hashFile(pageSize, first, last uint32, skip func(page uint32) bool
 func (db *DB) Adopt() error {
 	db.checkpointing.Lock()
 	defer db.checkpointing.Unlock()
-	if db.saved.applied > 0 || db.saved.restoring {
+	if db.saved.applied > 0 || db.saved.target > 0 || db.saved.restoring {
 		return nil
 	}
 	return db.adoptFile(true)

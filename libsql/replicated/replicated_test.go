@@ -1,0 +1,252 @@
+//go:build cgo
+
+package replicated
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/internal/frames"
+	"github.com/walstore/walstore/internal/rafttest"
+	"github.com/walstore/walstore/internal/sqltest"
+	"github.com/walstore/walstore/recovery"
+)
+
+var run, try = sqltest.Run, sqltest.Try
+
+type cluster struct {
+	t     *testing.T
+	dir   string
+	net   rafttest.Network
+	nodes map[string]*Node
+}
+
+func newCluster(t *testing.T) *cluster {
+	c := &cluster{t, t.TempDir(), rafttest.Network{}, map[string]*Node{}}
+	for _, id := range []string{"a", "b", "c"} {
+		c.start(id)
+	}
+	expect.OK(c.nodes["a"].Raft().BootstrapCluster(rafttest.Members("a", "b", "c")).Error())
+	run(c.nodes[c.leader("")].DB(), "CREATE TABLE t (b)")
+	c.agree("SELECT count(*) FROM t", "0")
+	return c
+}
+
+func (c *cluster) start(id string) *Node {
+	dir, config := filepath.Join(c.dir, id), rafttest.Config(id, 400*time.Millisecond)
+	config.TrailingLogs = 2
+	n := expect.Must(Open(dir, config, expect.Must(raft.NewFileSnapshotStore(dir, 1, io.Discard)), c.net.Join(id),
+		WithMaxTransaction(1<<20), WithStoreOptions(walstore.WithSegmentSize(1<<20), walstore.WithCacheSize(0))))
+	c.t.Cleanup(func() { _ = n.Close() })
+	c.nodes[id] = n
+	return n
+}
+
+func (c *cluster) stop(id string) {
+	c.net.Isolate(id)
+	expect.OK(c.nodes[id].Close())
+	delete(c.nodes, id)
+}
+
+func (c *cluster) leader(not string) (leader string) {
+	expect.OK(rafttest.Eventually(func() (err error) {
+		for id, n := range c.nodes {
+			if leader = id; id != not {
+				if _, err = try(n.DB(), "SELECT count(*) FROM sqlite_schema"); err == nil {
+					break
+				}
+			}
+		}
+		return err
+	}))
+	return leader
+}
+
+func (c *cluster) follower() string {
+	return map[string]string{"a": "b", "b": "c", "c": "a"}[c.leader("")]
+}
+
+func (c *cluster) agree(query, want string) {
+	c.t.Helper()
+	for id, n := range c.nodes {
+		if err := rafttest.Eventually(func() error {
+			if got, err := try(n.LocalDB(), query); err != nil || got != want {
+				return fmt.Errorf("%s has %.60q, %v; want %.60q", id, got, err, want)
+			}
+			return nil
+		}); err != nil {
+			c.t.Fatal(err)
+		}
+	}
+}
+
+func TestPagesAreReplicatedAndWrittenOnce(t *testing.T) {
+	c := newCluster(t)
+	leader := c.nodes[c.leader("")]
+	c.agree("SELECT count(*) FROM t", "0")
+	before := map[string]walstore.Stats{}
+	for id, n := range c.nodes {
+		expect.OK(rafttest.Eventually(func() error {
+			return map[bool]error{false: errors.New("behind")}[n.Raft().LastIndex() == leader.Raft().LastIndex()]
+		}))
+		before[id] = n.Store().Stats()
+	}
+	run(leader.DB(), sqltest.Fill(16, 3000))
+	index := leader.Raft().LastIndex()
+	c.agree("SELECT * FROM t", run(leader.LocalDB(), "SELECT * FROM t"))
+
+	var want, got raft.Log
+	expect.OK(leader.store.GetLog(index, &want))
+	batch := expect.Must(frames.Parse(want.Data))
+	expect.Must(batch.Verify())
+	for id, n := range c.nodes {
+		expect.OK(n.store.GetLog(index, &got))
+		st := n.Store().Stats()
+		if written := st.BytesWritten - before[id].BytesWritten; !bytes.Equal(got.Data, want.Data) || st.Syncs-before[id].Syncs != 1 || written > uint64(batch.Count+1)*4096 {
+			t.Errorf("%s wrote %d bytes in %d syncs for %d pages", id, written, st.Syncs-before[id].Syncs, batch.Count)
+		}
+		expect.Equal(t, expect.Must(recovery.Check(filepath.Join(c.dir, id))).Frames, uint64(batch.Count+2))
+	}
+}
+
+func TestRefusals(t *testing.T) {
+	c := newCluster(t)
+	id, follower := c.leader(""), c.nodes[c.follower()]
+	_, write := try(follower.LocalDB(), "INSERT INTO t VALUES (1)")
+	_, read := try(follower.DB(), "SELECT * FROM t")
+	for _, err := range []error{write, read} {
+		if refusal, ok := errors.AsType[*NotLeaderError](err); !ok || string(refusal.ID) != id || !errors.Is(err, ErrNotCommitted) {
+			t.Errorf("got %v", err)
+		}
+	}
+	db := c.nodes[id].DB()
+	for _, pragma := range []string{"", "PRAGMA cache_size=5; PRAGMA cache_spill=5;"} {
+		_, err := try(db, pragma+sqltest.Fill(400, 3000))
+		expect.Is(t, err, walstore.ErrTooLarge)
+	}
+	for _, query := range []string{"PRAGMA journal_mode=DELETE", "ATTACH '" + filepath.Join(c.dir, "x.db") + "' AS x"} {
+		if _, err := try(db, query); err == nil || !strings.Contains(err.Error(), "replicated database") {
+			t.Errorf("%s: %v", query, err)
+		}
+	}
+	run(db, "BEGIN;"+sqltest.Fill(50, 3000)+"SAVEPOINT s;"+sqltest.Fill(50, 3000)+"ROLLBACK TO s; COMMIT; VACUUM")
+	c.agree("SELECT count(*), (SELECT * FROM pragma_integrity_check) FROM t", "50|ok")
+}
+
+func TestStaleAndOldTermEntriesAreNeverApplied(t *testing.T) {
+	c := newCluster(t)
+	leader := c.nodes[c.leader("")]
+	run(leader.DB(), "INSERT INTO t VALUES ('first')")
+	var old raft.Log
+	expect.OK(leader.store.GetLog(leader.Raft().LastIndex(), &old))
+	run(leader.DB(), "UPDATE t SET b = 'second'")
+
+	// The same pages again: on their old base, and on the right base in another term.
+	rebased := bytes.Clone(old.Data)
+	header := expect.Must(frames.Parse(rebased)).Header
+	header.Base, header.Term = leader.Raft().LastIndex(), header.Term-1
+	header.Put(rebased)
+	for _, data := range [][]byte{old.Data, rebased, []byte("no frames")} {
+		_, err := replicator{leader}.Commit(context.Background(), data)
+		expect.Is(t, err, ErrNotCommitted)
+	}
+	run(leader.DB(), "INSERT INTO t VALUES ('third')")
+	c.agree("SELECT b FROM t", "second third")
+}
+
+func TestUncommittedFramesAreNeverVisible(t *testing.T) {
+	c := newCluster(t)
+	old := c.leader("")
+	n := c.nodes[old]
+	tx, stored := expect.Must(n.DB().Begin()), n.Raft().LastIndex()
+	run(tx, "INSERT INTO t VALUES ('lost')")
+	c.net.Isolate(old)
+	expect.Is(t, tx.Commit(), ErrUnknownOutcome)
+	expect.Equal(t, expect.Must(n.store.LastIndex()), stored+1)
+	expect.Equal(t, run(n.LocalDB(), "SELECT count(*) FROM t"), "0")
+	_, err := try(n.DB(), "INSERT INTO t VALUES ('refused')")
+	expect.Is(t, err, ErrNotCommitted)
+
+	run(c.nodes[c.leader(old)].DB(), "INSERT INTO t VALUES ('kept')")
+	c.stop(old)
+	restarted := c.start(old)
+	if got := run(restarted.LocalDB(), "SELECT b FROM t"); got != "" && got != "kept" {
+		t.Errorf("a restart shows %q", got)
+	}
+	c.agree("SELECT b FROM t", "kept")
+}
+
+func TestCutOffLeaderServesNoStaleRead(t *testing.T) {
+	c := newCluster(t)
+	old := c.leader("")
+	c.net.Isolate(old)
+	tx, err := c.nodes[old].DB().Begin()
+	if err == nil {
+		_, err = try(tx, "SELECT count(*) FROM t")
+		expect.Is(t, err, raft.ErrNotLeader)
+		expect.OK(tx.Rollback())
+	}
+	_, err = try(c.nodes[old].DB(), "SELECT count(*) FROM t")
+	expect.Is(t, err, raft.ErrNotLeader)
+}
+
+func TestSnapshotsBringUpNodesAndSpareReaders(t *testing.T) {
+	c := newCluster(t)
+	leader, lagging := c.nodes[c.leader("")], c.follower()
+	run(leader.DB(), sqltest.Fill(10, 3000))
+	c.agree("SELECT count(*) FROM t", "10")
+	pinned, doomed := expect.Must(leader.LocalDB().Conn(context.Background())), expect.Must(c.nodes[lagging].LocalDB().Conn(context.Background()))
+	want := run(leader.DB(), "SELECT * FROM t")
+	run(pinned, "BEGIN; SELECT count(*) FROM sqlite_schema")
+	run(doomed, "BEGIN; SELECT count(*) FROM sqlite_schema")
+	c.net.Isolate(lagging)
+	churn := func() {
+		for range 20 {
+			run(leader.DB(), "UPDATE t SET b = randomblob(3000) WHERE rowid < 9;"+sqltest.Fill(40, 3000))
+		}
+		expect.OK(leader.Raft().Snapshot().Error())
+	}
+	churn()
+	// Compaction kept the frames that the reader holds out of the file.
+	expect.Equal(t, run(pinned, "SELECT * FROM t"), want)
+	expect.Equal(t, leader.Store().Logs()[0].Entries >= 40, true)
+	run(pinned, "COMMIT")
+	churn()
+	expect.Equal(t, leader.Store().Logs()[0].Entries, 2)
+
+	c.net.Heal(lagging)
+	c.start("d")
+	expect.OK(c.nodes[c.leader("")].Raft().AddVoter("d", "d", 0, 0).Error())
+	c.agree("SELECT count(*), (SELECT * FROM pragma_integrity_check) FROM t", "1610|ok")
+	if _, err := try(doomed, "PRAGMA shrink_memory; SELECT * FROM t"); err == nil {
+		t.Error("a reader outlived the restore of its database")
+	}
+	expect.OK(errors.Join(pinned.Close(), doomed.Close()))
+
+	for _, id := range []string{"a", "b", "c", "d"} {
+		c.stop(id)
+	}
+	for _, id := range []string{"a", "b", "c", "d"} {
+		c.start(id)
+	}
+	run(c.nodes[c.leader("")].DB(), "DELETE FROM t WHERE rowid > 5")
+	c.agree("SELECT count(*) FROM t", "5")
+	var files [][]byte
+	for id := range c.nodes {
+		c.stop(id)
+		files = append(files, expect.Must(os.ReadFile(filepath.Join(c.dir, id, FileName))))
+		expect.Equal(t, bytes.Equal(files[0], files[len(files)-1]), true)
+	}
+}

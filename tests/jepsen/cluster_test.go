@@ -1,0 +1,206 @@
+//go:build unix && cgo
+
+package jepsen
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/internal/rafttest"
+	"github.com/walstore/walstore/internal/rig"
+)
+
+// member is a place in the cluster. Its raft address stays; its id may change.
+type member struct {
+	nodeConfig
+	log string
+	cmd *exec.Cmd
+	// listening is where the process takes peers and clients, or nil.
+	listening atomic.Pointer[[2]string]
+}
+
+type cluster struct {
+	members []*member
+	// blocked[i][j] holds back all bytes from member i to member j.
+	blocked   [][]atomic.Bool
+	listeners []net.Listener
+	closed    atomic.Bool
+	client    http.Client
+}
+
+func newCluster(dir string, size int, template nodeConfig) *cluster {
+	c := &cluster{client: http.Client{Timeout: 1500 * time.Millisecond, Transport: &http.Transport{MaxIdleConnsPerHost: 8}}}
+	for i := range size {
+		m := &member{nodeConfig: template, log: filepath.Join(dir, fmt.Sprintf("n%d.log", i))}
+		m.Address = fmt.Sprint("n", i)
+		m.ID, m.Dir, m.Proxies = m.Address, filepath.Join(dir, m.Address), make(map[string]string)
+		c.members, c.blocked = append(c.members, m), append(c.blocked, make([]atomic.Bool, size))
+	}
+	for from, m := range c.members {
+		for to, other := range c.members {
+			l := expect.Must(net.Listen("tcp", "127.0.0.1:0"))
+			m.Proxies[other.Address], c.listeners = l.Addr().String(), append(c.listeners, l)
+			go c.proxy(l, from, to)
+		}
+	}
+	return c
+}
+
+func (c *cluster) proxy(l net.Listener, from, to int) {
+	for in, err := l.Accept(); err == nil; in, err = l.Accept() {
+		var out net.Conn
+		if at := c.members[to].listening.Load(); at != nil {
+			out, _ = net.Dial("tcp", at[0])
+		}
+		if out == nil {
+			_ = in.Close()
+			continue
+		}
+		go c.pump(in, out, &c.blocked[from][to])
+		go c.pump(out, in, &c.blocked[to][from])
+	}
+}
+
+// pump delivers what a partition held back once it heals, as TCP would.
+func (c *cluster) pump(in, out net.Conn, blocked *atomic.Bool) {
+	defer in.Close()
+	defer out.Close()
+	for buf := make([]byte, 32<<10); ; {
+		n, err := in.Read(buf)
+		for blocked.Load() && !c.closed.Load() {
+			time.Sleep(5 * time.Millisecond)
+		}
+		if _, writeErr := out.Write(buf[:n]); err != nil || writeErr != nil {
+			return
+		}
+	}
+}
+
+func (m *member) start() error {
+	log := expect.Must(os.OpenFile(m.log, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600))
+	defer log.Close()
+	m.cmd = rig.Child(string(expect.Must(json.Marshal(m.nodeConfig))))
+	m.cmd.Stderr = log
+	out := bufio.NewReader(expect.Must(m.cmd.StdoutPipe()))
+	expect.OK(m.cmd.Start())
+	var at [2]string
+	if _, err := fmt.Fscanln(out, &at[0], &at[1]); err != nil {
+		_ = m.kill()
+		return fmt.Errorf("%s did not start; see %s", m.ID, m.log)
+	}
+	m.listening.Store(&at)
+	return nil
+}
+
+// kill ends the process, and fails if it had died of anything else.
+func (m *member) kill() error {
+	if m.cmd == nil {
+		return nil
+	}
+	m.listening.Store(nil)
+	_ = m.cmd.Process.Kill()
+	_ = m.cmd.Wait()
+	state := m.cmd.ProcessState
+	if m.cmd = nil; state.Sys().(syscall.WaitStatus).Signal() != syscall.SIGKILL {
+		return fmt.Errorf("%s died by itself (%v); see %s", m.ID, state, m.log)
+	}
+	return nil
+}
+
+// logged counts a text in the member's log.
+func (m *member) logged(text string) int {
+	return bytes.Count(expect.Must(os.ReadFile(m.log)), []byte(text))
+}
+
+// each runs fn on the members at the same time.
+func each(members []*member, fn func(*member) error) error {
+	errs := make([]error, len(members))
+	var wg sync.WaitGroup
+	for i, m := range members {
+		wg.Go(func() { errs[i] = fn(m) })
+	}
+	wg.Wait()
+	return errors.Join(errs...)
+}
+
+func (c *cluster) call(m *member, req request) (r reply) {
+	at := m.listening.Load()
+	if at == nil {
+		return reply{Outcome: failed, Text: "down"}
+	}
+	client := c.client
+	if req.Op == "dump" {
+		client.Timeout = time.Minute
+	}
+	resp, err := client.Post("http://"+at[1], "application/json", bytes.NewReader(expect.Must(json.Marshal(req))))
+	if err == nil {
+		err = errors.Join(json.NewDecoder(resp.Body).Decode(&r), resp.Body.Close())
+	}
+	if err != nil {
+		return reply{Outcome: unknown, Text: err.Error()}
+	}
+	return r
+}
+
+// onLeader repeats a request until some member carries it out.
+func (c *cluster) onLeader(req request) (leader *member, r reply, err error) {
+	err = rafttest.Eventually(func() error {
+		for _, leader = range c.members {
+			if r = c.call(leader, req); r.Outcome == succeeded {
+				return nil
+			}
+		}
+		return fmt.Errorf("no member could %s: %s", req.Op, r.Text)
+	})
+	return leader, r, err
+}
+
+func (c *cluster) boot() error {
+	if err := each(c.members, (*member).start); err != nil {
+		return err
+	}
+	var members raft.Configuration
+	for _, m := range c.members {
+		members.Servers = append(members.Servers, rafttest.Members(m.ID).Servers...)
+	}
+	c.call(c.members[0], request{Op: "bootstrap", Members: members})
+	_, _, err := c.onLeader(request{Op: map[bool]string{true: "schema", false: "barrier"}[c.members[0].SQL]})
+	return err
+}
+
+// catchUp waits until the members have applied all that is committed now.
+func (c *cluster) catchUp(members ...*member) error {
+	_, goal, err := c.onLeader(request{Op: "barrier"})
+	return errors.Join(err, each(members, func(m *member) error {
+		return rafttest.Eventually(func() error {
+			if r := c.call(m, request{Op: "applied"}); r.Value < goal.Value {
+				return fmt.Errorf("%s is stuck at %d of %d: %s", m.ID, r.Value, goal.Value, r.Text)
+			}
+			return nil
+		})
+	}))
+}
+
+func (c *cluster) stop() error {
+	c.closed.Store(true)
+	for _, l := range c.listeners {
+		_ = l.Close()
+	}
+	c.client.CloseIdleConnections()
+	return each(c.members, (*member).kill)
+}

@@ -1,0 +1,258 @@
+//go:build unix && cgo
+
+package jepsen
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"net"
+	"net/http"
+	"os"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/internal/rafttest"
+	"github.com/walstore/walstore/internal/sqltest"
+	"github.com/walstore/walstore/libsql/replicated"
+	"github.com/walstore/walstore/raftadapter"
+)
+
+// nodeConfig is what a node process is started with.
+type nodeConfig struct {
+	ID, Address, Dir string
+	// Proxies maps each raft address to where this node dials it.
+	Proxies map[string]string
+	SQL     bool
+	// Calm turns off rotation and snapshots.
+	Calm bool
+}
+
+// request is a call to a node, and reply its answer.
+type request struct {
+	Op              string
+	Key, Value, Old int64
+	ID, Address     string
+	Members         raft.Configuration
+}
+
+type outcome string
+
+const (
+	succeeded outcome = "ok"
+	failed    outcome = "failed"
+	unknown   outcome = "unknown"
+)
+
+type reply struct {
+	Outcome outcome
+	Value   int64   `json:",omitempty"`
+	Text    string  `json:",omitempty"`
+	Values  []int64 `json:",omitempty"`
+}
+
+// streams dials through the harness's proxies.
+type streams struct {
+	net.Listener
+	config nodeConfig
+}
+
+func (s streams) Addr() net.Addr { return &net.UnixAddr{Name: s.config.Address} }
+
+func (s streams) Dial(to raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
+	return net.DialTimeout("tcp", s.config.Proxies[string(to)], timeout)
+}
+
+type node struct {
+	disk  *faultyDisk
+	raft  *raft.Raft
+	store *walstore.Store
+	fsm   *kvFSM
+	sql   *replicated.Node
+}
+
+// serve is the main function of a node process.
+func serve(c nodeConfig) {
+	n := &node{disk: &faultyDisk{FS: directio.Default(), unsynced: make(map[string][]*undo)}}
+	logger := hclog.New(&hclog.LoggerOptions{Name: c.ID, Level: hclog.Info})
+	config := rafttest.Config(c.ID, 250*time.Millisecond)
+	config.Logger, config.ShutdownOnRemove = logger, false
+	options := []walstore.Option{walstore.WithFS(n.disk), walstore.WithLogger(logger), walstore.WithCacheSize(512 << 10)}
+	if !c.Calm {
+		config.SnapshotInterval, config.SnapshotThreshold, config.TrailingLogs = 200*time.Millisecond, 100, 60
+		options = append(options, walstore.WithSegmentSize(128<<10))
+	}
+	peers, clients := expect.Must(net.Listen("tcp", "127.0.0.1:0")), expect.Must(net.Listen("tcp", "127.0.0.1:0"))
+	transport := raft.NewNetworkTransportWithLogger(streams{peers, c}, 2, time.Second, logger)
+	snapshots := expect.Must(raft.NewFileSnapshotStoreWithLogger(c.Dir, 2, logger))
+	if c.SQL {
+		n.sql = expect.Must(replicated.Open(c.Dir, config, snapshots, transport, replicated.WithStoreOptions(options...)))
+		n.raft, n.store = n.sql.Raft(), n.sql.Store()
+	} else {
+		store := expect.Must(raftadapter.Open(c.Dir, options...))
+		n.fsm = &kvFSM{state: kvState{Registers: map[int64]int64{}}}
+		n.raft, n.store = expect.Must(raft.NewRaft(config, n.fsm, store, store, store.Snapshots(snapshots), transport)), store.Store()
+	}
+	fmt.Println(peers.Addr(), clients.Addr())
+	server := http.Server{ReadHeaderTimeout: time.Minute, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		var req request
+		if json.NewDecoder(r.Body).Decode(&req) == nil {
+			_ = json.NewEncoder(w).Encode(n.handle(r.Context(), req))
+		}
+	})}
+	expect.OK(server.Serve(clients))
+}
+
+func (n *node) handle(ctx context.Context, req request) (r reply) {
+	var err error
+	switch req.Op {
+	case "read", "write", "cas", "add":
+		future := n.raft.Apply(expect.Must(json.Marshal(req)), time.Second)
+		if err = future.Error(); err == nil {
+			r.Value = future.Response().(int64)
+		}
+	case "schema":
+		_, err = n.sql.DB().ExecContext(ctx, sqltest.Bank)
+	case "transfer":
+		err = sqltest.Transfer(ctx, n.sql.DB(), req.Value, 50)
+	case "audit":
+		err = n.sql.DB().QueryRowContext(ctx, "SELECT sum(balance), (SELECT count(*) FROM ledger WHERE id = ?) FROM accounts", req.Value).Scan(&r.Text, &r.Value)
+	case "local audit":
+		err = n.sql.LocalDB().QueryRowContext(ctx, "SELECT sum(balance) FROM accounts").Scan(&r.Text)
+	case "dump":
+		r, err = n.dump()
+	default:
+		r, err = n.administer(req)
+	}
+	switch r.Outcome = succeeded; {
+	case errors.Is(err, raft.ErrNotLeader) || errors.Is(err, raft.ErrEnqueueTimeout) || errors.Is(err, replicated.ErrNotCommitted):
+		return reply{Outcome: failed, Text: err.Error()}
+	case err != nil:
+		return reply{Outcome: unknown, Text: err.Error()}
+	}
+	return r
+}
+
+func (n *node) administer(req request) (r reply, err error) {
+	id, address := raft.ServerID(req.ID), raft.ServerAddress(req.Address)
+	switch req.Op {
+	case "bootstrap":
+		err = n.raft.BootstrapCluster(req.Members).Error()
+	case "barrier":
+		err = n.raft.Barrier(time.Second).Error()
+		r.Value = int64(n.raft.AppliedIndex())
+	case "applied":
+		r.Value = int64(n.raft.AppliedIndex())
+	case "add nonvoter":
+		err = n.raft.AddNonvoter(id, address, 0, time.Second).Error()
+	case "add voter":
+		err = n.raft.AddVoter(id, address, 0, time.Second).Error()
+	case "remove":
+		err = n.raft.RemoveServer(id, 0, time.Second).Error()
+	case "snapshot":
+		err = n.raft.Snapshot().Error()
+	case "disk":
+		n.disk.full.Store(req.Value != 0)
+		r.Value = n.disk.refusals.Load()
+	case "reused":
+		r.Value = int64(n.store.Stats().SegmentsReused)
+	case "skip syncs":
+		n.disk.skipSync.Store(true)
+	case "power cut":
+		fmt.Fprintln(os.Stderr, powerCutLine, n.disk.cutPower())
+		err = syscall.Kill(os.Getpid(), syscall.SIGKILL)
+	default:
+		err = fmt.Errorf("no operation %q", req.Op)
+	}
+	return r, err
+}
+
+const powerCutLine = "power cut; unsynced writes:"
+
+// dump returns the node's own elements or ledger ids, and a digest of all its data.
+func (n *node) dump() (r reply, err error) {
+	if n.fsm != nil {
+		state := n.fsm.copy()
+		return reply{Values: state.Elements, Text: fmt.Sprintf("%x", sha256.Sum256(expect.Must(json.Marshal(state))))}, nil
+	}
+	tx, err := n.sql.LocalDB().Conn(context.Background())
+	if err != nil {
+		return r, err
+	}
+	defer tx.Close()
+	var parts [5]string
+	for i, query := range []string{
+		"BEGIN; SELECT json_group_array(id) FROM ledger", "SELECT *, NULL FROM accounts UNION ALL SELECT id, a, amount, pad FROM ledger", sqltest.Audit, "PRAGMA integrity_check", "COMMIT",
+	} {
+		var failure error
+		parts[i], failure = sqltest.Try(tx, query)
+		err = errors.Join(err, failure)
+	}
+	if err == nil && (parts[2] != sqltest.Balanced || parts[3] != "ok") {
+		err = fmt.Errorf("audit %s, integrity check %s", parts[2], parts[3])
+	}
+	r.Text = fmt.Sprintf("%x", sha256.Sum256([]byte(parts[1])))
+	return r, errors.Join(err, json.Unmarshal([]byte(parts[0]), &r.Values))
+}
+
+// kvState is registers, and a set to which elements are only added.
+type kvState struct {
+	Registers map[int64]int64
+	Elements  []int64
+}
+
+type kvFSM struct {
+	mu    sync.Mutex
+	state kvState
+}
+
+// Apply returns the register's value from before the operation.
+func (f *kvFSM) Apply(log *raft.Log) any {
+	var req request
+	expect.OK(json.Unmarshal(log.Data, &req))
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	before := f.state.Registers[req.Key]
+	if req.Op == "add" {
+		f.state.Elements = append(f.state.Elements, req.Value)
+	} else if req.Op == "write" || req.Op == "cas" && before == req.Old {
+		f.state.Registers[req.Key] = req.Value
+	}
+	return before
+}
+
+func (f *kvFSM) copy() kvState {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return kvState{maps.Clone(f.state.Registers), slices.Clip(f.state.Elements)}
+}
+
+func (f *kvFSM) Snapshot() (raft.FSMSnapshot, error) { return f.copy(), nil }
+
+func (f *kvFSM) Restore(r io.ReadCloser) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.state = kvState{}
+	return json.NewDecoder(r).Decode(&f.state)
+}
+
+func (s kvState) Release() {}
+
+func (s kvState) Persist(sink raft.SnapshotSink) error {
+	if err := json.NewEncoder(sink).Encode(s); err != nil {
+		return errors.Join(err, sink.Cancel())
+	}
+	return sink.Close()
+}

@@ -1,0 +1,183 @@
+//go:build unix && cgo
+
+package jepsen
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"path/filepath"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/anishathalye/porcupine"
+
+	"github.com/walstore/walstore/internal/sqltest"
+)
+
+const (
+	clients = 4
+	// opsPerKey keeps each register's history short enough to check.
+	opsPerKey = 60
+)
+
+// event is one operation of the history. The times are nanoseconds.
+type event struct {
+	Client       int
+	Call, Return int64
+	Request      request
+	Reply        reply
+}
+
+type history struct {
+	start time.Time
+	// next numbers the operations, which makes every value unique.
+	next, successes atomic.Int64
+	// acknowledged is a transfer that is known to have committed.
+	acknowledged atomic.Int64
+
+	mu     sync.Mutex
+	events []event
+}
+
+// runClient calls the cluster until stop is set. It stays with a member for as
+// long as that works, but now and then tries another, which may be a deposed leader.
+func (h *history) runClient(c *cluster, id int, rng *rand.Rand, stop *atomic.Bool) {
+	var seen int64
+	for target := 0; !stop.Load(); time.Sleep(2 * time.Millisecond) {
+		n, m := h.next.Add(1), c.members[target]
+		if rng.IntN(20) == 0 {
+			m = c.members[rng.IntN(len(c.members))]
+		}
+		req := request{Op: []string{"read", "write", "cas", "cas", "add", "add"}[rng.IntN(6)], Key: n / opsPerKey, Value: n, Old: seen}
+		if m.SQL {
+			if req = (request{Op: []string{"transfer", "transfer", "audit", "local audit"}[rng.IntN(4)], Value: n}); req.Op == "audit" {
+				req.Value = h.acknowledged.Load()
+			} else if req.Op == "local audit" {
+				m = c.members[rng.IntN(len(c.members))]
+			}
+		}
+		e := event{Client: id, Call: int64(time.Since(h.start)), Request: req}
+		e.Reply = c.call(m, req)
+		e.Return = int64(time.Since(h.start))
+		switch {
+		case e.Reply.Outcome != succeeded && m == c.members[target]:
+			target = rng.IntN(len(c.members))
+			time.Sleep(5 * time.Millisecond)
+		case e.Reply.Outcome != succeeded || req.Op == "local audit":
+		default:
+			h.successes.Add(1)
+			if seen = e.Reply.Value; req.Op == "write" {
+				seen = n
+			} else if req.Op == "transfer" {
+				h.acknowledged.Store(n)
+			}
+		}
+		h.mu.Lock()
+		h.events = append(h.events, e)
+		h.mu.Unlock()
+	}
+}
+
+var registerModel = porcupine.Model{
+	Partition: func(ops []porcupine.Operation) (parts [][]porcupine.Operation) {
+		byKey := make(map[int64][]porcupine.Operation)
+		for _, op := range ops {
+			key := op.Input.(request).Key
+			byKey[key] = append(byKey[key], op)
+		}
+		for _, part := range byKey {
+			parts = append(parts, part)
+		}
+		return parts
+	},
+	Init: func() any { return int64(0) },
+	Step: func(state, input, output any) (bool, any) {
+		value, req, r := state.(int64), input.(request), output.(reply)
+		if r.Outcome == succeeded && r.Value != value {
+			return false, value
+		}
+		if req.Op == "write" || req.Op == "cas" && req.Old == value {
+			value = req.Value
+		}
+		return true, value
+	},
+	DescribeOperation: func(input, output any) string {
+		req, r := input.(request), output.(reply)
+		return fmt.Sprintf("%s %d (old %d, new %d): %s, was %d", req.Op, req.Key, req.Old, req.Value, r.Outcome, r.Value)
+	},
+}
+
+var (
+	errNotLinearizable = errors.New("the registers are not linearizable")
+	errLost            = errors.New("acknowledged and lost")
+)
+
+// checkRegisters leaves porcupine's view in dir if the history is wrong.
+func checkRegisters(events []event, dir string) error {
+	var ops []porcupine.Operation
+	for _, e := range events {
+		op := porcupine.Operation{ClientId: e.Client, Input: e.Request, Call: e.Call, Output: e.Reply, Return: e.Return}
+		if e.Reply.Outcome == unknown {
+			op.Return = math.MaxInt64
+		}
+		writes := e.Request.Op == "write" || e.Request.Op == "cas"
+		if e.Reply.Outcome == succeeded && e.Request.Op == "read" || e.Reply.Outcome != failed && writes {
+			ops = append(ops, op)
+		}
+	}
+	switch result, info := porcupine.CheckOperationsVerbose(registerModel, ops, 2*time.Minute); result {
+	case porcupine.Ok:
+		return nil
+	case porcupine.Unknown:
+		return errors.New("the register history could not be checked in time")
+	default:
+		return errors.Join(errNotLinearizable, porcupine.VisualizePath(registerModel, info, filepath.Join(dir, "registers.html")))
+	}
+}
+
+// checkElements holds the final set, or the ledger, to the history.
+func checkElements(events []event, final []int64) error {
+	present := make(map[int64]int)
+	for _, element := range final {
+		present[element]++
+	}
+	var lost, phantom []int64
+	for _, e := range events {
+		if id := e.Request.Value; e.Request.Op == "add" || e.Request.Op == "transfer" {
+			if e.Reply.Outcome == succeeded && present[id] == 0 {
+				lost = append(lost, id)
+			} else if e.Reply.Outcome != failed && present[id] == 1 {
+				delete(present, id)
+			}
+		}
+	}
+	for id := range present {
+		phantom = append(phantom, id)
+	}
+	if len(lost) > 0 {
+		return fmt.Errorf("%d elements were %w, such as %d", len(lost), errLost, lost[0])
+	} else if len(phantom) > 0 {
+		return fmt.Errorf("%d elements are there twice or though refused, such as %d", len(phantom), phantom[0])
+	}
+	return nil
+}
+
+// checkAudits checks that no read saw half a transfer or missed an acknowledged one.
+func checkAudits(events []event) error {
+	for _, e := range events {
+		if strings.Contains(e.Reply.Text, "malformed") || strings.Contains(e.Reply.Text, "damaged") {
+			return fmt.Errorf("a client was told: %s", e.Reply.Text)
+		}
+		if e.Reply.Outcome != succeeded || !strings.HasSuffix(e.Request.Op, "audit") {
+			continue
+		}
+		if e.Reply.Text != sqltest.BankTotal || e.Request.Op == "audit" && e.Request.Value != 0 && e.Reply.Value != 1 {
+			return fmt.Errorf("wrong read: %+v", e)
+		}
+	}
+	return nil
+}

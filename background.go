@@ -23,7 +23,7 @@ func (b bell) ring() {
 	}
 }
 
-// background is a store's four goroutines. They are separate so that none waits
+// background is a store's five goroutines. They are separate so that none waits
 // behind another's I/O, least of all the one that reports a hung disk.
 type background struct {
 	wakePreparer, wakeMarker, wakeJanitor bell
@@ -46,6 +46,7 @@ func (s *Store) startBackground() {
 	s.repeat(choreInterval, s.wakePreparer, s.prepareSpace)
 	s.repeat(min(markInterval, s.syncInterval), s.wakeMarker, s.syncAndMark)
 	s.repeat(chores, s.wakeJanitor, s.janitor.chores)
+	s.repeat(metricsInterval, nil, s.sendMetrics)
 	s.repeat(min(choreInterval, s.stallThreshold/4), nil, (&watchdog{s: s}).look)
 }
 

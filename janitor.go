@@ -225,6 +225,7 @@ func (j *janitor) free() error {
 			dead = append(dead, seg)
 		}
 	}
+	dead = s.hold.release(dead, s.full.Load())
 	s.mu.RUnlock()
 	if len(dead) == 0 {
 		return nil
@@ -247,6 +248,9 @@ func (j *janitor) free() error {
 			return err
 		}
 		s.mu.Lock()
+		if s.hold.limit > 0 && seg.seq >= s.hold.from {
+			s.hold.skipped++
+		}
 		s.cat.segments = slices.DeleteFunc(s.cat.segments, func(other *segment) bool { return other == seg })
 		s.mu.Unlock()
 	}

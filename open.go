@@ -5,9 +5,11 @@ import (
 	"errors"
 	"io/fs"
 	"slices"
+	"time"
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/meter"
 )
 
 // generationStep is added by each open for writing, and 1 by each failed write.
@@ -16,14 +18,18 @@ const generationStep = 1 << 32
 // recover returns a store for the directory, without its background work. For
 // writing, the caller holds the lock.
 func (d directory) recover() (s *Store, err error) {
-	span := d.startSpan(EventRecovery)
+	span, start := d.startSpan(EventRecovery), time.Now()
 	var l *loader
 	defer func() {
 		event := Event{Err: err}
 		if l != nil {
 			event.Bytes = l.replayed
 		}
-		span.end(event)
+		if span.end(event); errors.Is(err, ErrCorrupt) {
+			meter.Count("recovery.refused", 1)
+		} else if err == nil {
+			meter.Sample("recovery.time", float32(time.Since(start))/float32(time.Millisecond))
+		}
 	}()
 	if l, err = d.loadForOpen(); err != nil {
 		return nil, err

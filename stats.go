@@ -45,6 +45,7 @@ type counters struct {
 	syncTime                                  atomic.Int64
 	rotations, reused, moved                  atomic.Uint64
 	cacheHits, cacheMisses, stalls, errors    atomic.Uint64
+	syncTimes, commitSizes                    samples
 	replayed                                  int64
 	torn, rebuilt                             int
 }
@@ -58,12 +59,14 @@ func (c *counters) recovered(l *loader) {
 func (c *counters) addSync(took time.Duration) {
 	c.syncs.Add(1)
 	c.syncTime.Add(int64(took))
+	c.syncTimes.add(float32(took) / float32(time.Millisecond))
 }
 
 func (c *counters) addCommit(entries int, bytes int64) {
 	if bytes > 0 {
 		c.commits.Add(1)
 		c.entries.Add(uint64(entries))
+		c.commitSizes.add(float32(bytes))
 	}
 }
 

@@ -66,7 +66,7 @@ func (s *Store) stillNeeds(seq uint64) bool {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	_, needed := s.cat.usage()[seq]
-	return needed
+	return needed || seq == s.cat.active().seq
 }
 
 func (w *walker) add(seg *segment, c *chunk) {

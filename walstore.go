@@ -45,6 +45,7 @@ type Store struct {
 	recent  recentCache
 	// durable is what the tail mark may say.
 	durable tailMark
+	hold    hold
 	closed  bool
 
 	files readFiles
@@ -66,7 +67,9 @@ type Store struct {
 	janitor   janitor
 	refresher refresher
 
-	counters   counters
+	counters counters
+	// sent is what the metrics last reported.
+	sent       Stats
 	committing stopwatch
 	// failed is why writes are refused, and lastError the latest failure.
 	failed, lastError atomic.Pointer[error]
@@ -134,8 +137,8 @@ func (d directory) admit() error {
 	}
 	// An empty store beside another log would make a raft node forget its
 	// entries and its vote.
-	if library, path := foreign.Find(d.fs, d.dir); library != "" {
-		return fmt.Errorf("%w: %s is a %s log; copy it with `walstore migrate %s NEWDIR` and open that", ErrInvalid, path, library, path)
+	if found := foreign.FindAll(d.fs, d.dir); len(found) > 0 {
+		return fmt.Errorf("%w: %s is a %s log; copy it with `walstore migrate %[2]s NEWDIR` and open that", ErrInvalid, found[0].Path, found[0].Library)
 	}
 	if err != nil {
 		return err
@@ -155,7 +158,7 @@ func (s *Store) Close() (err error) {
 		s.queue.mu.Unlock()
 		if !s.readOnly {
 			s.stopBackground()
-			err = s.shutDown()
+			err = errors.Join(s.shutDown(), s.sendMetrics())
 		}
 		err = errors.Join(err, s.release())
 	})

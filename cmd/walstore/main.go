@@ -1,4 +1,4 @@
-// Command walstore checks, repairs and inspects stores.
+// Command walstore checks, repairs, inspects, migrates and archives stores.
 //
 // It exits with 0 if the store is sound, 1 if it is damaged, and 2 if the
 // command could not run.
@@ -25,13 +25,13 @@ func run(args []string, stdout, stderr io.Writer) int {
 	out := &output{stdout: stdout, stderr: stderr}
 	root := &cobra.Command{
 		Use:           "walstore",
-		Short:         "Check, repair and inspect walstore stores",
+		Short:         "Check, repair, inspect, migrate and archive walstore stores",
 		Long:          "Exit status: 0 sound, 1 damaged, 2 could not run.",
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
 	root.PersistentFlags().BoolVar(&out.json, "json", false, "print JSON")
-	root.AddCommand(checkCommand(out), repairCommand(out), statsCommand(out), dumpCommand(out))
+	root.AddCommand(checkCommand(out), repairCommand(out), statsCommand(out), dumpCommand(out), migrateCommand(out), archiveCommand(out))
 	root.SetArgs(append([]string{}, args...))
 	root.SetOut(stdout)
 	root.SetErr(stderr)

@@ -10,6 +10,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/hashicorp/raft"
+	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
+
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/expect"
 )
@@ -133,4 +136,23 @@ func TestReadOnlyCommandsBesideABusyWriter(t *testing.T) {
 		t.Errorf("the writer reused no segment: %+v", st)
 	}
 	expect.OK(store.Close())
+}
+
+func TestMigrateAndArchiveCommands(t *testing.T) {
+	base := t.TempDir()
+	in := func(name string) string { return filepath.Join(base, name) }
+	bolt := expect.Must(raftboltdb.NewBoltStore(in("raft.db")))
+	expect.OK(errors.Join(bolt.StoreLog(&raft.Log{Index: 4, Data: []byte("kept")}), bolt.SetUint64([]byte("CurrentTerm"), 2), bolt.Close()))
+	command(t, 0, args("migrate", in("raft.db"), in("store")), "1 entries (4 to 4) and 1 stable keys from raft-boltdb")
+	command(t, 2, args("migrate", in("raft.db"), in("store")), "not a new or empty directory")
+
+	url := "file://" + filepath.ToSlash(in("archive"))
+	command(t, 2, args("archive", "list", url), "empty")
+	command(t, 0, args("archive", "push", in("store"), url), "pushed")
+	command(t, 0, args("archive", "list", url, "--json"), `"sha256"`)
+	command(t, 0, args("archive", "verify", url), "sound")
+	command(t, 0, args("archive", "restore", url, in("restored")), "restored")
+	command(t, 0, args("migrate", "--to", "boltdb", "--json", in("restored"), in("back.db")), `"entries": 1`)
+	expect.OK(os.RemoveAll(in("archive/segments")))
+	command(t, 1, args("archive", "verify", url), "object is missing")
 }

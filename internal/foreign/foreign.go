@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"path/filepath"
 	"regexp"
+	"slices"
 
 	"github.com/walstore/walstore/directio"
 )
@@ -16,26 +17,33 @@ const WALMeta = "wal-meta.db"
 
 var walSegment = regexp.MustCompile(`^\d{20}-[0-9a-f]{16}\.wal$`)
 
-// Find looks for another library's raft log in dir, and in the subdirectories
-// where applications usually keep one. It returns the library's name and the
-// path to migrate from, or two empty strings.
-func Find(fsys directio.FS, dir string) (library, path string) {
+// The libraries.
+const (
+	Bolt = "raft-boltdb"
+	WAL  = "raft-wal"
+)
+
+// Log is another library's raft log, and the path to migrate it from.
+type Log struct{ Library, Path string }
+
+// FindAll returns the logs at a path, or in the directory there and in the
+// subdirectories where applications usually keep one.
+func FindAll(fsys directio.FS, dir string) (found []Log) {
 	if isRaftBolt(fsys, dir) {
-		return "raft-boltdb", dir
+		return []Log{{Bolt, dir}}
 	}
 	for _, sub := range []string{dir, filepath.Join(dir, "wal"), filepath.Join(dir, "raft"), filepath.Join(dir, "raft", "wal")} {
 		names, _ := fsys.List(sub)
+		if slices.Contains(names, WALMeta) || slices.ContainsFunc(names, walSegment.MatchString) {
+			found = append(found, Log{WAL, sub})
+		}
 		for _, name := range names {
-			file := filepath.Join(sub, name)
-			if name == WALMeta || walSegment.MatchString(name) {
-				return "raft-wal", sub
-			}
-			if name == "raft.db" || isRaftBolt(fsys, file) {
-				return "raft-boltdb", file
+			if file := filepath.Join(sub, name); name == "raft.db" || isRaftBolt(fsys, file) {
+				found = append(found, Log{Bolt, file})
 			}
 		}
 	}
-	return "", ""
+	return found
 }
 
 // isRaftBolt reports whether path is a bolt file whose root page names the two

@@ -1,0 +1,132 @@
+// Package archive keeps copies of a store in S3-compatible storage or in a
+// directory, and restores them.
+//
+// Each push publishes a restore point: the whole store at one moment. A sealed
+// segment is uploaded once and shared by all points that have it.
+package archive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/url"
+	"time"
+
+	"github.com/walstore/walstore"
+)
+
+var (
+	// ErrConflict reports that the archive has another writer: it belongs to
+	// another store, is ahead of this one, or changed during the push.
+	ErrConflict = errors.New("the archive has another writer")
+	// ErrEmpty reports that nothing has been published.
+	ErrEmpty = errors.New("the archive is empty")
+)
+
+// bucket is a place for objects. A missing one is fs.ErrNotExist.
+type bucket interface {
+	// put stores what fill writes. The object appears whole or not at all.
+	put(ctx context.Context, name string, fill func(io.Writer) error) error
+	// get also returns the object's version.
+	get(ctx context.Context, name string) (io.ReadCloser, string, error)
+	// swap writes an object if it has that version, or for "" is missing, and
+	// otherwise fails with ErrConflict.
+	swap(ctx context.Context, name string, data []byte, version string) error
+	list(ctx context.Context) (map[string]object, error)
+	remove(ctx context.Context, name string) error
+	// abandon discards the unfinished uploads for which stale is true.
+	abandon(ctx context.Context, stale func(name string, began time.Time) bool) error
+}
+
+type object struct {
+	size     int64
+	modified time.Time
+}
+
+// Archive is one store's archive.
+type Archive struct {
+	options
+	bucket bucket
+}
+
+// Option configures [Open].
+type Option func(*options)
+
+type options struct {
+	keepFor                  time.Duration
+	keepPoints               int
+	holdLimit                int64
+	accessKey, secret, token string
+	instanceCredentials      bool
+	progress                 func(done, total int64)
+}
+
+// WithRetention keeps earlier restore points for up to this long and up to this
+// many, 24 hours and 1000 by default. The newest always stays.
+func WithRetention(age time.Duration, points int) Option {
+	return func(o *options) { o.keepFor, o.keepPoints = age, points }
+}
+
+// WithHoldLimit bounds the deleted segments that an [Archiver] keeps on disk
+// until they are uploaded, 1 GiB by default.
+func WithHoldLimit(bytes int64) Option { return func(o *options) { o.holdLimit = bytes } }
+
+// WithCredentials sets S3 credentials; the token may be empty. The default is
+// AWS's environment variables, and then its shared credentials file.
+func WithCredentials(accessKey, secret, token string) Option {
+	return func(o *options) { o.accessKey, o.secret, o.token = accessKey, secret, token }
+}
+
+// WithInstanceCredentials asks the machine's metadata service for credentials if
+// there are no others. Without it, that service is never contacted.
+func WithInstanceCredentials() Option { return func(o *options) { o.instanceCredentials = true } }
+
+// WithProgress has fn told how many bytes a push, verify or restore has done.
+func WithProgress(fn func(done, total int64)) Option { return func(o *options) { o.progress = fn } }
+
+// Open returns the archive at a URL, without contacting it:
+//
+//	file:///backups/node1
+//	s3://bucket/prefix?region=eu-west-1&endpoint=https://host:9000
+//
+// The region and the endpoint default to AWS_REGION and AWS_ENDPOINT_URL.
+func Open(location string, opts ...Option) (*Archive, error) {
+	a := &Archive{options: options{keepFor: 24 * time.Hour, keepPoints: 1000, holdLimit: 1 << 30}}
+	for _, apply := range opts {
+		if apply != nil {
+			apply(&a.options)
+		}
+	}
+	u, err := url.Parse(location)
+	switch {
+	case a.keepFor < 0 || a.keepPoints < 0 || a.holdLimit < 1:
+		err = errors.New("negative retention, or a hold limit that is not positive")
+	case err != nil || u.User != nil:
+		// The URL may hold a secret, so it is not repeated.
+		err = errors.New("the URL is malformed or has credentials in it")
+	case u.Scheme == "file":
+		a.bucket, err = newDirBucket(u)
+	case u.Scheme == "s3":
+		a.bucket, err = newS3Bucket(u, &a.options)
+	default:
+		err = fmt.Errorf("%q begins with neither s3:// nor file://", location)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", walstore.ErrInvalid, err)
+	}
+	return a, nil
+}
+
+// meterBytes counts what is written through it for the progress function.
+type meterBytes struct {
+	done, total int64
+	report      func(done, total int64)
+}
+
+func (m *meterBytes) Write(p []byte) (int, error) {
+	if m.done += int64(len(p)); m.report != nil {
+		m.report(m.done, m.total)
+	}
+	return len(p), nil
+}

@@ -1,0 +1,111 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/meter"
+)
+
+const (
+	pollInterval = 250 * time.Millisecond
+	maxBackoff   = time.Minute
+)
+
+// Archiver pushes a store in the background whenever it seals a segment. Use
+// [walstore.WithSegmentAge] to bound how old the newest restore point can get.
+//
+// It never blocks an append. It keeps deleted segments on disk until they are
+// uploaded, within [WithHoldLimit] and for as long as the disk has room.
+type Archiver struct {
+	archive *Archive
+	store   *walstore.Store
+	cancel  context.CancelFunc
+	done    chan struct{}
+
+	mu     sync.Mutex
+	pushed time.Time
+	err    error
+}
+
+// Lag is how far an archive is behind its store.
+type Lag struct {
+	// Segments and Bytes are sealed and not uploaded, the oldest for Age.
+	Segments int
+	Bytes    int64
+	Age      time.Duration
+	// Skipped counts deleted segments that were freed without being uploaded.
+	Skipped uint64
+	// Pushed is when a push last succeeded, and Err why the latest failed.
+	Pushed time.Time
+	Err    error
+}
+
+// Start begins archiving a store, which can have one archiver at a time. Stop it
+// before closing the store.
+func (a *Archive) Start(store *walstore.Store) *Archiver {
+	ctx, cancel := context.WithCancel(context.Background())
+	r := &Archiver{archive: a, store: store, cancel: cancel, done: make(chan struct{})}
+	inner.Hold(store, 0, a.holdLimit)
+	go r.run(ctx)
+	return r
+}
+
+func (r *Archiver) run(ctx context.Context) {
+	defer close(r.done)
+	for wait := pollInterval; ; {
+		lag := r.Lag()
+		meter.Gauge("archive.lagBytes", float32(lag.Bytes))
+		if lag.Segments > 0 || lag.Pushed.IsZero() || lag.Err != nil {
+			switch err := r.push(ctx); {
+			case errors.Is(err, walstore.ErrClosed):
+				return
+			case err != nil:
+				wait = min(2*wait, maxBackoff)
+			default:
+				wait = pollInterval
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(wait):
+		}
+	}
+}
+
+func (r *Archiver) push(ctx context.Context) error {
+	point, err := r.archive.Push(ctx, r.store)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.err = err; err == nil && len(point.Segments) > 0 {
+		r.pushed = time.Now()
+		// The last segment was still being written.
+		inner.Hold(r.store, point.Segments[len(point.Segments)-1].Sequence, r.archive.holdLimit)
+	}
+	return err
+}
+
+// Lag returns how far the archive is behind.
+func (r *Archiver) Lag() Lag {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	b := inner.Held(r.store)
+	lag := Lag{Segments: b.Segments, Bytes: b.Bytes, Skipped: b.Skipped, Pushed: r.pushed, Err: r.err}
+	if b.Segments > 0 {
+		lag.Age = time.Since(b.Oldest)
+	}
+	return lag
+}
+
+// Stop makes a last push, within ctx, and lets go of the held segments.
+func (r *Archiver) Stop(ctx context.Context) error {
+	r.cancel()
+	<-r.done
+	defer inner.Hold(r.store, 0, 0)
+	return r.push(ctx)
+}

@@ -1,0 +1,139 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/url"
+	"os"
+	"path"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/files"
+)
+
+const partialSuffix = ".partial-"
+
+// dirBucket is a directory. An object's version is the hash of its contents.
+type dirBucket string
+
+func newDirBucket(u *url.URL) (bucket, error) {
+	if u.Host != "" && u.Host != "localhost" || u.Path == "" || u.RawQuery != "" {
+		return nil, errors.New("a directory's URL is file:// and an absolute path")
+	}
+	dir := u.Path
+	if filepath.VolumeName(dir[1:]) != "" {
+		dir = dir[1:]
+	}
+	return dirBucket(filepath.FromSlash(dir)), nil
+}
+
+func (d dirBucket) path(name string) string {
+	return filepath.Join(string(d), filepath.FromSlash(name))
+}
+
+// cancellable stops a long copy when its context ends.
+type cancellable struct {
+	ctx context.Context
+	*os.File
+}
+
+func (c cancellable) Write(p []byte) (int, error) {
+	if err := c.ctx.Err(); err != nil {
+		return 0, err
+	}
+	return c.File.Write(p)
+}
+
+func (d dirBucket) put(ctx context.Context, name string, fill func(io.Writer) error) error {
+	disk, dir := directio.Default(), filepath.Dir(d.path(name))
+	if err := files.MkdirAll(disk, dir); err != nil {
+		return err
+	}
+	f, err := os.CreateTemp(dir, path.Base(name)+partialSuffix)
+	if err != nil {
+		return err
+	}
+	if err = errors.Join(fill(cancellable{ctx, f}), f.Sync(), f.Close()); err == nil {
+		err = disk.Rename(f.Name(), d.path(name))
+	}
+	if err != nil {
+		return errors.Join(err, os.Remove(f.Name()))
+	}
+	return disk.SyncDir(dir)
+}
+
+func (d dirBucket) get(ctx context.Context, name string) (io.ReadCloser, string, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, "", err
+	}
+	if name == currentName {
+		data, err := files.Read(directio.Default(), d.path(name), directio.PageSize)
+		return io.NopCloser(strings.NewReader(string(data))), digest(data), err
+	}
+	f, err := os.Open(d.path(name))
+	return f, "unchanging", err
+}
+
+func (d dirBucket) swap(ctx context.Context, name string, data []byte, version string) error {
+	if err := files.MkdirAll(directio.Default(), string(d)); err != nil {
+		return err
+	}
+	lock, err := directio.Default().Lock(string(d))
+	for tries := 0; errors.Is(err, directio.ErrLocked) && tries < 100; tries++ {
+		time.Sleep(20 * time.Millisecond)
+		lock, err = directio.Default().Lock(string(d))
+	}
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
+	r, found, err := d.get(ctx, name)
+	if errors.Is(err, fs.ErrNotExist) {
+		found = ""
+	} else if err != nil {
+		return err
+	} else {
+		_ = r.Close()
+	}
+	if found != version {
+		return fmt.Errorf("%w: %s has changed", ErrConflict, name)
+	}
+	return d.put(ctx, name, func(w io.Writer) error {
+		_, err := w.Write(data)
+		return err
+	})
+}
+
+func (d dirBucket) list(context.Context) (map[string]object, error) {
+	objects := make(map[string]object)
+	for _, dir := range []string{"segments", "manifests"} {
+		entries, err := os.ReadDir(d.path(dir))
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return nil, err
+		}
+		for _, e := range entries {
+			if info, err := e.Info(); err == nil {
+				objects[dir+"/"+e.Name()] = object{info.Size(), info.ModTime()}
+			}
+		}
+	}
+	return objects, nil
+}
+
+func (d dirBucket) remove(_ context.Context, name string) error { return os.Remove(d.path(name)) }
+
+func (d dirBucket) abandon(ctx context.Context, stale func(string, time.Time) bool) error {
+	objects, err := d.list(ctx)
+	for name, o := range objects {
+		if target, _, partial := strings.Cut(name, partialSuffix); partial && ownName.MatchString(target) && stale(target, o.modified) {
+			err = errors.Join(err, d.remove(ctx, name))
+		}
+	}
+	return err
+}

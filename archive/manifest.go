@@ -1,0 +1,168 @@
+package archive
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"regexp"
+	"slices"
+	"time"
+
+	"github.com/walstore/walstore"
+)
+
+// CURRENT holds a reference to the newest manifest. It is the only object that
+// is ever replaced.
+const (
+	currentName     = "CURRENT"
+	manifestFormat  = 1
+	maxManifestSize = 256 << 20
+)
+
+// ownName matches every other name that an archive uses. No name from a manifest
+// is used unless it matches, and none becomes a path of a restore.
+var ownName = regexp.MustCompile(`^(segments/\d{20}-\d+-[0-9a-f]{8}\.seg|manifests/\d{20}-[0-9a-f]{16}\.json)$`)
+
+// Segment is an archived segment, or the written part of the active one.
+type Segment struct {
+	Sequence uint64    `json:"sequence"`
+	Name     string    `json:"name"`
+	Size     int64     `json:"size"`
+	SHA256   string    `json:"sha256"`
+	Time     time.Time `json:"time"`
+}
+
+// Point is a state of the store that can be restored.
+type Point struct {
+	// Number counts the pushes.
+	Number   uint64    `json:"number"`
+	Time     time.Time `json:"time"`
+	Segments []Segment `json:"segments"`
+}
+
+// reference names a manifest.
+type reference struct {
+	Number uint64    `json:"number"`
+	Time   time.Time `json:"time"`
+	Name   string    `json:"name"`
+	SHA256 string    `json:"sha256"`
+}
+
+type manifest struct {
+	Format int `json:"format"`
+	Point
+	Store      uint64 `json:"store,string"`
+	Sequence   uint64 `json:"chunk_sequence"`
+	Checkpoint []byte `json:"checkpoint"`
+	// Earlier is the retained points, oldest first. Retired maps each segment
+	// that only they have to the last of them that has it.
+	Earlier []reference       `json:"earlier"`
+	Retired map[string]uint64 `json:"retired"`
+
+	self reference
+}
+
+func digest(data []byte) string { return fmt.Sprintf("%x", sha256.Sum256(data)) }
+
+func damaged(name, problem string) error {
+	return fmt.Errorf("archived %w: %s: %s", walstore.ErrCorrupt, name, problem)
+}
+
+func (a *Archive) readObject(ctx context.Context, name string) (data []byte, version string, err error) {
+	r, version, err := a.bucket.get(ctx, name)
+	if err != nil {
+		return nil, "", err
+	}
+	defer r.Close()
+	data, err = io.ReadAll(io.LimitReader(r, maxManifestSize))
+	return data, version, err
+}
+
+// current returns the newest manifest and the version of CURRENT.
+func (a *Archive) current(ctx context.Context) (*manifest, string, error) {
+	data, version, err := a.readObject(ctx, currentName)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, "", ErrEmpty
+	} else if err != nil {
+		return nil, "", err
+	}
+	var ref reference
+	if err := json.Unmarshal(data, &ref); err != nil {
+		return nil, "", damaged(currentName, err.Error())
+	}
+	m, err := a.readManifest(ctx, ref)
+	return m, version, err
+}
+
+func (a *Archive) readManifest(ctx context.Context, ref reference) (*manifest, error) {
+	if !ownName.MatchString(ref.Name) {
+		return nil, damaged(currentName, fmt.Sprintf("%q is not a manifest's name", ref.Name))
+	}
+	data, _, err := a.readObject(ctx, ref.Name)
+	m := &manifest{self: ref}
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil, damaged(ref.Name, "object is missing")
+	case err != nil:
+		return nil, err
+	case digest(data) != ref.SHA256:
+		return nil, damaged(ref.Name, "checksum mismatch")
+	}
+	if err := json.Unmarshal(data, m); m.Format > manifestFormat {
+		return nil, fmt.Errorf("%w: archive format %d", walstore.ErrUnsupported, m.Format)
+	} else if err != nil {
+		return nil, damaged(ref.Name, err.Error())
+	}
+	for name := range m.objects() {
+		if !ownName.MatchString(name) {
+			return nil, damaged(ref.Name, fmt.Sprintf("%q is not an archived object's name", name))
+		}
+	}
+	return m, nil
+}
+
+// objects returns the names of all that the manifest keeps alive.
+func (m *manifest) objects() map[string]bool {
+	names := make(map[string]bool)
+	for _, ref := range append(slices.Clone(m.Earlier), m.self) {
+		names[ref.Name] = true
+	}
+	for _, seg := range m.Segments {
+		names[seg.Name] = true
+	}
+	for name := range m.Retired {
+		names[name] = true
+	}
+	return names
+}
+
+// manifests returns every retained manifest, oldest first.
+func (a *Archive) manifests(ctx context.Context) ([]*manifest, error) {
+	newest, _, err := a.current(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var all []*manifest
+	for _, ref := range newest.Earlier {
+		m, err := a.readManifest(ctx, ref)
+		if err != nil {
+			return nil, err
+		}
+		m.Checkpoint, m.Earlier, m.Retired = nil, nil, nil
+		all = append(all, m)
+	}
+	return append(all, newest), nil
+}
+
+// List returns the restore points, oldest first, or [ErrEmpty].
+func (a *Archive) List(ctx context.Context) (points []Point, err error) {
+	all, err := a.manifests(ctx)
+	for _, m := range all {
+		points = append(points, m.Point)
+	}
+	return points, err
+}

@@ -1,0 +1,181 @@
+package archive
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"runtime/trace"
+	"slices"
+	"time"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/meter"
+)
+
+// An object that no manifest names may belong to a push in progress. It is
+// deleted after orphanAge, and reused by a push only in the first half of that.
+const orphanAge = 24 * time.Hour
+
+// Push uploads what the archive lacks of the store and publishes a restore point,
+// unless the newest one is already up to date. The store may be read-only and
+// have a live writer. An interrupted push publishes nothing, and the next one
+// keeps the segments that it finished.
+func (a *Archive) Push(ctx context.Context, store *walstore.Store) (point *Point, err error) {
+	if store == nil {
+		return nil, fmt.Errorf("%w: nil store", walstore.ErrInvalid)
+	}
+	defer trace.StartRegion(ctx, "walstore.archive").End()
+	// Without a hold, the writer may free a segment before it is read.
+	for range 10 {
+		if point, err = a.push(ctx, store); !errors.Is(err, walstore.ErrDeleted) {
+			break
+		}
+	}
+	if err != nil {
+		meter.Count("archive.errors", 1)
+		return nil, fmt.Errorf("push: %w", err)
+	}
+	return point, nil
+}
+
+func (a *Archive) push(ctx context.Context, store *walstore.Store) (*Point, error) {
+	old, version, err := a.current(ctx)
+	if errors.Is(err, ErrEmpty) {
+		old = new(manifest)
+	} else if err != nil {
+		return nil, err
+	}
+	snapshot, err := inner.Export(store)
+	switch {
+	case err != nil:
+		return nil, err
+	case old.Number > 0 && old.Store != snapshot.Store:
+		return nil, fmt.Errorf("%w: it belongs to another store", ErrConflict)
+	case old.Sequence > snapshot.Sequence:
+		return nil, fmt.Errorf("%w: it is ahead of this store", ErrConflict)
+	case bytes.Equal(old.Checkpoint, snapshot.Checkpoint):
+		return &old.Point, nil
+	}
+	present, err := a.bucket.list(ctx)
+	if err != nil {
+		return nil, err
+	}
+	m := &manifest{
+		Format: manifestFormat, Point: Point{Number: old.Number + 1, Time: time.Now().UTC()},
+		Store: snapshot.Store, Sequence: snapshot.Sequence, Checkpoint: snapshot.Checkpoint,
+	}
+	if m.Segments, err = a.upload(ctx, snapshot.Segments, old, present); err != nil {
+		return nil, err
+	}
+	a.inherit(m, old)
+	if err := a.publish(ctx, m, version); err != nil {
+		return nil, err
+	}
+	keep, had := m.objects(), old.objects()
+	for name, o := range present {
+		if ownName.MatchString(name) && !keep[name] && (had[name] || time.Since(o.modified) > orphanAge) {
+			_ = a.bucket.remove(ctx, name) // a later push finds it again
+		}
+	}
+	return &m.Point, nil
+}
+
+func objectName(seg *inner.Segment) string {
+	return fmt.Sprintf("segments/%020d-%d-%08x.seg", seg.Sequence, seg.Size, seg.Chain)
+}
+
+func (a *Archive) upload(ctx context.Context, segments []inner.Segment, old *manifest, present map[string]object) ([]Segment, error) {
+	known, wanted, progress := make(map[string]Segment), make(map[string]bool), &meterBytes{report: a.progress}
+	for _, seg := range old.Segments {
+		if present[seg.Name].size == seg.Size {
+			known[seg.Name] = seg
+		}
+	}
+	for i := range segments {
+		name := objectName(&segments[i])
+		if _, done := known[name]; !done {
+			wanted[name], progress.total = true, progress.total+segments[i].Size
+		}
+	}
+	// Unfinished uploads only cost room, and listing them needs a further permission.
+	_ = a.bucket.abandon(ctx, func(name string, began time.Time) bool { return wanted[name] || time.Since(began) > orphanAge })
+
+	var listed []Segment
+	for i := range segments {
+		seg, name := &segments[i], objectName(&segments[i])
+		if !wanted[name] {
+			listed = append(listed, known[name])
+			continue
+		}
+		sum := sha256.New()
+		fill := func(w io.Writer) error { return seg.Copy(io.MultiWriter(w, sum, progress)) }
+		var err error
+		if o, ok := present[name]; ok && o.size == seg.Size && time.Since(o.modified) < orphanAge/2 {
+			err = fill(io.Discard)
+		} else if err = a.bucket.put(ctx, name, fill); err == nil {
+			meter.Count("archive.segments", 1)
+			meter.Count("archive.bytes", float32(seg.Size))
+		}
+		if err == nil {
+			listed = append(listed, Segment{seg.Sequence, name, seg.Size, fmt.Sprintf("%x", sum.Sum(nil)), seg.Time.UTC()})
+		} else if seg.Needed || !errors.Is(err, walstore.ErrDeleted) {
+			return nil, fmt.Errorf("%s: %w", name, err)
+		}
+	}
+	return listed, nil
+}
+
+// inherit gives m the earlier points that retention allows, and their segments.
+func (a *Archive) inherit(m, old *manifest) {
+	if old.Number == 0 {
+		return
+	}
+	m.Earlier = append(slices.Clone(old.Earlier), old.self)
+	for len(m.Earlier) > a.keepPoints || len(m.Earlier) > 0 && m.Time.Sub(m.Earlier[0].Time) > a.keepFor {
+		m.Earlier = m.Earlier[1:]
+	}
+	m.Retired = make(map[string]uint64)
+	maps.Copy(m.Retired, old.Retired)
+	for _, seg := range old.Segments {
+		m.Retired[seg.Name] = old.Number
+	}
+	for _, seg := range m.Segments {
+		delete(m.Retired, seg.Name)
+	}
+	maps.DeleteFunc(m.Retired, func(_ string, last uint64) bool { return len(m.Earlier) == 0 || last < m.Earlier[0].Number })
+}
+
+// publish writes the manifest, and then moves CURRENT to it if nobody else has.
+func (a *Archive) publish(ctx context.Context, m *manifest, version string) error {
+	data, err := json.Marshal(m)
+	if err != nil {
+		return err
+	}
+	sum := digest(data)
+	m.self = reference{m.Number, m.Time, fmt.Sprintf("manifests/%020d-%s.json", m.Number, sum[:16]), sum}
+	pointer, err := json.Marshal(m.self)
+	if err != nil {
+		return err
+	}
+	// The name follows from the contents, so a conflict is our own retry.
+	if err := a.bucket.swap(ctx, m.self.Name, data, ""); err != nil && !errors.Is(err, ErrConflict) {
+		return err
+	}
+	if m.Number == 1 && a.bucket.swap(ctx, m.self.Name, data, "") == nil {
+		return fmt.Errorf("the storage ignores conditional writes: %w", errors.ErrUnsupported)
+	}
+	err = a.bucket.swap(ctx, currentName, pointer, version)
+	if err != nil {
+		// The write may have worked and its answer been lost.
+		if now, _, _ := a.readObject(ctx, currentName); bytes.Equal(now, pointer) {
+			return nil
+		}
+	}
+	return err
+}

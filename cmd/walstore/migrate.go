@@ -1,0 +1,65 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/walstore/walstore/migrate"
+	"github.com/walstore/walstore/raftadapter"
+)
+
+type migrationJSON struct {
+	From      string   `json:"from"`
+	Entries   uint64   `json:"entries"`
+	First     uint64   `json:"first"`
+	Last      uint64   `json:"last"`
+	Keys      int      `json:"keys"`
+	Ambiguous []string `json:"ambiguous,omitempty"`
+}
+
+// cleanUpOnInterrupt lets a command remove its unfinished work after Ctrl-C.
+func cleanUpOnInterrupt(cmd *cobra.Command) (stop func()) {
+	ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+	cmd.SetContext(ctx)
+	return stop
+}
+
+func migrateCommand(out *output) *cobra.Command {
+	var to, group string
+	var numbers []string
+	cmd := &cobra.Command{
+		Use:   "migrate SRC DST",
+		Short: "Copy a raft-boltdb file or raft-wal directory to a new store, or a store back",
+		Args:  arguments(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			defer cleanUpOnInterrupt(cmd)()
+			run := migrate.ToWalstore
+			if to == "boltdb" {
+				run = migrate.ToBoltDB
+			} else if to != "walstore" {
+				return fmt.Errorf("--to is walstore or boltdb, not %q", to)
+			}
+			update, finish := out.progress("migrating", false)
+			r, err := run(cmd.Context(), args[0], args[1], migrate.WithProgress(update), migrate.WithGroup(group), migrate.WithUint64Keys(numbers...))
+			if finish(); err != nil {
+				return err
+			}
+			if out.json {
+				return printJSON(out, migrationJSON(*r))
+			}
+			out.line(fmt.Sprintf("copied and verified %d entries (%d to %d) and %d stable keys from %s to %s", r.Entries, r.First, r.Last, r.Keys, r.From, args[1]))
+			for _, key := range r.Ambiguous {
+				out.line(fmt.Sprintf("warning: key %q was copied as bytes; if it is read with GetUint64, migrate again with --uint64-key", key))
+			}
+			return nil
+		},
+	}
+	cmd.Flags().StringVar(&to, "to", "walstore", "the kind of DST: walstore or boltdb")
+	cmd.Flags().StringVar(&group, "group", raftadapter.DefaultGroup, "the raft group in the walstore store")
+	cmd.Flags().StringArrayVar(&numbers, "uint64-key", nil, "an application key that holds a number; may be repeated")
+	return cmd
+}

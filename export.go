@@ -1,0 +1,118 @@
+package walstore
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/walstore/walstore/internal/inner"
+)
+
+func init() {
+	inner.Export, inner.Import, inner.SegmentFile = export, importStore, segmentName
+	inner.Hold, inner.Held = setHold, held
+}
+
+// hold is an archiver's claim on dead segments. Store.mu guards it.
+type hold struct {
+	from    uint64
+	limit   int64
+	skipped uint64
+}
+
+// release returns those of the dead segments that may be freed: the ones before
+// the hold, and the oldest of any that exceed its limit.
+func (h *hold) release(dead []*segment, diskFull bool) []*segment {
+	var kept int64
+	for n := len(dead); n > 0 && !diskFull; n-- {
+		if kept += dead[n-1].size(); dead[n-1].seq < h.from || kept > h.limit {
+			return dead[:n]
+		} else if n == 1 {
+			return nil
+		}
+	}
+	return dead
+}
+
+func setHold(store inner.Store, from uint64, limit int64) {
+	s := store.(*Store)
+	s.mu.Lock()
+	s.hold.from, s.hold.limit = from, limit
+	s.mu.Unlock()
+	s.wakeJanitor.ring()
+}
+
+func held(store inner.Store) inner.Backlog {
+	s := store.(*Store)
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	b := inner.Backlog{Skipped: s.hold.skipped}
+	for _, seg := range s.cat.segments {
+		if seg.seq >= s.hold.from && seg != s.cat.active() {
+			if b.Segments == 0 {
+				b.Oldest = time.Unix(0, seg.modified)
+			}
+			b.Segments, b.Bytes = b.Segments+1, b.Bytes+seg.size()
+		}
+	}
+	return b
+}
+
+func export(store inner.Store) (*inner.Snapshot, error) {
+	s := store.(*Store)
+	if err := s.Refresh(); err != nil {
+		return nil, err
+	}
+	s.mu.RLock()
+	cat := s.cat
+	snapshot, live := &inner.Snapshot{Store: s.id, Sequence: cat.sequence, Checkpoint: cat.encodeCheckpoint()}, cat.usage()
+	for _, current := range cat.segments {
+		seg := *current
+		_, needed := live[seg.seq]
+		snapshot.Segments = append(snapshot.Segments, inner.Segment{
+			Sequence: seg.seq, Size: seg.size(), Chain: seg.checksum, Time: time.Unix(0, seg.modified), Needed: needed || current == cat.active(),
+			Copy: func(w io.Writer) error { return s.copySegment(&seg, w) },
+		})
+	}
+	s.mu.RUnlock()
+	if !s.readOnly && s.hasUnsynced() {
+		return snapshot, s.run(s.newRequest(reqSync, nil, true))
+	}
+	return snapshot, nil
+}
+
+// copySegment fails with ErrDeleted if the segment was freed meanwhile.
+func (s *Store) copySegment(seg *segment, w io.Writer) error {
+	sc := scanner{directory: s.directory, store: s.id}
+	defer sc.close()
+	var failed error
+	damage, err := sc.segment(seg, func(c *chunk, _ bool) {
+		var data []byte
+		if failed == nil {
+			data, failed = sc.bytes(seg.seq, seg.offset(addressOf(c.page, 0)), c.pages*pageSize)
+		}
+		if failed == nil {
+			_, failed = w.Write(data)
+		}
+	})
+	switch err = errors.Join(err, failed); {
+	case err != nil || len(damage) == 0:
+		return err
+	case s.stillNeeds(seg.seq):
+		return damage[0]
+	}
+	return fmt.Errorf("%s: %w", segmentName(seg.seq), ErrDeleted)
+}
+
+func importStore(dir string, store uint64, checkpoint []byte) error {
+	cat, err := decodeCheckpoint(store, checkpoint)
+	if err != nil {
+		return fmt.Errorf("%w: checkpoint: %w", ErrCorrupt, err)
+	}
+	d, err := newDirectory(dir, nil)
+	if err != nil {
+		return err
+	}
+	return d.install(cat)
+}

@@ -1,0 +1,202 @@
+package migrate
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"slices"
+	"strings"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/inner"
+)
+
+const (
+	batchBytes   = 4 << 20
+	batchEntries = 8192
+)
+
+// source is a store to copy from.
+type source struct {
+	library string
+	logs    raft.LogStore
+	stable  raft.StableStore
+	// keys lists the stable keys, if the store can.
+	keys []string
+	// seek, if set, returns the lowest index at or after the given one.
+	seek func(index uint64) (uint64, bool)
+	// dense says that a missing index is damage rather than a gap.
+	dense   bool
+	closers []func() error
+}
+
+func (s *source) close() {
+	for _, closer := range slices.Backward(s.closers) {
+		_ = closer() // nothing was written
+	}
+}
+
+// survive turns the panics and faults with which bolt meets a damaged file into
+// an error.
+func survive(fn func() error) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if p := recover(); p != nil {
+			err = damaged(fmt.Errorf("%v", p))
+		}
+	}()
+	return fn()
+}
+
+func damaged(err error) error { return fmt.Errorf("the source %w: %w", walstore.ErrCorrupt, err) }
+
+type copier struct {
+	*options
+	ctx    context.Context
+	from   *source
+	result Result
+}
+
+// eachEntry visits the source's entries in order. pass is 0 or 1, for progress.
+func (c *copier) eachEntry(pass int64, visit func(*raft.Log) error) error {
+	first, err1 := c.from.logs.FirstIndex()
+	last, err2 := c.from.logs.LastIndex()
+	if err := errors.Join(err1, err2); err != nil {
+		return err
+	}
+	for index, more := first, true; more; index, more = index+1, index < last {
+		if seek := c.from.seek; seek != nil {
+			next, ok := seek(index)
+			if !ok && last == 0 {
+				return nil
+			} else if !ok || next < index || next > last {
+				return damaged(fmt.Errorf("its indexes are out of order after %d", index))
+			}
+			index = next
+		}
+		log := new(raft.Log)
+		err := c.from.logs.GetLog(index, log)
+		switch missing := errors.Is(err, raft.ErrLogNotFound); {
+		case missing && (last == 0 || c.from.seek == nil && !c.from.dense && index != first && index != last):
+			err = nil
+		case err != nil:
+			return damaged(fmt.Errorf("entry %d: %w", index, err))
+		case log.Index != index:
+			return damaged(fmt.Errorf("entry %d says that it is %d", index, log.Index))
+		default:
+			err = visit(log)
+		}
+		if err = errors.Join(err, c.ctx.Err()); err != nil {
+			return err
+		}
+		if span := int64((last-first)>>2 + 1); c.progress != nil && (index%1024 == 0 || index == last) {
+			c.progress(pass*span+int64((index-first)>>2+1), 2*span)
+		}
+	}
+	return nil
+}
+
+// pair is a stable key, as bytes or as a number.
+type pair struct {
+	key, value []byte
+	isNumber   bool
+	// littleEndian says that the source would read the bytes as such a number.
+	littleEndian bool
+}
+
+func (c *copier) pairs() (pairs []pair, err error) {
+	keys := slices.Concat(c.from.keys, c.keys, c.numbers)
+	slices.Sort(keys)
+	for _, name := range slices.Compact(keys) {
+		p := pair{key: []byte(name), isNumber: slices.Contains(c.numbers, name)}
+		var number uint64
+		if p.isNumber {
+			number, err = c.from.stable.GetUint64(p.key)
+			p.value = binary.BigEndian.AppendUint64(nil, number)
+		} else if p.value, err = c.from.stable.Get(p.key); len(p.value) == 8 {
+			number, _ = c.from.stable.GetUint64(p.key)
+			p.littleEndian = number != binary.BigEndian.Uint64(p.value) && number == binary.LittleEndian.Uint64(p.value)
+		}
+		// Stores report a missing key in many ways, so raft compares the text.
+		absent := err != nil && strings.HasSuffix(err.Error(), "not found") || err == nil && number == 0 && (p.isNumber || len(p.value) == 0)
+		if absent && !slices.Contains(c.from.keys, name) {
+			continue
+		} else if err != nil {
+			return nil, fmt.Errorf("key %q: %w", name, err)
+		}
+		pairs = append(pairs, p)
+	}
+	return pairs, nil
+}
+
+func (c *copier) copy(to target) error {
+	r := &c.result
+	var batch []*raft.Log
+	size := 0
+	err := c.eachEntry(0, func(log *raft.Log) error {
+		if r.Entries++; r.Entries == 1 {
+			r.First = log.Index
+		}
+		r.Last, batch, size = log.Index, append(batch, log), size+len(log.Data)+len(log.Extensions)
+		if size < batchBytes && len(batch) < batchEntries {
+			return nil
+		}
+		full := batch
+		batch, size = nil, 0
+		return to.StoreLogs(full)
+	})
+	if err == nil {
+		err = to.StoreLogs(batch)
+	}
+	if err != nil {
+		return err
+	}
+	pairs, err := c.pairs()
+	r.From, r.Keys = c.from.library, len(pairs)
+	for _, p := range pairs {
+		// Both targets keep numbers as big-endian bytes.
+		if err := to.Set(p.key, p.value); err != nil {
+			return fmt.Errorf("key %q: %w", p.key, err)
+		}
+		if _, ours := to.(ownStore); p.littleEndian && ours {
+			err = errors.Join(err, to.Set(inner.LittleEndianKey(p.key), p.value))
+		} else if p.littleEndian {
+			r.Ambiguous = append(r.Ambiguous, string(p.key))
+		}
+	}
+	return err
+}
+
+var errDiffers = errors.New("the copy differs from the source")
+
+// verify reads the source a second time, beside the reopened copy.
+func (c *copier) verify(to target) error {
+	var entries uint64
+	err := c.eachEntry(1, func(want *raft.Log) error {
+		var got raft.Log
+		err := to.GetLog(want.Index, &got)
+		if entries++; err != nil || got.Term != want.Term || got.Type != want.Type || !bytes.Equal(got.Data, want.Data) ||
+			!bytes.Equal(got.Extensions, want.Extensions) || !got.AppendedAt.Equal(want.AppendedAt) {
+			return errors.Join(fmt.Errorf("%w at index %d", errDiffers, want.Index), err)
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	pairs, err := c.pairs()
+	if err == nil && (entries != c.result.Entries || len(pairs) != c.result.Keys) {
+		return fmt.Errorf("%w, which changed meanwhile", errDiffers)
+	}
+	for _, p := range pairs {
+		if got, err := to.Get(p.key); err != nil || !bytes.Equal(got, p.value) {
+			return errors.Join(fmt.Errorf("%w at key %q", errDiffers, p.key), err)
+		}
+	}
+	return err
+}

@@ -1,0 +1,192 @@
+// Package migrate moves a raft node's log and stable state to walstore from
+// raft-boltdb, raft-wal or any other store, and back to raft-boltdb.
+//
+// Every function verifies its copy and leaves the source unchanged. The
+// destination appears whole or not at all, and never replaces anything. The
+// node must be stopped.
+package migrate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+
+	"github.com/hashicorp/raft"
+	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/foreign"
+	"github.com/walstore/walstore/internal/staging"
+	"github.com/walstore/walstore/raftadapter"
+)
+
+// Result describes a finished migration.
+type Result struct {
+	// From is "raft-boltdb", "raft-wal", "walstore" or "custom".
+	From                 string
+	Entries, First, Last uint64
+	Keys                 int
+	// Ambiguous lists keys that came from raft-wal and were copied to
+	// raft-boltdb as bytes. Name those that are numbers in [WithUint64Keys].
+	Ambiguous []string
+}
+
+// Option configures a migration.
+type Option func(*options)
+
+type options struct {
+	group         string
+	keys, numbers []string
+	progress      func(done, total int64)
+}
+
+// WithProgress has fn told how much of the copying and verifying is done.
+func WithProgress(fn func(done, total int64)) Option { return func(o *options) { o.progress = fn } }
+
+// WithGroup names the raft group in the walstore store. The default is the one
+// that raftadapter.Open uses.
+func WithGroup(name string) Option { return func(o *options) { o.group = name } }
+
+// WithKeys names the application's own stable keys for [FromStore], which cannot
+// list them. Raft's keys are always copied.
+func WithKeys(keys ...string) Option { return func(o *options) { o.keys = append(o.keys, keys...) } }
+
+// WithUint64Keys is like WithKeys for keys that are set with SetUint64.
+func WithUint64Keys(keys ...string) Option {
+	return func(o *options) { o.numbers = append(o.numbers, keys...) }
+}
+
+func newOptions(opts []Option) *options {
+	o := &options{group: raftadapter.DefaultGroup, keys: []string{"LastVoteCand"}, numbers: []string{"CurrentTerm", "LastVoteTerm"}}
+	for _, apply := range opts {
+		if apply != nil {
+			apply(o)
+		}
+	}
+	return o
+}
+
+// ToWalstore copies a raft-boltdb file (v1 or v2) or a raft-wal directory, with
+// all its stable keys, to a new store in dst.
+func ToWalstore(ctx context.Context, src, dst string, opts ...Option) (*Result, error) {
+	return migrate(ctx, src, dst, newOptions(opts), openForeign, createWalstore)
+}
+
+// ToBoltDB copies a raft group of the store in src to a new raft-boltdb v2 file.
+func ToBoltDB(ctx context.Context, src, dst string, opts ...Option) (*Result, error) {
+	if _, err := os.Lstat(dst); err == nil {
+		return nil, fmt.Errorf("%s: %w", dst, os.ErrExist)
+	}
+	return migrate(ctx, src, dst, newOptions(opts), openWalstore, createBolt)
+}
+
+// FromStore copies any open raft store to a new store in dst.
+func FromStore(ctx context.Context, logs raft.LogStore, stable raft.StableStore, dst string, opts ...Option) (*Result, error) {
+	if logs == nil || stable == nil {
+		return nil, fmt.Errorf("%w: nil store", walstore.ErrInvalid)
+	}
+	return migrate(ctx, "", dst, newOptions(opts), func(string, *options) (*source, error) {
+		return &source{library: "custom", logs: logs, stable: stable}, nil
+	}, createWalstore)
+}
+
+// target is a store that is being filled or verified.
+type target interface {
+	raft.LogStore
+	raft.StableStore
+	io.Closer
+}
+
+func migrate(ctx context.Context, src, dst string, o *options,
+	open func(string, *options) (*source, error), create func(string, *options) (target, error),
+) (result *Result, err error) {
+	if src != "" && inside(src, dst) {
+		return nil, fmt.Errorf("%w: %s lies inside the source, which is never changed", walstore.ErrInvalid, dst)
+	}
+	var from *source
+	defer func() {
+		if from != nil {
+			from.close()
+		}
+	}()
+	err = staging.Build(dst, func(path string) error {
+		return survive(func() (err error) {
+			if from, err = open(src, o); err != nil {
+				return err
+			}
+			c := copier{options: o, ctx: ctx, from: from}
+			for _, pass := range []func(target) error{c.copy, c.verify} {
+				to, err := create(path, o)
+				if err != nil {
+					return err
+				}
+				if err := errors.Join(survive(func() error { return pass(to) }), to.Close()); err != nil {
+					return err
+				}
+			}
+			result = &c.result
+			return nil
+		})
+	})
+	if err != nil {
+		return nil, fmt.Errorf("migrate %s: %w", src, err)
+	}
+	return result, nil
+}
+
+func inside(dir, path string) bool {
+	dir, _ = filepath.Abs(dir)
+	path, _ = filepath.Abs(path)
+	rel, err := filepath.Rel(dir, path)
+	return err == nil && rel != "." && filepath.IsLocal(rel)
+}
+
+func openForeign(path string, _ *options) (*source, error) {
+	info, err := os.Stat(path)
+	if err != nil {
+		return nil, err
+	}
+	if !info.IsDir() && filepath.Base(path) != foreign.WALMeta {
+		return openBolt(path)
+	} else if !info.IsDir() {
+		path = filepath.Dir(path)
+	}
+	found := foreign.FindAll(directio.Default(), path)
+	switch {
+	case len(found) == 0:
+		return nil, fmt.Errorf("%w: no raft-boltdb or raft-wal log is there", walstore.ErrInvalid)
+	case len(found) > 1:
+		return nil, fmt.Errorf("%w: both %s and %s are raft logs; name the one in use", walstore.ErrInvalid, found[0].Path, found[1].Path)
+	case found[0].Library == foreign.WAL:
+		return openWAL(found[0].Path)
+	}
+	return openBolt(found[0].Path)
+}
+
+// ownStore is a group that closes its store.
+type ownStore struct{ *raftadapter.Store }
+
+func (s ownStore) Close() error { return s.Store.Store().Close() }
+
+func openGroup(dir, group string, opts ...walstore.Option) (ownStore, error) {
+	store, err := walstore.Open(dir, opts...)
+	if err != nil {
+		return ownStore{}, err
+	}
+	adapter, err := raftadapter.New(store, group)
+	if err != nil {
+		return ownStore{}, errors.Join(err, store.Close())
+	}
+	return ownStore{adapter}, nil
+}
+
+func createWalstore(dir string, o *options) (target, error) {
+	// An entry that the old store took is not refused now.
+	return openGroup(dir, o.group, walstore.WithMaxEntrySize(1<<30))
+}
+
+func createBolt(path string, _ *options) (target, error) { return raftboltdb.NewBoltStore(path) }

@@ -184,7 +184,7 @@ func TestFollowSeesCommitsHereAndInAnotherOpener(t *testing.T) {
 		_, err := indexes(l.Follow(ctx, 5), nil)
 		expect.Is(t, err, ErrDeleted)
 		expect.OK(s.Close())
-		_, l = openSim(t, disk)
+		openSim(t, disk)
 		settle()
 		cancel()
 		wg.Wait()

@@ -87,8 +87,8 @@ func wantFilled(t *testing.T, s store, gap bool) {
 		var got raft.Log
 		want := entry(index)
 		expect.OK(s.GetLog(index, &got))
-		expect.Equal(t, fmt.Sprint(got.Term, got.Type, got.Data, got.Extensions, got.AppendedAt.UnixNano()),
-			fmt.Sprint(want.Term, want.Type, want.Data, want.Extensions, want.AppendedAt.UnixNano()))
+		expect.Equal(t, fmt.Sprint(got.Term, got.Type, string(got.Data), string(got.Extensions), got.AppendedAt.UnixNano()),
+			fmt.Sprint(want.Term, want.Type, string(want.Data), string(want.Extensions), want.AppendedAt.UnixNano()))
 	}
 	for key, want := range map[string]uint64{"CurrentTerm": 7, "LastVoteTerm": 6, "app number": 258} {
 		expect.Equal(t, expect.Must(s.GetUint64([]byte(key))), want)

@@ -7,6 +7,7 @@ import (
 	"io"
 	"io/fs"
 	"path/filepath"
+	"syscall"
 
 	"github.com/walstore/walstore/directio"
 )
@@ -98,21 +99,25 @@ func Zero(f directio.File, from, to int64) error {
 // MkdirAll makes dir and its missing parents, durably.
 func MkdirAll(fsys directio.FS, dir string) error {
 	parent := filepath.Dir(dir)
-	err := fsys.Mkdir(dir)
-	if errors.Is(err, fs.ErrNotExist) && parent != dir {
-		if err = MkdirAll(fsys, parent); err == nil {
-			err = fsys.Mkdir(dir)
+	if parent == dir {
+		return nil
+	}
+	if err := MkdirAll(fsys, parent); err != nil {
+		return err
+	}
+	if err := fsys.Mkdir(dir); err != nil && !errors.Is(err, fs.ErrExist) {
+		// Some systems refuse for another reason before they look for it.
+		if _, missing := fsys.List(dir); missing != nil {
+			return err
 		}
 	}
-	if err != nil && !errors.Is(err, fs.ErrExist) {
-		return err
+	// Any directory on the way may have been made by a process that was killed
+	// before this sync. One in a place that we cannot write to was not.
+	err := fsys.SyncDir(parent)
+	if errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EINVAL) || errors.Is(err, syscall.EROFS) {
+		return nil
 	}
-	// A directory that exists may have been made by a process that was killed
-	// before this sync. A parent that we may not read was not.
-	if err := fsys.SyncDir(parent); !errors.Is(err, fs.ErrPermission) {
-		return err
-	}
-	return nil
+	return err
 }
 
 // Remove deletes a file if it exists.

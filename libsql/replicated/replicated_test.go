@@ -83,7 +83,7 @@ func (c *cluster) agree(query, want string) {
 	for id, n := range c.nodes {
 		if err := rafttest.Eventually(func() error {
 			if got, err := try(n.LocalDB(), query); err != nil || got != want {
-				return fmt.Errorf("%s has %.60q, %v; want %.60q", id, got, err, want)
+				return fmt.Errorf("%s has %.60q, %w; want %.60q", id, got, err, want)
 			}
 			return nil
 		}); err != nil {

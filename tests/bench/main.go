@@ -30,7 +30,8 @@ type suite struct {
 }
 
 var suites = []suite{
-	{"append", appendSuite},
+	{"append", appendSuite}, {"busy", busySuite}, {"groups", groupsSuite}, {"read", readSuite}, {"delete", deleteSuite},
+	{"cluster", clusterSuite}, {"scale", scaleSuite}, {"cost", costSuite}, {"plain", plainSuite},
 }
 
 func main() {
@@ -43,10 +44,10 @@ func main() {
 func run() error {
 	c := config{chart: new(chart)}
 	parent := flag.String("dir", os.TempDir(), "a directory on the disk to measure")
-	only := flag.String("only", "", "run the suites that match this regular expression")
+	only := flag.String("only", "", "run the suites that match this regular expression:\nappend busy groups read delete cluster scale cost plain sql replicated")
 	svg := flag.String("svg", "", "draw the append results into this file")
 	profile := flag.String("cpuprofile", "", "write a CPU profile to this file")
-	flag.IntVar(&c.rounds, "rounds", 7, "turns that each candidate takes")
+	flag.IntVar(&c.rounds, "rounds", 5, "turns that each candidate takes")
 	flag.DurationVar(&c.turn, "turn", 300*time.Millisecond, "length of a turn")
 	flag.IntVar(&c.entries, "entries", 1_000_000, "size of the log for reads and reopening")
 	flag.Parse()

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"io"
 	"math/rand/v2"
 	"os"
@@ -50,6 +49,8 @@ type subject struct {
 	batch       []*raft.Log
 	size        int
 	first, last uint64
+	// warm says that all entries have been read once.
+	warm bool
 }
 
 func newSubject(s store, count, size int) *subject {
@@ -79,19 +80,17 @@ func (l library) create(parent string, count, size int) (*subject, error) {
 	return sub, nil
 }
 
+func (s *subject) discard() { _, _ = s.Close(), os.RemoveAll(s.dir) }
+
 // withSubjects runs fn on a new store of each library.
-func withSubjects(c config, count, size int, fn func([]*subject) error) (err error) {
+func withSubjects(c config, count, size int, fn func([]*subject) error) error {
 	var subjects []*subject
-	defer func() {
-		for _, s := range subjects {
-			err = errors.Join(err, s.Close(), os.RemoveAll(s.dir))
-		}
-	}()
 	for _, l := range libraries {
 		s, err := l.create(c.dir, count, size)
 		if err != nil {
 			return err
 		}
+		defer s.discard()
 		subjects = append(subjects, s)
 	}
 	return fn(subjects)

@@ -98,7 +98,7 @@ func (c *Conn) check(code C.int) error {
 	if c.c.db != nil {
 		err.message = C.GoString(C.sqlite3_errmsg(c.c.db))
 	}
-	if coded, ok := cause.(*Error); ok && coded.cause != nil {
+	if coded, ok := errors.AsType[*Error](cause); ok && coded.cause != nil {
 		err.cause = coded.cause
 	}
 	return err

@@ -64,7 +64,7 @@ func (r *rows) ColumnTypeScanType(index int) reflect.Type {
 		return reflect.TypeFor[string]()
 	case has("BLOB"):
 		return reflect.TypeFor[[]byte]()
-	case has("REAL", "FLOA", "DOUB"):
+	case has("REAL", "FLOA", "DOUBLE"):
 		return reflect.TypeFor[float64]()
 	case has("BOOL"):
 		return reflect.TypeFor[bool]()

@@ -1,0 +1,134 @@
+package walstore
+
+import (
+	"bytes"
+	"slices"
+
+	"github.com/walstore/walstore/internal/frames"
+	"github.com/walstore/walstore/internal/inner"
+)
+
+// next moves to the entry's next fragment. It is the next record in the store:
+// past any padding, and past the head of a chunk if a new one begins.
+func (r *reader) next() error {
+	const maxSteps = 3 // the rest of a page, a chunk's head, the rest of its page
+	page, offset := r.at.page(), r.at.offset()+r.header.size()
+	r.hint = r.header.size()
+	for range maxSteps + 1 {
+		r.at = addressOf(page, headerOffset(offset, r.mode, false))
+		page, offset = r.at.page(), r.at.offset()
+		peek, err := r.peek()
+		if err != nil {
+			return err
+		}
+		var c chunk
+		switch {
+		case offset == 0 && c.decodeHead(peek) == nil && c.store == r.s.id && c.page == page:
+			offset = c.headSize()
+		case isPadding(peek):
+			offset = pageSize
+		default:
+			if err := r.loadAt(); err != nil {
+				return err
+			}
+			if r.header.flags.begins() {
+				return r.damaged("entry ends before its last fragment")
+			}
+			return nil
+		}
+	}
+	return r.damaged("fragment is missing")
+}
+
+// peek finds the segment of r.at and returns the first bytes there.
+func (r *reader) peek() ([]byte, error) {
+	size := min(128, pageSize-r.at.offset())
+	r.s.mu.RLock()
+	seg := r.s.cat.segmentAt(r.at.page())
+	var b []byte
+	if cached := r.s.recent.from(r.at); seg != nil && len(cached) >= size {
+		b = r.keep(cached[:size])
+	}
+	r.s.mu.RUnlock()
+	if seg == nil {
+		return nil, r.damaged("fragment is missing")
+	}
+	if r.seg = seg; b != nil {
+		return b, nil
+	}
+	r.s.ahead.mu.Lock()
+	if cached := r.s.ahead.from(r.at, size); cached != nil {
+		b = r.keep(cached[:size])
+	}
+	r.s.ahead.mu.Unlock()
+	if b != nil {
+		return b, nil
+	}
+	b, err := r.readFile(nil, seg.offset(r.at), size)
+	if err == nil && len(b) < size {
+		err = r.damaged("fragment is cut off")
+	}
+	return b, err
+}
+
+// fragments joins the payloads from the current record to the entry's last.
+func (r *reader) fragments() ([]byte, error) {
+	pieces, size := [][]byte{r.payload()}, int(r.header.length)
+	for !r.header.flags.ends() {
+		if err := r.next(); err != nil {
+			return nil, err
+		}
+		if size += int(r.header.length); size > maxRawSize {
+			return nil, r.damaged("entry is over the size limit")
+		}
+		pieces = append(pieces, r.payload())
+	}
+	return bytes.Join(pieces, nil), nil
+}
+
+// frames rebuilds a value that was stored as frames.
+func (r *reader) frames(e *inner.Entry) error {
+	if err := decodePayload(r.header.flags, r.payload(), e); err != nil {
+		return r.damaged(err.Error())
+	}
+	head, err := frames.Parse(e.Value)
+	if err != nil {
+		return r.damaged(err.Error())
+	}
+	r.scratch = new([]byte)
+	return r.eachFrame(func() error {
+		f, size := &r.header.frame, int(head.PageSize)
+		if f.payloadLen != head.PageSize || len(e.Value)+size > maxEntrySize {
+			return r.damaged("frame does not match its entry")
+		}
+		e.Value = frames.Frame{PageNo: f.pageNo, Commit: f.dbSize, Checksum: f.checksum}.Append(e.Value)
+		e.Value = slices.Grow(e.Value, size)[:len(e.Value)+size]
+		return r.page(e.Value[len(e.Value)-size:])
+	})
+}
+
+// eachFrame steps from an entry's first frame through its pages. It counts
+// them, because a zeroed page of small frames looks like padding.
+func (r *reader) eachFrame(visit func() error) error {
+	left := int64(r.header.frame.dbSize)
+	for ; !r.header.flags.ends(); left-- {
+		if err := r.next(); err != nil {
+			return err
+		}
+		if err := visit(); err != nil {
+			return err
+		}
+	}
+	if left != 0 {
+		return r.damaged("frames are missing before this one")
+	}
+	return nil
+}
+
+// page copies the start of the current frame's page to dst.
+func (r *reader) page(dst []byte) error {
+	if err := r.header.frame.expand(dst, r.payload()); err != nil {
+		return r.damaged(err.Error())
+	}
+	return nil
+}

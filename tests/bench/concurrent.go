@@ -1,0 +1,216 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/rafttest"
+	"github.com/walstore/walstore/raftadapter"
+)
+
+// together runs each op in a goroutine of its own for a while.
+func together(d time.Duration, ops []func() error) (turn, error) {
+	turns, errs := make([]turn, len(ops)), make([]error, len(ops))
+	var wg sync.WaitGroup
+	for i, op := range ops {
+		wg.Go(func() { turns[i], errs[i] = timeEach(d, op, nil) })
+	}
+	wg.Wait()
+	var all turn
+	for _, t := range turns {
+		all.ops, all.elapsed, all.latencies = all.ops+t.ops, max(all.elapsed, t.elapsed), append(all.latencies, t.latencies...)
+	}
+	return all, errors.Join(errs...)
+}
+
+// latencyTable prints rate and latency, for each library that has a series.
+func latencyTable(title string, rows []string, results ...[]series) error {
+	t := newTable(title+" Times in microseconds.", "work", "store", "per second", "p50", "p99", "walstore's rate", "walstore's p99")
+	for i, row := range results {
+		for j, r := range row {
+			ratios := "\t"
+			if j > 0 {
+				ratios = fmt.Sprintf("%.2fx\t%.2fx", row[0].over(r), row[0].percentile(99)/r.percentile(99))
+			}
+			t.row(fmt.Sprintf("%s\t%s\t%.0f\t%.0f\t%.0f\t%s", rows[i], libraries[j].name, r.rate(), r.percentile(50), r.percentile(99), ratios))
+		}
+	}
+	return t.done()
+}
+
+// busySuite appends while other goroutines compact the log and read it from its
+// start, as raft's do for a snapshot and a lagging follower.
+func busySuite(c config) error {
+	var names []string
+	var rows [][]series
+	for _, sh := range shapes {
+		if err := withSubjects(c, sh.count, sh.size, func(subjects []*subject) error {
+			for _, s := range subjects {
+				if err := s.warmUp(sh); err != nil {
+					return err
+				}
+			}
+			results, err := interleave(c, turns(subjects, func(s *subject) (turn, error) { return s.busyTurn(c.turn) })...)
+			names, rows = append(names, sh.name), append(rows, results)
+			return err
+		}); err != nil {
+			return err
+		}
+	}
+	return latencyTable("Append through rotation, compaction and a follower catching up.", names, rows...)
+}
+
+func (s *subject) busyTurn(d time.Duration) (turn, error) {
+	var done atomic.Bool
+	var wg sync.WaitGroup
+	var compactErr, readErr error
+	period := s.period()
+	wg.Go(func() {
+		for ; !done.Load() && compactErr == nil; time.Sleep(5 * time.Millisecond) {
+			first, _ := s.FirstIndex()
+			if last, _ := s.LastIndex(); last-first >= 2*period {
+				compactErr = s.DeleteRange(first, last-period)
+			}
+		}
+	})
+	wg.Go(func() {
+		// The follower takes 64 entries for each round trip.
+		for next := uint64(0); !done.Load() && readErr == nil; time.Sleep(500 * time.Microsecond) {
+			for range 64 {
+				if readErr = s.GetLog(next, new(raft.Log)); readErr != nil {
+					// It has reached the end, or compaction has overtaken it.
+					next, readErr = s.FirstIndex()
+					break
+				}
+				next++
+			}
+		}
+	})
+	t, err := timeEach(d, s.append, nil)
+	done.Store(true)
+	wg.Wait()
+	return t, errors.Join(err, compactErr, readErr)
+}
+
+func groupsSuite(c config) error {
+	const groups = 64
+	shared, err := walstore.Open(c.dir + "/shared")
+	if err != nil {
+		return err
+	}
+	defer shared.Close()
+	var ours, theirs []func() error
+	for i := range groups {
+		group, err := raftadapter.New(shared, fmt.Sprint(i))
+		if err != nil {
+			return err
+		}
+		peer, err := libraries[1].create(c.dir, 1, 256)
+		if err != nil {
+			return err
+		}
+		defer peer.Close()
+		ours, theirs = append(ours, newSubject(group, 1, 256).append), append(theirs, peer.append)
+	}
+	results, err := interleave(c, func() (turn, error) { return together(c.turn, ours) }, func() (turn, error) { return together(c.turn, theirs) })
+	if err != nil {
+		return err
+	}
+	return latencyTable("64 groups on one walstore, and on 64 raft-wal stores.", []string{"1x256 B each"}, results)
+}
+
+type emptyFSM struct{}
+
+func (emptyFSM) Apply(*raft.Log) any                  { return nil }
+func (emptyFSM) Snapshot() (raft.FSMSnapshot, error)  { return emptyFSM{}, nil }
+func (emptyFSM) Restore(io.ReadCloser) error          { return nil }
+func (emptyFSM) Persist(sink raft.SnapshotSink) error { return sink.Close() }
+func (emptyFSM) Release()                             {}
+
+// startCluster starts three nodes over loopback TCP. The first becomes leader.
+func startCluster(start func(*raft.Config, raft.Transport) (*raft.Raft, error)) (stop func(), err error) {
+	var nodes []*raft.Raft
+	var members raft.Configuration
+	stop = func() {
+		for _, n := range nodes {
+			_ = n.Shutdown().Error()
+		}
+	}
+	for _, id := range []string{"a", "b", "c"} {
+		transport, err := raft.NewTCPTransport("127.0.0.1:0", nil, 3, 10*time.Second, io.Discard)
+		if err != nil {
+			return stop, err
+		}
+		config := rafttest.Config(id, time.Second)
+		config.CommitTimeout, config.BatchApplyCh = 50*time.Millisecond, true
+		n, err := start(config, transport)
+		if err != nil {
+			return stop, err
+		}
+		nodes, members.Servers = append(nodes, n), append(members.Servers, raft.Server{ID: config.LocalID, Address: transport.LocalAddr()})
+	}
+	if err := nodes[0].BootstrapCluster(members).Error(); err != nil {
+		return stop, err
+	}
+	return stop, rafttest.Eventually(func() error { return nodes[0].Barrier(0).Error() })
+}
+
+// bareCluster returns the leader of a cluster whose FSM does nothing.
+func bareCluster(c config, l library) (leader *raft.Raft, stop func(), err error) {
+	var stores []*subject
+	stopNodes, err := startCluster(func(config *raft.Config, transport raft.Transport) (*raft.Raft, error) {
+		s, err := l.create(c.dir, 0, 0)
+		if err != nil {
+			return nil, err
+		}
+		stores = append(stores, s)
+		n, err := raft.NewRaft(config, emptyFSM{}, s.store, s.store, raft.NewInmemSnapshotStore(), transport)
+		if leader == nil {
+			leader = n
+		}
+		return n, err
+	})
+	return leader, func() {
+		stopNodes()
+		for _, s := range stores {
+			_ = s.Close()
+		}
+	}, err
+}
+
+func clusterSuite(c config) error {
+	var leaders []*raft.Raft
+	for _, l := range libraries {
+		leader, stop, err := bareCluster(c, l)
+		defer stop()
+		if err != nil {
+			return err
+		}
+		leaders = append(leaders, leader)
+	}
+	var names []string
+	var rows [][]series
+	for _, clients := range []int{1, 32} {
+		var candidates []func() (turn, error)
+		for _, leader := range leaders {
+			var ops []func() error
+			for i := range clients {
+				ops = append(ops, func() error { return leader.Apply(noise[i<<10:][:1<<10], 0).Error() })
+			}
+			candidates = append(candidates, func() (turn, error) { return together(c.turn, ops) })
+		}
+		results, err := interleave(c, candidates...)
+		if err != nil {
+			return err
+		}
+		names, rows = append(names, fmt.Sprintf("%d x 1 KiB in flight", clients)), append(rows, results)
+	}
+	return latencyTable("Three raft nodes over loopback TCP, on one disk.", names, rows...)
+}

@@ -3,8 +3,10 @@ package walstore
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -69,4 +71,29 @@ func TestRepairSyncsWhatAKillLeft(t *testing.T) {
 		_, l = openSim(t, disk.PowerCut(rand.New(rand.NewPCG(seed, 0))))
 		wantValues(t, l, 1, 5, 10)
 	}
+}
+
+func TestUnfinishedBatchShowsAsProvisional(t *testing.T) {
+	disk := simfs.New()
+	_, l := openSim(t, disk, WithSegmentSize(16<<10))
+	var killed atomic.Pointer[simfs.FS]
+	disk.SetHook(func(op simfs.Op, path string) error {
+		if op == simfs.Sync && path == "/s/"+segmentName(1) {
+			killed.Store(disk.Kill())
+		}
+		return nil
+	})
+	appendValues(l, 1, 4, 5000)
+	s, l := openSim(t, killed.Load())
+	appendValues(l, 1, 1, 10)
+	var statuses []string
+	expect.OK(inner.Walk(s, func(c *inner.Chunk) bool {
+		for _, r := range c.Records {
+			if r.Kind == "entry" {
+				statuses = append(statuses, fmt.Sprint(r.Index, " ", r.Status))
+			}
+		}
+		return true
+	}))
+	expect.Equal(t, fmt.Sprint(statuses), "[1 provisional 2 provisional 1 live]")
 }

@@ -135,12 +135,38 @@ func (d *Driver) readLog(info walstore.LogInfo) (Log, error) {
 	if first, last := log.Bounds(); !log.Retained && (first != info.First || last != info.Last || uint64(len(log.Entries)) != info.Entries) {
 		return log, fmt.Errorf("log has %d entries %d..%d but reports %+v", len(log.Entries), first, last, info)
 	}
+	if err := readOtherWays(l, log); err != nil {
+		return log, err
+	}
 	keys, err := l.Keys()
 	for _, key := range keys {
 		value, getErr := l.Get(key)
 		log.Values[string(key)], err = string(value), errors.Join(err, getErr)
 	}
 	return log, err
+}
+
+// readOtherWays checks the last entries backward and by record id.
+func readOtherWays(l *walstore.Log, log Log) error {
+	n := len(log.Entries)
+	for e, err := range l.Backward(math.MaxUint64) {
+		if n--; err != nil || n < len(log.Entries)-3 {
+			return err
+		}
+		byID, err := l.ReadID(e.ID)
+		if errors.Is(err, walstore.ErrNotFound) {
+			// That is right only if the entry has just been moved or has expired.
+			if byID, err = l.Read(e.Index); byID.ID == e.ID {
+				return fmt.Errorf("entry %d is not found by its id", e.Index)
+			} else if errors.Is(err, walstore.ErrNotFound) && log.Retained {
+				return nil
+			}
+		}
+		if err != nil || n < 0 || !SameEntry(&e, &log.Entries[n]) || !SameEntry(&e, &byID) {
+			return errors.Join(err, fmt.Errorf("entry %d differs backward or by id", e.Index))
+		}
+	}
+	return nil
 }
 
 // readRaft adds the commit index, and checks that the adapter shows the same.

@@ -326,6 +326,8 @@ func (d directory) hasStore() (bool, error) {
 	found, err := d.list()
 	if errors.Is(err, fs.ErrNotExist) {
 		return false, nil
+	} else if errors.Is(err, fs.ErrPermission) {
+		return false, err
 	} else if err != nil {
 		return false, fmt.Errorf("%w: a store is a directory: %w", ErrInvalid, err)
 	}

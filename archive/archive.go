@@ -105,6 +105,8 @@ func Open(location string, opts ...Option) (*Archive, error) {
 	case err != nil || u.User != nil:
 		// The URL may hold a secret, so it is not repeated.
 		err = errors.New("the URL is malformed or has credentials in it")
+	case u.Fragment != "":
+		err = errors.New("a # in the URL is written as %23")
 	case u.Scheme == "file":
 		a.bucket, err = newDirBucket(u)
 	case u.Scheme == "s3":

@@ -188,6 +188,14 @@ func TestDamagedOrHostileArchiveIsRefused(t *testing.T) {
 		}
 		expect.OK(os.WriteFile(path, good, 0o600))
 	}
+	// A push brings back an object that was deleted, and does not take a lost
+	// CURRENT for an empty archive.
+	expect.OK(os.Remove(filepath.Join(dir, point.Segments[0].Name)))
+	expect.Must(a.Push(ctx, s.Store))
+	expect.OK(errors.Join(a.Verify(ctx), os.Remove(filepath.Join(dir, currentName))))
+	_, err := a.Push(ctx, s.Store)
+	expect.Is(t, err, walstore.ErrCorrupt)
+
 	m.Segments[0].Name = "../outside"
 	data := expect.Must(json.Marshal(m))
 	m.self.SHA256 = digest(data)
@@ -310,7 +318,7 @@ func TestBadURLsAndMissingCredentials(t *testing.T) {
 	}
 	t.Setenv("AWS_SHARED_CREDENTIALS_FILE", filepath.Join(t.TempDir(), "none"))
 	withoutCredentials, _ := fakeS3(t)
-	for _, location := range []string{"", "/plain/path", "file://relative/path", "s3://", "s3://k:hunter2@b", "s3://b?endpoint=host", "s3://b?x=1", withoutCredentials} {
+	for _, location := range []string{"", "/plain/path", "file://relative/path", "s3://", "s3://k:hunter2@b", "s3://b?endpoint=host", "s3://b?x=1", "file:///a#1", withoutCredentials} {
 		if _, err := Open(location); !errors.Is(err, walstore.ErrInvalid) || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%q: %v", location, err)
 		}

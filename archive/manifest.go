@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/json"
@@ -10,6 +11,7 @@ import (
 	"io/fs"
 	"regexp"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/walstore/walstore"
@@ -66,6 +68,8 @@ type manifest struct {
 	self reference
 }
 
+func manifestPrefix(number uint64) string { return fmt.Sprintf("manifests/%020d-", number) }
+
 func digest(data []byte) string { return fmt.Sprintf("%x", sha256.Sum256(data)) }
 
 func damaged(name, problem string) error {
@@ -86,7 +90,14 @@ func (a *Archive) readObject(ctx context.Context, name string) (data []byte, ver
 func (a *Archive) current(ctx context.Context) (*manifest, string, error) {
 	data, version, err := a.readObject(ctx, currentName)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, "", ErrEmpty
+		// Only a first push can end before CURRENT exists.
+		present, err := a.bucket.list(ctx)
+		for name := range present {
+			if strings.HasPrefix(name, "manifests/") && !strings.HasPrefix(name, manifestPrefix(1)) {
+				return nil, "", damaged(currentName, "object is missing")
+			}
+		}
+		return nil, "", cmp.Or(err, ErrEmpty)
 	} else if err != nil {
 		return nil, "", err
 	}
@@ -117,6 +128,7 @@ func (a *Archive) readManifest(ctx context.Context, ref reference) (*manifest, e
 	} else if err != nil {
 		return nil, damaged(ref.Name, err.Error())
 	}
+	m.self.Number, m.self.Time = m.Number, m.Time
 	for name := range m.objects() {
 		if !ownName.MatchString(name) {
 			return nil, damaged(ref.Name, fmt.Sprintf("%q is not an archived object's name", name))

@@ -59,12 +59,14 @@ func (a *Archive) push(ctx context.Context, store *walstore.Store) (*Point, erro
 		return nil, fmt.Errorf("%w: it belongs to another store", ErrConflict)
 	case old.Sequence > snapshot.Sequence:
 		return nil, fmt.Errorf("%w: it is ahead of this store", ErrConflict)
-	case bytes.Equal(old.Checkpoint, snapshot.Checkpoint):
-		return &old.Point, nil
 	}
 	present, err := a.bucket.list(ctx)
 	if err != nil {
 		return nil, err
+	}
+	lacks := slices.ContainsFunc(old.Segments, func(seg Segment) bool { return present[seg.Name].size != seg.Size })
+	if bytes.Equal(old.Checkpoint, snapshot.Checkpoint) && !lacks && !a.expires(old.Earlier) {
+		return &old.Point, nil
 	}
 	m := &manifest{
 		Format: manifestFormat, Point: Point{Number: old.Number + 1, Time: time.Now().UTC()},
@@ -131,13 +133,18 @@ func (a *Archive) upload(ctx context.Context, segments []inner.Segment, old *man
 	return listed, nil
 }
 
+// expires reports whether retention lets the oldest of these points go.
+func (a *Archive) expires(earlier []reference) bool {
+	return len(earlier) > a.keepPoints || len(earlier) > 0 && time.Since(earlier[0].Time) > a.keepFor
+}
+
 // inherit gives m the earlier points that retention allows, and their segments.
 func (a *Archive) inherit(m, old *manifest) {
 	if old.Number == 0 {
 		return
 	}
 	m.Earlier = append(slices.Clone(old.Earlier), old.self)
-	for len(m.Earlier) > a.keepPoints || len(m.Earlier) > 0 && m.Time.Sub(m.Earlier[0].Time) > a.keepFor {
+	for a.expires(m.Earlier) {
 		m.Earlier = m.Earlier[1:]
 	}
 	m.Retired = make(map[string]uint64)
@@ -158,7 +165,7 @@ func (a *Archive) publish(ctx context.Context, m *manifest, version string) erro
 		return err
 	}
 	sum := digest(data)
-	m.self = reference{m.Number, m.Time, fmt.Sprintf("manifests/%020d-%s.json", m.Number, sum[:16]), sum}
+	m.self = reference{m.Number, m.Time, manifestPrefix(m.Number) + sum[:16] + ".json", sum}
 	pointer, err := json.Marshal(m.self)
 	if err != nil {
 		return err

@@ -116,9 +116,12 @@ func (c *copier) pairs() (pairs []pair, err error) {
 		p := pair{key: []byte(name), isNumber: slices.Contains(c.numbers, name)}
 		var number uint64
 		if p.isNumber {
+			if raw, _ := c.from.stable.Get(p.key); name == voteKey || slices.Contains(c.from.keys, name) && len(raw) != 8 {
+				return nil, fmt.Errorf("%w: key %q does not hold a number", walstore.ErrInvalid, name)
+			}
 			number, err = c.from.stable.GetUint64(p.key)
 			p.value = binary.BigEndian.AppendUint64(nil, number)
-		} else if p.value, err = c.from.stable.Get(p.key); len(p.value) == 8 {
+		} else if p.value, err = c.from.stable.Get(p.key); len(p.value) == 8 && name != voteKey {
 			number, _ = c.from.stable.GetUint64(p.key)
 			p.littleEndian = number != binary.BigEndian.Uint64(p.value) && number == binary.LittleEndian.Uint64(p.value)
 		}
@@ -141,6 +144,8 @@ func (c *copier) copy(to target) error {
 	err := c.eachEntry(0, func(log *raft.Log) error {
 		if r.Entries++; r.Entries == 1 {
 			r.First = log.Index
+		} else if log.Index != r.Last+1 {
+			r.Gaps++
 		}
 		r.Last, batch, size = log.Index, append(batch, log), size+len(log.Data)+len(log.Extensions)
 		if size < batchBytes && len(batch) < batchEntries {

@@ -29,7 +29,9 @@ type Result struct {
 	// From is "raft-boltdb", "raft-wal", "walstore" or "custom".
 	From                 string
 	Entries, First, Last uint64
-	Keys                 int
+	// Gaps counts the places where indexes jump. Raft leaves one when it
+	// installs a snapshot; damage to a bolt file can too.
+	Gaps, Keys int
 	// Ambiguous lists keys that came from raft-wal and were copied to
 	// raft-boltdb as bytes. Name those that are numbers in [WithUint64Keys].
 	Ambiguous []string
@@ -42,6 +44,7 @@ type options struct {
 	group         string
 	keys, numbers []string
 	progress      func(done, total int64)
+	tornTail      bool
 }
 
 // WithProgress has fn told how much of the copying and verifying is done.
@@ -60,8 +63,16 @@ func WithUint64Keys(keys ...string) Option {
 	return func(o *options) { o.numbers = append(o.numbers, keys...) }
 }
 
+// AllowTornTail accepts a raft-wal log that ends in something other than a whole
+// batch. That is a write cut short by a crash, or else damage that hides the
+// entries after it, so check that [Result.Last] is what the node had.
+func AllowTornTail() Option { return func(o *options) { o.tornTail = true } }
+
+// voteKey is raft's one stable key that is not a number.
+const voteKey = "LastVoteCand"
+
 func newOptions(opts []Option) *options {
-	o := &options{group: raftadapter.DefaultGroup, keys: []string{"LastVoteCand"}, numbers: []string{"CurrentTerm", "LastVoteTerm"}}
+	o := &options{group: raftadapter.DefaultGroup, keys: []string{voteKey}, numbers: []string{"CurrentTerm", "LastVoteTerm"}}
 	for _, apply := range opts {
 		if apply != nil {
 			apply(o)
@@ -139,13 +150,14 @@ func migrate(ctx context.Context, src, dst string, o *options,
 }
 
 func inside(dir, path string) bool {
-	dir, _ = filepath.Abs(dir)
-	path, _ = filepath.Abs(path)
-	rel, err := filepath.Rel(dir, path)
+	if filepath.Base(dir) == foreign.WALMeta {
+		dir = filepath.Dir(dir)
+	}
+	rel, err := filepath.Rel(staging.Resolve(dir), staging.Resolve(path))
 	return err == nil && rel != "." && filepath.IsLocal(rel)
 }
 
-func openForeign(path string, _ *options) (*source, error) {
+func openForeign(path string, o *options) (*source, error) {
 	info, err := os.Stat(path)
 	if err != nil {
 		return nil, err
@@ -155,6 +167,9 @@ func openForeign(path string, _ *options) (*source, error) {
 	} else if !info.IsDir() {
 		path = filepath.Dir(path)
 	}
+	if _, err := os.ReadDir(path); err != nil {
+		return nil, err
+	}
 	found := foreign.FindAll(directio.Default(), path)
 	switch {
 	case len(found) == 0:
@@ -162,7 +177,7 @@ func openForeign(path string, _ *options) (*source, error) {
 	case len(found) > 1:
 		return nil, fmt.Errorf("%w: both %s and %s are raft logs; name the one in use", walstore.ErrInvalid, found[0].Path, found[1].Path)
 	case found[0].Library == foreign.WAL:
-		return openWAL(found[0].Path)
+		return openWAL(found[0].Path, o)
 	}
 	return openBolt(found[0].Path)
 }

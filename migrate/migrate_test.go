@@ -110,6 +110,7 @@ func TestThereAndBack(t *testing.T) {
 			old, dst, back := filepath.Join(base, "old"), filepath.Join(base, "new"), filepath.Join(base, "back")
 			s, src := open(library, old)
 			fill(s, gap)
+			expect.OK(s.Set([]byte("long"), []byte("more than 8 bytes")))
 			_, err := migrate.ToWalstore(ctx, src, dst)
 			expect.Is(t, err, walstore.ErrLocked)
 			expect.OK(s.Close())
@@ -118,7 +119,11 @@ func TestThereAndBack(t *testing.T) {
 			var done, total int64
 			result := expect.Must(migrate.ToWalstore(ctx, src, dst, migrate.WithProgress(func(d, t int64) { done, total = d, t })))
 			expect.Equal(t, fingerprint(old), before)
-			expect.Equal(t, result.Keys == 5 && result.Entries >= 1000 && done == total && done > 0, true)
+			expect.Equal(t, result.Keys == 6 && (result.Gaps == 1) == gap && result.Entries >= 1000 && done == total && done > 0, true)
+			for _, key := range []string{"LastVoteCand", "long"} {
+				_, err = migrate.ToWalstore(ctx, src, dst+"2", migrate.WithUint64Keys(key))
+				expect.Is(t, err, walstore.ErrInvalid)
+			}
 			_, err = migrate.ToWalstore(ctx, old, dst)
 			expect.Is(t, err, fs.ErrExist)
 
@@ -138,6 +143,19 @@ func TestThereAndBack(t *testing.T) {
 			expect.Equal(t, expect.Must(s.GetUint64([]byte("app number"))), 0x0201<<48)
 		})
 	}
+}
+
+func TestTornTailNeedsConsent(t *testing.T) {
+	dir := t.TempDir()
+	s, _ := open("raft-wal", dir)
+	expect.OK(errors.Join(s.StoreLog(entry(1)), s.StoreLog(entry(2)), s.Close()))
+	path := expect.Must(filepath.Glob(filepath.Join(dir, "*.wal")))[0]
+	data := expect.Must(os.ReadFile(path))
+	clear(data[bytes.Index(data, []byte("data 2")):])
+	expect.OK(os.WriteFile(path, data, 0o600))
+	_, err := migrate.ToWalstore(ctx, dir, t.TempDir())
+	expect.Is(t, err, walstore.ErrCorrupt)
+	expect.Equal(t, expect.Must(migrate.ToWalstore(ctx, dir, t.TempDir(), migrate.AllowTornTail())).Last, 1)
 }
 
 type inmem struct{ *raft.InmemStore }
@@ -198,6 +216,16 @@ func TestFailureLeavesNothingBehind(t *testing.T) {
 		{"bolt v2", "data 900", func(b []byte) []byte { return b[:len(b)/8] }},
 		{"bolt v2", "data 900", func(b []byte) []byte { return append(b[:8192], bytes.Repeat([]byte{0xa5}, len(b)-8192)...) }},
 		{"bolt v2", "data 900", func([]byte) []byte { return []byte("not bolt") }},
+		{"bolt v2", "data 900", func(b []byte) []byte {
+			for page := 0; page < len(b); page += os.Getpagesize() {
+				if isBranch := b[page+8] == 1 && b[page+9] == 0; isBranch {
+					b[page+10]-- // it loses its last child
+				}
+			}
+			return b
+		}},
+		{"raft-wal", "data 1500", flip("data 1500")},
+		{"raft-wal", "data 1500", func(b []byte) []byte { b[37] ^= 0x80; return b }},
 		{"raft-wal", "data 900", flip("data 900")},
 		{"raft-wal", "data 1420", flip("data 1420")},
 		{"raft-wal", "data 900", func(b []byte) []byte { return b[:len(b)/2] }},

@@ -26,7 +26,7 @@ import (
 
 // openWAL opens raft-wal through a metadata store and a file system that cannot
 // write, since its Open otherwise repairs and deletes files.
-func openWAL(dir string) (*source, error) {
+func openWAL(dir string, o *options) (*source, error) {
 	s := &source{library: foreign.WAL, dense: true}
 	return s.open(func() error {
 		state, stable, err := s.viewBolt(filepath.Join(dir, metadb.FileName), metadb.MetaBucket, metadb.StableBucket)
@@ -38,7 +38,7 @@ func openWAL(dir string) (*source, error) {
 			return damaged(fmt.Errorf("%s: %w", metadb.FileName, err))
 		}
 		for _, info := range meta.state.Segments {
-			if err := verifySegment(filepath.Join(dir, segment.FileName(info)), info); err != nil {
+			if err := verifySegment(filepath.Join(dir, segment.FileName(info)), info, o.tornTail); err != nil {
 				return damaged(fmt.Errorf("%s: %w", segment.FileName(info), err))
 			}
 		}
@@ -91,7 +91,7 @@ func (frozenFS) OpenWriter(dir, name string) (types.WritableFile, error) {
 // A segment is a 32-byte header and then frames, padded to 8 bytes. A frame
 // begins with its type and 3 zeros, then its length or, for a commit, the CRC32C
 // of all since the last commit.
-func verifySegment(path string, info types.SegmentInfo) error {
+func verifySegment(path string, info types.SegmentInfo, tornTail bool) error {
 	const fileHeader, entry, index, commit = 32, 1, 2, 3
 	f, err := os.Open(path)
 	if err != nil {
@@ -104,6 +104,7 @@ func verifySegment(path string, info types.SegmentInfo) error {
 	// broken is where the frames stopped making sense. A torn last batch does
 	// that too, but no whole batch follows one.
 	offset, broken, indexed := int64(fileHeader), int64(-1), false
+	good := offset
 	for frame := make([]byte, 8); err == nil; offset += 8 {
 		if _, err = io.ReadFull(r, frame); err != nil {
 			break
@@ -117,6 +118,8 @@ func verifySegment(path string, info types.SegmentInfo) error {
 		case kind == commit:
 			if value != sum.Sum32() && broken < 0 {
 				broken = offset
+			} else if broken < 0 {
+				good = offset + 8
 			}
 			sum.Reset()
 		case (kind == entry || kind == index) && broken < 0 && value <= segment.MaxEntrySize:
@@ -139,6 +142,16 @@ func verifySegment(path string, info types.SegmentInfo) error {
 			offset = broken
 		}
 		return fmt.Errorf("it is damaged or cut off at offset %d", offset)
+	}
+	for rest := io.NewSectionReader(f, good, offset); !tornTail; {
+		n, err := rest.Read(buf)
+		if len(bytes.TrimLeft(buf[:n], "\x00")) > 0 {
+			return fmt.Errorf("what follows offset %d is not a whole batch; if the node was killed while writing, allow a torn tail", good)
+		} else if errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			return err
+		}
 	}
 	return nil
 }

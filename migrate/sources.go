@@ -58,6 +58,9 @@ func (s *source) viewBolt(path, first, stable string) (_, _ *bbolt.Bucket, err e
 	if a == nil || b == nil {
 		return nil, nil, fmt.Errorf("%w: %s is a bolt file, but not one of %s", walstore.ErrInvalid, path, s.library)
 	}
+	if err := checkBolt(tx); err != nil {
+		return nil, nil, err
+	}
 	return a, b, b.ForEach(func(key, _ []byte) error {
 		s.keys = append(s.keys, string(key))
 		return nil

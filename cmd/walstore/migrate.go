@@ -17,6 +17,7 @@ type migrationJSON struct {
 	Entries   uint64   `json:"entries"`
 	First     uint64   `json:"first"`
 	Last      uint64   `json:"last"`
+	Gaps      int      `json:"gaps"`
 	Keys      int      `json:"keys"`
 	Ambiguous []string `json:"ambiguous,omitempty"`
 }
@@ -31,6 +32,7 @@ func cleanUpOnInterrupt(cmd *cobra.Command) (stop func()) {
 func migrateCommand(out *output) *cobra.Command {
 	var to, group string
 	var numbers []string
+	var tornTail bool
 	cmd := &cobra.Command{
 		Use:   "migrate SRC DST",
 		Short: "Copy a raft-boltdb file or raft-wal directory to a new store, or a store back",
@@ -44,7 +46,11 @@ func migrateCommand(out *output) *cobra.Command {
 				return fmt.Errorf("--to is walstore or boltdb, not %q", to)
 			}
 			update, finish := out.progress("migrating", false)
-			r, err := run(cmd.Context(), args[0], args[1], migrate.WithProgress(update), migrate.WithGroup(group), migrate.WithUint64Keys(numbers...))
+			opts := []migrate.Option{migrate.WithProgress(update), migrate.WithGroup(group), migrate.WithUint64Keys(numbers...)}
+			if tornTail {
+				opts = append(opts, migrate.AllowTornTail())
+			}
+			r, err := run(cmd.Context(), args[0], args[1], opts...)
 			if finish(); err != nil {
 				return err
 			}
@@ -52,6 +58,9 @@ func migrateCommand(out *output) *cobra.Command {
 				return printJSON(out, migrationJSON(*r))
 			}
 			out.line(fmt.Sprintf("copied and verified %d entries (%d to %d) and %d stable keys from %s to %s", r.Entries, r.First, r.Last, r.Keys, r.From, args[1]))
+			if r.Gaps > 0 {
+				out.line(fmt.Sprintf("warning: the indexes have %d gaps; only one that ends at a snapshot is normal", r.Gaps))
+			}
 			for _, key := range r.Ambiguous {
 				out.line(fmt.Sprintf("warning: key %q was copied as bytes; if it is read with GetUint64, migrate again with --uint64-key", key))
 			}
@@ -61,5 +70,6 @@ func migrateCommand(out *output) *cobra.Command {
 	cmd.Flags().StringVar(&to, "to", "walstore", "the kind of DST: walstore or boltdb")
 	cmd.Flags().StringVar(&group, "group", raftadapter.DefaultGroup, "the raft group in the walstore store")
 	cmd.Flags().StringArrayVar(&numbers, "uint64-key", nil, "an application key that holds a number; may be repeated")
+	cmd.Flags().BoolVar(&tornTail, "allow-torn-tail", false, "accept a raft-wal log whose last write was cut short")
 	return cmd
 }

@@ -17,6 +17,9 @@ What it removes is first saved in DIR/quarantine. If it is interrupted, run it a
 A raft node that lost entries or state must rejoin its cluster as a new member.`,
 		Args: arguments(1),
 		RunE: func(_ *cobra.Command, args []string) error {
+			if err := requireOwner(args[0]); err != nil && !dryRun {
+				return err
+			}
 			update, finish := out.progress("checking", true)
 			opts := []recovery.Option{recovery.WithProgress(update)}
 			if dryRun {

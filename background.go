@@ -97,7 +97,7 @@ func (s *Store) wakeBackground(bytes int64, shrank bool) {
 		s.space.commitSize.Store((7*s.space.commitSize.Load() + bytes) / 8)
 		s.full.Store(false)
 	}
-	if s.sincePrepare += bytes; rotated || s.sincePrepare >= min(w.fileSize/8, fillStep/2) {
+	if s.sincePrepare += bytes; rotated || s.sincePrepare >= min(w.fileSize/8, minFillStep/2) {
 		s.sincePrepare = 0
 		s.wakePreparer.ring()
 	}

@@ -96,8 +96,14 @@ func (r *reader) frames(e *inner.Entry) error {
 		return r.damaged(err.Error())
 	}
 	r.scratch = new([]byte)
+	size := int(head.PageSize)
+	total := int(min(frames.HeaderSize+int64(r.header.frame.dbSize)*int64(frames.FrameOverhead+size), maxEntrySize))
 	return r.eachFrame(func() error {
-		f, size := &r.header.frame, int(head.PageSize)
+		// The count is believed only so far beyond what has been read.
+		if have := len(e.Value); have+frames.FrameOverhead+size > cap(e.Value) {
+			e.Value = append(make([]byte, 0, max(have, min(total, 4*have+maxBlockSize))), e.Value...)
+		}
+		f := &r.header.frame
 		if f.payloadLen != head.PageSize || len(e.Value)+size > maxEntrySize {
 			return r.damaged("frame does not match its entry")
 		}

@@ -215,18 +215,26 @@ func (p *part) decodeSlots(b []byte, limit uint64) (err error) {
 	}
 	p.low = make([]uint16, 0, min(bitmap.GetCardinality(), limit, uint64(8*len(b))))
 	var batch [512]uint32
-	next := uint64(0)
+	var next, groupEnd uint64
 	for it := bitmap.ManyIterator(); ; {
 		n := it.NextMany(batch[:])
 		if n == 0 {
 			return nil
 		}
-		for _, slot := range batch[:n] {
-			if uint64(slot) < next || uint64(slot) >= limit {
+		rank := len(p.low)
+		p.low = slices.Grow(p.low, n)[:rank+n]
+		low := p.low[rank:]
+		for i, slot := range batch[:n] {
+			if uint64(slot) < next {
 				return wire.ErrMalformed
 			}
-			next = uint64(slot) + 1
-			p.addSlot(slot)
+			if uint64(slot) >= groupEnd {
+				p.groups, groupEnd = append(p.groups, slotGroup{high: slot >> 16, rank: uint32(rank + i)}), uint64(slot|0xffff)+1
+			}
+			next, low[i] = uint64(slot)+1, uint16(slot)
+		}
+		if next > limit {
+			return wire.ErrMalformed
 		}
 	}
 }

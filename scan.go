@@ -11,7 +11,7 @@ import (
 
 const (
 	// A scan starts with small reads, since the tail is often empty.
-	firstScanStep = 16 << 10
+	firstScanStep = pageSize
 	maxScanStep   = 2 << 20
 )
 

@@ -9,6 +9,7 @@ import (
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/hugepage"
 )
 
 const (
@@ -22,9 +23,11 @@ const (
 	// extents, which doubles the cost of a small commit. So zeros go ahead of
 	// the writer, unless its commits are so large that writing everything
 	// twice costs more.
-	fillStep          = 1 << 20
-	fillAhead         = 4 << 20
-	fillBelowCommitOf = 96 << 10
+	fillBelowCommitOf = 48 << 10
+	// A step of zeros delays the commit that meets it. Steps grow with the
+	// commits, so that fewer than one in a hundred does.
+	minFillStep, maxFillStep = 1 << 20, hugepage.Size
+	commitsPerFillStep       = 160
 )
 
 // segmentFile is a segment that is open for writing.
@@ -199,7 +202,7 @@ func (sp *space) claim(f *segmentFile, end int64) (int64, error) {
 func (sp *space) nextSize(f *segmentFile) int64 {
 	step := max(f.size, firstAllocation)
 	if sp.noAllocate.Load() {
-		step = min(step, fillStep)
+		step = min(step, minFillStep)
 	}
 	return min(f.size+step, sp.segmentSize)
 }
@@ -236,7 +239,7 @@ func (sp *space) prepare() (bool, error) {
 	active.mu.Lock()
 	used := active.used
 	active.mu.Unlock()
-	ahead := min(used, fillAhead)
+	ahead := min(used, 2*sp.fillStep())
 	if did, err := sp.extend(active, min(2*used, sp.segmentSize), used+ahead); did || err != nil {
 		return did, err
 	}
@@ -256,6 +259,10 @@ func (sp *space) prepare() (bool, error) {
 	return true, nil
 }
 
+func (sp *space) fillStep() int64 {
+	return min(max(commitsPerFillStep*sp.commitSize.Load(), minFillStep), maxFillStep) &^ (pageSize - 1)
+}
+
 // extend takes one step toward having f allocated to size and written to filled.
 func (sp *space) extend(f *segmentFile, size, filled int64) (bool, error) {
 	f.mu.Lock()
@@ -270,18 +277,27 @@ func (sp *space) extend(f *segmentFile, size, filled int64) (bool, error) {
 		return true, sp.grow(f, max(size, sp.nextSize(f)))
 	}
 	from := max(f.filled, f.used)
-	to := min(from+fillStep, f.size)
+	to := min(from+min(sp.fillStep(), max(f.used, f.filled, firstAllocation)), f.size)
 	if from >= min(filled, to) || sp.noAllocate.Load() || sp.commitSize.Load() >= fillBelowCommitOf {
 		return false, nil
 	}
 	// The writer's next sync covers the zeros. Syncing here could swallow an
 	// error that belongs to a commit.
-	if err := f.exclusive(from, func() error { return files.Zero(f, from, to) }); err != nil {
+	if err := f.exclusive(from, func() error { return writeZeros(f, from, to) }); err != nil {
 		return false, err
 	}
 	f.filled = to
 	sp.counters.zeroBytes.Add(uint64(to - from))
 	return true, nil
+}
+
+// zeros is shared by all stores and never written to, so the kernel backs it
+// with its one page of zeros.
+var zeros = sync.OnceValue(hugepage.New)
+
+func writeZeros(f *segmentFile, from, to int64) error {
+	_, err := f.WriteAt(zeros().Bytes[:to-from], from)
+	return err
 }
 
 // recycle turns a dead segment into a spare, or deletes it if there are enough.

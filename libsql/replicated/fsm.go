@@ -15,8 +15,9 @@ import (
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
-// checkpointFrames is how many frames start a checkpoint.
-const checkpointFrames = 1000
+// checkpointFrames is how many frames start a checkpoint. Raft keeps them anyway,
+// so it can wait for as long as they are still in the store's cache.
+const checkpointFrames = 5000
 
 // frameLog is the log as raft's store sees it.
 type frameLog struct {

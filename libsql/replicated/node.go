@@ -138,7 +138,13 @@ func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotSto
 		}
 		*pool = sql.OpenDB(connector)
 	}
-	r, err := raft.NewRaft(config, fsm{n}, n.store, n.store, n.store.Snapshots(snapshots), transport)
+	// Raft reads each new entry several times, and each read would put it
+	// together from its frames again.
+	latest, err := raft.NewLogCache(4, n.store)
+	if err != nil {
+		return err
+	}
+	r, err := raft.NewRaft(config, fsm{n}, latest, n.store, n.store.Snapshots(snapshots), transport)
 	if err != nil {
 		return err
 	}

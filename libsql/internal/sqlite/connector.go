@@ -23,11 +23,10 @@ const DefaultBusyTimeout = 5 * time.Second
 type Config struct {
 	Path, VFS string
 	// The frames go to Log if it is set, or else to a log in Store, or else to
-	// a store beside the file that is opened with StoreOptions.
-	Log          inner.Log
-	Store        *walstore.Store
-	StoreOptions []walstore.Option
-	WAL          wal.Options
+	// a store beside the file.
+	Log   inner.Log
+	Store *walstore.Store
+	WAL   wal.Options
 	// WrapFile, if set, stands between the WAL and the database file.
 	WrapFile func(wal.File) wal.File
 	// Stock uses libsql's own WAL instead.

@@ -20,6 +20,10 @@ import (
 // the caller brings none.
 const StoreSuffix = "-walstore"
 
+// ownSegmentSize holds about the frames between two automatic checkpoints, so
+// that such a store stays small and soon reuses its segments.
+const ownSegmentSize = 8 << 20
+
 // databases is the files that this process has open, by full path.
 var databases = struct {
 	sync.Mutex
@@ -166,9 +170,9 @@ func (d *database) openLog(create bool) (err error) {
 	case config.Log != nil:
 		d.log = config.Log
 	case store == nil && d.owned == nil:
-		options := config.StoreOptions
+		options := []walstore.Option{walstore.WithSegmentSize(ownSegmentSize)}
 		if !create {
-			options = append([]walstore.Option{walstore.MustExist()}, options...)
+			options = append(options, walstore.MustExist())
 		}
 		if d.owned, err = walstore.Open(d.path+StoreSuffix, options...); !create && errors.Is(err, fs.ErrNotExist) {
 			return nil

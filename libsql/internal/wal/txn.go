@@ -6,6 +6,7 @@ import (
 	"iter"
 	"math"
 	"math/rand/v2"
+	"slices"
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/frames"
@@ -31,6 +32,8 @@ type txn struct {
 	knowsPageOne bool
 	// lent says that raft has buf, which must not change any more.
 	lent bool
+	// lastSize is how large the last buffer that was given up had grown.
+	lastSize int
 	// spoiled is why the transaction can only be rolled back.
 	spoiled error
 }
@@ -110,6 +113,7 @@ func (c *Conn) add(p Page, commit uint32) error {
 		}
 	}
 	if len(t.buf) == 0 {
+		t.buf = slices.Grow(t.buf, min(t.lastSize, 2*spillSize))
 		t.buf, t.header.Before = append(t.buf, make([]byte, frames.HeaderSize)...), t.sum
 		t.index.entries = append(t.index.entries, &entry{index: t.base.index + uint64(len(t.index.entries)) + 1})
 	}
@@ -202,7 +206,7 @@ func (t *txn) reset() {
 		t.index.versions = nil
 	}
 	if t.lent || cap(t.buf) > 2*spillSize {
-		t.buf, t.lent = nil, false
+		t.buf, t.lent, t.lastSize = nil, false, len(t.buf)
 	}
 	clear(t.index.versions)
 	t.index, t.buf = pageIndex{versions: t.index.versions}, t.buf[:0]

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"maps"
 	"slices"
+	"sync"
 )
 
 // loader rebuilds the catalog from a directory, and changes nothing there. It
@@ -115,12 +116,18 @@ func (l *loader) loadIndexes() error {
 			parts[log.extents[i].seg] = nil
 		}
 	}
-	for _, seg := range l.cat.segments {
-		if _, needed := parts[seg]; needed {
-			var err error
-			if parts[seg], err = l.loadIndex(seg, seg == active); err != nil {
-				return err
-			}
+	needed := slices.DeleteFunc(slices.Clone(l.cat.segments), func(seg *segment) bool {
+		_, needed := parts[seg]
+		return !needed
+	})
+	for i, file := range l.readIndexes(needed) {
+		seg := needed[i]
+		problem, unusable := asCorrupt(file.err)
+		if unusable {
+			file.parts, file.err = l.rebuildIndex(seg, problem)
+		}
+		if parts[seg] = file.parts; file.err != nil {
+			return file.err
 		}
 	}
 	active.parts = parts[active]
@@ -134,25 +141,46 @@ func (l *loader) loadIndexes() error {
 	return nil
 }
 
-// loadIndex reads a segment's index file, or scans the segment instead. The
-// active one has a file only after a clean close.
-func (l *loader) loadIndex(seg *segment, active bool) (map[uint32]*part, error) {
+type indexFile struct {
+	parts map[uint32]*part
+	err   error
+}
+
+// readIndexes reads and decodes several index files at a time.
+func (l *loader) readIndexes(segments []*segment) []indexFile {
+	const workers = 4
+	out := make([]indexFile, len(segments))
+	var wg sync.WaitGroup
+	for first := range min(workers, len(segments)) {
+		wg.Go(func() {
+			for i := first; i < len(segments); i += workers {
+				out[i].parts, out[i].err = l.readIndex(segments[i])
+			}
+		})
+	}
+	wg.Wait()
+	return out
+}
+
+func (l *loader) readIndex(seg *segment) (map[uint32]*part, error) {
 	if seg.pages == 0 {
 		return make(map[uint32]*part), nil
 	}
 	// No index takes more than a few bytes for each slot.
 	data, err := l.readFile(indexName(seg.seq), 2*seg.size()+pageSize)
-	problem, unreadable := asCorrupt(err)
-	if err != nil && !unreadable {
+	if err != nil {
 		return nil, err
 	}
-	if !unreadable {
-		parts, err := decodeIndex(l.cat.store, seg, data)
-		if err == nil {
-			return parts, nil
-		}
-		problem = l.corrupt(indexName(seg.seq), 0, "index: "+err.Error())
+	parts, err := decodeIndex(l.cat.store, seg, data)
+	if err != nil {
+		return nil, l.corrupt(indexName(seg.seq), 0, "index: "+err.Error())
 	}
+	return parts, nil
+}
+
+// rebuildIndex scans a segment whose index file has a problem. The active one
+// has such a file only after a clean close.
+func (l *loader) rebuildIndex(seg *segment, problem *CorruptError) (map[uint32]*part, error) {
 	parts, damage, err := l.sc.index(seg)
 	if err != nil {
 		return nil, err
@@ -162,7 +190,7 @@ func (l *loader) loadIndex(seg *segment, active bool) (map[uint32]*part, error) 
 	switch {
 	case len(damage) > 0:
 		l.unindexed[seg.seq] = damage[0]
-	case !active:
+	case seg != l.cat.active():
 		l.rebuilt[seg.seq] = problem
 	}
 	return parts, nil

@@ -284,3 +284,24 @@ func TestRaftsOwnBenchmarksRun(t *testing.T) {
 		}
 	}
 }
+
+func TestSteadyAppendAllocatesNothing(t *testing.T) {
+	if testing.Short() {
+		t.Skip("the race detector, which runs the short tests, empties pools at random")
+	}
+	for _, size := range []int{128, 4 << 10} {
+		s, batch := open(t, t.TempDir()), logs(1, 64)
+		for _, log := range batch {
+			log.Data, log.AppendedAt = make([]byte, size), time.Now()
+		}
+		step := func() {
+			expect.OK(s.StoreLogs(batch))
+			for _, log := range batch {
+				log.Index += 64
+			}
+		}
+		// The average is rounded down, which leaves out the background's few.
+		testing.AllocsPerRun(150, step)
+		expect.Equal(t, testing.AllocsPerRun(80, step), 0)
+	}
+}

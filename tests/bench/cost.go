@@ -1,17 +1,35 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"runtime"
 
 	"github.com/walstore/walstore"
 )
 
+func filesIn(dir string) []string {
+	paths, _ := filepath.Glob(filepath.Join(dir, "*"))
+	return paths
+}
+
+// diskUse returns the size of a directory's files, less the zeros that each
+// store preallocates at their ends.
+func diskUse(dir string) (size int64) {
+	for _, path := range filesIn(dir) {
+		data, _ := os.ReadFile(path)
+		size += int64(len(bytes.TrimRight(data, "\x00")))
+	}
+	return size
+}
+
 // costSuite counts what an append costs besides time, on a growing log.
 func costSuite(c config) error {
-	t := newTable("Costs on a growing log.", "batch", "store", "allocations/append", "disk B/entry", "written B/entry")
+	t := newTable("Costs on a growing log. Allocations are the whole process's, background included.", "batch", "store", "allocations/append", "disk B/entry", "written B/entry")
 	for _, sh := range shapes {
 		appends := min(8000, (256<<20)/(sh.count*sh.size))
 		err := withSubjects(c, sh.count, sh.size, func(subjects []*subject) error {

@@ -4,16 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"strings"
 
 	"golang.org/x/sys/unix"
 )
-
-func filesIn(dir string) []string {
-	paths, _ := filepath.Glob(filepath.Join(dir, "*"))
-	return paths
-}
 
 // dropCache evicts a directory's files from the page cache.
 func dropCache(dir string) error {
@@ -27,17 +21,6 @@ func dropCache(dir string) error {
 		}
 	}
 	return nil
-}
-
-// diskUse returns the allocated bytes of a directory's files.
-func diskUse(dir string) (bytes int64) {
-	for _, path := range filesIn(dir) {
-		var st unix.Stat_t
-		if unix.Stat(path, &st) == nil {
-			bytes += st.Blocks * 512
-		}
-	}
-	return bytes
 }
 
 // bytesWritten returns what the process has sent to storage.

@@ -2,7 +2,6 @@ package walstore
 
 import (
 	"fmt"
-	"time"
 
 	"github.com/walstore/walstore/internal/codec"
 	"github.com/walstore/walstore/internal/inner"
@@ -77,7 +76,7 @@ func (w *walker) add(seg *segment, c *chunk) {
 	w.sequence, w.generation = c.sequence, c.generation
 	out := &inner.Chunk{
 		File: segmentName(seg.seq), Offset: seg.offset(addressOf(c.page, 0)), Pages: c.pages, Mode: "record",
-		Sequence: c.sequence, Generation: c.generation, WALSequence: c.super.walSequence, Time: time.Unix(0, c.time),
+		Sequence: c.sequence, Generation: c.generation, WALSequence: c.super.walSequence,
 		Records: make([]inner.Record, len(c.records)),
 	}
 	if db := c.super.db; c.mode == modeLibsql {
@@ -115,7 +114,8 @@ func (w *walker) describe(r *record) inner.Record {
 	const previewSize = 64
 	out := inner.Record{
 		ID: uint64(r.at.id(r.size())), Kind: "entry", Index: r.index, Term: r.term, Entries: r.entries(),
-		Page: r.frame.pageNo, Compressed: r.frame.zstd || r.flags.codec() != codec.None, Size: int(r.length),
+		Page: r.frame.pageNo, Compressed: r.frame.zstd || r.flags.codec() != codec.None,
+		Moved: r.flags&flagMoved != 0, Size: int(r.length),
 	}
 	w.s.mu.RLock()
 	defer w.s.mu.RUnlock()

@@ -40,6 +40,7 @@ type recordJSON struct {
 	Page       uint32 `json:"page,omitempty"`
 	Commit     uint32 `json:"commit,omitempty"`
 	Compressed bool   `json:"compressed,omitempty"`
+	Moved      bool   `json:"moved,omitempty"`
 	Size       int    `json:"size"`
 	Preview    []byte `json:"preview,omitempty"`
 }
@@ -55,7 +56,7 @@ func (d *dumper) dumpChunks(store *walstore.Store) error {
 		for i := range c.Records {
 			if r := &c.Records[i]; d.wants(r) {
 				doc.Records = append(doc.Records, recordJSON{
-					walstore.RecordID(r.ID).String(), r.Log, r.Kind, r.Status, r.Index, r.Term, r.Entries, r.Page, r.Commit, r.Compressed, r.Size, r.Preview,
+					walstore.RecordID(r.ID).String(), r.Log, r.Kind, r.Status, r.Index, r.Term, r.Entries, r.Page, r.Commit, r.Compressed, r.Moved, r.Size, r.Preview,
 				})
 			}
 		}
@@ -108,6 +109,9 @@ func (d *dumper) printChunk(c chunkJSON) {
 		}
 		if r.Compressed {
 			detail += " (compressed)"
+		}
+		if r.Moved {
+			detail += " (moved)"
 		}
 		d.line(fmt.Sprintf("  %s\t%s\t%s\t%s\t%d\t%d\t%d\t%s", r.Record, escape(r.Log), r.Kind, r.Status, r.Index, r.Term, r.Size, detail))
 	}

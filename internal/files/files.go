@@ -114,7 +114,7 @@ func MkdirAll(fsys directio.FS, dir string) error {
 	// Any directory on the way may have been made by a process that was killed
 	// before this sync. One in a place that we cannot write to was not.
 	err := fsys.SyncDir(parent)
-	if errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EINVAL) || errors.Is(err, syscall.EROFS) {
+	if errors.Is(err, fs.ErrPermission) || errors.Is(err, errors.ErrUnsupported) || errors.Is(err, syscall.EINVAL) || errors.Is(err, syscall.EROFS) {
 		return nil
 	}
 	return err

@@ -58,7 +58,6 @@ type Chunk struct {
 	Pages                             int
 	Mode                              string
 	Sequence, Generation, WALSequence uint64
-	Time                              time.Time
 	// Database is set in libsql mode.
 	Database *DatabaseState
 	Records  []Record
@@ -77,11 +76,11 @@ type Record struct {
 	// Kind is "entry", "fragment", "frame" or the name of a control.
 	Kind string
 	// Status is "live", "deleted", "provisional" or "damaged" for entries.
-	Status       string
-	Index, Term  uint64
-	Entries      int
-	Page, Commit uint32
-	Compressed   bool
+	Status            string
+	Index, Term       uint64
+	Entries           int
+	Page, Commit      uint32
+	Compressed, Moved bool
 	// Size is that of the stored payload, and Preview the start of the value.
 	Size    int
 	Preview []byte

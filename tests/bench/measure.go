@@ -113,14 +113,20 @@ func (s series) percentile(p float64) float64 {
 }
 
 // table prints aligned columns. Cells are separated by tabs.
-type table struct{ w *tabwriter.Writer }
+type table struct {
+	title string
+	w     *tabwriter.Writer
+}
 
 func newTable(title string, columns ...string) table {
-	fmt.Printf("\n%s\n", title)
-	t := table{tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)}
+	t := table{title, tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)}
 	t.row(strings.Join(columns, "\t"))
 	return t
 }
 
 func (t table) row(cells string) { _, _ = fmt.Fprintln(t.w, cells) }
-func (t table) done() error      { return t.w.Flush() }
+
+func (t table) done() error {
+	fmt.Printf("\n%s\n", t.title)
+	return t.w.Flush()
+}

@@ -160,7 +160,7 @@ func deleteSuite(c config) error {
 	for i, ours := range []series{r[0], freed} {
 		t.row(fmt.Sprintf("%s\t%.2f\t%.2f\t%.2fx", []string{"the call returns", "the background is done"}[i], 1e3/ours.rate(), 1e3/r[1].rate(), ours.over(r[1])))
 	}
-	t.row(fmt.Sprintf("(reopening that log after a kill scans %.1f MiB)", float64(replayed)/(1<<20)))
+	defer fmt.Printf("Reopening that log after a kill scans %.1f MiB.\n", float64(replayed)/(1<<20))
 	return t.done()
 }
 

@@ -1,0 +1,101 @@
+package main
+
+import (
+	"fmt"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/raftadapter"
+)
+
+// callTimes sums the time spent writing and syncing segments.
+type callTimes struct {
+	directio.FS
+	write, sync atomic.Int64
+}
+
+type timedFile struct {
+	directio.File
+	times *callTimes
+}
+
+func (c *callTimes) Open(path string, flag directio.Flag) (directio.File, error) {
+	f, err := c.FS.Open(path, flag)
+	if err == nil && strings.HasSuffix(path, ".seg") {
+		f = timedFile{f, c}
+	}
+	return f, err
+}
+
+func (f timedFile) WriteAt(p []byte, offset int64) (int, error) {
+	defer func(start time.Time) { f.times.write.Add(int64(time.Since(start))) }(time.Now())
+	return f.File.WriteAt(p, offset)
+}
+
+func (f timedFile) Sync(full bool) error {
+	defer func(start time.Time) { f.times.sync.Add(int64(time.Since(start))) }(time.Now())
+	return f.File.Sync(full)
+}
+
+// profileSuite says where the time of a large append goes, and what lengthens
+// the tail of the latency.
+func profileSuite(c config) error {
+	disk, err := newFloor(c.dir)
+	if err != nil {
+		return err
+	}
+	defer disk.Close()
+	var times [3]callTimes
+	disk.file = timedFile{disk.file, &times[2]}
+	calls := newTable("Mean microseconds of an append.", "batch", "log", "encoding", "write", "sync")
+	tails := newTable("p99 of walstore's appends on a compacting log, in microseconds.", "batch", "floor", "alone", "beside a follower")
+	for _, sh := range shapes {
+		var subjects [2]*subject
+		for i := range subjects {
+			times[i].FS = directio.Default()
+			timed := library{"walstore", func(dir string) (store, error) { return raftadapter.Open(dir, walstore.WithFS(&times[i])) }}
+			if subjects[i], err = timed.create(c.dir, sh.count, sh.size); err != nil {
+				return err
+			}
+			defer subjects[i].discard()
+		}
+		growing, compacting := subjects[0], subjects[1]
+		if err := compacting.warmUp(sh); err != nil {
+			return err
+		}
+		for i := range times {
+			times[i].write.Store(0)
+			times[i].sync.Store(0)
+		}
+		r, err := interleave(c,
+			func() (turn, error) { return timeEach(c.turn, growing.append, nil) },
+			func() (turn, error) { return timeEach(c.turn, compacting.append, compacting.compact) },
+			func() (turn, error) {
+				return timeEach(c.turn, func() error { return disk.write(sh.count * sh.size) }, nil)
+			})
+		if err != nil {
+			return err
+		}
+		// A small write syncs itself, so its time cannot be divided.
+		for i := 0; sh.count == 64 && i < len(r); i++ {
+			var ops, total float64
+			for _, t := range r[i] {
+				ops, total = ops+float64(t.ops), total+float64(t.elapsed)
+			}
+			write, sync := float64(times[i].write.Load()), float64(times[i].sync.Load())
+			calls.row(fmt.Sprintf("%s\t%s\t%.0f\t%.0f\t%.0f", sh.name, []string{"growing", "compacting", "floor"}[i], (total-write-sync)/ops/1e3, write/ops/1e3, sync/ops/1e3))
+		}
+		busy, err := interleave(c, func() (turn, error) { return compacting.busyTurn(c.turn) })
+		if err != nil {
+			return err
+		}
+		tails.row(fmt.Sprintf("%s\t%.0f\t%.0f\t%.0f", sh.name, r[2].percentile(99), r[1].percentile(99), busy[0].percentile(99)))
+	}
+	if err := calls.done(); err != nil {
+		return err
+	}
+	return tails.done()
+}

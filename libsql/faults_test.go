@@ -131,7 +131,8 @@ func TestPowerCutsDuringCommitsAndCheckpoints(t *testing.T) {
 func TestStoreErrorsReachSQL(t *testing.T) {
 	disk, failing := simfs.New(), new(atomic.Bool)
 	disk.SetHook(func(op simfs.Op, path string) error {
-		if op == simfs.Write && strings.HasSuffix(path, ".seg") && failing.Swap(false) {
+		// Only a commit syncs a segment, whereas the background writes to it too.
+		if op == simfs.Sync && strings.HasSuffix(path, ".seg") && failing.Swap(false) {
 			return errors.New("input/output error")
 		}
 		return nil

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"testing"
 	"time"
 
 	"github.com/walstore/walstore"
@@ -41,6 +42,15 @@ var scenarios = []scenario{
 		options: []walstore.Option{walstore.WithSegmentSize(256 << 10), walstore.PagePerHeader(), walstore.WithDurability(walstore.Fsync)}},
 	{name: "fragments", ops: 25, workload: model.Workload{Logs: []string{"raft"}, MaxValue: 2500 << 10, MaxEntries: 6},
 		options: []walstore.Option{walstore.WithSegmentSize(1536 << 10), walstore.WithCompression(walstore.Zstd)}},
+}
+
+// shortened returns the scenario with fewer operations under -short, which is
+// how the race detector runs it.
+func (sc scenario) shortened() scenario {
+	if testing.Short() {
+		sc.ops /= 3
+	}
+	return sc
 }
 
 func (sc scenario) open(fsys *simfs.FS, extra ...walstore.Option) (*model.Driver, error) {

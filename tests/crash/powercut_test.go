@@ -24,7 +24,7 @@ func TestPowerCutsLoseNothingAcknowledged(t *testing.T) {
 	states, calls := 0, make(map[string]int)
 	for seed := *firstSeed; states < want; seed++ {
 		for _, sc := range scenarios {
-			r := newRun(sc, seed)
+			r := newRun(sc.shortened(), seed)
 			if err := r.play(seed); err != nil {
 				t.Fatalf("%s, seed %d: %v", sc.name, seed, err)
 			}
@@ -75,7 +75,7 @@ func TestFailingCallsLoseNothingAcknowledged(t *testing.T) {
 	faults, states := 0, 0
 	for seed := *firstSeed; seed < *firstSeed+uint64(rounds); seed++ {
 		for _, sc := range scenarios[:4] {
-			r, rng, burst := newRun(sc, seed), rand.New(rand.NewPCG(seed, 3)), 0
+			r, rng, burst := newRun(sc.shortened(), seed), rand.New(rand.NewPCG(seed, 3)), 0
 			var failure error
 			r.fault = func(op simfs.Op, _ string) error {
 				if odds := map[bool]int{true: 2000, false: 30}[op == simfs.Read]; burst == 0 && rng.IntN(odds) == 0 {
@@ -105,7 +105,7 @@ func TestFailingCallsLoseNothingAcknowledged(t *testing.T) {
 func TestPowerCutsOnAFullDisk(t *testing.T) {
 	for seed := *firstSeed; seed <= *firstSeed+uint64(*crashStates/20000); seed++ {
 		for _, sc := range scenarios[:4] {
-			r, calls := newRun(sc, seed), 0
+			r, calls := newRun(sc.shortened(), seed), 0
 			r.fault = func(simfs.Op, string) error {
 				switch calls++; calls % 150 {
 				case 70:

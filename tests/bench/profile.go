@@ -1,7 +1,9 @@
 package main
 
 import (
+	"encoding/binary"
 	"fmt"
+	"hash/crc32"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -40,6 +42,18 @@ func (f timedFile) Sync(full bool) error {
 	return f.File.Sync(full)
 }
 
+// copyAndWrite adds to the floor what no checksummed direct write can avoid:
+// copying each entry into aligned memory, and summing it.
+func (f *floor) copyAndWrite(sh shape) error {
+	table, from := crc32.MakeTable(crc32.Castagnoli), noise[f.offset%int64(len(noise)-sh.count*sh.size):]
+	for at := 0; at < sh.count*sh.size; at += sh.size {
+		entry := f.buffer.Bytes[at:][:sh.size]
+		copy(entry, from[at:])
+		binary.LittleEndian.PutUint32(entry, crc32.Checksum(entry, table))
+	}
+	return f.write(sh.count * sh.size)
+}
+
 // profileSuite says where the time of a large append goes, and what lengthens
 // the tail of the latency.
 func profileSuite(c config) error {
@@ -48,9 +62,10 @@ func profileSuite(c config) error {
 		return err
 	}
 	defer disk.Close()
-	var times [3]callTimes
-	disk.file = timedFile{disk.file, &times[2]}
-	calls := newTable("Mean microseconds of an append.", "batch", "log", "encoding", "write", "sync")
+	var times [4]callTimes
+	copying := *disk
+	disk.file, copying.file = timedFile{disk.file, &times[2]}, timedFile{disk.file, &times[3]}
+	calls := newTable("Mean microseconds of an append.", "batch", "log", "encoding", "write", "sync", "time over the floor's")
 	tails := newTable("p99 of walstore's appends on a compacting log, in microseconds.", "batch", "floor", "alone", "beside a follower")
 	for _, sh := range shapes {
 		var subjects [2]*subject
@@ -75,6 +90,9 @@ func profileSuite(c config) error {
 			func() (turn, error) { return timeEach(c.turn, compacting.append, compacting.compact) },
 			func() (turn, error) {
 				return timeEach(c.turn, func() error { return disk.write(sh.count * sh.size) }, nil)
+			},
+			func() (turn, error) {
+				return timeEach(c.turn, func() error { return copying.copyAndWrite(sh) }, nil)
 			})
 		if err != nil {
 			return err
@@ -86,7 +104,9 @@ func profileSuite(c config) error {
 				ops, total = ops+float64(t.ops), total+float64(t.elapsed)
 			}
 			write, sync := float64(times[i].write.Load()), float64(times[i].sync.Load())
-			calls.row(fmt.Sprintf("%s\t%s\t%.0f\t%.0f\t%.0f", sh.name, []string{"growing", "compacting", "floor"}[i], (total-write-sync)/ops/1e3, write/ops/1e3, sync/ops/1e3))
+			name := []string{"growing", "compacting", "floor", "floor, copying"}[i]
+			calls.row(fmt.Sprintf("%s\t%s\t%.0f\t%.0f\t%.0f\t%.2fx", sh.name, name,
+				(total-write-sync)/ops/1e3, write/ops/1e3, sync/ops/1e3, r[2].over(r[i])))
 		}
 		busy, err := interleave(c, func() (turn, error) { return compacting.busyTurn(c.turn) })
 		if err != nil {

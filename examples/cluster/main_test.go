@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
@@ -23,6 +24,18 @@ func TestReplicatesAnyBytes(t *testing.T) {
 				t.Fatalf("got %q, %v", out.String(), err)
 			}
 		})
+	}
+}
+
+// With hardly any input, the leader stops before it has replicated anything.
+func TestOthersElectALeaderWithoutHearingFromTheFirst(t *testing.T) {
+	c := &cluster{dir: t.TempDir()}
+	defer func() { _ = c.stop() }()
+	if err := errors.Join(c.start(), c.nodes[0].stop()); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := c.leader(); err != nil {
+		t.Fatal(err)
 	}
 }
 

@@ -24,8 +24,8 @@ type node struct {
 }
 
 // start runs the node on its directory. The store is raft's LogStore and its
-// StableStore.
-func (n *node) start(dir string) (err error) {
+// StableStore. A new node is given the cluster's members.
+func (n *node) start(dir string, members raft.Configuration) (err error) {
 	if n.store, err = raftadapter.Open(dir); err != nil {
 		return err
 	}
@@ -37,6 +37,10 @@ func (n *node) start(dir string) (err error) {
 	config.LocalID, config.LogOutput, config.BatchApplyCh = n.id, io.Discard, true
 	config.HeartbeatTimeout, config.ElectionTimeout, config.LeaderLeaseTimeout = time.Second/2, time.Second/2, time.Second/2
 	config.TrailingLogs = 1000
+	err = raft.BootstrapCluster(config, n.store, n.store, snapshots, n.transport, members)
+	if err != nil && !errors.Is(err, raft.ErrCantBootstrap) {
+		return err
+	}
 	n.fsm = new(lineFSM)
 	n.raft, err = raft.NewRaft(config, n.fsm, n.store, n.store, n.store.Snapshots(snapshots), n.transport)
 	return err
@@ -64,11 +68,10 @@ type cluster struct {
 
 // start starts all nodes, the first time on free ports and as a new cluster.
 func (c *cluster) start() (err error) {
-	fresh := c.nodes[0].addr == ""
 	var members raft.Configuration
 	for i := range c.nodes {
 		n := &c.nodes[i]
-		if fresh {
+		if n.addr == "" {
 			n.id, n.addr = raft.ServerID(fmt.Sprint("node", i+1)), "127.0.0.1:0"
 		}
 		if n.transport, err = raft.NewTCPTransport(n.addr, nil, 3, timeout, io.Discard); err != nil {
@@ -78,12 +81,9 @@ func (c *cluster) start() (err error) {
 		members.Servers = append(members.Servers, raft.Server{ID: n.id, Address: n.transport.LocalAddr()})
 	}
 	for i := range c.nodes {
-		if err := c.nodes[i].start(filepath.Join(c.dir, string(c.nodes[i].id))); err != nil {
+		if err := c.nodes[i].start(filepath.Join(c.dir, string(c.nodes[i].id)), members); err != nil {
 			return err
 		}
-	}
-	if fresh {
-		return c.nodes[0].raft.BootstrapCluster(members).Error()
 	}
 	return nil
 }

@@ -134,7 +134,7 @@ func (s *Store) GetLog(index uint64, log *raft.Log) error {
 	}
 	e, err := s.log.Read(index)
 	if errors.Is(err, walstore.ErrNotFound) {
-		return raft.ErrLogNotFound
+		return s.standIn(index, log)
 	} else if err != nil {
 		return err
 	}
@@ -165,6 +165,9 @@ func (s *Store) StoreLogs(logs []*raft.Log) error {
 		s.scratch = append(s.scratch, inner.Entry{
 			Index: log.Index, Term: log.Term, Type: uint8(log.Type), Value: log.Data, Key: log.Extensions, Time: log.AppendedAt,
 		})
+	}
+	if err := s.finishInstall(logs[0].Index); err != nil {
+		return err
 	}
 	staged := s.staged.Load()
 	err := s.log.Append(s.scratch, inner.AppendOptions{CommitIndex: staged})

@@ -1,7 +1,8 @@
 package raftadapter_test
 
 import (
-	"bytes"
+	"io"
+	"strings"
 	"testing"
 	"time"
 
@@ -9,38 +10,95 @@ import (
 
 	"github.com/walstore/walstore/internal/expect"
 	"github.com/walstore/walstore/internal/rafttest"
+	"github.com/walstore/walstore/raftadapter"
 )
 
+// follower is a raft node whose leader is the test.
+type follower struct {
+	*raft.Raft
+	leader *raft.InmemTransport
+}
+
+var fromLeader = raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte("leader"), Addr: []byte("leader")}
+
+func follow(t *testing.T, s *raftadapter.Store, snapshots raft.SnapshotStore) follower {
+	network := rafttest.Network{}
+	r := expect.Must(raft.NewRaft(rafttest.Config("follower", time.Minute), &raft.MockFSM{}, s, s, snapshots, network.Join("follower")))
+	t.Cleanup(func() { expect.OK(r.Shutdown().Error()) })
+	return follower{r, network.Join("leader")}
+}
+
+const emptyState = "\x90"
+
+// install sends a snapshot, and calls meanwhile once the follower is reading it.
+func (f follower) install(index, term uint64, meanwhile ...func()) error {
+	return f.leader.InstallSnapshot("follower", "follower", &raft.InstallSnapshotRequest{
+		RPCHeader: fromLeader, SnapshotVersion: raft.SnapshotVersionMax, Term: 2, LastLogIndex: index, LastLogTerm: term,
+		Configuration: raft.EncodeConfiguration(rafttest.Members("leader", "follower")), ConfigurationIndex: 1, Size: 1,
+	}, new(raft.InstallSnapshotResponse), io.MultiReader(callsReader(meanwhile), strings.NewReader(emptyState)))
+}
+
+type callsReader []func()
+
+func (calls callsReader) Read([]byte) (int, error) {
+	for _, call := range calls {
+		call()
+	}
+	return 0, io.EOF
+}
+
+func (f follower) accepts(first, last uint64) bool {
+	var reply raft.AppendEntriesResponse
+	expect.OK(f.leader.AppendEntries("follower", "follower", &raft.AppendEntriesRequest{
+		RPCHeader: fromLeader, Term: 2, PrevLogEntry: first - 1, PrevLogTerm: 1, Entries: logs(first, last),
+	}, &reply))
+	return reply.Success
+}
+
+// withAndWithoutGuard also shows that raft needs the guard.
+func withAndWithoutGuard(t *testing.T, test func(s *raftadapter.Store, snapshots raft.SnapshotStore, guarded bool)) {
+	test(open(t, t.TempDir()), raft.NewInmemSnapshotStore(), false)
+	s := open(t, t.TempDir())
+	test(s, s.Snapshots(raft.NewInmemSnapshotStore()), true)
+}
+
 func TestLateSnapshotDoesNotTakeAcknowledgedEntries(t *testing.T) {
-	for _, guarded := range []bool{true, false} {
-		s, network := open(t, t.TempDir()), rafttest.Network{}
-		var snapshots raft.SnapshotStore = raft.NewInmemSnapshotStore()
+	withAndWithoutGuard(t, func(s *raftadapter.Store, snapshots raft.SnapshotStore, guarded bool) {
+		f := follow(t, s, snapshots)
+		expect.OK(f.install(10, 1))
+		expect.Equal(t, f.accepts(11, 20), true)
+		expect.OK(f.install(10, 1))
 		if guarded {
-			snapshots = s.Snapshots(snapshots)
-		}
-		leader := network.Join("leader")
-		follower := expect.Must(raft.NewRaft(rafttest.Config("follower", time.Minute), &raft.MockFSM{}, s, s, snapshots, network.Join("follower")))
-		header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte("leader"), Addr: []byte("leader")}
-		install := func(index, term uint64) error {
-			const emptyState = "\x90"
-			return leader.InstallSnapshot("follower", "follower", &raft.InstallSnapshotRequest{
-				RPCHeader: header, SnapshotVersion: raft.SnapshotVersionMax, Term: 2, LastLogIndex: index, LastLogTerm: term,
-				Configuration: raft.EncodeConfiguration(rafttest.Members("leader", "follower")), ConfigurationIndex: 1, Size: 1,
-			}, new(raft.InstallSnapshotResponse), bytes.NewReader([]byte(emptyState)))
-		}
-		expect.OK(install(10, 1))
-		expect.OK(leader.AppendEntries("follower", "follower", &raft.AppendEntriesRequest{
-			RPCHeader: header, Term: 2, PrevLogEntry: 10, PrevLogTerm: 1, Entries: logs(11, 20),
-		}, new(raft.AppendEntriesResponse)))
-		expect.OK(install(10, 1))
-		if guarded {
-			expect.Equal(t, install(5, 1) != nil, true)
-			expect.OK(install(15, 1))
-			expect.Equal(t, bounds(s), [2]uint64{11, 20})
+			expect.Equal(t, f.install(5, 1) != nil, true)
+			expect.Equal(t, f.install(10, 1, func() { expect.OK(s.DeleteRange(11, 12)) }) != nil, true)
+			expect.OK(f.install(15, 1))
+			expect.Equal(t, bounds(s), [2]uint64{13, 20})
 			// A snapshot that contradicts the log still clears it.
-			expect.OK(install(18, 2))
+			expect.OK(f.install(18, 2))
 		}
 		expect.Equal(t, bounds(s), [2]uint64{})
-		expect.OK(follower.Shutdown().Error())
-	}
+	})
+}
+
+func TestEntriesAfterASnapshotCanBeSentTwice(t *testing.T) {
+	withAndWithoutGuard(t, func(s *raftadapter.Store, snapshots raft.SnapshotStore, guarded bool) {
+		f := follow(t, s, snapshots)
+		expect.OK(f.install(10, 1))
+		expect.Equal(t, f.accepts(11, 12), true)
+		expect.Equal(t, f.accepts(11, 13), guarded)
+		expect.Is(t, s.GetLog(9, new(raft.Log)), raft.ErrLogNotFound)
+	})
+}
+
+func TestKillDuringAnInstallLeavesNoOldEntries(t *testing.T) {
+	withAndWithoutGuard(t, func(s *raftadapter.Store, snapshots raft.SnapshotStore, guarded bool) {
+		// The snapshot was stored, and the log not yet cleared.
+		expect.OK(s.StoreLogs(logs(1, 5)))
+		_, transport := raft.NewInmemTransport("")
+		sink := expect.Must(snapshots.Create(raft.SnapshotVersionMax, 10, 1, rafttest.Members("leader", "follower"), 1, transport))
+		expect.Must(io.WriteString(sink, emptyState))
+		expect.OK(sink.Close())
+		expect.Equal(t, follow(t, s, snapshots).accepts(11, 12), true)
+		expect.Equal(t, bounds(s) == [2]uint64{11, 12}, guarded)
+	})
 }

@@ -75,6 +75,11 @@ type gate struct {
 }
 
 func (g gate) Enter(ctx context.Context) (uint64, error) {
+	if settled := g.abandoned.Load(); g.strict && settled != nil {
+		if err := g.settle(ctx, *settled); err != nil {
+			return 0, err
+		}
+	}
 	r := g.Raft()
 	term := r.CurrentTerm()
 	var err error
@@ -97,11 +102,35 @@ func (g gate) Enter(ctx context.Context) (uint64, error) {
 	return term, err
 }
 
-func (g gate) Confirm(ctx context.Context, term uint64) error {
-	if !g.strict {
+func (g gate) Confirm(ctx context.Context, term uint64, writer bool) error {
+	if !g.strict && !writer {
 		return nil
 	}
 	return g.barrier(ctx, term)
+}
+
+// abandon notes a commit whose caller has stopped waiting for it. Statements
+// wait in its place, so that a read can tell whether it took effect.
+func (n *Node) abandon(answered <-chan struct{}) {
+	settled := make(chan struct{})
+	earlier := n.abandoned.Swap(&settled)
+	go func() {
+		defer close(settled)
+		if n.settle(context.Background(), answered) == nil && earlier != nil {
+			<-*earlier
+		}
+	}()
+}
+
+func (n *Node) settle(ctx context.Context, settled <-chan struct{}) error {
+	select {
+	case <-settled:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-n.closed:
+		return n.notLeader()
+	}
 }
 
 type replicator struct{ *Node }
@@ -121,7 +150,9 @@ func (r replicator) Commit(ctx context.Context, value []byte) (uint64, error) {
 		return 0, sqlite.NewError(codeAbort, fmt.Errorf("%w: %w", ErrNotCommitted, err))
 	}
 	var future raft.ApplyFuture
+	answered := make(chan struct{})
 	err := r.await(ctx, func() error {
+		defer close(answered)
 		future = r.Raft().Apply(value, 0)
 		return future.Error()
 	})
@@ -130,6 +161,7 @@ func (r replicator) Commit(ctx context.Context, value []byte) (uint64, error) {
 		// Raft gives these only for an entry that it did not put in its log.
 		return 0, r.notLeader()
 	case err != nil:
+		r.abandon(answered)
 		return 0, sqlite.NewError(codeIO, fmt.Errorf("%w: %w", ErrUnknownOutcome, err))
 	}
 	if refusal, ok := future.Response().(error); ok {

@@ -67,6 +67,8 @@ type Node struct {
 	// readyTerm is the last term in which this node, as leader, has applied
 	// all entries of earlier terms.
 	readyTerm atomic.Uint64
+	// abandoned is closed once raft has answered every commit that was given up on.
+	abandoned atomic.Pointer[chan struct{}]
 
 	checkpointDue chan struct{}
 	closed        chan struct{}
@@ -75,8 +77,8 @@ type Node struct {
 }
 
 // Open starts a node in dir, which holds its store and its database file. The
-// other arguments go to [raft.NewRaft], and the transport stays the caller's to
-// close. Form the cluster through [Node.Raft].
+// other arguments go to [raft.NewRaft], except that ShutdownOnRemove is ignored:
+// a removed node runs until Close. Form the cluster through [Node.Raft].
 func Open(dir string, config *raft.Config, snapshots raft.SnapshotStore, transport raft.Transport, opts ...Option) (*Node, error) {
 	n := &Node{options: options{maxTransaction: defaultMaxTransaction}, checkpointDue: make(chan struct{}, 1), closed: make(chan struct{})}
 	for _, apply := range opts {
@@ -144,7 +146,10 @@ func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotSto
 	if err != nil {
 		return err
 	}
-	r, err := raft.NewRaft(config, fsm{n}, latest, n.store, n.store.Snapshots(snapshots), transport)
+	// Only the caller that shuts raft down can wait for it to leave the database.
+	own := *config
+	own.ShutdownOnRemove = false
+	r, err := raft.NewRaft(&own, fsm{n}, latest, n.store, n.store.Snapshots(snapshots), transport)
 	if err != nil {
 		return err
 	}
@@ -162,13 +167,14 @@ func (n *Node) DB() *sql.DB { return n.strict }
 func (n *Node) LocalDB() *sql.DB { return n.local }
 
 // Raft returns the node's raft, for membership, leadership and snapshots. Do
-// not call its Apply or Restore.
+// not call its Apply, Restore or Shutdown.
 func (n *Node) Raft() *raft.Raft { return n.raft.Load() }
 
 // Store returns the node's store.
 func (n *Node) Store() *walstore.Store { return n.store.Store() }
 
-// Close shuts down raft, and closes the databases and the store.
+// Close shuts down raft, which closes the transport, and then closes the
+// databases and the store.
 func (n *Node) Close() (err error) {
 	n.closeOnce.Do(func() {
 		if r := n.Raft(); r != nil {

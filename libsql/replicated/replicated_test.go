@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -31,10 +32,11 @@ type cluster struct {
 	dir   string
 	net   rafttest.Network
 	nodes map[string]*Node
+	hold  sync.RWMutex
 }
 
 func newCluster(t *testing.T) *cluster {
-	c := &cluster{t, t.TempDir(), rafttest.Network{}, map[string]*Node{}}
+	c := &cluster{t: t, dir: t.TempDir(), net: rafttest.Network{}, nodes: map[string]*Node{}}
 	for _, id := range []string{"a", "b", "c"} {
 		c.start(id)
 	}
@@ -47,7 +49,7 @@ func newCluster(t *testing.T) *cluster {
 func (c *cluster) start(id string) *Node {
 	dir, config := filepath.Join(c.dir, id), rafttest.Config(id, 400*time.Millisecond)
 	config.TrailingLogs = 2
-	n := expect.Must(Open(dir, config, expect.Must(raft.NewFileSnapshotStore(dir, 1, io.Discard)), c.net.Join(id),
+	n := expect.Must(Open(dir, config, expect.Must(raft.NewFileSnapshotStore(dir, 1, io.Discard)), slowTransport{c.net.Join(id), &c.hold},
 		WithMaxTransaction(1<<20), WithStoreOptions(walstore.WithSegmentSize(1<<20), walstore.WithCacheSize(0))))
 	c.t.Cleanup(func() { _ = n.Close() })
 	c.nodes[id] = n

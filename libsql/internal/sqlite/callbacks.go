@@ -181,7 +181,14 @@ func wsPageCount(handle C.uintptr_t) (pages C.uint) {
 
 //export wsBeginWrite
 func wsBeginWrite(handle C.uintptr_t) C.int {
-	return attached(handle, func(a *attachment) error { return a.wal.BeginWrite() })
+	return attached(handle, func(a *attachment) error {
+		err := a.wal.BeginWrite()
+		if err == nil {
+			// A write that changes no page has no commit to vouch for it.
+			a.conn.unconfirmed, a.conn.writer = true, true
+		}
+		return err
+	})
 }
 
 //export wsEndWrite

@@ -38,7 +38,9 @@ type Conn struct {
 	inTx, autocommit, readOnlyTx bool
 	// unconfirmed says that the gate has yet to vouch for the latest snapshot.
 	unconfirmed bool
-	ticket      uint64
+	// writer says that the latest transaction took the write lock.
+	writer bool
+	ticket uint64
 }
 
 func openConn(config *Config, path string) (*Conn, error) {
@@ -144,7 +146,7 @@ func (c *Conn) before(ctx context.Context, query string) (err error) {
 		err = c.enterWAL(ctx)
 	}
 	if gate := c.config.Gate; gate != nil && err == nil {
-		c.unconfirmed = false
+		c.unconfirmed, c.writer = false, false
 		c.ticket, err = gate.Enter(ctx)
 	}
 	return err
@@ -156,7 +158,7 @@ func (c *Conn) confirm(ctx context.Context, reveals bool) error {
 	if c.config.Gate == nil || !c.unconfirmed || !reveals && c.attached[0].wal != nil && c.attached[0].wal.Writing() {
 		return nil
 	}
-	err := c.config.Gate.Confirm(ctx, c.ticket)
+	err := c.config.Gate.Confirm(ctx, c.ticket, c.writer)
 	c.unconfirmed = err != nil && !c.autocommit
 	return err
 }

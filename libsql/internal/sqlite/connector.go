@@ -47,8 +47,8 @@ type Gate interface {
 	// Enter is called before a statement that may take a new snapshot.
 	Enter(ctx context.Context) (ticket uint64, err error)
 	// Confirm is called before the results of a snapshot are returned, unless
-	// a commit has vouched for it.
-	Confirm(ctx context.Context, ticket uint64) error
+	// a commit has vouched for it. A writer is a transaction that took the write lock.
+	Confirm(ctx context.Context, ticket uint64, writer bool) error
 }
 
 // Connector opens connections. From the first until Close it keeps the database

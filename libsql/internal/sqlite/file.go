@@ -88,14 +88,20 @@ func openDBFile(v vfs, path string, create bool) (*dbFile, error) {
 }
 
 func (f *dbFile) close() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
 	C.ws_file_close(f.c)
 	C.free(unsafe.Pointer(f.c))
 	C.sqlite3_free_filename(f.name)
+	f.c, f.name = nil, nil
 }
 
 func (f *dbFile) call(op C.int, p unsafe.Pointer, size int, offset int64) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if f.c == nil {
+		return fmt.Errorf("%s: %w", f.path, walstore.ErrClosed)
+	}
 	if code := C.ws_file_call(f.c, op, p, C.int(size), C.int64_t(offset)); code != codeOK && code != codeShortRead {
 		return fmt.Errorf("%s: %w", f.path, codeError(code))
 	}

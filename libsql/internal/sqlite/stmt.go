@@ -201,7 +201,11 @@ func (s *statement) step(w watch, toEnd, gated bool) (C.ws_result, error) {
 	// A violated constraint tells of the data, just as a row does.
 	if gated && (err == nil || r.code&0xff == codeConstraint) {
 		if refusal := c.confirm(w.ctx, err != nil || r.columns > 0); refusal != nil {
-			C.sqlite3_reset(s.c)
+			// A reset commits a write with RETURNING, unless its context has ended.
+			ended, cancel := context.WithCancel(w.ctx)
+			cancel()
+			c.ctx = ended
+			_ = c.check(C.sqlite3_reset(s.c))
 			return r, refusal
 		}
 	}

@@ -111,13 +111,17 @@ func (db *DB) hashFile(pageSize, first, last uint32, skip func(page uint32) bool
 }
 
 // Adopt takes the file as the start of a replicated database that has none yet.
+// It must be empty, as it is on every other node.
 func (db *DB) Adopt() error {
 	db.checkpointing.Lock()
 	defer db.checkpointing.Unlock()
 	if db.saved.applied > 0 || db.saved.target > 0 || db.saved.restoring {
 		return nil
 	}
-	return db.adoptFile(true)
+	if err := db.adoptFile(true); err != nil || db.saved.pages <= 1 {
+		return err
+	}
+	return fmt.Errorf("%w: the database file has data that did not come through raft; a node starts without one", walstore.ErrInvalid)
 }
 
 // adoptFile records the file as it is. There are no frames that it must match.

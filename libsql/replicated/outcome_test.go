@@ -1,0 +1,120 @@
+//go:build cgo
+
+package replicated
+
+import (
+	"context"
+	"errors"
+	"io"
+	"os"
+	"path/filepath"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/internal/rafttest"
+	"github.com/walstore/walstore/internal/sqltest"
+)
+
+// slowTransport holds up entries, but not heartbeats, while its lock is held.
+type slowTransport struct {
+	*raft.InmemTransport
+	hold *sync.RWMutex
+}
+
+func (slowTransport) AppendEntriesPipeline(raft.ServerID, raft.ServerAddress) (raft.AppendPipeline, error) {
+	return nil, raft.ErrPipelineReplicationNotSupported
+}
+
+func (s slowTransport) AppendEntries(id raft.ServerID, to raft.ServerAddress, request *raft.AppendEntriesRequest, reply *raft.AppendEntriesResponse) error {
+	if len(request.Entries) > 0 {
+		s.hold.RLock()
+		defer s.hold.RUnlock()
+	}
+	return s.InmemTransport.AppendEntries(id, to, request, reply)
+}
+
+// timeOut runs a statement while no entry can commit, and lets them go a
+// moment after it has failed.
+func (c *cluster) timeOut(n *Node, statement func(context.Context) error) error {
+	ctx, cancel := context.WithCancel(c.t.Context())
+	defer cancel()
+	c.hold.Lock()
+	stored := n.Raft().LastIndex()
+	go func() {
+		defer cancel()
+		_ = rafttest.Eventually(func() error {
+			return map[bool]error{true: errors.New("no entry yet")}[n.Raft().LastIndex() == stored && ctx.Err() == nil]
+		})
+	}()
+	err := statement(ctx)
+	time.AfterFunc(100*time.Millisecond, c.hold.Unlock)
+	return err
+}
+
+func TestReadSettlesAnUnknownOutcome(t *testing.T) {
+	c := newCluster(t)
+	n := c.nodes[c.leader("")]
+	expect.Is(t, c.timeOut(n, func(ctx context.Context) error {
+		_, err := n.DB().ExecContext(ctx, "INSERT INTO t VALUES (1)")
+		return err
+	}), ErrUnknownOutcome)
+	expect.Equal(t, run(n.DB(), "SELECT count(*) FROM t"), "1")
+}
+
+func TestRefusedReturningCommitsNothing(t *testing.T) {
+	c := newCluster(t)
+	n := c.nodes[c.leader("")]
+	conn := expect.Must(n.DB().Conn(t.Context()))
+	defer func() { expect.OK(conn.Close()) }()
+	insert := expect.Must(conn.PrepareContext(t.Context(), "INSERT INTO t VALUES ('unknown')"))
+	defer func() { expect.OK(insert.Close()) }()
+	expect.Is(t, c.timeOut(n, func(ctx context.Context) error {
+		return conn.QueryRowContext(ctx, "INSERT INTO t VALUES ('refused') RETURNING b").Scan(new(string))
+	}), context.Canceled)
+	expect.Equal(t, run(n.DB(), "SELECT count(*) FROM t"), "0")
+	// The next error on the connection is its own.
+	expect.Is(t, c.timeOut(n, func(ctx context.Context) error {
+		_, err := insert.ExecContext(ctx)
+		return err
+	}), ErrUnknownOutcome)
+	c.agree("SELECT b FROM t", "unknown")
+}
+
+func TestCutOffLeaderAcknowledgesNoWriteThatChangesNothing(t *testing.T) {
+	c := newCluster(t)
+	old := c.leader("")
+	c.net.Isolate(old)
+	_, err := try(c.nodes[old].LocalDB(), "DELETE FROM t WHERE b = 1")
+	expect.Is(t, err, ErrNotCommitted)
+}
+
+func TestRemovedNodeRunsUntilItIsClosed(t *testing.T) {
+	c := newCluster(t)
+	id := c.leader("")
+	n := c.nodes[id]
+	run(n.DB(), sqltest.Fill(100, 3000))
+	pinned := expect.Must(fsm{n}.Snapshot()).(snapshot)
+	expect.OK(n.wal.CheckpointNow())
+	expect.OK(n.Raft().RemoveServer(raft.ServerID(id), 0, 0).Error())
+	c.leader(id)
+	expect.Equal(t, n.Raft().State(), raft.Follower)
+	c.stop(id)
+	expect.Is(t, pinned.reader.WriteImage(io.Discard), walstore.ErrClosed)
+}
+
+func TestNewNodeRefusesAnExistingDatabase(t *testing.T) {
+	c, dir := newCluster(t), t.TempDir()
+	c.stop("a")
+	data := expect.Must(os.ReadFile(filepath.Join(c.dir, "a", FileName)))
+	expect.OK(os.WriteFile(filepath.Join(dir, FileName), data, 0o600))
+	for range 2 {
+		_, err := Open(dir, rafttest.Config("d", time.Second), raft.NewInmemSnapshotStore(), c.net.Join("d"))
+		expect.Is(t, err, walstore.ErrInvalid)
+	}
+	expect.Equal(t, string(expect.Must(os.ReadFile(filepath.Join(dir, FileName)))) == string(data), true)
+}

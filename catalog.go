@@ -55,14 +55,19 @@ type logState struct {
 	extents extents
 	// next is the index of an entry that is appended without one.
 	next uint64
-	// dropped is the index through which the latest prefix truncation cut.
+	// dropped is the last index that the latest prefix truncation deleted.
 	dropped     uint64
 	commitIndex uint64
 	retention   Retention
 	state       map[string][]byte
 	// cuts counts the truncations that let indexes be used again.
 	cuts uint64
+	// cutFrom holds the first index of the latest few. It is not stored.
+	cutFrom []uint64
 }
+
+// cutsRemembered bounds logState.cutFrom.
+const cutsRemembered = 64
 
 // change is one step of a batch: a control, or else entries.
 type change struct {
@@ -118,6 +123,7 @@ func (c *catalog) apply(seq, base uint64, ch *chunk) error {
 	var failed error
 	for i := range ch.records {
 		r := &ch.records[i]
+		seg.stored += uint64(r.size())
 		if r.kind == kindEntry {
 			c.stageEntry(seg, r, ch.time)
 		} else {
@@ -131,11 +137,10 @@ func (c *catalog) apply(seq, base uint64, ch *chunk) error {
 }
 
 func (c *catalog) stageEntry(seg *segment, r *record, now int64) {
-	if seg.stored == 0 {
+	if seg.created == 0 {
 		seg.created = now
 	}
 	size := uint64(r.size())
-	seg.stored += size
 	var open *change
 	if n := len(c.pending); n > 0 && c.pending[n-1].control == nil && c.pending[n-1].log == r.log {
 		open = &c.pending[n-1]
@@ -207,7 +212,7 @@ func (c *catalog) applyEntries(ch *change) error {
 		}
 		if e.first <= l.dropped {
 			l.dropped = 0
-			l.cuts++
+			l.noteCut(0)
 		}
 		l.extents.insert(len(l.extents), e)
 		l.next = e.last + 1
@@ -237,8 +242,10 @@ func (c *catalog) applyControl(ctl *control) {
 	case opUnset:
 		c.unset(l, string(ctl.key))
 	case opDropThrough:
+		if last, ok := l.extents.floor(ctl.number); ok {
+			l.dropped = last
+		}
 		l.extents.dropThrough(ctl.number)
-		l.dropped = ctl.number
 		c.truncations++
 	case opDropFrom:
 		l.dropFrom(ctl.number)
@@ -264,8 +271,13 @@ func (c *catalog) digestChange(ctl *control) uint64 {
 func (l *logState) dropFrom(index uint64) {
 	l.extents.dropFrom(index)
 	l.next = max(1, min(l.next-1, index-1)+1)
-	l.cuts++
+	l.noteCut(index)
 	l.clampCommitIndex()
+}
+
+func (l *logState) noteCut(from uint64) {
+	l.cuts++
+	l.cutFrom = append(l.cutFrom[max(0, len(l.cutFrom)+1-cutsRemembered):], from)
 }
 
 func (l *logState) clampCommitIndex() {

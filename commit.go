@@ -58,7 +58,7 @@ func (s *Store) resolve(r *request, growth *int) error {
 			return errOvertaken
 		}
 	case reqExpire:
-		if l := r.log.state; l.cuts != r.cuts || l.retention == (Retention{}) {
+		if l := r.log.state; l.cuts != r.cuts || l.retention != r.retention {
 			return errOvertaken
 		}
 		return r.resolveDelete()

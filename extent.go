@@ -25,12 +25,20 @@ func (e *extent) count() uint32 { return e.to - e.from }
 // touches reports whether any of the entries lie in a segment.
 func (e *extent) touches(seq uint64) bool { return e.seg.seq <= seq && seq <= e.through }
 
-// bytes estimates the stored size from the part's average.
+// bytes estimates the stored size: the part's average, as far as there is room
+// for it between the entries' neighbours.
 func (e *extent) bytes() uint64 {
 	if e.part == nil {
 		return 0
 	}
-	return e.part.bytes * uint64(e.count()) / uint64(e.part.count())
+	average := e.part.bytes * uint64(e.count()) / uint64(e.part.count())
+	switch {
+	case e.to < e.part.count():
+		return min(average, e.part.span(e.from, e.to))
+	case e.from > 0 && e.through == e.seg.seq:
+		return min(average, uint64(e.seg.size())-uint64(e.part.slot(e.from))*slotSize)
+	}
+	return average
 }
 
 // seek returns the rank of the first entry at or after index, which must not

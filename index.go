@@ -76,6 +76,9 @@ func (p *part) slot(rank uint32) uint32 {
 	return p.groups[lo].high<<16 | uint32(p.low[rank])
 }
 
+// span returns the distance in bytes between the starts of two entries.
+func (p *part) span(from, to uint32) uint64 { return uint64(p.slot(to)-p.slot(from)) * slotSize }
+
 // member returns how many entries precede this one in the same record.
 func (p *part) member(rank uint32) uint32 {
 	if rank == 0 || p.low[rank-1]+1 != p.low[rank] {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"iter"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/walstore/walstore/internal/inner"
@@ -16,7 +17,8 @@ const pollInterval = 10 * time.Millisecond
 
 // Entries yields the entries from an index on, up to the end of the log. If the
 // entries ahead of it are deleted, or those behind it replaced, it ends with
-// [ErrDeleted]. Any error is the last thing yielded.
+// [ErrDeleted]. It also does if it can no longer tell, as may happen on a
+// [ReadOnly] store whose writer has restarted. Any error is the last thing yielded.
 func (l *Log) Entries(from uint64) iter.Seq2[Entry, error] {
 	return func(yield func(Entry, error) bool) { (&cursor{l: l, next: from}).drain(yield) }
 }
@@ -77,9 +79,9 @@ type cursor struct {
 	backward, done bool
 	// strict says that no entry from next on may be skipped.
 	strict bool
-	// last is the entry yielded last, and cuts the log's count at that time.
+	// last is the entry yielded last, which still stood in the era seen.
 	last Position
-	cuts uint64
+	seen era
 	// floor is the log's first index when a backward walk began.
 	floor uint64
 }
@@ -87,14 +89,14 @@ type cursor struct {
 // drain yields what there is, and reports whether the caller wants more.
 func (c *cursor) drain(yield func(Entry, error) bool) bool {
 	for {
-		index, cuts, ok, err := c.seek()
+		index, ok, err := c.seek()
 		if err == nil && !ok {
 			return true
 		}
 		var e inner.Entry
 		if err == nil {
 			c.strict = true
-			if err = c.l.read(index, &e); errors.Is(err, ErrNotFound) || err == nil && c.l.cuts() != cuts {
+			if err = c.l.read(index, &e); errors.Is(err, ErrNotFound) || err == nil && c.stale() {
 				continue // seek says what happened
 			}
 		}
@@ -102,7 +104,7 @@ func (c *cursor) drain(yield func(Entry, error) bool) bool {
 			yield(Entry{}, err)
 			return false
 		}
-		c.last, c.cuts = Position{index, RecordID(e.ID)}, cuts
+		c.last = Position{index, RecordID(e.ID)}
 		if c.backward {
 			c.next, c.done = index-1, index == 0
 		} else {
@@ -114,19 +116,25 @@ func (c *cursor) drain(yield func(Entry, error) bool) bool {
 	}
 }
 
-func (l *Log) cuts() uint64 {
-	l.s.mu.RLock()
-	defer l.s.mu.RUnlock()
-	return l.state.cuts
+// era changes whenever an index may have come to mean another entry.
+type era struct{ cuts, doubts uint64 }
+
+// era returns the log's present one. The caller holds Store.mu.
+func (l *Log) era() era { return era{l.state.cuts, l.doubts} }
+
+func (c *cursor) stale() bool {
+	c.l.s.mu.RLock()
+	defer c.l.s.mu.RUnlock()
+	return c.l.era() != c.seen
 }
 
 // seek returns the next index, if there is one now.
-func (c *cursor) seek() (index, cuts uint64, ok bool, err error) {
+func (c *cursor) seek() (index uint64, ok bool, err error) {
 	l := c.l
 	l.s.mu.RLock()
 	defer l.s.mu.RUnlock()
 	if err := l.usable(); err != nil || c.done {
-		return 0, 0, false, err
+		return 0, false, err
 	}
 	state := l.state
 	if c.backward {
@@ -141,18 +149,24 @@ func (c *cursor) seek() (index, cuts uint64, ok bool, err error) {
 	if c.backward {
 		skipped = c.last.ID != 0 && !ok && c.last.Index > c.floor
 	}
-	if skipped || c.last.ID != 0 && state.cuts != c.cuts && !c.lastStands(state) {
-		return 0, 0, false, fmt.Errorf("log %q at index %d: %w", l.name, c.next, ErrDeleted)
+	if skipped || c.last.ID != 0 && l.era() != c.seen && !c.lastStands() {
+		return 0, false, fmt.Errorf("log %q at index %d: %w", l.name, c.next, ErrDeleted)
 	}
-	return index, state.cuts, ok, nil
+	c.seen = l.era()
+	return index, ok, nil
 }
 
-// lastStands reports whether the entry yielded last outlived a truncation of
-// the log's end: it is where it was, or it has gone with the log's front.
-func (c *cursor) lastStands(state *logState) bool {
+// lastStands reports whether the entry yielded last is known not to have been
+// replaced since the era seen.
+func (c *cursor) lastStands() bool {
+	state := c.l.state
+	cuts, remembered := state.cuts-c.seen.cuts, uint64(len(state.cutFrom))
+	if c.l.doubts == c.seen.doubts && cuts <= remembered {
+		return c.last.Index < slices.Min(state.cutFrom[remembered-cuts:])
+	}
 	var loc location
 	if !state.extents.locate(c.last.Index, &loc) {
-		return c.last.Index <= state.dropped
+		return cuts == 0 && c.last.Index <= state.dropped
 	}
 	return loc.at+address(loc.member) == c.last.ID.address()
 }

@@ -96,7 +96,7 @@ func (j *janitor) rollByAge() error {
 	s := j.s
 	s.mu.RLock()
 	seg := s.cat.active()
-	old := s.segmentAge > 0 && seg.stored > 0 && time.Since(time.Unix(0, seg.created)) >= s.segmentAge
+	old := s.segmentAge > 0 && seg.created != 0 && time.Since(time.Unix(0, seg.created)) >= s.segmentAge
 	s.mu.RUnlock()
 	if !old {
 		return nil
@@ -290,7 +290,7 @@ func (j *janitor) reclaim() error {
 	live, active := s.cat.usage(), s.cat.active()
 	dead := func(seg *segment) bool {
 		_, needed := live[seg.seq]
-		return !needed && seg.seq >= j.start && seg.stored > 0
+		return !needed && seg.seq >= j.start && seg.created != 0
 	}
 	worthIt, roll := slices.ContainsFunc(s.cat.segments, dead), dead(active)
 	s.mu.RUnlock()

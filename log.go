@@ -23,6 +23,9 @@ type Log struct {
 	kind inner.Kind
 	// state is guarded by Store.mu.
 	state *logState
+	// doubts counts the times that a read-only store may have shown entries
+	// which the writer then gave up. It is guarded likewise.
+	doubts uint64
 
 	dropped, owned atomic.Bool
 
@@ -106,7 +109,9 @@ func (l *Log) encode(r *request, zstdPages bool) error {
 	if r.async {
 		r.own()
 	}
-	return r.encode(l.flags(), codec.Codec(s.compression), zstdPages || s.compression == Zstd)
+	err := r.encode(l.flags(), codec.Codec(s.compression), zstdPages || s.compression == Zstd)
+	r.held = max(r.bytes, len(r.arena))
+	return err
 }
 
 func (l *Log) newAppend(entries []Entry, async bool) (*request, error) {

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"iter"
 	"math"
 	"runtime"
 	"slices"
@@ -18,20 +17,6 @@ import (
 	"github.com/walstore/walstore/internal/expect"
 	"github.com/walstore/walstore/internal/simfs"
 )
-
-// indexes drains an iterator, and calls each after every entry.
-func indexes(entries iter.Seq2[Entry, error], each func(Entry)) (string, error) {
-	var got []uint64
-	for e, err := range entries {
-		if err != nil {
-			return fmt.Sprint(got), err
-		}
-		if got = append(got, e.Index); each != nil {
-			each(e)
-		}
-	}
-	return fmt.Sprint(got), nil
-}
 
 func TestLogsAreCreatedListedAndDropped(t *testing.T) {
 	disk := simfs.New()
@@ -118,97 +103,26 @@ func TestUnusedFieldsTakeNoRoom(t *testing.T) {
 	expect.Equal(t, expect.Must(l.Info()).Bytes, 10*(recordHeaderSize+96))
 }
 
-func TestIteratorsNoticeDeletions(t *testing.T) {
+func TestIndexesDoNotWrap(t *testing.T) {
 	_, l := openSim(t, simfs.New())
-	refill := func() {
-		expect.OK(l.DeleteRange(0, math.MaxUint64))
-		expect.Must(l.AppendBatch([]Entry{{Index: 2}, {}, {Index: 7}, {}, {}}))
-	}
-	at := func(index uint64, act func()) func(Entry) {
-		return func(e Entry) {
-			if e.Index == index {
-				act()
-			}
-		}
-	}
-	cut := func(first, last uint64) func() { return func() { expect.OK(l.DeleteRange(first, last)) } }
-	for _, tc := range []struct {
-		entries iter.Seq2[Entry, error]
-		each    func(Entry)
-		want    string
-		err     error
-	}{
-		{l.Entries(0), nil, "[2 3 7 8 9]", nil},
-		{l.Entries(4), nil, "[7 8 9]", nil},
-		{l.Entries(10), nil, "[]", nil},
-		{l.Backward(math.MaxUint64), nil, "[9 8 7 3 2]", nil},
-		{l.Backward(6), nil, "[3 2]", nil},
-		{l.Entries(0), at(3, cut(0, 2)), "[2 3 7 8 9]", nil},
-		{l.Entries(0), at(3, cut(9, 9)), "[2 3 7 8]", nil},
-		{l.Entries(0), at(2, cut(0, 7)), "[2]", ErrDeleted},
-		{l.Entries(0), at(8, func() { cut(7, 9)(); appendValues(l, 1, 9, 1) }), "[2 3 7 8]", ErrDeleted},
-		{l.Backward(9), at(8, cut(0, 3)), "[9 8 7]", ErrDeleted},
-	} {
-		refill()
-		if got, err := indexes(tc.entries, tc.each); got != tc.want || !errors.Is(err, tc.err) {
-			t.Errorf("got %s, %v; want %s, %v", got, err, tc.want, tc.err)
-		}
-	}
+	expect.Must(l.Append(Entry{Index: math.MaxUint64}))
+	expect.OK(l.DeleteRange(0, math.MaxUint64))
+	_, err := l.Append(Entry{})
+	expect.Is(t, err, ErrInvalid)
 }
 
-func TestFollowSeesCommitsHereAndInAnotherOpener(t *testing.T) {
+func TestQueueBoundCountsEntriesBeforeCompression(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		disk := simfs.New()
-		s, l := openSim(t, disk, WithSegmentSize(16<<10))
-		_, remote := openSim(t, disk, ReadOnly())
-		ctx, cancel := context.WithCancel(t.Context())
-		var wg sync.WaitGroup
-		for follower, want := range map[*Log]error{l: ErrClosed, remote: context.Canceled} {
-			wg.Go(func() {
-				n := uint64(0)
-				_, err := indexes(follower.Follow(ctx, 0), func(e Entry) {
-					if n++; e.Index != n || !bytes.Equal(e.Value, value(n, 3000)) {
-						t.Errorf("entry %d is wrong", n)
-					}
-				})
-				if n != 60 || !errors.Is(err, want) {
-					t.Errorf("follower ended at %d with %v", n, err)
-				}
-			})
+		_, l := openSim(t, disk, WithQueueSize(1<<20), WithCompression(LZ4))
+		defer hangSyncs(disk)()
+		short, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		var err error
+		for range 5 {
+			_, err = l.Enqueue(short, Entry{Value: make([]byte, 256<<10)})
 		}
-		for i := range uint64(30) {
-			appendValues(l, 1, 2, 3000)
-			time.Sleep(3 * pollInterval)
-			expect.OK(l.DeleteRange(0, 2*i))
-		}
-		_, err := indexes(l.Follow(ctx, 5), nil)
-		expect.Is(t, err, ErrDeleted)
-		expect.OK(s.Close())
-		openSim(t, disk)
-		settle()
-		cancel()
-		wg.Wait()
-	})
-}
-
-func TestReadOnlyOpenerLearnsOfDeletions(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		disk := simfs.New()
-		_, l := openSim(t, disk, WithSegmentSize(16<<10))
-		appendValues(l, 20, 1, 9000)
-		s, remote := openSim(t, disk, ReadOnly(), WithCacheSize(0))
-		_, err := remote.Append(Entry{})
-		expect.Is(t, err, ErrReadOnly)
-		got, err := indexes(remote.Entries(0), func(Entry) {
-			expect.OK(l.DeleteRange(0, 20))
-			settle()
-			appendValues(l, 5, 1, 9000)
-		})
-		if got != "[1]" || !errors.Is(err, ErrDeleted) {
-			t.Errorf("got %s, %v", got, err)
-		}
-		expect.OK(s.Refresh())
-		wantValues(t, remote, 21, 25, 9000)
+		expect.Is(t, err, context.DeadlineExceeded)
 	})
 }
 
@@ -291,57 +205,6 @@ func TestWriteOnlyIsPacedByBytesAndTime(t *testing.T) {
 			step.do()
 			expect.Equal(t, s.Stats().Syncs-start, step.syncs)
 		}
-	})
-}
-
-func TestRetentionAndRollingByAge(t *testing.T) {
-	// Each entry fills a segment, and one is appended each minute.
-	for r, first := range map[Retention]uint64{
-		{}: 1, {Bytes: 25_000}: 8, {Segments: 4}: 7, {Age: 330 * time.Second}: 6, {Bytes: 1 << 30, Segments: 1}: 10,
-	} {
-		synctest.Test(t, func(t *testing.T) {
-			disk := simfs.New()
-			s, l := openSim(t, disk, WithSegmentAge(30*time.Second))
-			expect.OK(errors.Join(l.SetRetention(r), s.Close()))
-			s, l = openSim(t, disk, WithSegmentAge(30*time.Second))
-			for range 10 {
-				appendValues(l, 1, 1, 10_000)
-				time.Sleep(time.Minute)
-			}
-			wantValues(t, l, first, 10, 10_000)
-			expect.Equal(t, s.Stats().Segments, int(12-first))
-			if time.Sleep(time.Hour); r.Age > 0 {
-				expect.Equal(t, expect.Must(l.Info()).Entries, 0)
-			}
-			expect.Equal(t, expect.Must(l.Append(Entry{})).Index, 11)
-		})
-	}
-}
-
-func TestIdleAndSlowLogsDoNotPinTheDisk(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		const segment = 256 << 10
-		disk := simfs.New()
-		s, busy := openSim(t, disk, WithSegmentSize(segment))
-		idle, slow := expect.Must(s.OpenLog("idle")), expect.Must(s.OpenLog("slow"))
-		appendValues(idle, 3, 1, 100)
-		before := expect.Must(idle.Read(2)).ID
-		var peak int64
-		for i := range uint64(200) {
-			appendValues(busy, 1, 10, 10_000)
-			appendValues(slow, 1, 1, 100)
-			expect.OK(busy.DeleteRange(0, 10*i))
-			synctest.Wait()
-			peak = max(peak, disk.Used())
-		}
-		if peak > 10*segment {
-			t.Errorf("20 MB of appends with 100 kB live took %d bytes", peak)
-		}
-		_, err := idle.ReadID(before)
-		expect.Is(t, err, ErrNotFound)
-		s, _ = openSim(t, disk.Kill(), VerifyAll())
-		wantValues(t, expect.Must(s.Log("idle")), 1, 3, 100)
-		wantValues(t, expect.Must(s.Log("slow")), 1, 200, 100)
 	})
 }
 

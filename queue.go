@@ -34,8 +34,11 @@ type request struct {
 	// control is also written after the entries of an append, if its op is set.
 	control     control
 	first, last uint64
-	// cuts is the log's count when a move or an expiry chose its entries.
-	cuts uint64
+	// cuts and retention are the log's when a move or an expiry chose its entries.
+	cuts      uint64
+	retention Retention
+	// held is the memory that an enqueued batch is charged with.
+	held int
 	// exact says that an index of 0 is meant as such.
 	exact bool
 	sync  bool
@@ -113,7 +116,7 @@ func (s *Store) enqueue(ctx context.Context, r *request) (uint64, error) {
 	q := &s.queue
 	q.mu.Lock()
 	// A batch larger than the bound goes in alone.
-	for q.asyncBytes > 0 && q.asyncBytes+r.bytes > s.queueSize && !q.closing {
+	for q.asyncBytes > 0 && q.asyncBytes+r.held > s.queueSize && !q.closing {
 		if q.room == nil {
 			q.room = make(chan struct{})
 		}
@@ -131,7 +134,7 @@ func (s *Store) enqueue(ctx context.Context, r *request) (uint64, error) {
 	if err != nil {
 		return 0, err
 	}
-	q.asyncBytes += r.bytes
+	q.asyncBytes += r.held
 	if lead {
 		go s.lead(nil)
 	}
@@ -171,7 +174,9 @@ func (l *Log) reserve(r *request) error {
 	for i := range r.entries {
 		e := &r.entries[i]
 		if e.Index == 0 && !r.exact {
-			e.Index = next
+			if e.Index = next; next == 0 {
+				return fmt.Errorf("%w: log %q has used its highest index", ErrInvalid, l.name)
+			}
 		}
 		if some && e.Index <= last {
 			return fmt.Errorf("%w: index %d does not increase on %d in log %q", ErrInvalid, e.Index, last, l.name)
@@ -296,7 +301,7 @@ func (q *queue) finishAsync(r *request) {
 	if r.err != nil && q.broken[r.log] == nil && !r.log.dropped.Load() {
 		q.broken[r.log] = fmt.Errorf("log %q lost the entries enqueued from index %d on: %w", r.log.name, r.entries[0].Index, r.err)
 	}
-	q.asyncBytes -= r.bytes
+	q.asyncBytes -= r.held
 	if q.room != nil {
 		close(q.room)
 		q.room = nil

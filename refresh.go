@@ -118,7 +118,7 @@ func (s *Store) reload() error {
 	for id, log := range s.handles {
 		if state := l.cat.logs[id]; state != nil {
 			if unsure {
-				state.cuts = log.state.cuts + 1
+				log.doubts++
 			}
 			log.state = state
 		} else {

@@ -149,6 +149,9 @@ func (l *loader) skipDamage(bad *badChunk) (bool, error) {
 		return false, nil
 	}
 	if c, err = l.sc.at(found.seq, found.offset, found.base, found.base); err != nil {
+		if _, bad := asBadChunk(err); bad {
+			return false, nil // a live writer has freed it, and the loss is recorded
+		}
 		return false, err
 	}
 	if found.offset > 0 {

@@ -12,7 +12,7 @@ import (
 // limit that is set allows it, in the background and a segment's worth at a
 // time, so a log keeps somewhat more than asked. The zero value keeps all.
 type Retention struct {
-	// Bytes keeps about this much of the newest entries, as stored.
+	// Bytes keeps at least this much of the newest entries, as stored.
 	Bytes int64
 	// Age keeps the entries appended within this time, whatever their Time.
 	Age time.Duration
@@ -42,12 +42,13 @@ func (l *logState) expired(now time.Time) (uint64, bool) {
 	var newer uint64
 	segments := make(map[*segment]bool)
 	cut := -1
-	for i := len(x) - 1; i >= 0 && cut < 0; i-- {
+	for i := len(x) - 1; i >= 0 && cut < 0; {
 		segments[x[i].seg] = true
 		if r.Bytes > 0 && newer >= uint64(r.Bytes) || r.Segments > 0 && len(segments) > r.Segments {
 			cut = i
 		}
-		newer += x[i].bytes()
+		bytes, n := x[:i+1].lastPart()
+		newer, i = newer+bytes, i-n
 	}
 	// Age goes from the front, so that a clock that was set back cannot take
 	// young entries along.
@@ -60,11 +61,36 @@ func (l *logState) expired(now time.Time) (uint64, bool) {
 	return x[cut].last, true
 }
 
+// lastPart returns how many of the last extents share a part, and the least
+// that they can take. The index knows only the size of a whole part, so deleted
+// entries are charged with all the room up to their successors.
+func (x extents) lastPart() (bytes uint64, n int) {
+	end := x[len(x)-1]
+	p, rank := end.part, end.to
+	var live, deleted uint64
+	for ; n < len(x); n++ {
+		e := &x[len(x)-1-n]
+		if e.part != p || e.to > rank {
+			break
+		}
+		if live += uint64(e.count()) * slotSize; e.to < rank {
+			deleted += p.span(e.to, rank)
+		}
+		rank = e.from
+	}
+	// A part's last entry has no successor, and may be of any size.
+	if end.to < p.count() {
+		return live, n
+	}
+	return max(live, p.bytes-min(p.bytes, deleted+p.span(0, rank))), n
+}
+
 func (s *Store) applyRetention() (err error) {
 	type expiry struct {
 		name       string
 		id         uint32
 		last, cuts uint64
+		retention  Retention
 	}
 	var due []expiry
 	now := time.Now()
@@ -74,7 +100,7 @@ func (s *Store) applyRetention() (err error) {
 			continue
 		}
 		if last, ok := l.expired(now); ok {
-			due = append(due, expiry{l.name, l.id, last, l.cuts})
+			due = append(due, expiry{l.name, l.id, last, l.cuts, l.retention})
 		}
 	}
 	s.mu.RUnlock()
@@ -82,7 +108,7 @@ func (s *Store) applyRetention() (err error) {
 		l, failed := s.Log(e.name)
 		if failed == nil && l.id == e.id {
 			r := s.newRequest(reqExpire, l, true)
-			r.last, r.cuts = e.last, e.cuts
+			r.last, r.cuts, r.retention = e.last, e.cuts, e.retention
 			failed = s.run(r)
 		}
 		if !errors.Is(failed, ErrNotFound) && !errors.Is(failed, errOvertaken) {

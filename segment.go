@@ -33,9 +33,9 @@ type segment struct {
 	pages uint64
 	// checksum is that of the last chunk, and by chaining of all of them.
 	checksum uint32
-	// created and modified are the times of the first entry and last chunk.
+	// created and modified are the times of the first entry, or 0, and of the last chunk.
 	created, modified int64
-	// stored is the size of all entry records. carried is the part of that
+	// stored is the size of all records. carried is the part of that
 	// which continues an entry begun in an earlier segment.
 	stored, carried uint64
 	// parts is nil once the index is on disk; extents keep what they need.

@@ -191,6 +191,7 @@ func TestBackgroundFailureReachesEveryWaiter(t *testing.T) {
 func TestWriteOnlyIsPacedByBytesAndTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s, l := openSim(t, simfs.New(), WithDurability(WriteOnly), WithSyncEvery(10*pageSize, 100*time.Millisecond))
+		synctest.Wait() // marking the new file's size takes a sync of its own
 		start := s.Stats().Syncs
 		for _, step := range []struct {
 			do    func()

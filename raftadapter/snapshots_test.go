@@ -47,10 +47,11 @@ func (calls callsReader) Read([]byte) (int, error) {
 	return 0, io.EOF
 }
 
-func (f follower) accepts(first, last uint64) bool {
+// accepts sends the entries that follow a snapshot at index 10.
+func (f follower) accepts(last uint64) bool {
 	var reply raft.AppendEntriesResponse
 	expect.OK(f.leader.AppendEntries("follower", "follower", &raft.AppendEntriesRequest{
-		RPCHeader: fromLeader, Term: 2, PrevLogEntry: first - 1, PrevLogTerm: 1, Entries: logs(first, last),
+		RPCHeader: fromLeader, Term: 2, PrevLogEntry: 10, PrevLogTerm: 1, Entries: logs(11, last),
 	}, &reply))
 	return reply.Success
 }
@@ -66,7 +67,7 @@ func TestLateSnapshotDoesNotTakeAcknowledgedEntries(t *testing.T) {
 	withAndWithoutGuard(t, func(s *raftadapter.Store, snapshots raft.SnapshotStore, guarded bool) {
 		f := follow(t, s, snapshots)
 		expect.OK(f.install(10, 1))
-		expect.Equal(t, f.accepts(11, 20), true)
+		expect.Equal(t, f.accepts(20), true)
 		expect.OK(f.install(10, 1))
 		if guarded {
 			expect.Equal(t, f.install(5, 1) != nil, true)
@@ -84,8 +85,8 @@ func TestEntriesAfterASnapshotCanBeSentTwice(t *testing.T) {
 	withAndWithoutGuard(t, func(s *raftadapter.Store, snapshots raft.SnapshotStore, guarded bool) {
 		f := follow(t, s, snapshots)
 		expect.OK(f.install(10, 1))
-		expect.Equal(t, f.accepts(11, 12), true)
-		expect.Equal(t, f.accepts(11, 13), guarded)
+		expect.Equal(t, f.accepts(12), true)
+		expect.Equal(t, f.accepts(13), guarded)
 		expect.Is(t, s.GetLog(9, new(raft.Log)), raft.ErrLogNotFound)
 	})
 }
@@ -98,7 +99,7 @@ func TestKillDuringAnInstallLeavesNoOldEntries(t *testing.T) {
 		sink := expect.Must(snapshots.Create(raft.SnapshotVersionMax, 10, 1, rafttest.Members("leader", "follower"), 1, transport))
 		expect.Must(io.WriteString(sink, emptyState))
 		expect.OK(sink.Close())
-		expect.Equal(t, follow(t, s, snapshots).accepts(11, 12), true)
+		expect.Equal(t, follow(t, s, snapshots).accepts(12), true)
 		expect.Equal(t, bounds(s) == [2]uint64{11, 12}, guarded)
 	})
 }

@@ -42,13 +42,13 @@ func TestRetentionDoesNotCountDeletedEntries(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			s, l := openSim(t, simfs.New(), WithSegmentSize(256<<10))
 			other := expect.Must(s.OpenLog("other"))
-			expect.OK(l.SetRetention(Retention{Bytes: 10_000}))
 			for i := range uint64(40) {
 				appendValues(l, 1, 1, 100)
 				appendValues(other, 1, 1, size)
 				appendValues(l, 1, 1, size)
 				expect.OK(l.DeleteRange(i+2, i+2))
 			}
+			expect.OK(l.SetRetention(Retention{Bytes: 10_000}))
 			settle()
 			wantValues(t, l, 1, 40, 100)
 		})

@@ -35,11 +35,18 @@ type Position struct {
 }
 
 func (e *Entry) toInner() inner.Entry {
-	return inner.Entry{Index: e.Index, Term: e.Term, Type: e.Type, Key: e.Key, Value: e.Value, Time: e.Time}
+	return inner.Entry{Index: e.Index, Term: e.Term, Type: e.Type, Key: e.Key, Value: nilIfEmpty(e.Value), Time: e.Time}
+}
+
+func nilIfEmpty(b []byte) []byte {
+	if len(b) == 0 {
+		return nil
+	}
+	return b
 }
 
 func fromInner(e *inner.Entry) Entry {
-	return Entry{Index: e.Index, Term: e.Term, Type: e.Type, Key: e.Key, Value: e.Value, Time: e.Time, ID: RecordID(e.ID)}
+	return Entry{Index: e.Index, Term: e.Term, Type: e.Type, Key: e.Key, Value: nilIfEmpty(e.Value), Time: e.Time, ID: RecordID(e.ID)}
 }
 
 // An entry's payload is
@@ -47,6 +54,9 @@ func fromInner(e *inner.Entry) Entry {
 //	[seconds 8 | nanoseconds 4]   with flagTime
 //	[key length, varint | key]    with flagKey
 //	value
+//
+// A value that is empty but not nil has a time, in which one second is counted
+// among the nanoseconds. That is the same instant to any reader.
 //
 // A compressed record, or pack, holds up to 256 entries of one batch that have
 // consecutive indexes and one term:
@@ -76,9 +86,14 @@ var errBadPayload = errors.New("malformed payload")
 // appendEntryHead appends what precedes the key and value.
 func appendEntryHead(b []byte, e *inner.Entry) ([]byte, recordFlags) {
 	var flags recordFlags
-	if !e.Time.IsZero() {
+	empty := e.Value != nil && len(e.Value) == 0
+	if empty || !e.Time.IsZero() {
+		seconds, nanoseconds := uint64(e.Time.Unix()), uint32(e.Time.Nanosecond())
+		if empty {
+			seconds, nanoseconds = seconds-1, nanoseconds+uint32(time.Second)
+		}
 		flags |= flagTime
-		b = le.AppendUint32(le.AppendUint64(b, uint64(e.Time.Unix())), uint32(e.Time.Nanosecond()))
+		b = le.AppendUint32(le.AppendUint64(b, seconds), nanoseconds)
 	}
 	if e.Key != nil {
 		flags |= flagKey
@@ -94,7 +109,14 @@ func decodePayload(flags recordFlags, p []byte, e *inner.Entry) error {
 		if len(p) < timeSize {
 			return errBadPayload
 		}
-		e.Time, p = time.Unix(int64(le.Uint64(p)), int64(le.Uint32(p[8:]))), p[timeSize:]
+		nanoseconds := int64(le.Uint32(p[8:]))
+		if at := time.Unix(int64(le.Uint64(p)), nanoseconds); !at.IsZero() {
+			e.Time = at
+		}
+		if nanoseconds >= int64(time.Second) {
+			e.Value = []byte{}
+		}
+		p = p[timeSize:]
 	}
 	if flags&flagKey != 0 {
 		var ok bool

@@ -42,8 +42,9 @@ type Store struct {
 
 	closed atomic.Bool
 	staged atomic.Uint64
-	// restored is the snapshot that raft opened last, if Snapshots is in use.
-	restored atomic.Pointer[raft.SnapshotMeta]
+	// snapshot is nil unless Snapshots is in use.
+	snapshot        atomic.Pointer[snapshot]
+	closingSnapshot sync.Mutex
 
 	mu      sync.Mutex
 	scratch []inner.Entry
@@ -132,9 +133,12 @@ func (s *Store) GetLog(index uint64, log *raft.Log) error {
 	if log == nil {
 		return fmt.Errorf("%w: nil log", walstore.ErrInvalid)
 	}
+	if latest := s.snapshot.Load(); latest != nil && latest.contradicted && index <= latest.index {
+		return latest.readContradicted(index, log)
+	}
 	e, err := s.log.Read(index)
 	if errors.Is(err, walstore.ErrNotFound) {
-		return s.standIn(index, log)
+		return raft.ErrLogNotFound
 	} else if err != nil {
 		return err
 	}
@@ -214,12 +218,21 @@ func (s *Store) Set(key, value []byte) error {
 	return s.log.Set(key, value)
 }
 
-// Get returns a copy of a value, or nil and [ErrKeyNotFound].
+// Get returns a copy of a value, or nil and [ErrKeyNotFound]. An empty value
+// is nil, as on raft-boltdb.
 func (s *Store) Get(key []byte) ([]byte, error) {
 	if s.closed.Load() {
 		return nil, walstore.ErrClosed
 	}
-	return s.log.Get(key)
+	value, err := s.log.Get(key)
+	return nilIfEmpty(value), err
+}
+
+func nilIfEmpty(b []byte) []byte {
+	if len(b) == 0 {
+		return nil
+	}
+	return b
 }
 
 // Keys returns all keys that were set, sorted.

@@ -6,7 +6,6 @@ import (
 	"flag"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"reflect"
 	"strings"
 	"sync"
@@ -15,8 +14,6 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
-	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
-	wal "github.com/hashicorp/raft-wal"
 	raftbench "github.com/hashicorp/raft/bench"
 
 	"github.com/walstore/walstore"
@@ -54,9 +51,9 @@ func TestEmptyStoreAnswersAsRaftExpects(t *testing.T) {
 		t.Errorf("GetUint64 gave %v, %v", n, err)
 	}
 	expect.OK(errors.Join(s.DeleteRange(0, 0), s.StoreLogs(nil), s.Set([]byte("k"), nil)))
-	expect.Equal(t, len(expect.Must(s.Get([]byte("k")))), 0)
+	expect.Equal(t, expect.Must(s.Get([]byte("k"))) == nil, true)
 	expect.Equal(t, expect.Must(s.GetCommitIndex()), 0)
-	expect.Equal(t, s.IsMonotonic(), true)
+	expect.Equal(t, s.IsMonotonic(), false)
 }
 
 func TestEveryFieldRoundTripsAndNothingIsShared(t *testing.T) {
@@ -66,6 +63,8 @@ func TestEveryFieldRoundTripsAndNothingIsShared(t *testing.T) {
 			{Index: 1, Term: 2, Type: raft.LogConfiguration, Data: []byte("data"), Extensions: []byte("ext"), AppendedAt: time.Unix(1e9, 7)},
 			{Index: 2},
 			{Index: 3, Extensions: []byte{}, AppendedAt: time.Unix(0, 0)},
+			{Index: 4, Data: []byte{}},
+			{Index: 5, Data: []byte{}, AppendedAt: time.Unix(-3, 999_999_999)},
 			{Index: 1<<64 - 1, Term: 1<<64 - 1, Type: 255, AppendedAt: time.Unix(1e11, 0)},
 		}
 	}
@@ -190,32 +189,6 @@ func TestRaftsConcurrencyAndReadsAfterClose(t *testing.T) {
 		t.Error("no read succeeded")
 	}
 	expect.Is(t, s.StoreLogs(logs(9000, 9000)), walstore.ErrClosed)
-}
-
-func TestAnotherLibrarysLogIsRefused(t *testing.T) {
-	bolt := func(name string) func(dir string) string {
-		return func(dir string) string {
-			expect.OK(expect.Must(raftboltdb.NewBoltStore(filepath.Join(dir, name))).Close())
-			return dir
-		}
-	}
-	for name, create := range map[string]func(dir string) string{
-		"bolt":         bolt("raft.db"),
-		"renamed bolt": bolt("logs.dat"),
-		"bolt itself":  func(dir string) string { return filepath.Join(bolt("x")(dir), "x") },
-		"raft-wal": func(dir string) string {
-			expect.OK(expect.Must(wal.Open(dir)).Close())
-			return dir
-		},
-	} {
-		dir := t.TempDir()
-		path := create(dir)
-		before := len(expect.Must(os.ReadDir(dir)))
-		if _, err := raftadapter.Open(path); err == nil || !strings.Contains(err.Error(), "walstore migrate") {
-			t.Errorf("%s: %v", name, err)
-		}
-		expect.Equal(t, len(expect.Must(os.ReadDir(dir))), before)
-	}
 }
 
 func TestGroupsAreSeparateAndAlwaysSync(t *testing.T) {

@@ -21,18 +21,33 @@ const (
 	batchEntries = 8192
 )
 
+// logReader is the reading half of a [raft.LogStore].
+type logReader interface {
+	FirstIndex() (uint64, error)
+	LastIndex() (uint64, error)
+	GetLog(index uint64, log *raft.Log) error
+}
+
+// stableReader is the reading half of a [raft.StableStore].
+type stableReader interface {
+	Get(key []byte) ([]byte, error)
+	GetUint64(key []byte) (uint64, error)
+}
+
 // source is a store to copy from.
 type source struct {
 	library string
-	logs    raft.LogStore
-	stable  raft.StableStore
+	logs    logReader
+	stable  stableReader
 	// keys lists the stable keys, if the store can.
 	keys []string
 	// seek, if set, returns the lowest index at or after the given one.
 	seek func(index uint64) (uint64, bool)
 	// dense says that a missing index is damage rather than a gap.
-	dense   bool
-	closers []func() error
+	dense bool
+	// missingTail is for [Result.MissingTail].
+	missingTail string
+	closers     []func() error
 }
 
 func (s *source) close() {
@@ -162,7 +177,7 @@ func (c *copier) copy(to target) error {
 		return err
 	}
 	pairs, err := c.pairs()
-	r.From, r.Keys = c.from.library, len(pairs)
+	r.From, r.Keys, r.MissingTail = c.from.library, len(pairs), c.from.missingTail
 	for _, p := range pairs {
 		// Both targets keep numbers as big-endian bytes.
 		if err := to.Set(p.key, p.value); err != nil {

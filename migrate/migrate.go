@@ -15,7 +15,6 @@ import (
 	"path/filepath"
 
 	"github.com/hashicorp/raft"
-	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
@@ -35,6 +34,10 @@ type Result struct {
 	// Ambiguous lists keys that came from raft-wal and were copied to
 	// raft-boltdb as bytes. Name those that are numbers in [WithUint64Keys].
 	Ambiguous []string
+	// MissingTail names the newest file of a raft-wal log if it was missing or
+	// empty. A crash leaves that and loses nothing, but a file that was deleted
+	// looks the same, so check that Last is what the node had.
+	MissingTail string
 }
 
 // Option configures a migration.
@@ -45,6 +48,7 @@ type options struct {
 	keys, numbers []string
 	progress      func(done, total int64)
 	tornTail      bool
+	newTimeFormat bool
 }
 
 // WithProgress has fn told how much of the copying and verifying is done.
@@ -68,6 +72,12 @@ func WithUint64Keys(keys ...string) Option {
 // entries after it, so check that [Result.Last] is what the node had.
 func AllowTornTail() Option { return func(o *options) { o.tornTail = true } }
 
+// WithNewTimeFormat has [ToBoltDB] write times as go-msgpack v1.1.5 does, for a
+// program whose raft-boltdb is built with that version. The default is the format
+// of go-msgpack v0.5.5. Neither version reads the other's; go-msgpack/v2, which
+// raft-boltdb/v2 uses from v2.3.0 on, reads both.
+func WithNewTimeFormat() Option { return func(o *options) { o.newTimeFormat = true } }
+
 // voteKey is raft's one stable key that is not a number.
 const voteKey = "LastVoteCand"
 
@@ -87,7 +97,8 @@ func ToWalstore(ctx context.Context, src, dst string, opts ...Option) (*Result, 
 	return migrate(ctx, src, dst, newOptions(opts), openForeign, createWalstore)
 }
 
-// ToBoltDB copies a raft group of the store in src to a new raft-boltdb v2 file.
+// ToBoltDB copies a raft group of the store in src to a new file for
+// raft-boltdb v1 or v2. See [WithNewTimeFormat].
 func ToBoltDB(ctx context.Context, src, dst string, opts ...Option) (*Result, error) {
 	if _, err := os.Lstat(dst); err == nil {
 		return nil, fmt.Errorf("%s: %w", dst, os.ErrExist)
@@ -107,8 +118,10 @@ func FromStore(ctx context.Context, logs raft.LogStore, stable raft.StableStore,
 
 // target is a store that is being filled or verified.
 type target interface {
-	raft.LogStore
-	raft.StableStore
+	StoreLogs(logs []*raft.Log) error
+	GetLog(index uint64, log *raft.Log) error
+	Set(key, value []byte) error
+	Get(key []byte) ([]byte, error)
 	io.Closer
 }
 
@@ -203,5 +216,3 @@ func createWalstore(dir string, o *options) (target, error) {
 	// An entry that the old store took is not refused now.
 	return openGroup(dir, o.group, walstore.WithMaxEntrySize(1<<30))
 }
-
-func createBolt(path string, _ *options) (target, error) { return raftboltdb.NewBoltStore(path) }

@@ -1,157 +1,183 @@
 package migrate
 
+// A raft-wal directory has segment files and a bolt file with two buckets:
+//
+//	wal-meta   "m"        -> the list of segments, as JSON
+//	stable     stable key -> its bytes; a number is little-endian
+//
+// All segments but the newest, the tail, are sealed. A file that is not listed
+// is left over from a deletion.
+
 import (
-	"bufio"
-	"bytes"
 	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"hash/crc32"
-	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
+	"sort"
+	"time"
 
-	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
-	wal "github.com/hashicorp/raft-wal"
-	walfs "github.com/hashicorp/raft-wal/fs"
-	"github.com/hashicorp/raft-wal/metadb"
-	"github.com/hashicorp/raft-wal/segment"
-	"github.com/hashicorp/raft-wal/types"
-	"go.etcd.io/bbolt"
 
+	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/foreign"
 )
 
-// openWAL opens raft-wal through a metadata store and a file system that cannot
-// write, since its Open otherwise repairs and deletes files.
+// walBinaryCodec is the id of raft-wal's own encoding of entries.
+const walBinaryCodec = 1
+
+// walSegmentInfo is an element of the list of segments. The file begins with
+// entry BaseIndex. Those below MinIndex are deleted, and in a sealed segment
+// those above MaxIndex.
+type walSegmentInfo struct {
+	ID, Codec                     uint64
+	BaseIndex, MinIndex, MaxIndex uint64
+	SealTime                      time.Time
+	SizeLimit                     uint32
+}
+
+func (i walSegmentInfo) name() string { return fmt.Sprintf("%020d-%016x.wal", i.BaseIndex, i.ID) }
+func (i walSegmentInfo) sealed() bool { return !i.SealTime.IsZero() }
+
 func openWAL(dir string, o *options) (*source, error) {
 	s := &source{library: foreign.WAL, dense: true}
 	return s.open(func() error {
-		state, stable, err := s.viewBolt(filepath.Join(dir, metadb.FileName), metadb.MetaBucket, metadb.StableBucket)
+		meta, stable, err := s.viewBolt(filepath.Join(dir, foreign.WALMeta), "wal-meta", "stable")
 		if err != nil {
 			return err
 		}
-		meta := &frozenMeta{stable: stable}
-		if err := json.Unmarshal(state.Get([]byte(metadb.MetaKey)), &meta.state); err != nil {
-			return damaged(fmt.Errorf("%s: %w", metadb.FileName, err))
+		list, err := parseWALSegments(meta.Get([]byte("m")))
+		if err != nil {
+			return err
 		}
-		for _, info := range meta.state.Segments {
-			if err := verifySegment(filepath.Join(dir, segment.FileName(info)), info, o.tornTail); err != nil {
-				return damaged(fmt.Errorf("%s: %w", segment.FileName(info), err))
+		logs := &walLogs{dir: dir}
+		s.logs, s.stable = logs, stableBucket{stable, binary.LittleEndian}
+		s.closers = append(s.closers, logs.close)
+		for _, info := range list {
+			unwritten, err := logs.add(info, o.tornTail)
+			if errors.Is(err, fs.ErrPermission) {
+				return err
+			} else if err != nil {
+				return damaged(fmt.Errorf("%s: %w", info.name(), err))
+			}
+			if unwritten {
+				s.missingTail = info.name()
 			}
 		}
-		store, err := wal.Open(dir, wal.WithLogger(hclog.NewNullLogger()), wal.WithMetaStore(meta),
-			wal.WithSegmentFiler(segment.NewFiler(dir, frozenFS{walfs.New()})))
-		if err != nil {
-			return err
-		}
-		s.logs, s.stable, s.closers = walLogs{store}, store, append(s.closers, store.Close)
 		return nil
 	})
 }
 
-// walLogs copies each entry out of raft-wal's pooled buffers.
-type walLogs struct{ raft.LogStore }
-
-func (w walLogs) GetLog(index uint64, log *raft.Log) error {
-	err := w.LogStore.GetLog(index, log)
-	log.Data, log.Extensions = bytes.Clone(log.Data), bytes.Clone(log.Extensions)
-	return err
+func parseWALSegments(text []byte) ([]walSegmentInfo, error) {
+	var state struct{ Segments []walSegmentInfo }
+	if err := json.Unmarshal(text, &state); err != nil {
+		return nil, damaged(fmt.Errorf("%s: %w", foreign.WALMeta, err))
+	}
+	list := state.Segments
+	for i, info := range list {
+		if info.Codec != walBinaryCodec {
+			return nil, fmt.Errorf("%w: %s has the custom codec %d; open the log yourself and use migrate.FromStore", walstore.ErrInvalid, info.name(), info.Codec)
+		}
+		begins := info.BaseIndex > 0 && info.MinIndex >= info.BaseIndex
+		ends := info.sealed() == (i < len(list)-1) && (!info.sealed() || info.MaxIndex >= info.MinIndex)
+		follows := i == 0 || info.MinIndex == list[i-1].MaxIndex+1
+		if !begins || !ends || !follows {
+			return nil, damaged(fmt.Errorf("%s: %s does not fit into the list of segments", foreign.WALMeta, info.name()))
+		}
+	}
+	return list, nil
 }
 
-var errFrozen = errors.New("raft-wal has a rotation to finish; start and stop its node once")
-
-type frozenMeta struct {
-	state  types.PersistentState
-	stable *bbolt.Bucket
+// walLogs reads entries from the segments, with one file open at a time.
+type walLogs struct {
+	dir string
+	// segments are those with entries, whose indexes have no gaps.
+	segments []walSegment
+	file     *os.File
+	// fileOf is the position in segments of the open file.
+	fileOf int
 }
 
-func (m *frozenMeta) Load(string) (types.PersistentState, error) { return m.state, nil }
-func (m *frozenMeta) CommitState(types.PersistentState) error    { return errFrozen }
-func (m *frozenMeta) GetStable(key []byte) ([]byte, error) {
-	return bytes.Clone(m.stable.Get(key)), nil
-}
-func (m *frozenMeta) SetStable(_, _ []byte) error { return errFrozen }
-func (m *frozenMeta) Close() error                { return nil }
-
-type frozenFS struct{ types.VFS }
-
-func (frozenFS) Create(_, _ string, _ uint64) (types.WritableFile, error) { return nil, errFrozen }
-func (frozenFS) Delete(_, _ string) error                                 { return nil }
-
-func (frozenFS) OpenWriter(dir, name string) (types.WritableFile, error) {
-	return os.Open(filepath.Join(dir, name))
+type walSegment struct {
+	name  string
+	first uint64
+	// offsets says where the frame of each entry from first on begins.
+	offsets []uint32
 }
 
-// verifySegment checks the checksum that ends each batch. raft-wal looks only at
-// the last, so it would hand over damaged entries, or stop early without a word.
-//
-// A segment is a 32-byte header and then frames, padded to 8 bytes. A frame
-// begins with its type and 3 zeros, then its length or, for a commit, the CRC32C
-// of all since the last commit.
-func verifySegment(path string, info types.SegmentInfo, tornTail bool) error {
-	const fileHeader, entry, index, commit = 32, 1, 2, 3
-	f, err := os.Open(path)
+func (s walSegment) last() uint64 { return s.first + uint64(len(s.offsets)) - 1 }
+
+// add verifies the next segment, and reports whether it is a tail whose file is
+// missing or empty. raft-wal lists a tail before it creates and sizes the file,
+// so a crash leaves that.
+func (w *walLogs) add(info walSegmentInfo, tornTail bool) (unwritten bool, err error) {
+	path := filepath.Join(w.dir, info.name())
+	deleted := info.MinIndex - info.BaseIndex
+	// A tail from which entries were deleted has been written.
+	if !info.sealed() && deleted == 0 {
+		stat, err := os.Stat(path)
+		if errors.Is(err, fs.ErrNotExist) || err == nil && stat.Size() == 0 {
+			return true, nil
+		}
+	}
+	offsets, err := scanWALSegment(path, info, tornTail)
 	if err != nil {
-		return err
+		return false, err
 	}
-	defer f.Close()
-	r, sum := bufio.NewReaderSize(f, 1<<20), crc32.New(crc32.MakeTable(crc32.Castagnoli))
-	buf := make([]byte, 32<<10)
-	_, err = io.CopyN(sum, r, fileHeader)
-	// broken is where the frames stopped making sense. A torn last batch does
-	// that too, but no whole batch follows one.
-	offset, broken, indexed := int64(fileHeader), int64(-1), false
-	good := offset
-	for frame := make([]byte, 8); err == nil; offset += 8 {
-		if _, err = io.ReadFull(r, frame); err != nil {
-			break
+	count := uint64(len(offsets))
+	if info.sealed() {
+		if info.MaxIndex-info.BaseIndex >= count {
+			return false, fmt.Errorf("it ends before entry %d", info.MaxIndex)
 		}
-		kind, value := binary.LittleEndian.Uint32(frame), binary.LittleEndian.Uint32(frame[4:])
-		switch {
-		case kind == commit && value == sum.Sum32() && value != 0 && broken >= 0:
-			return fmt.Errorf("the batch at offset %d is damaged", broken)
-		case kind == commit && value == sum.Sum32() && indexed:
-			return nil
-		case kind == commit:
-			if value != sum.Sum32() && broken < 0 {
-				broken = offset
-			} else if broken < 0 {
-				good = offset + 8
-			}
-			sum.Reset()
-		case (kind == entry || kind == index) && broken < 0 && value <= segment.MaxEntrySize:
-			_, _ = sum.Write(frame)
-			var n int64
-			n, err = io.CopyBuffer(sum, io.LimitReader(r, (int64(value)+7)&^7), buf)
-			offset, indexed = offset+n, kind == index
-		default:
-			if _, _ = sum.Write(frame); broken < 0 {
-				broken = offset
-			}
-		}
+		count = info.MaxIndex - info.BaseIndex + 1
 	}
-	if !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
-		return err
+	switch {
+	case deleted < count:
+		w.segments = append(w.segments, walSegment{info.name(), info.MinIndex, offsets[deleted:count]})
+	case deleted > 0:
+		return false, fmt.Errorf("it ends before entry %d", info.MinIndex)
 	}
-	// A sealed segment ends in an index, and the last is preallocated.
-	if info.IndexStart > 0 || offset < int64(info.SizeLimit)-8 && broken < 0 {
-		if broken >= 0 {
-			offset = broken
-		}
-		return fmt.Errorf("it is damaged or cut off at offset %d", offset)
+	return false, nil
+}
+
+func (w *walLogs) FirstIndex() (uint64, error) {
+	if len(w.segments) == 0 {
+		return 0, nil
 	}
-	for rest := io.NewSectionReader(f, good, offset); !tornTail; {
-		n, err := rest.Read(buf)
-		if len(bytes.TrimLeft(buf[:n], "\x00")) > 0 {
-			return fmt.Errorf("what follows offset %d is not a whole batch; if the node was killed while writing, allow a torn tail", good)
-		} else if errors.Is(err, io.EOF) {
-			break
-		} else if err != nil {
+	return w.segments[0].first, nil
+}
+
+func (w *walLogs) LastIndex() (uint64, error) {
+	if len(w.segments) == 0 {
+		return 0, nil
+	}
+	return w.segments[len(w.segments)-1].last(), nil
+}
+
+func (w *walLogs) GetLog(index uint64, log *raft.Log) error {
+	at := sort.Search(len(w.segments), func(i int) bool { return w.segments[i].last() >= index })
+	if at == len(w.segments) || index < w.segments[at].first {
+		return raft.ErrLogNotFound
+	}
+	segment := w.segments[at]
+	if w.file == nil || w.fileOf != at {
+		_ = w.close() // nothing was written
+		file, err := os.Open(filepath.Join(w.dir, segment.name))
+		if err != nil {
 			return err
 		}
+		w.file, w.fileOf = file, at
 	}
-	return nil
+	return readWALEntry(w.file, int64(segment.offsets[index-segment.first]), log)
+}
+
+func (w *walLogs) close() error {
+	file := w.file
+	if file == nil {
+		return nil
+	}
+	w.file = nil
+	return file.Close()
 }

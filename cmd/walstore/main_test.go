@@ -11,10 +11,10 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
-	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/raftadapter"
 )
 
 // command runs the program, checks its exit status and that the output has each
@@ -141,8 +141,9 @@ func TestReadOnlyCommandsBesideABusyWriter(t *testing.T) {
 func TestMigrateAndArchiveCommands(t *testing.T) {
 	base := t.TempDir()
 	in := func(name string) string { return filepath.Join(base, name) }
-	bolt := expect.Must(raftboltdb.NewBoltStore(in("raft.db")))
-	expect.OK(errors.Join(bolt.StoreLog(&raft.Log{Index: 4, Data: []byte("kept")}), bolt.SetUint64([]byte("CurrentTerm"), 2), bolt.Close()))
+	group := expect.Must(raftadapter.Open(in("first")))
+	expect.OK(errors.Join(group.StoreLog(&raft.Log{Index: 4, Data: []byte("kept")}), group.SetUint64([]byte("CurrentTerm"), 2), group.Close()))
+	command(t, 0, args("migrate", "--to", "boltdb", in("first"), in("raft.db")), "needs --time-format new")
 	command(t, 0, args("migrate", in("raft.db"), in("store")), "1 entries (4 to 4) and 1 stable keys from raft-boltdb")
 	command(t, 2, args("migrate", in("raft.db"), in("store")), "not a new or empty directory")
 
@@ -155,4 +156,17 @@ func TestMigrateAndArchiveCommands(t *testing.T) {
 	command(t, 0, args("migrate", "--to", "boltdb", "--json", in("restored"), in("back.db")), `"entries": 1`)
 	expect.OK(os.RemoveAll(in("archive/segments")))
 	command(t, 1, args("archive", "verify", url), "object is missing")
+}
+
+func TestMigrateWritesTheChosenTimeFormat(t *testing.T) {
+	dir := t.TempDir()
+	group := expect.Must(raftadapter.Open(dir))
+	expect.OK(errors.Join(group.StoreLog(&raft.Log{Index: 1, AppendedAt: time.Unix(0x01020304, 0)}), group.Close()))
+	for format, field := range map[string]string{"old": "AppendedAt\xaf\x01", "new": "AppendedAt\xa4\x01\x02\x03\x04"} {
+		file := filepath.Join(t.TempDir(), "raft.db")
+		command(t, 0, args("migrate", "--to", "boltdb", "--time-format", format, dir, file))
+		expect.Equal(t, bytes.Contains(expect.Must(os.ReadFile(file)), []byte(field)), true)
+		command(t, 2, args("migrate", "--time-format", format, file, t.TempDir()), "needs --to boltdb")
+	}
+	command(t, 2, args("migrate", "--to", "boltdb", "--time-format", "newer", dir, dir+".db"), "old or new")
 }

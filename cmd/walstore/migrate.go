@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/signal"
@@ -13,13 +14,14 @@ import (
 )
 
 type migrationJSON struct {
-	From      string   `json:"from"`
-	Entries   uint64   `json:"entries"`
-	First     uint64   `json:"first"`
-	Last      uint64   `json:"last"`
-	Gaps      int      `json:"gaps"`
-	Keys      int      `json:"keys"`
-	Ambiguous []string `json:"ambiguous,omitempty"`
+	From        string   `json:"from"`
+	Entries     uint64   `json:"entries"`
+	First       uint64   `json:"first"`
+	Last        uint64   `json:"last"`
+	Gaps        int      `json:"gaps"`
+	Keys        int      `json:"keys"`
+	Ambiguous   []string `json:"ambiguous,omitempty"`
+	MissingTail string   `json:"missing_tail,omitempty"`
 }
 
 // cleanUpOnInterrupt lets a command remove its unfinished work after Ctrl-C.
@@ -30,7 +32,7 @@ func cleanUpOnInterrupt(cmd *cobra.Command) (stop func()) {
 }
 
 func migrateCommand(out *output) *cobra.Command {
-	var to, group string
+	var to, group, timeFormat string
 	var numbers []string
 	var tornTail bool
 	cmd := &cobra.Command{
@@ -45,19 +47,36 @@ func migrateCommand(out *output) *cobra.Command {
 			} else if to != "walstore" {
 				return fmt.Errorf("--to is walstore or boltdb, not %q", to)
 			}
+			if timeFormat != "old" && timeFormat != "new" {
+				return fmt.Errorf("--time-format is old or new, not %q", timeFormat)
+			}
+			timeFormatChosen := cmd.Flags().Changed("time-format")
+			if timeFormatChosen && to != "boltdb" {
+				return errors.New("--time-format needs --to boltdb; a source is read in either format")
+			}
 			update, finish := out.progress("migrating", false)
 			opts := []migrate.Option{migrate.WithProgress(update), migrate.WithGroup(group), migrate.WithUint64Keys(numbers...)}
 			if tornTail {
 				opts = append(opts, migrate.AllowTornTail())
 			}
+			if timeFormat == "new" {
+				opts = append(opts, migrate.WithNewTimeFormat())
+			}
 			r, err := run(cmd.Context(), args[0], args[1], opts...)
-			if finish(); err != nil {
+			finish()
+			if err != nil {
 				return err
 			}
 			if out.json {
 				return printJSON(out, migrationJSON(*r))
 			}
 			out.line(fmt.Sprintf("copied and verified %d entries (%d to %d) and %d stable keys from %s to %s", r.Entries, r.First, r.Last, r.Keys, r.From, args[1]))
+			if to == "boltdb" && !timeFormatChosen {
+				out.line("note: a program whose raft-boltdb is built with go-msgpack v1.1.5, such as rqlite, needs --time-format new")
+			}
+			if r.MissingTail != "" {
+				out.line(fmt.Sprintf("warning: the newest file, %s, was missing or empty, as after a crash; check that the node's last index was %d", r.MissingTail, r.Last))
+			}
 			if r.Gaps > 0 {
 				out.line(fmt.Sprintf("warning: the indexes have %d gaps; only one that ends at a snapshot is normal", r.Gaps))
 			}
@@ -69,6 +88,7 @@ func migrateCommand(out *output) *cobra.Command {
 	}
 	cmd.Flags().StringVar(&to, "to", "walstore", "the kind of DST: walstore or boltdb")
 	cmd.Flags().StringVar(&group, "group", raftadapter.DefaultGroup, "the raft group in the walstore store")
+	cmd.Flags().StringVar(&timeFormat, "time-format", "old", "with --to boltdb: old for go-msgpack v0.5.5, new for v1.1.5; go-msgpack/v2 reads both")
 	cmd.Flags().StringArrayVar(&numbers, "uint64-key", nil, "an application key that holds a number; may be repeated")
 	cmd.Flags().BoolVar(&tornTail, "allow-torn-tail", false, "accept a raft-wal log whose last write was cut short")
 	return cmd

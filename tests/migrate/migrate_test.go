@@ -1,3 +1,4 @@
+// Package migrate_test tests migration on files that the real libraries write and read.
 package migrate_test
 
 import (
@@ -20,6 +21,7 @@ import (
 	boltv1 "github.com/hashicorp/raft-boltdb"
 	boltv2 "github.com/hashicorp/raft-boltdb/v2"
 	wal "github.com/hashicorp/raft-wal"
+	"go.etcd.io/bbolt"
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/expect"
@@ -45,6 +47,10 @@ func open(library, dir string) (store, string) {
 		return expect.Must(boltv1.NewBoltStore(file)), file
 	case "bolt v2":
 		return expect.Must(boltv2.NewBoltStore(file)), file
+	case "bolt v2, new times":
+		return expect.Must(boltv2.New(boltv2.Options{Path: file, MsgpackUseNewTimeFormat: true})), file
+	case "bolt v2, no freelist":
+		return expect.Must(boltv2.New(boltv2.Options{Path: file, BoltOptions: &bbolt.Options{NoFreelistSync: true}})), file
 	case "raft-wal":
 		return expect.Must(wal.Open(dir, wal.WithSegmentSize(64<<10), wal.WithLogger(hclog.NewNullLogger()))), dir
 	}
@@ -53,7 +59,11 @@ func open(library, dir string) (store, string) {
 
 // libraries leaves out v1 under -short, since it fails the race detector's pointer checks.
 func libraries() []string {
-	return []string{"bolt v1", "bolt v2", "raft-wal"}[map[bool]int{true: 1}[testing.Short()]:]
+	all := []string{"bolt v2", "bolt v2, new times", "bolt v2, no freelist", "raft-wal"}
+	if testing.Short() {
+		return all
+	}
+	return append(all, "bolt v1")
 }
 
 func entry(index uint64) *raft.Log {
@@ -229,7 +239,8 @@ func TestFailureLeavesNothingBehind(t *testing.T) {
 		{"raft-wal", "data 900", flip("data 900")},
 		{"raft-wal", "data 1420", flip("data 1420")},
 		{"raft-wal", "data 900", func(b []byte) []byte { return b[:len(b)/2] }},
-		{"raft-wal", "data 1500", func([]byte) []byte { return nil }},
+		{"raft-wal", "data 900", func([]byte) []byte { return nil }},
+		{"raft-wal", "data 1500", func(b []byte) []byte { return b[:1000] }},
 	} {
 		dir := t.TempDir()
 		s, src := open(tc.library, dir)

@@ -2,6 +2,7 @@ package walstore
 
 import (
 	"math"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -23,6 +24,55 @@ func (s *samples) add(v float32) {
 func (s *samples) send(name string) {
 	for i := range min(s.count.Swap(0), uint64(len(s.values))) {
 		meter.Sample(name, math.Float32frombits(s.values[i].Load()))
+	}
+}
+
+// gaugeTotals combines the gauges of several stores, which share their names.
+type gaugeTotals struct {
+	mu        sync.Mutex
+	diskBytes int64
+	segments  int
+	// stalls has only the stores that are stalled.
+	stalls map[*Store]time.Duration
+}
+
+// processGauges covers the stores that are open for writing.
+var processGauges gaugeTotals
+
+// replace changes a store's share of the totals.
+func (g *gaugeTotals) replace(s *Store, last, now Stats) {
+	g.diskBytes += now.DiskBytes - last.DiskBytes
+	g.segments += now.Segments - last.Segments
+	if now.Stalled == 0 {
+		delete(g.stalls, s)
+		return
+	}
+	if g.stalls == nil {
+		g.stalls = make(map[*Store]time.Duration)
+	}
+	g.stalls[s] = now.Stalled
+}
+
+func (g *gaugeTotals) longestStall() (longest time.Duration) {
+	for _, stall := range g.stalls {
+		longest = max(longest, stall)
+	}
+	return longest
+}
+
+// sendGauges moves the store's share from last to s.sent, and sends the totals.
+// A store that is closing leaves them after this report.
+func (s *Store) sendGauges(last Stats) {
+	g := &processGauges
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.replace(s, last, s.sent)
+	meter.Gauge("diskBytes", float32(g.diskBytes))
+	meter.Gauge("segments", float32(g.segments))
+	meter.Gauge("stalledFor", float32(g.longestStall().Milliseconds()))
+	if s.stopping() {
+		g.replace(s, s.sent, Stats{})
+		s.sent.DiskBytes, s.sent.Segments = 0, 0
 	}
 }
 
@@ -49,9 +99,7 @@ func (s *Store) sendMetrics() error {
 			meter.Count(c.name, float32(c.n))
 		}
 	}
-	meter.Gauge("diskBytes", float32(now.DiskBytes))
-	meter.Gauge("segments", float32(now.Segments))
-	meter.Gauge("stalledFor", float32(now.Stalled.Milliseconds()))
+	s.sendGauges(last)
 	s.counters.syncTimes.send("syncTime")
 	s.counters.commitSizes.send("commitBytes")
 	return nil

@@ -44,3 +44,13 @@ func TestMetricsSpansAndEvents(t *testing.T) {
 	expect.Equal(t, uint64(data.Samples["walstore.syncTime"].Count), st.Syncs)
 	expect.Equal(t, data.Samples["walstore.commitBytes"].Max >= 8192 && data.Gauges["walstore.diskBytes"].Value > 0, true)
 }
+
+func TestAHealthyStoreDoesNotHideAnothersStall(t *testing.T) {
+	var totals gaugeTotals
+	stalled, healthy := new(Store), new(Store)
+	totals.replace(stalled, Stats{}, Stats{Stalled: time.Minute})
+	totals.replace(healthy, Stats{}, Stats{})
+	expect.Equal(t, totals.longestStall(), time.Minute)
+	totals.replace(stalled, Stats{Stalled: time.Minute}, Stats{})
+	expect.Equal(t, totals.longestStall(), 0)
+}

@@ -1,0 +1,9 @@
+//go:build hashicorpmetrics
+
+package metrics
+
+import sinks "github.com/hashicorp/go-metrics/prometheus"
+
+type sinkOptions = sinks.PrometheusOpts
+
+var newSink = sinks.NewPrometheusSinkFrom

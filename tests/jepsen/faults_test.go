@@ -24,8 +24,9 @@ import (
 // nemesis applies one fault. All its choices come from rng.
 type nemesis struct {
 	*cluster
-	rng    *rand.Rand
-	leader *member
+	rng     *rand.Rand
+	leader  *member
+	history *history
 }
 
 // fault breaks something, calls during, and mends it. It fails if it had no effect.

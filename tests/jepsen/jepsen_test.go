@@ -12,6 +12,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -86,7 +87,7 @@ func (tr *trial) run(t *testing.T) (err error) {
 			err = errors.Join(err, report.Damage[0])
 		}
 	}
-	return errors.Join(err, checkRegisters(h.events, tr.dir), checkElements(h.events, final.Values), checkAudits(h.events))
+	return errors.Join(err, checkRegisters(h.events, tr.dir), checkSets(h.events, final.Values), checkAudits(h.events))
 }
 
 // torment applies the faults in a seeded order. The clients must get work done
@@ -109,7 +110,7 @@ func (tr *trial) torment(t *testing.T, c *cluster) error {
 			leader, _, err := c.onLeader(request{Op: "barrier"})
 			if err = errors.Join(err, progress()); err == nil {
 				tr.reused = max(tr.reused, c.call(leader, request{Op: "reused"}).Value)
-				err = f.apply(nemesis{c, rng, leader}, func() error {
+				err = f.apply(nemesis{c, rng, leader, &tr.history}, func() error {
 					time.Sleep(hold)
 					return nil
 				})
@@ -130,6 +131,9 @@ func TestClustersSurviveEveryFault(t *testing.T) {
 		t.Run(fmt.Sprintf("%d nodes, %s", tr.size, map[bool]string{true: "SQL", false: "registers and set"}[tr.node.SQL]), func(t *testing.T) {
 			if tr.faults, tr.duration = faults, *soak/time.Duration(len(trials)); testing.Short() && i != 1 {
 				t.Skip("one cluster is enough for a short run")
+			}
+			if !tr.node.SQL {
+				tr.faults = slices.Concat(faults, restores)
 			}
 			if *soak == 0 && tr.size == 5 {
 				t.Parallel()

@@ -3,6 +3,7 @@
 package jepsen
 
 import (
+	"bytes"
 	"context"
 	"crypto/sha256"
 	"encoding/json"
@@ -46,6 +47,8 @@ type request struct {
 	Key, Value, Old int64
 	ID, Address     string
 	Members         raft.Configuration
+	// State is what a restore installs.
+	State *kvState `json:",omitempty"`
 }
 
 type outcome string
@@ -61,6 +64,8 @@ type reply struct {
 	Value   int64   `json:",omitempty"`
 	Text    string  `json:",omitempty"`
 	Values  []int64 `json:",omitempty"`
+	// State is what a backup found.
+	State *kvState `json:",omitempty"`
 }
 
 // streams dials through the harness's proxies.
@@ -123,6 +128,15 @@ func (n *node) handle(ctx context.Context, req request) (r reply) {
 		if err = future.Error(); err == nil {
 			r.Value = future.Response().(int64)
 		}
+	case "backup":
+		future := n.raft.Apply(expect.Must(json.Marshal(req)), time.Second)
+		if err = future.Error(); err == nil {
+			r.State = future.Response().(*kvState)
+		}
+	case "restore":
+		err = n.restore(req.State)
+	case "generation":
+		r.Value = n.fsm.copy().Generation
 	case "schema":
 		_, err = n.sql.DB().ExecContext(ctx, sqltest.Bank)
 	case "transfer":
@@ -143,6 +157,21 @@ func (n *node) handle(ctx context.Context, req request) (r reply) {
 		return reply{Outcome: unknown, Text: err.Error()}
 	}
 	return r
+}
+
+// restore replaces the cluster's state.
+func (n *node) restore(state *kvState) error {
+	if n.raft.State() != raft.Leader {
+		return raft.ErrNotLeader
+	}
+	data := expect.Must(json.Marshal(state))
+	meta := &raft.SnapshotMeta{Version: raft.SnapshotVersionMax, Size: int64(len(data))}
+	if err := n.raft.Restore(meta, bytes.NewReader(data), time.Second); err != nil {
+		// Even ErrNotLeader may come after the state was replaced, so the cause
+		// is not wrapped, and the outcome is unknown.
+		return errors.New(err.Error())
+	}
+	return nil
 }
 
 func (n *node) administer(req request) (r reply, err error) {
@@ -211,6 +240,8 @@ func (n *node) dump() (r reply, err error) {
 type kvState struct {
 	Registers map[int64]int64
 	Elements  []int64
+	// Generation counts the restores that led to this state.
+	Generation int64
 }
 
 type kvFSM struct {
@@ -218,10 +249,14 @@ type kvFSM struct {
 	state kvState
 }
 
-// Apply returns the register's value from before the operation.
+// Apply returns the register's value from before the operation, or a backup.
 func (f *kvFSM) Apply(log *raft.Log) any {
 	var req request
 	expect.OK(json.Unmarshal(log.Data, &req))
+	if req.Op == "backup" {
+		state := f.copy()
+		return &state
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	before := f.state.Registers[req.Key]
@@ -236,7 +271,7 @@ func (f *kvFSM) Apply(log *raft.Log) any {
 func (f *kvFSM) copy() kvState {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return kvState{maps.Clone(f.state.Registers), slices.Clip(f.state.Elements)}
+	return kvState{maps.Clone(f.state.Registers), slices.Clip(f.state.Elements), f.state.Generation}
 }
 
 func (f *kvFSM) Snapshot() (raft.FSMSnapshot, error) { return f.copy(), nil }

@@ -60,9 +60,7 @@ func (h *history) runClient(c *cluster, id int, rng *rand.Rand, stop *atomic.Boo
 				m = c.members[rng.IntN(len(c.members))]
 			}
 		}
-		e := event{Client: id, Call: int64(time.Since(h.start)), Request: req}
-		e.Reply = c.call(m, req)
-		e.Return = int64(time.Since(h.start))
+		e := h.call(c, id, m, req)
 		switch {
 		case e.Reply.Outcome != succeeded && m == c.members[target]:
 			target = rng.IntN(len(c.members))
@@ -76,10 +74,18 @@ func (h *history) runClient(c *cluster, id int, rng *rand.Rand, stop *atomic.Boo
 				h.acknowledged.Store(n)
 			}
 		}
-		h.mu.Lock()
-		h.events = append(h.events, e)
-		h.mu.Unlock()
 	}
+}
+
+// call makes a request and records it.
+func (h *history) call(c *cluster, client int, m *member, req request) event {
+	e := event{Client: client, Call: int64(time.Since(h.start)), Request: req}
+	e.Reply = c.call(m, req)
+	e.Return = int64(time.Since(h.start))
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.events = append(h.events, e)
+	return e
 }
 
 var registerModel = porcupine.Model{
@@ -97,6 +103,9 @@ var registerModel = porcupine.Model{
 	Init: func() any { return int64(0) },
 	Step: func(state, input, output any) (bool, any) {
 		value, req, r := state.(int64), input.(request), output.(reply)
+		if req.Op == "restore" {
+			return true, req.Value
+		}
 		if r.Outcome == succeeded && r.Value != value {
 			return false, value
 		}
@@ -114,17 +123,18 @@ var registerModel = porcupine.Model{
 var (
 	errNotLinearizable = errors.New("the registers are not linearizable")
 	errLost            = errors.New("acknowledged and lost")
+	errPhantom         = errors.New("there twice, or though refused or taken back")
 )
 
 // checkRegisters leaves porcupine's view in dir if the history is wrong.
 func checkRegisters(events []event, dir string) error {
 	var ops []porcupine.Operation
-	for _, e := range events {
+	for _, e := range perRegister(events) {
 		op := porcupine.Operation{ClientId: e.Client, Input: e.Request, Call: e.Call, Output: e.Reply, Return: e.Return}
 		if e.Reply.Outcome == unknown {
 			op.Return = math.MaxInt64
 		}
-		writes := e.Request.Op == "write" || e.Request.Op == "cas"
+		writes := e.Request.Op == "write" || e.Request.Op == "cas" || e.Request.Op == "restore"
 		if e.Reply.Outcome == succeeded && e.Request.Op == "read" || e.Reply.Outcome != failed && writes {
 			ops = append(ops, op)
 		}
@@ -161,7 +171,7 @@ func checkElements(events []event, final []int64) error {
 	if len(lost) > 0 {
 		return fmt.Errorf("%d elements were %w, such as %d", len(lost), errLost, lost[0])
 	} else if len(phantom) > 0 {
-		return fmt.Errorf("%d elements are there twice or though refused, such as %d", len(phantom), phantom[0])
+		return fmt.Errorf("%d elements are %w, such as %d", len(phantom), errPhantom, phantom[0])
 	}
 	return nil
 }

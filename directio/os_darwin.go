@@ -5,7 +5,8 @@ import "golang.org/x/sys/unix"
 // O_DSYNC does not flush the drive's cache on macOS.
 const syncedOpenFlag = 0
 
-func (f *osFile) dropCache() {}
+func (f *osFile) dropCache()                         {}
+func (f *osFile) fallBack(error, []byte, int64) bool { return false }
 
 func (f *osFile) tune(flag Flag) {
 	cmd, arg := unix.F_NOCACHE, 1
@@ -16,7 +17,7 @@ func (f *osFile) tune(flag Flag) {
 		_, err := unix.FcntlInt(uintptr(fd), cmd, arg)
 		return err
 	})
-	f.direct = err == nil && flag&Cached == 0
+	f.direct.Store(err == nil && flag&Cached == 0)
 }
 
 // Sync always uses F_FULLFSYNC, by way of os.File.Sync: a plain fsync on macOS

@@ -2,6 +2,7 @@ package directio
 
 import (
 	"errors"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -17,15 +18,40 @@ func (f *osFile) tune(flag Flag) {
 		_ = f.call("fadvise", func(fd int) error { return unix.Fadvise(fd, 0, 0, unix.FADV_RANDOM) })
 		return
 	}
-	f.direct = f.call("fcntl", func(fd int) error {
-		_, err := unix.FcntlInt(uintptr(fd), unix.F_SETFL, unix.O_DIRECT)
-		return err
-	}) == nil
-	if f.direct && flag&(Write|Create) != 0 {
+	f.direct.Store(!f.needsLargerBlocks() && f.setFlags(unix.O_DIRECT) == nil)
+	if f.Direct() && flag&(Write|Create) != 0 {
 		// Otherwise each direct write would pay for evicting what readers
 		// cached of the file's earlier life.
 		f.dropCache()
 	}
+}
+
+func (f *osFile) setFlags(flags int) error {
+	return f.call("fcntl", func(fd int) error {
+		_, err := unix.FcntlInt(uintptr(fd), unix.F_SETFL, flags)
+		return err
+	})
+}
+
+// needsLargerBlocks reports a file that would accept O_DIRECT and then refuse
+// single pages, as on a device with 16 KiB sectors.
+func (f *osFile) needsLargerBlocks() bool {
+	var st unix.Statx_t
+	err := f.call("statx", func(fd int) error { return unix.Statx(fd, "", unix.AT_EMPTY_PATH, unix.STATX_DIOALIGN, &st) })
+	told := err == nil && st.Mask&unix.STATX_DIOALIGN != 0
+	return told && max(st.Dio_offset_align, st.Dio_mem_align) > PageSize
+}
+
+// fallBack turns O_DIRECT off if err refused whole pages, and reports whether
+// to try again. Not every kernel and file system tells its alignment beforehand.
+func (f *osFile) fallBack(err error, p []byte, off int64) bool {
+	address := uintptr(unsafe.Pointer(unsafe.SliceData(p)))
+	aligned := address%PageSize == 0 && len(p)%PageSize == 0 && off%PageSize == 0
+	if !aligned || !errors.Is(err, unix.EINVAL) || f.setFlags(0) != nil {
+		return false
+	}
+	f.direct.Store(false)
+	return true
 }
 
 func (f *osFile) dropCache() {

@@ -4,19 +4,76 @@ package directio
 
 import (
 	"errors"
-	"io"
 	"io/fs"
 	"os"
-	"path/filepath"
+	"slices"
 
 	"golang.org/x/sys/unix"
 )
 
 var noSpaceErrors = [...]error{unix.ENOSPC, unix.EDQUOT, unix.EFBIG}
 
-func rename(from, to string) error { return os.Rename(from, to) }
+// uninterrupted repeats a system call that a signal cut short.
+func uninterrupted(call func() error) error {
+	for {
+		if err := call(); !errors.Is(err, unix.EINTR) {
+			return err
+		}
+	}
+}
 
-func openFile(path string, flag Flag) (*os.File, error) {
+// control runs a system call on f's descriptor, which Close cannot take away
+// meanwhile.
+func control(f *os.File, call func(fd int) error) error {
+	raw, err := f.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var failed error
+	err = raw.Control(func(fd uintptr) {
+		failed = uninterrupted(func() error { return call(int(fd)) })
+	})
+	if err != nil {
+		return fs.ErrClosed
+	}
+	return failed
+}
+
+func pathError(op, path string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return &fs.PathError{Op: op, Path: path, Err: err}
+}
+
+func (f *osFile) call(op string, call func(fd int) error) error {
+	return classify(pathError(op, f.f.Name(), control(f.f, call)))
+}
+
+// at runs a system call with the directory and the name that stand for path.
+func (o osFS) at(path string, call func(dir int, name string) error) error {
+	if name, ok := o.inside(path); ok {
+		return control(o.held.dir, func(dir int) error { return call(dir, name) })
+	}
+	return uninterrupted(func() error { return call(unix.AT_FDCWD, path) })
+}
+
+func (o osFS) open(path string, mode int, perm uint32) (*os.File, error) {
+	var fd int
+	err := o.at(path, func(dir int, name string) (err error) {
+		// O_NONBLOCK keeps a stray FIFO from hanging the open.
+		fd, err = unix.Openat(dir, name, mode|unix.O_NONBLOCK|unix.O_CLOEXEC, perm)
+		return err
+	})
+	if err != nil {
+		return nil, pathError("open", path, err)
+	}
+	// This only keeps the file out of the runtime's poller.
+	_ = unix.SetNonblock(fd, false)
+	return os.NewFile(uintptr(fd), path), nil
+}
+
+func (o osFS) openFile(path string, flag Flag) (*os.File, error) {
 	mode := unix.O_RDONLY
 	if flag&(Write|Create) != 0 {
 		mode = unix.O_RDWR
@@ -27,76 +84,110 @@ func openFile(path string, flag Flag) (*os.File, error) {
 	if flag&Synced != 0 {
 		mode |= syncedOpenFlag
 	}
-	// O_NONBLOCK keeps a stray FIFO from hanging the open. It means nothing
-	// for a regular file.
-	return os.OpenFile(path, mode|unix.O_NONBLOCK, 0o600)
+	f, err := o.open(path, mode, 0o600)
+	if err == nil && flag&Create != 0 {
+		o.handOverFile(f)
+	}
+	return f, err
 }
 
-// call runs a system call on the descriptor, which Close cannot take away
-// meanwhile.
-func (f *osFile) call(op string, fn func(fd int) error) error {
-	raw, err := f.f.SyscallConn()
+func (o osFS) openDir(dir string) (*os.File, error) {
+	return o.open(dir, unix.O_RDONLY|unix.O_DIRECTORY, 0)
+}
+
+func (o osFS) stat(path string, flags int) (st unix.Stat_t, err error) {
+	err = o.at(path, func(dir int, name string) error { return unix.Fstatat(dir, name, &st, flags) })
+	return st, pathError("stat", path, err)
+}
+
+func fstat(f *os.File) (st unix.Stat_t, err error) {
+	err = control(f, func(fd int) error { return unix.Fstat(fd, &st) })
+	return st, pathError("stat", f.Name(), err)
+}
+
+func (o osFS) List(dir string) ([]string, error) {
+	d, err := o.openDir(dir)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	var failed error
-	if err := raw.Control(func(fd uintptr) {
-		for failed = fn(int(fd)); errors.Is(failed, unix.EINTR); {
-			failed = fn(int(fd))
-		}
-	}); err != nil {
-		return err
-	}
-	return f.wrap(op, failed)
+	defer d.Close()
+	names, err := d.Readdirnames(0)
+	slices.Sort(names)
+	return names, err
 }
 
-func (f *osFile) wrap(op string, err error) error {
+func (o osFS) Mkdir(path string) error {
+	err := o.at(path, func(dir int, name string) error { return unix.Mkdirat(dir, name, 0o700) })
 	if err == nil {
-		return nil
+		o.handOverDir(path)
 	}
-	return classify(&fs.PathError{Op: op, Path: f.f.Name(), Err: err})
+	return classify(pathError("mkdir", path, err))
 }
 
-func (osFS) SyncDir(dir string) error {
-	d, err := os.Open(dir)
+func (o osFS) Rename(from, to string) error {
+	err := o.at(from, func(fromDir int, fromName string) error {
+		return o.at(to, func(toDir int, toName string) error { return unix.Renameat(fromDir, fromName, toDir, toName) })
+	})
+	if err != nil {
+		return classify(&os.LinkError{Op: "rename", Old: from, New: to, Err: err})
+	}
+	return nil
+}
+
+// Remove also deletes an empty directory, as os.Remove does.
+func (o osFS) Remove(path string) error {
+	err := o.at(path, func(dir int, name string) error {
+		err := unix.Unlinkat(dir, name, 0)
+		maybeDir := errors.Is(err, unix.EISDIR) || errors.Is(err, unix.EPERM)
+		if !maybeDir {
+			return err
+		}
+		if errDir := unix.Unlinkat(dir, name, unix.AT_REMOVEDIR); !errors.Is(errDir, unix.ENOTDIR) {
+			return errDir
+		}
+		return err
+	})
+	return classify(pathError("remove", path, err))
+}
+
+func (o osFS) isHeld(dir string) bool {
+	name, ok := o.inside(dir)
+	return ok && name == "."
+}
+
+func (o osFS) SyncDir(dir string) error {
+	if o.isHeld(dir) {
+		return classify(o.held.dir.Sync())
+	}
+	d, err := o.openDir(dir)
 	if err != nil {
 		return err
 	}
 	return classify(errors.Join(d.Sync(), d.Close()))
 }
 
-// Lock locks the directory itself, which leaves no lock file for an operator
-// to delete under a running process. NFS cannot do that and gets a file.
-func (osFS) Lock(dir string) (io.Closer, error) {
-	l, err := flock(dir, os.O_RDONLY)
-	if err != nil && !errors.Is(err, ErrLocked) {
-		return flock(filepath.Join(dir, "LOCK"), os.O_RDWR|os.O_CREATE)
+// FreeSpace returns the bytes that this user can still write on dir's volume.
+func (o osFS) FreeSpace(dir string) (int64, error) {
+	if o.isHeld(dir) {
+		return o.held.FreeSpace(dir)
 	}
-	return l, err
-}
-
-type unixLock struct{ file osFile }
-
-func flock(path string, mode int) (io.Closer, error) {
-	f, err := os.OpenFile(path, mode, 0o600)
+	d, err := o.openDir(dir)
 	if err != nil {
-		return nil, err
+		return 0, err
 	}
-	l := &unixLock{osFile{f: f}}
-	err = l.file.call("flock", func(fd int) error { return unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB) })
-	if err == nil {
-		return l, nil
-	}
-	_ = f.Close()
-	if errors.Is(err, unix.EWOULDBLOCK) {
-		return nil, ErrLocked
-	}
-	return nil, err
+	defer d.Close()
+	return freeSpace(d)
 }
 
-// Close unlocks first, because a child between fork and exec shares the
-// descriptor and would keep the lock alive.
-func (l *unixLock) Close() error {
-	err := l.file.call("flock", func(fd int) error { return unix.Flock(fd, unix.LOCK_UN) })
-	return errors.Join(err, l.file.Close())
+func freeSpace(dir *os.File) (int64, error) {
+	var v volume
+	err := control(dir, v.measure)
+	if err == nil && v.blocks == 0 {
+		// ramfs and some FUSE file systems answer with zeros.
+		err = errors.ErrUnsupported
+	}
+	return max(v.available, 0) * v.blockSize, pathError("statfs", dir.Name(), err)
 }
+
+// volume counts a file system's blocks.
+type volume struct{ blocks, available, blockSize int64 }

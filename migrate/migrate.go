@@ -3,7 +3,8 @@
 //
 // Every function verifies its copy and leaves the source unchanged. The
 // destination appears whole or not at all, and never replaces anything. The
-// node must be stopped.
+// node must be stopped. What root copies goes to the owner of the empty
+// destination directory, or else to the owner of the source.
 package migrate
 
 import (
@@ -17,8 +18,6 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/directio"
-	"github.com/walstore/walstore/internal/foreign"
 	"github.com/walstore/walstore/internal/staging"
 	"github.com/walstore/walstore/raftadapter"
 )
@@ -92,9 +91,14 @@ func newOptions(opts []Option) *options {
 }
 
 // ToWalstore copies a raft-boltdb file (v1 or v2) or a raft-wal directory, with
-// all its stable keys, to a new store in dst.
+// all its stable keys, to a new store in dst. src may also be the directory that
+// holds either.
 func ToWalstore(ctx context.Context, src, dst string, opts ...Option) (*Result, error) {
-	return migrate(ctx, src, dst, newOptions(opts), openForeign, createWalstore)
+	from, err := locateForeign(src)
+	if err != nil {
+		return nil, fmt.Errorf("migrate %s: %w", src, err)
+	}
+	return migrate(ctx, from, dst, newOptions(opts), createWalstore)
 }
 
 // ToBoltDB copies a raft group of the store in src to a new file for
@@ -103,7 +107,8 @@ func ToBoltDB(ctx context.Context, src, dst string, opts ...Option) (*Result, er
 	if _, err := os.Lstat(dst); err == nil {
 		return nil, fmt.Errorf("%s: %w", dst, os.ErrExist)
 	}
-	return migrate(ctx, src, dst, newOptions(opts), openWalstore, createBolt)
+	from := origin{path: src, file: filepath.Join(src, "CURRENT"), open: openWalstore, beside: "-raft.db"}
+	return migrate(ctx, from, dst, newOptions(opts), createBolt)
 }
 
 // FromStore copies any open raft store to a new store in dst.
@@ -111,9 +116,10 @@ func FromStore(ctx context.Context, logs raft.LogStore, stable raft.StableStore,
 	if logs == nil || stable == nil {
 		return nil, fmt.Errorf("%w: nil store", walstore.ErrInvalid)
 	}
-	return migrate(ctx, "", dst, newOptions(opts), func(string, *options) (*source, error) {
+	open := func(string, *options) (*source, error) {
 		return &source{library: "custom", logs: logs, stable: stable}, nil
-	}, createWalstore)
+	}
+	return migrate(ctx, origin{open: open}, dst, newOptions(opts), createWalstore)
 }
 
 // target is a store that is being filled or verified.
@@ -125,11 +131,9 @@ type target interface {
 	io.Closer
 }
 
-func migrate(ctx context.Context, src, dst string, o *options,
-	open func(string, *options) (*source, error), create func(string, *options) (target, error),
-) (result *Result, err error) {
-	if src != "" && inside(src, dst) {
-		return nil, fmt.Errorf("%w: %s lies inside the source, which is never changed", walstore.ErrInvalid, dst)
+func migrate(ctx context.Context, src origin, dst string, o *options, create func(string, *options) (target, error)) (result *Result, err error) {
+	if err := src.requireOutside(dst); err != nil {
+		return nil, err
 	}
 	var from *source
 	defer func() {
@@ -137,9 +141,9 @@ func migrate(ctx context.Context, src, dst string, o *options,
 			from.close()
 		}
 	}()
-	err = staging.Build(dst, func(path string) error {
+	err = staging.BuildFrom(src.file, dst, func(path string) error {
 		return survive(func() (err error) {
-			if from, err = open(src, o); err != nil {
+			if from, err = src.open(src.path, o); err != nil {
 				return err
 			}
 			c := copier{options: o, ctx: ctx, from: from}
@@ -157,42 +161,9 @@ func migrate(ctx context.Context, src, dst string, o *options,
 		})
 	})
 	if err != nil {
-		return nil, fmt.Errorf("migrate %s: %w", src, err)
+		return nil, fmt.Errorf("migrate %s: %w", src.path, err)
 	}
 	return result, nil
-}
-
-func inside(dir, path string) bool {
-	if filepath.Base(dir) == foreign.WALMeta {
-		dir = filepath.Dir(dir)
-	}
-	rel, err := filepath.Rel(staging.Resolve(dir), staging.Resolve(path))
-	return err == nil && rel != "." && filepath.IsLocal(rel)
-}
-
-func openForeign(path string, o *options) (*source, error) {
-	info, err := os.Stat(path)
-	if err != nil {
-		return nil, err
-	}
-	if !info.IsDir() && filepath.Base(path) != foreign.WALMeta {
-		return openBolt(path)
-	} else if !info.IsDir() {
-		path = filepath.Dir(path)
-	}
-	if _, err := os.ReadDir(path); err != nil {
-		return nil, err
-	}
-	found := foreign.FindAll(directio.Default(), path)
-	switch {
-	case len(found) == 0:
-		return nil, fmt.Errorf("%w: no raft-boltdb or raft-wal log is there", walstore.ErrInvalid)
-	case len(found) > 1:
-		return nil, fmt.Errorf("%w: both %s and %s are raft logs; name the one in use", walstore.ErrInvalid, found[0].Path, found[1].Path)
-	case found[0].Library == foreign.WAL:
-		return openWAL(found[0].Path, o)
-	}
-	return openBolt(found[0].Path)
 }
 
 // ownStore is a group that closes its store.

@@ -25,7 +25,7 @@ const boltLogsBucket, boltStableBucket = "logs", "conf"
 
 func boltKey(index uint64) []byte { return binary.BigEndian.AppendUint64(nil, index) }
 
-func openBolt(path string) (*source, error) {
+func openBolt(path string, _ *options) (*source, error) {
 	s := &source{library: foreign.Bolt}
 	return s.open(func() error {
 		bucket, stable, err := s.viewBolt(path, boltLogsBucket, boltStableBucket)

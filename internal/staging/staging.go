@@ -25,16 +25,25 @@ func Resolve(path string) string {
 }
 
 // Build has build make a synced file or directory at a temporary path, and then
-// moves that to target, which must be missing or an empty directory.
+// moves that to target, which must be missing or an empty directory. That
+// directory's owner and permissions are kept.
 func Build(target string, build func(path string) error) error {
-	if target = Resolve(target); target == Resolve(".") {
-		return fmt.Errorf("%s is the working directory, which cannot be replaced; name a directory in it", target)
+	return BuildFrom("", target, build)
+}
+
+// BuildFrom is [Build] for a copy of the file source. If root runs it and target
+// is not another user's, the copy goes to the owner of source.
+func BuildFrom(source, target string, build func(path string) error) error {
+	target = Resolve(target)
+	if err := checkTarget(target); err != nil {
+		return err
 	}
-	if entries, err := os.ReadDir(target); len(entries) > 0 || err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return fmt.Errorf("%s is not a new or empty directory: %w", target, fs.ErrExist)
+	heir, err := heirOf(source, target)
+	if err != nil {
+		return err
 	}
-	disk, parent := directio.Default(), filepath.Dir(target)
-	if err := files.MkdirAll(disk, parent); err != nil {
+	parent := filepath.Dir(target)
+	if err := makeParents(parent, heir); err != nil {
 		return err
 	}
 	work, err := os.MkdirTemp(parent, filepath.Base(target)+".partial-")
@@ -42,24 +51,83 @@ func Build(target string, build func(path string) error) error {
 		return fmt.Errorf("%s is built beside its place, so name one in a directory that you can write to: %w", target, err)
 	}
 	defer os.RemoveAll(work)
-	path := filepath.Join(work, "new")
+	root, err := os.OpenRoot(work)
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	if err := heir.try(root); err != nil {
+		return err
+	}
+	const name = "new"
+	path := filepath.Join(work, name)
 	if err := build(path); err != nil {
 		return err
 	}
+	if err := heir.give(root, name); err != nil {
+		return err
+	}
+	if err := publish(path, target); err != nil {
+		return err
+	}
+	return directio.Default().SyncDir(parent)
+}
+
+// checkTarget refuses, before any work is done, a place that cannot be taken.
+func checkTarget(target string) error {
+	instead := filepath.Join(target, "walstore")
+	if target == Resolve(".") {
+		return fmt.Errorf("%s is the working directory, which cannot be replaced; name a directory in it", target)
+	}
+	entries, err := os.ReadDir(target)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case errors.Is(err, fs.ErrPermission):
+		return fmt.Errorf("%w; run this as the directory's owner", err)
+	case err != nil:
+		return fmt.Errorf("%s is not a new or empty directory: %w", target, fs.ErrExist)
+	case isMountPoint(target):
+		return fmt.Errorf("%s is a mount point, which cannot be replaced; name a new directory in it, such as %s: %w", target, instead, fs.ErrExist)
+	case len(entries) > 0:
+		return fmt.Errorf("%s is not a new or empty directory; name one, such as %s: %w", target, instead, fs.ErrExist)
+	}
+	return nil
+}
+
+// makeParents makes dir and its missing parents, and gives those to the heir.
+func makeParents(dir string, heir heir) error {
+	var topmost string
+	for path := dir; path != filepath.Dir(path); path = filepath.Dir(path) {
+		if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
+			break
+		}
+		topmost = path
+	}
+	if err := files.MkdirAll(directio.Default(), dir); err != nil || topmost == "" || !heir.isOther {
+		return err
+	}
+	root, err := os.OpenRoot(filepath.Dir(topmost))
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	return heir.give(root, filepath.Base(topmost))
+}
+
+// publish moves path to target. It replaces nothing that has appeared meanwhile.
+func publish(path, target string) error {
 	info, err := os.Stat(path)
 	if err != nil {
 		return err
 	}
-	// Neither way replaces anything that has appeared meanwhile.
 	if !info.IsDir() {
-		err = os.Link(path, target)
-	} else if existing, statErr := os.Lstat(target); statErr == nil && existing.IsDir() {
-		err = errors.Join(os.Remove(target), os.Rename(path, target))
-	} else {
-		err = os.Rename(path, target)
+		return os.Link(path, target)
 	}
-	if err != nil {
-		return err
+	if existing, err := os.Lstat(target); err == nil && existing.IsDir() {
+		if err := os.Remove(target); err != nil {
+			return err
+		}
 	}
-	return disk.SyncDir(parent)
+	return os.Rename(path, target)
 }

@@ -64,6 +64,7 @@ type options struct {
 	fs             directio.FS
 	logger         hclog.Logger
 	listener       func(Event)
+	createCheck    func(directio.FS, string) error
 	segmentSize    int64
 	segmentAge     time.Duration
 	maxEntrySize   int
@@ -141,6 +142,14 @@ func ReadOnly() Option { return func(o *options) { o.readOnly = true } }
 
 // MustExist makes Open fail with [io/fs.ErrNotExist] rather than create a store.
 func MustExist() Option { return func(o *options) { o.mustExist = true } }
+
+// WithCreateCheck has Open call check with the absolute path before it creates a
+// store, and fail with its error. It replaces any earlier check, and nil sets
+// none. That overrides raftadapter.Open, whose check refuses to start an empty
+// raft log close to an existing one.
+func WithCreateCheck(check func(fsys directio.FS, dir string) error) Option {
+	return func(o *options) { o.createCheck = check }
+}
 
 // VerifyAll makes Open read and verify every segment, not only the tail.
 func VerifyAll() Option { return func(o *options) { o.verify = true } }

@@ -135,6 +135,12 @@ func (d directory) admit() error {
 	if exists {
 		return err
 	}
+	mayCreate := err == nil && !d.readOnly && !d.mustExist
+	if mayCreate && d.createCheck != nil {
+		if err := d.createCheck(d.fs, d.dir); err != nil {
+			return err
+		}
+	}
 	// An empty store beside another log would make a raft node forget its
 	// entries and its vote.
 	if found := foreign.FindAll(d.fs, d.dir); len(found) > 0 {
@@ -143,7 +149,7 @@ func (d directory) admit() error {
 	if err != nil {
 		return err
 	}
-	if d.readOnly || d.mustExist {
+	if !mayCreate {
 		return fmt.Errorf("no store here: %w", fs.ErrNotExist)
 	}
 	return files.MkdirAll(d.fs, d.dir)

@@ -64,7 +64,11 @@ func init() {
 }
 
 // Open opens or creates a store in dir for one raft group. Close closes it.
+//
+// It refuses to create one beside a raft-boltdb or raft-wal log, or above another
+// raft store, unless it is given [walstore.WithCreateCheck](nil).
 func Open(dir string, opts ...walstore.Option) (*Store, error) {
+	opts = append([]walstore.Option{walstore.WithCreateCheck(refuseMisplaced)}, opts...)
 	store, err := walstore.Open(dir, opts...)
 	if err != nil {
 		return nil, err

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strings"
 
 	"github.com/walstore/walstore/directio"
 )
@@ -15,7 +16,11 @@ import (
 // WALMeta is the name of raft-wal's metadata file.
 const WALMeta = "wal-meta.db"
 
-var walSegment = regexp.MustCompile(`^\d{20}-[0-9a-f]{16}\.wal$`)
+var (
+	walSegment = regexp.MustCompile(`^\d{20}-[0-9a-f]{16}\.wal$`)
+	// generalName matches the name of a log that is not numbered for a node.
+	generalName = regexp.MustCompile(`(?i)^\D*(raft|log|stable|store|bolt)\D*$`)
+)
 
 // The libraries.
 const (
@@ -28,17 +33,34 @@ type Log struct{ Library, Path string }
 
 // FindAll returns the logs at a path, or in the directory there and in the
 // subdirectories where applications usually keep one.
-func FindAll(fsys directio.FS, dir string) (found []Log) {
+func FindAll(fsys directio.FS, dir string) []Log {
 	if isRaftBolt(fsys, dir) {
 		return []Log{{Bolt, dir}}
 	}
+	return find(fsys, dir, func(string) bool { return true })
+}
+
+// FindBeside returns the logs in the parent of dir that a node which now opens
+// dir may have used. Nodes can share a parent, so a bolt file counts only if it
+// has a general name such as logs.dat, or is named as dir is.
+func FindBeside(fsys directio.FS, dir string) []Log {
+	base := filepath.Base(dir)
+	return find(fsys, filepath.Dir(dir), func(name string) bool {
+		rest, begins := strings.CutPrefix(base, strings.TrimSuffix(name, filepath.Ext(name)))
+		namesake := begins && (rest == "" || strings.ContainsAny(rest[:1], "-_."))
+		return namesake || generalName.MatchString(name)
+	})
+}
+
+// find looks into a file only if its name is a candidate.
+func find(fsys directio.FS, dir string, candidate func(name string) bool) (found []Log) {
 	for _, sub := range []string{dir, filepath.Join(dir, "wal"), filepath.Join(dir, "raft"), filepath.Join(dir, "raft", "wal")} {
 		names, _ := fsys.List(sub)
 		if slices.Contains(names, WALMeta) || slices.ContainsFunc(names, walSegment.MatchString) {
 			found = append(found, Log{WAL, sub})
 		}
 		for _, name := range names {
-			if file := filepath.Join(sub, name); name == "raft.db" || isRaftBolt(fsys, file) {
+			if file := filepath.Join(sub, name); name == "raft.db" || candidate(name) && isRaftBolt(fsys, file) {
 				found = append(found, Log{Bolt, file})
 			}
 		}

@@ -19,7 +19,7 @@ require (
 	github.com/schollz/progressbar/v3 v3.19.1
 	github.com/spf13/cobra v1.10.2
 	github.com/tursodatabase/go-libsql v0.0.0-20251219133454-43644db490ff
-	go.etcd.io/bbolt v1.3.6
+	go.etcd.io/bbolt v1.3.5
 	golang.org/x/sys v0.50.0
 	pgregory.net/rapid v1.3.0
 )

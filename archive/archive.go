@@ -13,6 +13,8 @@ import (
 	"net/url"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
+
 	"github.com/walstore/walstore"
 )
 
@@ -22,11 +24,14 @@ var (
 	ErrConflict = errors.New("the archive has another writer")
 	// ErrEmpty reports that nothing has been published.
 	ErrEmpty = errors.New("the archive is empty")
+
+	errUploadGone = errors.New("the upload was ended elsewhere, such as by another push or a lifecycle rule")
 )
 
 // bucket is a place for objects. A missing one is fs.ErrNotExist.
 type bucket interface {
 	// put stores what fill writes. The object appears whole or not at all.
+	// It fails with errUploadGone if its upload has been aborted.
 	put(ctx context.Context, name string, fill func(io.Writer) error) error
 	// get also returns the object's version.
 	get(ctx context.Context, name string) (io.ReadCloser, string, error)
@@ -35,8 +40,15 @@ type bucket interface {
 	swap(ctx context.Context, name string, data []byte, version string) error
 	list(ctx context.Context) (map[string]object, error)
 	remove(ctx context.Context, name string) error
-	// abandon discards the unfinished uploads for which stale is true.
-	abandon(ctx context.Context, stale func(name string, began time.Time) bool) error
+	// unfinished lists the uploads that were begun, and abort discards one.
+	unfinished(ctx context.Context) ([]partial, error)
+	abort(ctx context.Context, p partial) error
+}
+
+// partial is an unfinished upload of the object with that name.
+type partial struct {
+	name, id string
+	began    time.Time
 }
 
 type object struct {
@@ -60,6 +72,8 @@ type options struct {
 	accessKey, secret, token string
 	instanceCredentials      bool
 	progress                 func(done, total int64)
+	stallTimeout             time.Duration
+	logger                   hclog.Logger
 }
 
 // WithRetention keeps earlier restore points for up to this long and up to this
@@ -85,6 +99,15 @@ func WithInstanceCredentials() Option { return func(o *options) { o.instanceCred
 // WithProgress has fn told how many bytes a push, verify or restore has done.
 func WithProgress(fn func(done, total int64)) Option { return func(o *options) { o.progress = fn } }
 
+// WithStallTimeout sets how long a request to S3 may move no bytes before it is
+// given up and tried again, 30 seconds by default. If every attempt stalls, the
+// error matches [os.ErrDeadlineExceeded].
+func WithStallTimeout(d time.Duration) Option { return func(o *options) { o.stallTimeout = d } }
+
+// WithLogger sets where retries and failed cleanups are logged, as warnings. The
+// default is standard error.
+func WithLogger(l hclog.Logger) Option { return func(o *options) { o.logger = l } }
+
 // Open returns the archive at a URL, without contacting it:
 //
 //	file:///backups/node1
@@ -92,16 +115,21 @@ func WithProgress(fn func(done, total int64)) Option { return func(o *options) {
 //
 // The region and the endpoint default to AWS_REGION and AWS_ENDPOINT_URL.
 func Open(location string, opts ...Option) (*Archive, error) {
-	a := &Archive{options: options{keepFor: 24 * time.Hour, keepPoints: 1000, holdLimit: 1 << 30}}
+	a := &Archive{options: options{keepFor: 24 * time.Hour, keepPoints: 1000, holdLimit: 1 << 30, stallTimeout: 30 * time.Second}}
 	for _, apply := range opts {
 		if apply != nil {
 			apply(&a.options)
 		}
 	}
+	if a.logger == nil {
+		a.logger = hclog.New(&hclog.LoggerOptions{Name: "walstore.archive", Level: hclog.Warn})
+	}
 	u, err := url.Parse(location)
 	switch {
 	case a.keepFor < 0 || a.keepPoints < 0 || a.holdLimit < 1:
 		err = errors.New("negative retention, or a hold limit that is not positive")
+	case a.stallTimeout <= 0:
+		err = errors.New("the stall timeout is not positive")
 	case err != nil || u.User != nil:
 		// The URL may hold a secret, so it is not repeated.
 		err = errors.New("the URL is malformed or has credentials in it")

@@ -19,6 +19,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
 	"github.com/johannesboyne/gofakes3"
 	"github.com/johannesboyne/gofakes3/backend/s3mem"
 	"github.com/minio/minio-go/v7"
@@ -49,7 +50,8 @@ func fakeS3(t *testing.T) (location string, intercept func(interceptor)) {
 }
 
 func open(location string, opts ...Option) *Archive {
-	return expect.Must(Open(location, append(opts, WithCredentials("key", "secret", ""))...))
+	defaults := []Option{WithCredentials("key", "secret", ""), WithLogger(hclog.NewNullLogger())}
+	return expect.Must(Open(location, append(defaults, opts...)...))
 }
 
 func eachKind(t *testing.T, test func(t *testing.T, location string)) {
@@ -265,8 +267,7 @@ func TestListingsArePaged(t *testing.T) {
 		expect.OK(b.swap(ctx, name, []byte("x"), ""))
 		expect.Must(b.client.NewMultipartUpload(ctx, b.name, b.prefix+name, minio.PutObjectOptions{}))
 	}
-	seen := 0
-	expect.OK(b.abandon(ctx, func(string, time.Time) bool { seen++; return false }))
+	seen := len(expect.Must(b.unfinished(ctx)))
 	expect.Equal(t, [2]int{seen, len(expect.Must(b.list(ctx)))}, [2]int{pageSize + 5, pageSize + 5})
 }
 
@@ -313,10 +314,6 @@ func TestArchiverHoldsSegmentsWithinItsBound(t *testing.T) {
 }
 
 func TestBadURLsAndMissingCredentials(t *testing.T) {
-	for _, name := range []string{"AWS_ACCESS_KEY_ID", "AWS_ACCESS_KEY", "AWS_SECRET_ACCESS_KEY", "AWS_SECRET_KEY"} {
-		t.Setenv(name, "")
-	}
-	t.Setenv("AWS_SHARED_CREDENTIALS_FILE", filepath.Join(t.TempDir(), "none"))
 	withoutCredentials, _ := fakeS3(t)
 	for _, location := range []string{"", "/plain/path", "file://relative/path", "s3://", "s3://k:hunter2@b", "s3://b?endpoint=host", "s3://b?x=1", "file:///a#1", withoutCredentials} {
 		if _, err := Open(location); !errors.Is(err, walstore.ErrInvalid) || strings.Contains(err.Error(), "hunter2") {

@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
@@ -29,7 +30,8 @@ type Archiver struct {
 
 	mu     sync.Mutex
 	pushed time.Time
-	err    error
+	// err is of the latest push, and retrying of a request of the running one.
+	err, retrying, cleanup error
 }
 
 // Lag is how far an archive is behind its store.
@@ -40,9 +42,13 @@ type Lag struct {
 	Age      time.Duration
 	// Skipped counts deleted segments that were freed without being uploaded.
 	Skipped uint64
-	// Pushed is when a push last succeeded, and Err why the latest failed.
+	// Pushed is when a push last succeeded. Err is why the latest failed, or why
+	// the running one is trying a request again.
 	Pushed time.Time
 	Err    error
+	// Cleanup is why the push that last published a point could not delete what
+	// had expired. The archive is sound, but grows.
+	Cleanup error
 }
 
 // Start begins archiving a store, which can have one archiver at a time. Stop it
@@ -79,10 +85,12 @@ func (r *Archiver) run(ctx context.Context) {
 }
 
 func (r *Archiver) push(ctx context.Context) error {
-	point, err := r.archive.Push(ctx, r.store)
+	ctx = context.WithValue(ctx, troubleKey{}, r.setter(&r.retrying))
+	point, err := r.archive.pushAndSweep(ctx, r.store, r.setter(&r.cleanup))
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.err = err; err == nil && len(point.Segments) > 0 {
+	r.err, r.retrying = err, nil
+	if err == nil && len(point.Segments) > 0 {
 		r.pushed = time.Now()
 		// The last segment was still being written.
 		inner.Hold(r.store, point.Segments[len(point.Segments)-1].Sequence, r.archive.holdLimit)
@@ -90,12 +98,21 @@ func (r *Archiver) push(ctx context.Context) error {
 	return err
 }
 
+// setter returns a function that sets one of r's errors.
+func (r *Archiver) setter(field *error) func(error) {
+	return func(err error) {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		*field = err
+	}
+}
+
 // Lag returns how far the archive is behind.
 func (r *Archiver) Lag() Lag {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	b := inner.Held(r.store)
-	lag := Lag{Segments: b.Segments, Bytes: b.Bytes, Skipped: b.Skipped, Pushed: r.pushed, Err: r.err}
+	lag := Lag{Segments: b.Segments, Bytes: b.Bytes, Skipped: b.Skipped, Pushed: r.pushed, Err: cmp.Or(r.retrying, r.err), Cleanup: r.cleanup}
 	if b.Segments > 0 {
 		lag.Age = time.Since(b.Oldest)
 	}

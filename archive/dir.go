@@ -63,7 +63,11 @@ func (d dirBucket) put(ctx context.Context, name string, fill func(io.Writer) er
 		err = disk.Rename(f.Name(), d.path(name))
 	}
 	if err != nil {
-		return errors.Join(err, os.Remove(f.Name()))
+		removal := os.Remove(f.Name())
+		if errors.Is(removal, fs.ErrNotExist) {
+			return fmt.Errorf("%w: %w", errUploadGone, err)
+		}
+		return errors.Join(err, removal)
 	}
 	return disk.SyncDir(dir)
 }
@@ -102,7 +106,7 @@ func (d dirBucket) swap(ctx context.Context, name string, data []byte, version s
 		_ = r.Close()
 	}
 	if found != version {
-		return fmt.Errorf("%w: %s has changed", ErrConflict, name)
+		return changed(name)
 	}
 	return d.put(ctx, name, func(w io.Writer) error {
 		_, err := w.Write(data)
@@ -128,12 +132,17 @@ func (d dirBucket) list(context.Context) (map[string]object, error) {
 
 func (d dirBucket) remove(_ context.Context, name string) error { return os.Remove(d.path(name)) }
 
-func (d dirBucket) abandon(ctx context.Context, stale func(string, time.Time) bool) error {
+func (d dirBucket) unfinished(ctx context.Context) ([]partial, error) {
 	objects, err := d.list(ctx)
+	var found []partial
 	for name, o := range objects {
-		if target, _, partial := strings.Cut(name, partialSuffix); partial && ownName.MatchString(target) && stale(target, o.modified) {
-			err = errors.Join(err, d.remove(ctx, name))
+		if target, id, ok := strings.Cut(name, partialSuffix); ok {
+			found = append(found, partial{target, id, o.modified})
 		}
 	}
-	return err
+	return found, err
+}
+
+func (d dirBucket) abort(ctx context.Context, p partial) error {
+	return d.remove(ctx, p.name+partialSuffix+p.id)
 }

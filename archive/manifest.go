@@ -72,6 +72,8 @@ func manifestPrefix(number uint64) string { return fmt.Sprintf("manifests/%020d-
 
 func digest(data []byte) string { return fmt.Sprintf("%x", sha256.Sum256(data)) }
 
+func changed(name string) error { return fmt.Errorf("%w: %s has changed", ErrConflict, name) }
+
 func damaged(name, problem string) error {
 	return fmt.Errorf("archived %w: %s: %s", walstore.ErrCorrupt, name, problem)
 }
@@ -87,7 +89,20 @@ func (a *Archive) readObject(ctx context.Context, name string) (data []byte, ver
 }
 
 // current returns the newest manifest and the version of CURRENT.
-func (a *Archive) current(ctx context.Context) (*manifest, string, error) {
+func (a *Archive) current(ctx context.Context) (m *manifest, version string, err error) {
+	// A push between the reads of CURRENT and of its manifest looks like damage.
+	// Real damage is there again under the same CURRENT.
+	for try := range maxRestarts {
+		before := version
+		m, version, err = a.readCurrent(ctx)
+		if !errors.Is(err, walstore.ErrCorrupt) || try > 0 && version == before {
+			break
+		}
+	}
+	return m, version, err
+}
+
+func (a *Archive) readCurrent(ctx context.Context) (*manifest, string, error) {
 	data, version, err := a.readObject(ctx, currentName)
 	if errors.Is(err, fs.ErrNotExist) {
 		// Only a first push can end before CURRENT exists.

@@ -18,22 +18,31 @@ import (
 	"github.com/walstore/walstore/internal/meter"
 )
 
-// An object that no manifest names may belong to a push in progress. It is
-// deleted after orphanAge, and reused by a push only in the first half of that.
-const orphanAge = 24 * time.Hour
+// maxRestarts bounds how often work starts again because the store or the archive
+// changed under it.
+const maxRestarts = 10
 
 // Push uploads what the archive lacks of the store and publishes a restore point,
 // unless the newest one is already up to date. The store may be read-only and
 // have a live writer. An interrupted push publishes nothing, and the next one
 // keeps the segments that it finished.
-func (a *Archive) Push(ctx context.Context, store *walstore.Store) (point *Point, err error) {
+//
+// A push that cannot delete what has expired still succeeds, and logs a warning.
+func (a *Archive) Push(ctx context.Context, store *walstore.Store) (*Point, error) {
+	return a.pushAndSweep(ctx, store, func(error) {})
+}
+
+// pushAndSweep tells swept how the cleaning went, if it published a point.
+func (a *Archive) pushAndSweep(ctx context.Context, store *walstore.Store, swept func(error)) (point *Point, err error) {
 	if store == nil {
 		return nil, fmt.Errorf("%w: nil store", walstore.ErrInvalid)
 	}
 	defer trace.StartRegion(ctx, "walstore.archive").End()
-	// Without a hold, the writer may free a segment before it is read.
-	for range 10 {
-		if point, err = a.push(ctx, store); !errors.Is(err, walstore.ErrDeleted) {
+	for range maxRestarts {
+		point, err = a.push(ctx, store, swept)
+		// Without a hold, the writer may free a segment before it is read. An upload
+		// is gone if another push finished the object, or an answer was lost.
+		if !errors.Is(err, walstore.ErrDeleted) && !errors.Is(err, errUploadGone) {
 			break
 		}
 	}
@@ -44,7 +53,7 @@ func (a *Archive) Push(ctx context.Context, store *walstore.Store) (point *Point
 	return point, nil
 }
 
-func (a *Archive) push(ctx context.Context, store *walstore.Store) (*Point, error) {
+func (a *Archive) push(ctx context.Context, store *walstore.Store, swept func(error)) (*Point, error) {
 	old, version, err := a.current(ctx)
 	if errors.Is(err, ErrEmpty) {
 		old = new(manifest)
@@ -72,27 +81,43 @@ func (a *Archive) push(ctx context.Context, store *walstore.Store) (*Point, erro
 		Format: manifestFormat, Point: Point{Number: old.Number + 1, Time: time.Now().UTC()},
 		Store: snapshot.Store, Sequence: snapshot.Sequence, Checkpoint: snapshot.Checkpoint,
 	}
-	if m.Segments, err = a.upload(ctx, snapshot.Segments, old, present); err != nil {
+	cleaning := &sweep{bucket: a.bucket}
+	if m.Segments, err = a.upload(ctx, snapshot.Segments, old, present, cleaning); err != nil {
 		return nil, err
 	}
 	a.inherit(m, old)
-	if err := a.publish(ctx, m, version); err != nil {
+	if err := a.publish(ctx, m, version); errors.Is(err, ErrConflict) {
+		return a.rivalPoint(ctx, m, old, err)
+	} else if err != nil {
 		return nil, err
 	}
-	keep, had := m.objects(), old.objects()
-	for name, o := range present {
-		if ownName.MatchString(name) && !keep[name] && (had[name] || time.Since(o.modified) > orphanAge) {
-			_ = a.bucket.remove(ctx, name) // a later push finds it again
-		}
+	cleaning.after(ctx, m, old, present)
+	if err := cleaning.err(); err != nil {
+		meter.Count("archive.errors", 1)
+		a.logger.Warn("the push is published, but could not clean up", "error", err)
 	}
+	swept(cleaning.err())
 	return &m.Point, nil
+}
+
+// rivalPoint returns the point of the push that got ahead of m, if it holds the
+// very same state, and otherwise the conflict.
+func (a *Archive) rivalPoint(ctx context.Context, m, old *manifest, conflict error) (*Point, error) {
+	rival, _, err := a.current(ctx)
+	if err != nil || rival.Number <= old.Number {
+		return nil, conflict
+	}
+	if rival.Store != m.Store || !bytes.Equal(rival.Checkpoint, m.Checkpoint) {
+		return nil, conflict
+	}
+	return &rival.Point, nil
 }
 
 func objectName(seg *inner.Segment) string {
 	return fmt.Sprintf("segments/%020d-%d-%08x.seg", seg.Sequence, seg.Size, seg.Chain)
 }
 
-func (a *Archive) upload(ctx context.Context, segments []inner.Segment, old *manifest, present map[string]object) ([]Segment, error) {
+func (a *Archive) upload(ctx context.Context, segments []inner.Segment, old *manifest, present map[string]object, cleaning *sweep) ([]Segment, error) {
 	known, wanted, progress := make(map[string]Segment), make(map[string]bool), &meterBytes{report: a.progress}
 	for _, seg := range old.Segments {
 		if present[seg.Name].size == seg.Size {
@@ -105,8 +130,7 @@ func (a *Archive) upload(ctx context.Context, segments []inner.Segment, old *man
 			wanted[name], progress.total = true, progress.total+segments[i].Size
 		}
 	}
-	// Unfinished uploads only cost room, and listing them needs a further permission.
-	_ = a.bucket.abandon(ctx, func(name string, began time.Time) bool { return wanted[name] || time.Since(began) > orphanAge })
+	cleaning.before(ctx, wanted, present)
 
 	var listed []Segment
 	for i := range segments {

@@ -2,7 +2,6 @@ package archive
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/md5"
 	"encoding/base64"
@@ -11,14 +10,13 @@ import (
 	"io"
 	"io/fs"
 	"net/http"
-	"net/url"
-	"os"
 	"strings"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
 	"github.com/minio/minio-go/v7"
-	"github.com/minio/minio-go/v7/pkg/credentials"
 
+	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/meter"
 )
 
@@ -26,65 +24,38 @@ const (
 	// S3 wants 5 MiB or more in every part but the last, and 10,000 parts at
 	// most, which is far beyond the largest segment. Listings come in pages of
 	// up to 1,000.
-	partSize = 8 << 20
-	pageSize = 1000
-	// attempts is how often the client tries a request that fails in passing.
-	attempts     = 5
+	partSize     = 8 << 20
+	pageSize     = 1000
 	abortTimeout = 10 * time.Second
+)
+
+// The permissions that requests take. Errors name them.
+const (
+	actionGet         = "s3:GetObject"
+	actionPut         = "s3:PutObject"
+	actionDelete      = "s3:DeleteObject"
+	actionList        = "s3:ListBucket"
+	actionListUploads = "s3:ListBucketMultipartUploads"
+	actionAbort       = "s3:AbortMultipartUpload"
+	actionLocate      = "s3:GetBucketLocation"
 )
 
 type s3Bucket struct {
 	client       minio.Core
 	name, prefix string
+	// findsRegion says that no region was given.
+	findsRegion bool
+	logger      hclog.Logger
 }
 
-func newS3Bucket(u *url.URL, o *options) (bucket, error) {
-	query := u.Query()
-	for key := range query {
-		if key != "endpoint" && key != "region" {
-			return nil, fmt.Errorf("the URL has %q, and may have endpoint and region", key)
-		}
-	}
-	endpoint, err := url.Parse(cmp.Or(query.Get("endpoint"), os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL"), "https://s3.amazonaws.com"))
-	if err != nil || u.Host == "" || endpoint.Scheme != "http" && endpoint.Scheme != "https" {
-		return nil, errors.New("the URL needs a bucket, and an endpoint begins with https:// or http://")
-	}
-	creds, err := findCredentials(o)
-	if err != nil {
-		return nil, err
-	}
-	client, err := minio.NewCore(endpoint.Host, &minio.Options{
-		Creds: creds, Secure: endpoint.Scheme == "https", MaxRetries: attempts,
-		Region: cmp.Or(query.Get("region"), os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION")),
-	})
-	if err != nil {
-		return nil, err
-	}
-	return &s3Bucket{*client, u.Host, strings.TrimPrefix(strings.Trim(u.Path, "/")+"/", "/")}, nil
-}
-
-func findCredentials(o *options) (*credentials.Credentials, error) {
-	if o.accessKey != "" {
-		return credentials.NewStaticV4(o.accessKey, o.secret, o.token), nil
-	}
-	for _, creds := range []*credentials.Credentials{credentials.NewEnvAWS(), credentials.NewFileAWSCredentials("", "")} {
-		if found, err := creds.GetWithContext(nil); err == nil && found.AccessKeyID != "" {
-			return creds, nil
-		}
-	}
-	if o.instanceCredentials {
-		return credentials.NewIAM(""), nil
-	}
-	return nil, errors.New("no S3 credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or allow instance credentials")
-}
-
-// contentMD5 lets the server refuse data that was damaged on the way.
+// contentMD5 lets the server refuse data that was damaged on the way. A bucket
+// with Object Lock requires it, even of no data.
 func contentMD5(data []byte) string {
 	sum := md5.Sum(data)
 	return base64.StdEncoding.EncodeToString(sum[:])
 }
 
-// upload is a multipart upload as an io.Writer.
+// upload is a multipart upload as an io.Writer. It begins with its first part.
 type upload struct {
 	*s3Bucket
 	ctx     context.Context
@@ -107,10 +78,21 @@ func (u *upload) Write(p []byte) (int, error) {
 }
 
 func (u *upload) sendPart() error {
+	if u.id == "" {
+		if err := u.retry(u.ctx, actionPut, func() (err error) {
+			u.id, err = u.client.NewMultipartUpload(u.ctx, u.name, u.key, minio.PutObjectOptions{})
+			return err
+		}); err != nil {
+			return err
+		}
+	}
 	number := len(u.parts) + 1
-	sent, err := u.client.PutObjectPart(u.ctx, u.name, u.key, u.id, number, bytes.NewReader(u.part), int64(len(u.part)),
-		minio.PutObjectPartOptions{Md5Base64: contentMD5(u.part), Sha256Hex: digest(u.part), DisableContentSha256: true})
-	if err != nil {
+	opts := minio.PutObjectPartOptions{Md5Base64: contentMD5(u.part), Sha256Hex: digest(u.part), DisableContentSha256: true}
+	var sent minio.ObjectPart
+	if err := u.retry(u.ctx, actionPut, func() (err error) {
+		sent, err = u.client.PutObjectPart(u.ctx, u.name, u.key, u.id, number, bytes.NewReader(u.part), int64(len(u.part)), opts)
+		return err
+	}); err != nil {
 		return fmt.Errorf("upload part %d: %w", number, err)
 	}
 	meter.Count("archive.parts", 1)
@@ -118,78 +100,236 @@ func (u *upload) sendPart() error {
 	return nil
 }
 
-func (b *s3Bucket) put(ctx context.Context, name string, fill func(io.Writer) error) (err error) {
-	u := &upload{s3Bucket: b, ctx: ctx, key: b.prefix + name}
-	if u.id, err = b.client.NewMultipartUpload(ctx, b.name, u.key, minio.PutObjectOptions{}); err != nil {
+func (u *upload) finish() error {
+	if len(u.part) == 0 {
+		// Only the segment of a new store is empty, and a part may not be.
+		return u.putWhole(u.ctx, u.key, nil, minio.PutObjectOptions{})
+	}
+	if err := u.sendPart(); err != nil {
 		return err
 	}
-	if err = fill(u); err == nil && len(u.part) == 0 {
-		// Only the segment of a new store is empty, and a part may not be.
-		_, err = b.client.PutObject(ctx, b.name, u.key, bytes.NewReader(nil), 0, "", digest(nil), minio.PutObjectOptions{DisableContentSha256: true})
-	} else if err == nil {
-		if err = u.sendPart(); err == nil {
-			if _, err = b.client.CompleteMultipartUpload(ctx, b.name, u.key, u.id, u.parts, minio.PutObjectOptions{}); err == nil {
-				return nil
-			}
-		}
+	return u.retry(u.ctx, actionPut, func() error {
+		_, err := u.client.CompleteMultipartUpload(u.ctx, u.name, u.key, u.id, u.parts, minio.PutObjectOptions{})
+		return err
+	})
+}
+
+func (b *s3Bucket) put(ctx context.Context, name string, fill func(io.Writer) error) error {
+	u := &upload{s3Bucket: b, ctx: ctx, key: b.prefix + name}
+	err := fill(u)
+	if err == nil {
+		err = u.finish()
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), abortTimeout)
-	defer cancel()
-	_ = b.client.AbortMultipartUpload(ctx, b.name, u.key, u.id) // the next push tries again
+	if answerOf(err).Code == minio.NoSuchUpload {
+		return fmt.Errorf("%w: %w", errUploadGone, err)
+	}
+	if err != nil && u.id != "" {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), abortTimeout)
+		defer cancel()
+		_ = b.client.AbortMultipartUpload(ctx, b.name, u.key, u.id) // a later push tries again
+	}
 	return err
 }
 
-func (b *s3Bucket) get(ctx context.Context, name string) (io.ReadCloser, string, error) {
-	r, info, _, err := b.client.GetObject(ctx, b.name, b.prefix+name, minio.GetObjectOptions{})
-	if minio.ToErrorResponse(err).Code == "NoSuchKey" {
+func (b *s3Bucket) putWhole(ctx context.Context, key string, data []byte, opts minio.PutObjectOptions) error {
+	opts.DisableContentSha256 = true
+	return b.retry(ctx, actionPut, func() error {
+		_, err := b.client.PutObject(ctx, b.name, key, bytes.NewReader(data), int64(len(data)), contentMD5(data), digest(data), opts)
+		return err
+	})
+}
+
+// download reads an object, and goes on where it was if the connection breaks.
+// That is safe for an object whose name follows from its contents.
+type download struct {
+	*s3Bucket
+	ctx    context.Context
+	key    string
+	offset int64
+	body   io.ReadCloser
+	// ended is what body returned along with its last bytes.
+	ended   error
+	version string
+}
+
+func (d *download) connect() error {
+	var opts minio.GetObjectOptions
+	if d.offset > 0 {
+		opts.Set("Range", fmt.Sprintf("bytes=%d-", d.offset))
+	}
+	body, info, header, err := d.client.GetObject(d.ctx, d.name, d.key, opts)
+	if err != nil {
+		return err
+	}
+	if header.Get("Content-Range") == "" {
+		// The answer is the whole object.
+		if _, err := io.CopyN(io.Discard, body, d.offset); err != nil {
+			return errors.Join(err, body.Close())
+		}
+	}
+	d.body, d.ended, d.version = body, nil, info.ETag
+	return nil
+}
+
+// Read has its own attempts, so only a download that gains no ground gives up.
+func (d *download) Read(p []byte) (n int, err error) {
+	err = d.retry(d.ctx, actionGet, func() error {
+		if d.body == nil {
+			if err := d.connect(); err != nil {
+				return err
+			}
+		}
+		if d.ended == nil {
+			n, d.ended = d.body.Read(p)
+		}
+		if n > 0 || d.ended == nil || d.ended == io.EOF {
+			return nil
+		}
+		_ = d.Close()
+		return d.ended
+	})
+	d.offset += int64(n)
+	if err == nil && d.ended == io.EOF {
+		return n, io.EOF
+	}
+	return n, err
+}
+
+func (d *download) Close() error {
+	body := d.body
+	if body == nil {
+		return nil
+	}
+	d.body = nil
+	return body.Close()
+}
+
+func (b *s3Bucket) get(ctx context.Context, name string) (r io.ReadCloser, version string, err error) {
+	d := &download{s3Bucket: b, ctx: ctx, key: b.prefix + name}
+	r = d
+	err = b.retry(ctx, actionGet, func() error {
+		if err := d.connect(); err != nil || name != currentName {
+			return err
+		}
+		// CURRENT changes, so it must not be pieced together from two answers.
+		defer d.Close()
+		data, err := io.ReadAll(io.LimitReader(d.body, directio.PageSize))
+		r = io.NopCloser(bytes.NewReader(data))
+		return err
+	})
+	if answerOf(err).Code == minio.NoSuchKey {
 		err = fs.ErrNotExist
 	}
-	return r, info.ETag, err
+	return r, d.version, err
 }
 
 func (b *s3Bucket) swap(ctx context.Context, name string, data []byte, version string) error {
-	opts := minio.PutObjectOptions{ContentType: "application/json", DisableContentSha256: true}
+	err := b.putIf(ctx, name, data, version)
+	if name != currentName || !errors.Is(err, ErrConflict) {
+		return err
+	}
+	if err := b.unchanged(ctx, name, version); err != nil {
+		return err
+	}
+	// A true condition was refused. Ceph, for one, is known to want If-Match
+	// without quotes. Only such a server is asked that way, because another
+	// might take the malformed condition for none.
+	var region string
+	if err := b.retry(ctx, actionLocate, func() (err error) {
+		region, err = b.client.GetBucketLocation(ctx, b.name)
+		return err
+	}); err != nil {
+		return err
+	}
+	if err := b.putIf(context.WithValue(ctx, unquoteKey{}, region), name, data, version); !errors.Is(err, ErrConflict) {
+		return err
+	}
+	if err := b.unchanged(ctx, name, version); err != nil {
+		return err
+	}
+	return fmt.Errorf("the storage refuses a conditional write of %s, whose ETag is still %q: %w", name, version, errors.ErrUnsupported)
+}
+
+func (b *s3Bucket) putIf(ctx context.Context, name string, data []byte, version string) error {
+	opts := minio.PutObjectOptions{ContentType: "application/json"}
 	if version == "" {
 		opts.SetMatchETagExcept("*")
 	} else {
 		opts.SetMatchETag(version)
 	}
-	_, err := b.client.PutObject(ctx, b.name, b.prefix+name, bytes.NewReader(data), int64(len(data)), contentMD5(data), digest(data), opts)
+	err := b.putWhole(ctx, b.prefix+name, data, opts)
+	if answerOf(err).StatusCode == http.StatusPreconditionFailed {
+		return changed(name)
+	}
 	// S3 answers 409 to the loser of two writes that overlap in time.
-	if status := minio.ToErrorResponse(err).StatusCode; status == http.StatusPreconditionFailed || status == http.StatusConflict && name == currentName {
-		return fmt.Errorf("%w: %s has changed", ErrConflict, name)
+	if answerOf(err).StatusCode == http.StatusConflict && name == currentName {
+		return errors.Join(err, b.unchanged(ctx, name, version))
 	}
 	return err
 }
 
-func (b *s3Bucket) list(ctx context.Context) (map[string]object, error) {
-	objects := make(map[string]object)
-	for info := range b.client.ListObjectsIter(ctx, b.name, minio.ListObjectsOptions{Prefix: b.prefix, Recursive: true, MaxKeys: pageSize}) {
-		if info.Err != nil {
-			return nil, info.Err
-		}
-		objects[strings.TrimPrefix(info.Key, b.prefix)] = object{info.Size, info.LastModified}
+// unchanged fails with ErrConflict unless an object still has that version.
+func (b *s3Bucket) unchanged(ctx context.Context, name, version string) error {
+	r, found, err := b.get(ctx, name)
+	if err == nil {
+		_ = r.Close()
+	} else if !errors.Is(err, fs.ErrNotExist) {
+		return err
 	}
-	return objects, ctx.Err()
+	if found != version {
+		return changed(name)
+	}
+	return nil
+}
+
+func (b *s3Bucket) list(ctx context.Context) (objects map[string]object, err error) {
+	err = b.retry(ctx, actionList, func() error {
+		objects = make(map[string]object)
+		for info := range b.client.ListObjectsIter(ctx, b.name, minio.ListObjectsOptions{Prefix: b.prefix, Recursive: true, MaxKeys: pageSize}) {
+			if info.Err != nil {
+				return info.Err
+			}
+			objects[strings.TrimPrefix(info.Key, b.prefix)] = object{info.Size, info.LastModified}
+		}
+		return ctx.Err()
+	})
+	return objects, err
 }
 
 func (b *s3Bucket) remove(ctx context.Context, name string) error {
-	return b.client.RemoveObject(ctx, b.name, b.prefix+name, minio.RemoveObjectOptions{})
+	err := b.retry(ctx, actionDelete, func() error {
+		return b.client.RemoveObject(ctx, b.name, b.prefix+name, minio.RemoveObjectOptions{})
+	})
+	if answerOf(err).Code == minio.NoSuchKey {
+		return fs.ErrNotExist
+	}
+	return err
 }
 
-func (b *s3Bucket) abandon(ctx context.Context, stale func(string, time.Time) bool) error {
-	var found []minio.ObjectMultipartInfo
-	for page := (minio.ListMultipartUploadsResult{IsTruncated: true}); page.IsTruncated; found = append(found, page.Uploads...) {
-		var err error
-		if page, err = b.client.ListMultipartUploads(ctx, b.name, b.prefix+"segments/", page.NextKeyMarker, page.NextUploadIDMarker, "", pageSize); err != nil {
+func (b *s3Bucket) unfinished(ctx context.Context) ([]partial, error) {
+	var found []partial
+	page := minio.ListMultipartUploadsResult{IsTruncated: true}
+	for page.IsTruncated {
+		key, id := page.NextKeyMarker, page.NextUploadIDMarker
+		err := b.retry(ctx, actionListUploads, func() (err error) {
+			page, err = b.client.ListMultipartUploads(ctx, b.name, b.prefix+"segments/", key, id, "", pageSize)
 			return err
+		})
+		// Some servers say so of a bucket that has never had an upload.
+		if err != nil && answerOf(err).Code != minio.NoSuchUpload {
+			return nil, err
+		}
+		for _, u := range page.Uploads {
+			found = append(found, partial{strings.TrimPrefix(u.Key, b.prefix), u.UploadID, u.Initiated})
 		}
 	}
-	var err error
-	for _, u := range found {
-		if name := strings.TrimPrefix(u.Key, b.prefix); ownName.MatchString(name) && stale(name, u.Initiated) {
-			err = errors.Join(err, b.client.AbortMultipartUpload(ctx, b.name, u.Key, u.UploadID))
-		}
+	return found, nil
+}
+
+func (b *s3Bucket) abort(ctx context.Context, p partial) error {
+	err := b.retry(ctx, actionAbort, func() error { return b.client.AbortMultipartUpload(ctx, b.name, b.prefix+p.name, p.id) })
+	if answerOf(err).Code == minio.NoSuchUpload {
+		return fs.ErrNotExist
 	}
 	return err
 }

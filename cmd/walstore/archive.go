@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
 	"github.com/spf13/cobra"
 
 	"github.com/walstore/walstore"
@@ -16,6 +17,7 @@ func archiveCommand(out *output) *cobra.Command {
 		instance   bool
 		keepFor    time.Duration
 		keepPoints int
+		stall      time.Duration
 		number     uint64
 	)
 	// sub makes a subcommand whose argument at urlAt names the archive.
@@ -23,7 +25,10 @@ func archiveCommand(out *output) *cobra.Command {
 		return &cobra.Command{Use: use, Short: short, Args: arguments(count), RunE: func(cmd *cobra.Command, args []string) error {
 			defer cleanUpOnInterrupt(cmd)()
 			update, finish := out.progress(cmd.Name(), true)
-			opts := []archive.Option{archive.WithProgress(update), archive.WithRetention(keepFor, keepPoints)}
+			warnings := hclog.New(&hclog.LoggerOptions{Name: "walstore", Level: hclog.Warn, Output: out.stderr, DisableTime: true})
+			opts := []archive.Option{
+				archive.WithProgress(update), archive.WithRetention(keepFor, keepPoints), archive.WithStallTimeout(stall), archive.WithLogger(warnings),
+			}
 			if instance {
 				opts = append(opts, archive.WithInstanceCredentials())
 			}
@@ -66,6 +71,7 @@ func archiveCommand(out *output) *cobra.Command {
 		Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
 	cmd.PersistentFlags().BoolVar(&instance, "instance-credentials", false, "ask the machine's metadata service for S3 credentials")
+	cmd.PersistentFlags().DurationVar(&stall, "stall-timeout", 30*time.Second, "retry an S3 request that moves no bytes for this long")
 	cmd.AddCommand(push, list, verify, restore)
 	return cmd
 }

@@ -1,0 +1,108 @@
+package archive
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/url"
+	"os"
+	"strings"
+
+	"github.com/minio/minio-go/v7"
+	"github.com/minio/minio-go/v7/pkg/credentials"
+	"github.com/minio/minio-go/v7/pkg/s3utils"
+)
+
+func newS3Bucket(u *url.URL, o *options) (bucket, error) {
+	query, err := url.ParseQuery(u.RawQuery)
+	if err != nil {
+		return nil, errors.New("the URL's query is malformed; its settings are joined by &")
+	}
+	for key, values := range query {
+		if key != "endpoint" && key != "region" {
+			return nil, fmt.Errorf("the URL has %q, and may have endpoint and region", key)
+		} else if len(values) > 1 {
+			return nil, fmt.Errorf("the URL has %q more than once", key)
+		}
+	}
+	if err := s3utils.CheckValidBucketName(u.Host); err != nil {
+		return nil, fmt.Errorf("the URL's bucket: %w", err)
+	}
+	endpoint, err := parseEndpoint(cmp.Or(query.Get("endpoint"), os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL"), "https://s3.amazonaws.com"))
+	if err != nil {
+		return nil, err
+	}
+	creds, err := findCredentials(o)
+	if err != nil {
+		return nil, err
+	}
+	secure := endpoint.Scheme == "https"
+	network, err := minio.DefaultTransport(secure)
+	if err != nil {
+		return nil, err
+	}
+	network.ResponseHeaderTimeout = 0 // the watchdog sees to that
+	region := cmp.Or(query.Get("region"), os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION"))
+	client, err := minio.NewCore(endpoint.Host, &minio.Options{
+		Creds: creds, Secure: secure, Region: region, MaxRetries: 1,
+		Transport: unquoter{watchdog{network, o.stallTimeout}, creds},
+	})
+	if err != nil {
+		return nil, err
+	}
+	prefix := strings.TrimPrefix(strings.Trim(u.Path, "/")+"/", "/")
+	return &s3Bucket{client: *client, name: u.Host, prefix: prefix, findsRegion: region == "", logger: o.logger}, nil
+}
+
+// parseEndpoint refuses all that the client would drop. The text may hold a
+// secret, so no error repeats it.
+func parseEndpoint(text string) (*url.URL, error) {
+	endpoint, err := url.Parse(text)
+	switch {
+	case err != nil || endpoint.Scheme != "http" && endpoint.Scheme != "https":
+		return nil, errors.New("an endpoint is a URL that begins with https:// or http://")
+	case endpoint.User != nil:
+		return nil, errors.New("the endpoint has credentials in it")
+	case strings.Trim(endpoint.Path, "/") != "":
+		return nil, errors.New("the endpoint has a path, which is not supported; a bucket and a prefix go in s3://bucket/prefix")
+	case endpoint.RawQuery != "" || endpoint.Fragment != "":
+		return nil, errors.New("the endpoint has a query or a fragment")
+	}
+	return endpoint, nil
+}
+
+// findCredentials takes the first source that has any part of a key. The client
+// would send unsigned requests for half of one.
+func findCredentials(o *options) (*credentials.Credentials, error) {
+	if o.accessKey != "" || o.secret != "" {
+		return credentials.NewStaticV4(o.accessKey, o.secret, o.token), checkKey("WithCredentials", o.accessKey, o.secret)
+	}
+	for _, source := range []struct {
+		name  string
+		creds *credentials.Credentials
+	}{
+		{"the environment (AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY)", credentials.NewEnvAWS()},
+		{"AWS's credentials file", credentials.NewFileAWSCredentials("", "")},
+	} {
+		// An error may quote a line of the file, so it is not passed on.
+		found, _ := source.creds.GetWithContext(nil)
+		if found.AccessKeyID != "" || found.SecretAccessKey != "" {
+			return source.creds, checkKey(source.name, found.AccessKeyID, found.SecretAccessKey)
+		}
+	}
+	if o.instanceCredentials {
+		return credentials.NewIAM(""), nil
+	}
+	return nil, errors.New("no S3 credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, " +
+		"give the profile in AWS's credentials file both aws_access_key_id and aws_secret_access_key, or allow instance credentials")
+}
+
+func checkKey(source, accessKey, secret string) error {
+	switch {
+	case secret == "":
+		return fmt.Errorf("%s has an access key and no secret", source)
+	case accessKey == "":
+		return fmt.Errorf("%s has a secret and no access key", source)
+	}
+	return nil
+}

@@ -1,16 +1,21 @@
 package main
 
 import (
+	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"math"
 	"slices"
 	"time"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/frames"
+	"github.com/walstore/walstore/internal/inner"
 )
 
 type dumper struct {
@@ -147,9 +152,24 @@ func (d *dumper) printEntry(info walstore.LogInfo, e *walstore.Entry) {
 }
 
 type pairJSON struct {
-	Log   string `json:"log"`
-	Key   []byte `json:"key"`
-	Value []byte `json:"value"`
+	Log    string  `json:"log"`
+	Key    []byte  `json:"key"`
+	Value  []byte  `json:"value"`
+	Number *uint64 `json:"number,omitempty"`
+}
+
+// stateNumber returns a value as raftadapter's GetUint64 reads it, or nil unless
+// it is 8 bytes that are not text. An address of 8 letters stays text.
+func stateNumber(log *walstore.Log, key, value []byte) *uint64 {
+	isText := utf8.Valid(value) && !bytes.ContainsFunc(value, func(r rune) bool { return !unicode.IsPrint(r) })
+	if len(value) != 8 || isText {
+		return nil
+	}
+	marker := inner.LittleEndianKey(bytes.TrimPrefix(key, inner.LittleEndianKey(nil)))
+	if migrated, _ := log.Get(marker); bytes.Equal(migrated, value) {
+		return new(binary.LittleEndian.Uint64(value))
+	}
+	return new(binary.BigEndian.Uint64(value))
 }
 
 func (d *dumper) dumpState(log *walstore.Log, info walstore.LogInfo) error {
@@ -159,11 +179,16 @@ func (d *dumper) dumpState(log *walstore.Log, info walstore.LogInfo) error {
 		if err != nil {
 			return err
 		}
+		number := stateNumber(log, key, value)
 		if d.json {
-			printItem(d.output, pairJSON{info.Name, key, value})
-		} else {
-			d.line(escape(info.Name) + "\t" + preview(key, d.width) + "\t" + preview(value, d.width))
+			printItem(d.output, pairJSON{info.Name, key, value, number})
+			continue
 		}
+		shown := preview(value, d.width)
+		if number != nil {
+			shown = fmt.Sprint(*number)
+		}
+		d.line(escape(info.Name) + "\t" + preview(key, d.width) + "\t" + shown)
 	}
 	return err
 }

@@ -10,6 +10,8 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"runtime"
+	"runtime/debug"
 
 	"github.com/spf13/cobra"
 
@@ -27,6 +29,7 @@ func run(args []string, stdout, stderr io.Writer) int {
 		Use:           "walstore",
 		Short:         "Check, repair, inspect, migrate and archive walstore stores",
 		Long:          "Exit status: 0 sound, 1 damaged, 2 could not run.",
+		Version:       version(),
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
@@ -47,6 +50,23 @@ func run(args []string, stdout, stderr io.Writer) int {
 		return 1
 	}
 	return 2
+}
+
+// version returns the module's version as the go command recorded it, or else
+// the commit, and what the program was built with.
+func version() string {
+	name := "devel"
+	if info, ok := debug.ReadBuildInfo(); ok {
+		for _, setting := range info.Settings {
+			if setting.Key == "vcs.revision" {
+				name = fmt.Sprintf("devel-%.12s", setting.Value)
+			}
+		}
+		if v := info.Main.Version; v != "" && v != "(devel)" {
+			name = v
+		}
+	}
+	return fmt.Sprintf("%s %s %s/%s", name, runtime.Version(), runtime.GOOS, runtime.GOARCH)
 }
 
 // arguments requires as many arguments as the command's usage line names.

@@ -62,12 +62,14 @@ func (s *FS) Kill() *FS {
 		if copies[n] == nil {
 			// A sync replaces disk, and writes and sizes only grow, so they
 			// can be shared.
-			copies[n] = &inode{dir: n.dir, content: n.clone(), disk: n.disk, writes: slices.Clip(n.writes), sizes: slices.Clip(n.sizes)}
+			copies[n] = &inode{dir: n.dir, content: n.clone(), disk: n.disk, writes: slices.Clip(n.writes), sizes: slices.Clip(n.sizes),
+				bad: n.bad, cachedOnly: n.cachedOnly, stuck: n.stuck}
 		}
 		return copies[n]
 	}
 	out := New()
 	out.capacity, out.Buffered = s.capacity, s.Buffered
+	out.KeepsFailedPages, out.ReportsSpace = s.KeepsFailedPages, s.ReportsSpace
 	for path, n := range s.names {
 		out.names[path] = copyOf(n)
 	}
@@ -102,7 +104,7 @@ func (s *FS) PowerCut(rng *rand.Rand) *FS {
 		if len(n.sizes) > 0 && rng.Float64() < c.keep {
 			size = n.sizes[max(rng.IntN(len(n.sizes)), rng.IntN(2)*(len(n.sizes)-1))]
 		}
-		left := &inode{dir: n.dir, content: n.afterCut(rng, c, size)}
+		left := &inode{dir: n.dir, content: n.afterCut(rng, c, size), bad: n.bad}
 		left.sync()
 		out.names[path], out.durable[path] = left, left
 	}

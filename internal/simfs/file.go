@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"math/rand/v2"
 	"slices"
+	"syscall"
 	"unsafe"
 
 	"github.com/walstore/walstore/directio"
@@ -30,6 +31,9 @@ type inode struct {
 	// writes and sizes are what happened since the last sync, in order.
 	writes []pageWrite
 	sizes  []int64
+	// bad pages cannot be read, and cachedOnly pages are not on the disk.
+	bad, cachedOnly pageSet
+	stuck           bool
 }
 
 type pageWrite struct {
@@ -75,6 +79,7 @@ func (n *inode) setSize(size int64) {
 	}
 	for i := int((size + pageSize - 1) / pageSize); i < len(n.pages); i++ {
 		n.writes = append(n.writes, pageWrite{index: i})
+		n.bad, n.cachedOnly = n.bad.without(i), n.cachedOnly.without(i)
 	}
 	n.resize(size)
 	n.sizes = append(n.sizes, size)
@@ -89,11 +94,21 @@ func (n *inode) write(data []byte, off int64) {
 		p := n.edit(index)
 		copied := copy(p[off%pageSize:], data)
 		n.writes = append(n.writes, pageWrite{index, p})
+		n.bad, n.cachedOnly = n.bad.without(index), n.cachedOnly.without(index)
 		data, off = data[copied:], off+int64(copied)
 	}
 }
 
-func (n *inode) sync() { n.disk, n.writes, n.sizes = n.clone(), nil, nil }
+func (n *inode) sync() {
+	synced := n.clone()
+	for i := range n.cachedOnly {
+		synced.pages[i] = nil
+		if i < len(n.disk.pages) {
+			synced.pages[i] = n.disk.pages[i]
+		}
+	}
+	n.disk, n.writes, n.sizes = synced, nil, nil
+}
 
 type file struct {
 	fs     *FS
@@ -135,6 +150,9 @@ func (f *file) ReadAt(p []byte, off int64) (int, error) {
 	if err := f.check(false, p, off); err != nil {
 		return 0, err
 	}
+	if f.node.bad.overlaps(off, len(p)) {
+		return 0, &fs.PathError{Op: "read", Path: f.path, Err: syscall.EIO}
+	}
 	if n := f.node.read(p, off); n < len(p) {
 		return n, io.EOF
 	}
@@ -165,6 +183,9 @@ func (f *file) syncRange(from, to int64) error {
 	}
 	n, source := f.node, f.node.content
 	if failure != nil {
+		if f.fs.KeepsFailedPages {
+			defer n.keepCached(n.clone())
+		}
 		rng := f.fs.chance()
 		source = n.afterCut(rng, randomCut(rng), n.size)
 	}
@@ -192,6 +213,7 @@ func (f *file) writeAt(p []byte, off int64) (int, error) {
 	}
 	if len(p) > 0 {
 		f.node.write(p, off)
+		f.fs.written += int64(len(p))
 	}
 	return len(p), failure
 }
@@ -207,6 +229,9 @@ func (f *file) Sync(bool) error {
 	if failure == nil {
 		n.sync()
 		return nil
+	}
+	if f.fs.KeepsFailedPages {
+		defer n.keepCached(n.clone())
 	}
 	// The data is gone for good, so the next sync will succeed without it. The
 	// size is metadata, which a file system does not drop and carry on.

@@ -52,9 +52,16 @@ type FS struct {
 	locks          map[string]bool
 	capacity       int64
 	openFiles      int
+	fileLimit      int
+	written        int64
 	faults         uint64
 	// Buffered makes files report that direct I/O was refused.
 	Buffered bool
+	// KeepsFailedPages has reads go on seeing what a failed sync lost, as
+	// they may through a page cache.
+	KeepsFailedPages bool
+	// ReportsSpace turns on FreeSpace.
+	ReportsSpace bool
 }
 
 // link is an unsynced change of names. A rename has both, and is atomic.
@@ -81,13 +88,6 @@ func (s *FS) call(op Op, path string) error {
 	return nil
 }
 
-// SetCapacity limits the sum of the files' sizes; 0 lifts the limit.
-func (s *FS) SetCapacity(bytes int64) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.capacity = bytes
-}
-
 // Used returns the sum of the files' sizes, in whole pages.
 func (s *FS) Used() int64 {
 	s.mu.Lock()
@@ -100,6 +100,13 @@ func (s *FS) used() (bytes int64) {
 		bytes += int64(len(node.pages)) * pageSize
 	}
 	return bytes
+}
+
+// Written returns how many bytes were ever written.
+func (s *FS) Written() int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.written
 }
 
 // OpenFiles returns how many files are open.
@@ -134,6 +141,9 @@ func (s *FS) Open(path string, flag directio.Flag) (directio.File, error) {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if err := s.descriptor(path); err != nil {
+		return nil, err
+	}
 	node := s.names[path]
 	switch {
 	case node != nil && node.dir:
@@ -152,6 +162,9 @@ func (s *FS) Open(path string, flag directio.Flag) (directio.File, error) {
 func (s *FS) List(dir string) ([]string, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if err := s.descriptor(dir); err != nil {
+		return nil, err
+	}
 	if !s.isDir(dir) {
 		return nil, notExist("list", dir)
 	}
@@ -197,6 +210,9 @@ func (s *FS) relink(op Op, from, to string) error {
 	if s.names[from] == nil {
 		return notExist(op, from)
 	}
+	if s.names[from].stuck {
+		return &fs.PathError{Op: string(op), Path: from, Err: fs.ErrPermission}
+	}
 	s.change(link{from, to, s.names[from]})
 	return nil
 }
@@ -210,6 +226,9 @@ func (s *FS) SyncDir(dir string) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if err := s.descriptor(dir); err != nil {
+		return err
+	}
 	s.pending = slices.DeleteFunc(s.pending, func(l link) bool {
 		covered := filepath.Dir(l.from) == dir || filepath.Dir(l.to) == dir
 		if covered {

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"sync"
 	"time"
+
+	"github.com/walstore/walstore/internal/files"
 )
 
 const (
@@ -11,6 +13,8 @@ const (
 	markInterval = 250 * time.Millisecond
 	// choreInterval paces what depends on time, and retries after a failure.
 	choreInterval = time.Second
+	// presenceInterval paces the check that the store's files are still there.
+	presenceInterval = 400 * time.Millisecond
 )
 
 // bell wakes a goroutine. Rings that it has not yet heard count as one.
@@ -23,19 +27,32 @@ func (b bell) ring() {
 	}
 }
 
+// crew is goroutines that stop together.
+type crew struct {
+	quit    chan struct{}
+	running sync.WaitGroup
+}
+
+func (c *crew) stop() {
+	close(c.quit)
+	c.running.Wait()
+}
+
 // background is a store's five goroutines. They are separate so that none waits
 // behind another's I/O, least of all the one that reports a hung disk.
 type background struct {
 	wakePreparer, wakeMarker, wakeJanitor bell
-	stop                                  chan struct{}
-	running                               sync.WaitGroup
+	// work stops when Close begins, and watch when it ends.
+	work, watch crew
 	// sincePrepare is what the leader wrote since it last woke the preparer.
 	sincePrepare int64
+	// foundFiles is when the marker last found the store's files in place.
+	foundFiles time.Time
 }
 
 func (b *background) initBackground() {
 	b.wakePreparer, b.wakeMarker, b.wakeJanitor = make(bell, 1), make(bell, 1), make(bell, 1)
-	b.stop = make(chan struct{})
+	b.work.quit, b.watch.quit = make(chan struct{}), make(chan struct{})
 }
 
 func (s *Store) startBackground() {
@@ -43,22 +60,22 @@ func (s *Store) startBackground() {
 	if s.segmentAge > 0 {
 		chores = min(chores, s.segmentAge/4)
 	}
-	s.repeat(choreInterval, s.wakePreparer, s.prepareSpace)
-	s.repeat(min(markInterval, s.syncInterval), s.wakeMarker, s.syncAndMark)
-	s.repeat(chores, s.wakeJanitor, s.janitor.chores)
-	s.repeat(metricsInterval, nil, s.sendMetrics)
-	s.repeat(min(choreInterval, s.stallThreshold/4), nil, (&watchdog{s: s}).look)
+	s.repeat(&s.work, choreInterval, s.wakePreparer, s.prepareSpace)
+	s.repeat(&s.work, min(markInterval, s.syncInterval), s.wakeMarker, s.syncAndMark)
+	s.repeat(&s.work, chores, s.wakeJanitor, s.janitor.chores)
+	s.repeat(&s.watch, metricsInterval, nil, s.sendMetrics)
+	s.repeat(&s.watch, min(choreInterval, s.stallThreshold/4), nil, (&watchdog{s: s}).look)
 }
 
 // repeat runs task at each tick and ring. After a failure it ignores the bell
 // until the next tick, so that a bad disk is not hammered.
-func (s *Store) repeat(interval time.Duration, wake bell, task func() error) {
-	s.running.Go(func() {
+func (s *Store) repeat(c *crew, interval time.Duration, wake bell, task func() error) {
+	c.running.Go(func() {
 		ticker := time.NewTicker(max(interval, time.Millisecond))
 		defer ticker.Stop()
 		for listen := wake; ; {
 			select {
-			case <-s.stop:
+			case <-c.quit:
 				return
 			case <-ticker.C:
 			case <-listen:
@@ -75,14 +92,9 @@ func (s *Store) repeat(interval time.Duration, wake bell, task func() error) {
 	})
 }
 
-func (b *background) stopBackground() {
-	close(b.stop)
-	b.running.Wait()
-}
-
 func (b *background) stopping() bool {
 	select {
-	case <-b.stop:
+	case <-b.work.quit:
 		return true
 	default:
 		return false
@@ -95,6 +107,7 @@ func (s *Store) wakeBackground(bytes int64, shrank bool) {
 	rotated := w.file != w.home.file
 	if bytes > 0 {
 		s.space.commitSize.Store((7*s.space.commitSize.Load() + bytes) / 8)
+		s.space.written.Add(bytes)
 		s.full.Store(false)
 	}
 	if s.sincePrepare += bytes; rotated || s.sincePrepare >= min(w.fileSize/8, minFillStep/2) {
@@ -114,7 +127,7 @@ func (s *Store) wakeBackground(bytes int64, shrank bool) {
 }
 
 func (s *Store) prepareSpace() error {
-	for !s.stopping() && !s.full.Load() && s.failed.Load() == nil {
+	for !s.stopping() && !s.outOfRoom() && s.failed.Load() == nil {
 		// Running out of room early is no failure of any write.
 		if did, err := s.space.prepare(); errors.Is(err, ErrNoSpace) {
 			return nil
@@ -125,9 +138,36 @@ func (s *Store) prepareSpace() error {
 	return nil
 }
 
-// syncAndMark syncs what was written without a sync, and moves the tail mark.
+func (s *Store) outOfRoom() bool { return s.full.Load() || s.reclaiming.Load() }
+
+// checkFiles fails the store if what it writes to has lost its name. Writes
+// would go on succeeding there, and no later Open would find them.
+func (s *Store) checkFiles() error {
+	if s.failed.Load() != nil || time.Since(s.foundFiles) < presenceInterval {
+		return nil
+	}
+	s.foundFiles = time.Now()
+	seq, active, _ := s.space.current()
+	err := files.Present(s.fs, s.segmentPath(seq), active.File)
+	if now, _, _ := s.space.current(); now != seq {
+		err = nil // The writer has moved on, and the file may have been freed.
+	}
+	for i, name := range markNames {
+		err = errors.Join(err, files.Present(s.fs, s.path(name), s.marker.files[i]))
+	}
+	if errors.Is(err, files.ErrGone) {
+		return s.fail(err)
+	}
+	return nil
+}
+
+// syncAndMark syncs what was written without a sync, voids a failed commit that
+// is still on disk, and moves the tail mark.
 func (s *Store) syncAndMark() error {
-	if s.failed.Load() == nil && s.hasUnsynced() {
+	if err := s.checkFiles(); err != nil {
+		return err
+	}
+	if s.failed.Load() == nil && (s.hasUnsynced() || s.unfenced.Load()) {
 		if err := s.run(s.newRequest(reqSync, nil, true)); err != nil {
 			return err
 		}
@@ -143,7 +183,7 @@ func (s *Store) hasUnsynced() bool {
 
 // noteError makes a failure known, and logs it unless it repeats the last.
 func (s *Store) noteError(err error) {
-	if errors.Is(err, ErrFailed) {
+	if errors.Is(err, ErrFailed) || errors.Is(err, files.ErrGone) {
 		err = s.fail(err)
 	}
 	s.counters.errors.Add(1)
@@ -179,7 +219,7 @@ func (d *watchdog) look() error {
 
 // stalledFor returns the age of the write in progress if it is past the threshold.
 func (s *Store) stalledFor() time.Duration {
-	if elapsed := max(s.committing.elapsed(), s.marker.writing.elapsed()); elapsed >= s.stallThreshold {
+	if elapsed := max(s.committing.elapsed(), s.sealing.elapsed(), s.marker.writing.elapsed()); elapsed >= s.stallThreshold {
 		return elapsed
 	}
 	return 0

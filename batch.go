@@ -2,6 +2,8 @@ package walstore
 
 import (
 	"fmt"
+	"slices"
+	"unsafe"
 
 	"github.com/walstore/walstore/internal/codec"
 	"github.com/walstore/walstore/internal/frames"
@@ -29,8 +31,8 @@ type batch struct {
 	items   []item
 	// bytes estimates the size on disk.
 	bytes int
-	// arena holds compressed and copied bytes; raw is scratch.
-	arena, raw []byte
+	// arena holds compressed bytes, and copies the caller's; raw is scratch.
+	arena, copies, raw []byte
 }
 
 // reset keeps the batch's memory for the next use, unless it is a lot.
@@ -38,10 +40,10 @@ func (b *batch) reset() {
 	const keepBytes, keepItems = 1 << 20, 4096
 	clear(b.entries)
 	clear(b.items)
-	if cap(b.arena)+cap(b.raw) > keepBytes || cap(b.items)+cap(b.entries) > keepItems {
+	if cap(b.arena)+cap(b.copies)+cap(b.raw) > keepBytes || cap(b.items)+cap(b.entries) > keepItems {
 		*b = batch{}
 	}
-	*b = batch{entries: b.entries[:0], items: b.items[:0], arena: b.arena[:0], raw: b.raw[:0]}
+	*b = batch{entries: b.entries[:0], items: b.items[:0], arena: b.arena[:0], copies: b.copies[:0], raw: b.raw[:0]}
 }
 
 // check applies the limit on entry size.
@@ -56,12 +58,22 @@ func (b *batch) check(limit int) error {
 
 // own copies the keys and values, so that the caller may reuse them.
 func (b *batch) own() {
+	size := 0
+	for i := range b.entries {
+		size += len(b.entries[i].Key) + len(b.entries[i].Value)
+	}
+	// The queue is charged for the whole buffer, so it must fit closely.
+	if cap(b.copies) < size || cap(b.copies) > 2*size {
+		b.copies = slices.Grow([]byte(nil), size)
+	}
 	keep := func(p []byte) []byte {
-		if len(p) == 0 {
-			return p
+		if p == nil {
+			return nil
+		} else if len(p) == 0 {
+			return []byte{}
 		}
-		b.arena = append(b.arena, p...)
-		return b.arena[len(b.arena)-len(p):]
+		b.copies = append(b.copies, p...)
+		return b.copies[len(b.copies)-len(p):]
 	}
 	for i := range b.entries {
 		e := &b.entries[i]
@@ -69,9 +81,17 @@ func (b *batch) own() {
 	}
 }
 
-// encode turns the entries into items with the given flags.
-func (b *batch) encode(flags recordFlags, c codec.Codec, zstdPages bool) error {
-	for i := 0; i < len(b.entries); {
+// memory returns the bytes that the batch holds on to. Items may point into the
+// arena as it was before each time that it grew.
+func (b *batch) memory() int {
+	const arenaHistory = 4
+	return cap(b.entries)*int(unsafe.Sizeof(inner.Entry{})) + cap(b.items)*int(unsafe.Sizeof(item{})) +
+		cap(b.copies) + cap(b.raw) + arenaHistory*cap(b.arena)
+}
+
+// encode turns the entries from a position on into items with the given flags.
+func (b *batch) encode(from int, flags recordFlags, c codec.Codec, zstdPages bool) error {
+	for i := from; i < len(b.entries); {
 		switch {
 		case b.entries[i].Frames:
 			if err := b.addFrames(i, flags, zstdPages); err != nil {

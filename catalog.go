@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"hash/fnv"
 	"maps"
-	"math"
 	"slices"
 	"sort"
 
@@ -41,10 +40,14 @@ type catalog struct {
 	pending []change
 	// completed is the last chunk in which a batch ended.
 	completed uint64
-	// lost is not nil once a replay has skipped damage. Appends are then no
-	// longer applied, since a log must not have holes, but noted here as the
-	// highest index seen for each log.
-	lost map[uint32]uint64
+	// gaps is not nil once a replay has skipped damage.
+	gaps *gaps
+
+	ledger ledger
+	// retentionDue has the logs with a retention that have changed since the
+	// janitor took them, and countingSegments is how many keep a number of segments.
+	retentionDue     map[uint32]struct{}
+	countingSegments int
 }
 
 // logState is one log's entries and state.
@@ -64,6 +67,7 @@ type logState struct {
 	cuts uint64
 	// cutFrom holds the first index of the latest few. It is not stored.
 	cutFrom []uint64
+	account account
 }
 
 // cutsRemembered bounds logState.cutFrom.
@@ -81,6 +85,7 @@ func newCatalog(store uint64) *catalog {
 	return &catalog{
 		store: store, logs: make(map[uint32]*logState), byName: make(map[string]*logState),
 		nextLog: 1, segments: []*segment{newSegment(1, 1)},
+		ledger: ledger{segments: make(map[uint64]*tenancy)}, retentionDue: make(map[uint32]struct{}),
 	}
 }
 
@@ -193,17 +198,20 @@ func (c *catalog) completeBatch() (failed error) {
 
 func (c *catalog) applyEntries(ch *change) error {
 	l, e := c.logs[ch.log], &ch.entries
+	if l != nil {
+		c.touch(l)
+	}
+	afterGap := c.gaps != nil
 	switch {
-	case c.lost != nil && !ch.moved:
-		c.lost[ch.log] = max(c.lost[ch.log], e.last)
-		if l != nil && l.extents.find(e.first) < len(l.extents) {
-			// These indexes were used again, so the damage hides a deletion.
-			l.dropFrom(e.first)
-		}
+	case afterGap && !ch.moved && !c.gaps.admit(ch.log, l, e):
 	case l == nil:
 		return fmt.Errorf("entries of unknown log %d", ch.log)
 	case ch.moved:
-		if !l.extents.move(e, c.lost == nil) && c.lost == nil {
+		if afterGap {
+			// The gap may hide the deletion or move of the entries before these.
+			l.extents.split(e.first)
+		}
+		if !l.extents.move(e, !afterGap, l.ageStep()) && !afterGap {
 			return errors.New("move of entries that the log does not have")
 		}
 	default:
@@ -214,7 +222,7 @@ func (c *catalog) applyEntries(ch *change) error {
 			l.dropped = 0
 			l.noteCut(0)
 		}
-		l.extents.insert(len(l.extents), e)
+		l.extents.insert(len(l.extents), e, l.ageStep())
 		l.next = e.last + 1
 	}
 	return nil
@@ -234,6 +242,8 @@ func (c *catalog) applyControl(ctl *control) {
 			c.unset(l, key)
 		}
 		c.account(l.id, l.name, nil, -1)
+		c.setRetention(l, Retention{})
+		l.extents = nil
 		delete(c.logs, l.id)
 		delete(c.byName, l.name)
 		c.droppedLogs = append(c.droppedLogs, l.id)
@@ -252,17 +262,30 @@ func (c *catalog) applyControl(ctl *control) {
 	case opCommitIndex:
 		l.commitIndex = ctl.number
 	case opRetention:
-		l.retention = readRetention(wire.NewReader(ctl.value))
+		c.setRetention(l, readRetention(wire.NewReader(ctl.value)))
 	}
 	c.shrank = c.shrank || ctl.op == opDrop || ctl.op == opDropThrough || ctl.op == opDropFrom
 	l.clampCommitIndex()
+	c.touch(l)
+}
+
+func (c *catalog) setRetention(l *logState, r Retention) {
+	c.countingSegments += min(r.Segments, 1) - min(l.retention.Segments, 1)
+	l.retention = r
 }
 
 // digestChange returns what applying ctl would add to the digest.
 func (c *catalog) digestChange(ctl *control) uint64 {
 	trial := newCatalog(c.store)
 	if l := c.logs[ctl.log]; l != nil {
-		trial.logs[l.id] = &logState{id: l.id, name: l.name, state: maps.Clone(l.state)}
+		// Only a drop concerns other keys than its own.
+		state := make(map[string][]byte)
+		if ctl.op == opDrop {
+			state = maps.Clone(l.state)
+		} else if value, ok := l.state[string(ctl.key)]; ok {
+			state[string(ctl.key)] = value
+		}
+		trial.logs[l.id] = &logState{id: l.id, name: l.name, state: state}
 	}
 	trial.applyControl(ctl)
 	return trial.digest
@@ -290,6 +313,8 @@ func (c *catalog) addLog(l *logState) {
 	c.logs[l.id], c.byName[l.name] = l, l
 	c.nextLog = max(c.nextLog, l.id+1)
 	c.account(l.id, l.name, nil, 1)
+	c.countingSegments += min(l.retention.Segments, 1)
+	c.touch(l)
 }
 
 func (c *catalog) set(l *logState, key string, value []byte) {
@@ -318,31 +343,4 @@ func (c *catalog) account(log uint32, key string, value []byte, sign int) {
 	_, _ = h.Write(w)
 	c.digest += uint64(sign) * h.Sum64()
 	c.stateSize += sign * (stateOverhead + len(key) + len(value))
-}
-
-// usage returns the estimated bytes of live entries in each segment that has any.
-func (c *catalog) usage() map[uint64]uint64 {
-	live := make(map[uint64]uint64)
-	for _, l := range c.logs {
-		for i := range l.extents {
-			e := &l.extents[i]
-			live[e.seg.seq] += e.bytes()
-			for seq := e.seg.seq + 1; seq <= e.through; seq++ {
-				seg := c.segment(seq)
-				if seg == nil {
-					break
-				}
-				live[seq] += seg.carried
-			}
-		}
-	}
-	return live
-}
-
-// lostRange returns the indexes of l that skipped damage has cost it.
-func (c *catalog) lostRange(l *logState) (first, last uint64) {
-	if seen, ok := c.lost[l.id]; ok && seen >= l.next {
-		return l.next, seen
-	}
-	return l.next, math.MaxUint64
 }

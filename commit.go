@@ -6,6 +6,8 @@ import (
 	"math"
 	"slices"
 	"time"
+
+	"github.com/walstore/walstore/internal/files"
 )
 
 // errOvertaken ends background work on entries that have changed since it began.
@@ -15,6 +17,14 @@ var errOvertaken = errors.New("entries changed meanwhile")
 func (s *Store) commit(group []*request) {
 	s.committing.start()
 	defer s.committing.stop()
+	switch r := group[0]; r.kind {
+	case reqShrink:
+		r.err = s.shrink()
+		return
+	case reqShed:
+		s.shed()
+		return
+	}
 
 	s.mu.RLock()
 	// One verdict for the whole group: a log must not lose one append and
@@ -66,17 +76,18 @@ func (s *Store) resolve(r *request, growth *int) error {
 		return r.resolveDelete()
 	case reqControl:
 		c := &r.control
+		more := stateOverhead + len(c.key) + len(c.value)
 		if c.op == opCreate {
 			c.log = s.cat.nextLog
 		} else if c.op != opSet {
 			return nil
 		} else if old, ok := r.log.state.state[string(c.key)]; ok {
-			*growth -= stateOverhead + len(c.key) + len(old)
+			more = len(c.value) - len(old)
 		}
-		*growth += stateOverhead + len(c.key) + len(c.value)
-		if s.cat.stateSize+*growth > maxStateSize || c.log == math.MaxUint32 {
+		if s.cat.stateSize+*growth+more > maxStateSize || c.log == math.MaxUint32 {
 			return fmt.Errorf("%w: the names, keys and values of a store may take %d bytes in all", ErrTooLarge, maxStateSize)
 		}
+		*growth += more
 	}
 	return nil
 }
@@ -119,14 +130,19 @@ func (r *request) spills() bool {
 
 // write is one attempt to put the group into the segments.
 func (s *Store) write(group []*request) error {
-	bytes, entries, sync, writes := 0, 0, false, false
+	bytes, demand, entries, sync, writes := 0, 0, 0, false, false
 	for _, r := range group {
 		sync = sync || r.sync && r.err == nil
 		if r.writes() {
 			writes, entries = true, entries+len(r.entries)
-			bytes += r.bytes + len(r.control.key) + len(r.control.value) + frameHeaderSize
+			size := r.bytes + len(r.control.key) + len(r.control.value) + frameHeaderSize
+			bytes += size
+			if !r.internal {
+				demand = max(demand, pageSize) + size
+			}
 		}
 	}
+	s.counters.demand.Add(uint64(demand))
 	w := &s.writer
 	if err := s.readyToWrite(); err != nil || !writes && (!sync || w.durable == w.sequence) {
 		return err
@@ -238,16 +254,29 @@ func (s *Store) abort(err error) error {
 	w := &s.writer
 	touched, lostAcknowledged := w.touched, w.syncFailed && w.durable < w.home.sequence
 	w.rollBack()
-	if lostAcknowledged || errors.Is(err, ErrFailed) {
-		return s.fail(err)
+	hopeless := lostAcknowledged || errors.Is(err, ErrFailed)
+	if hopeless {
+		err = s.fail(err)
 	}
-	if touched != 0 {
-		s.fenceIn = touched
-		if fenceErr := s.fence(); errors.Is(fenceErr, ErrFailed) {
-			return errors.Join(err, fenceErr)
+	if touched == 0 {
+		return err
+	}
+	if !hopeless {
+		s.setFence(touched)
+		fenceErr := s.fence()
+		if fenceErr == nil {
+			return err
+		}
+		if errors.Is(fenceErr, ErrFailed) {
+			err = errors.Join(err, fenceErr)
 		}
 	}
-	return err
+	return fmt.Errorf("%w; %w", err, ErrUnknownOutcome)
+}
+
+func (s *Store) setFence(segment uint64) {
+	s.fenceIn = segment
+	s.unfenced.Store(segment != 0)
 }
 
 // fence overwrites the start of a failed commit, which may be whole on disk,
@@ -263,11 +292,15 @@ func (s *Store) fence() error {
 	w.startChunk(modeRecord, 1, nil)
 	err := w.finish(true)
 	if err == nil {
-		s.fenceIn = 0
+		s.setFence(0)
+		// Readers in other processes learn from the mark that the commit is void.
+		defer s.wakeMarker.ring()
 		return s.publish(false, 0)
 	}
 	lostAcknowledged := w.syncFailed && w.durable < w.home.sequence
-	if w.rollBack(); lostAcknowledged || !errors.Is(err, ErrNoSpace) {
+	w.rollBack()
+	passing := errors.Is(err, ErrNoSpace) || files.Shortage(err)
+	if lostAcknowledged || !passing {
 		return s.fail(err)
 	}
 	return err
@@ -313,6 +346,12 @@ func (s *Store) spill(group []*request) bool {
 	// Nothing else holds these controls, so both copies get them.
 	if err := s.marker.write(mark, 2); err != nil {
 		s.noteError(err)
+		// One copy may have them, until the mark is next written.
+		for _, r := range group {
+			if r.spills() && r.writes() {
+				r.err = fmt.Errorf("%w; %w", err, ErrUnknownOutcome)
+			}
+		}
 		return false
 	}
 	s.mu.Lock()

@@ -18,8 +18,13 @@ var (
 	ErrLocked = directio.ErrLocked
 	// ErrTooLarge reports an entry, key, value or name over its limit.
 	ErrTooLarge = errors.New("too large")
-	// ErrNoSpace reports a full disk. Nothing of the failed call was stored.
+	// ErrNoSpace reports a full disk. Nothing of the failed call was stored,
+	// unless the error also matches [ErrUnknownOutcome].
 	ErrNoSpace = directio.ErrNoSpace
+	// ErrUnknownOutcome comes with the error of a write that may have reached the
+	// disk and could not be taken back. If the store is reopened before another
+	// write succeeds, the change is then whole or absent.
+	ErrUnknownOutcome = errors.New("the outcome is unknown until the next write succeeds or the store is reopened")
 	// ErrClosed reports a call after Close.
 	ErrClosed = errors.New("store is closed")
 	// ErrNotFound reports a missing entry, key or log.
@@ -32,7 +37,8 @@ var (
 	// ErrReadOnly reports a write to a store opened with [ReadOnly].
 	ErrReadOnly = errors.New("store is read-only")
 	// ErrFailed reports that the store refuses writes until it is reopened,
-	// because a failed write or sync left the disk in an unknown state.
+	// because a failed write or sync left the disk in an unknown state, or
+	// because its files are gone.
 	ErrFailed = errors.New("store refuses writes until it is reopened")
 	// ErrUnsupported reports intact data written in a newer format.
 	ErrUnsupported = wire.ErrUnsupported

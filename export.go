@@ -87,7 +87,7 @@ func (s *Store) copySegment(seg *segment, w io.Writer) error {
 	sc := scanner{directory: s.directory, store: s.id}
 	defer sc.close()
 	var failed error
-	damage, err := sc.segment(seg, func(c *chunk, _ bool) {
+	damage, err := sc.segment(seg, func(c *chunk, _ int) {
 		var data []byte
 		if failed == nil {
 			data, failed = sc.bytes(seg.seq, seg.offset(addressOf(c.page, 0)), c.pages*pageSize)

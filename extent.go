@@ -25,13 +25,16 @@ func (e *extent) count() uint32 { return e.to - e.from }
 // touches reports whether any of the entries lie in a segment.
 func (e *extent) touches(seq uint64) bool { return e.seg.seq <= seq && seq <= e.through }
 
+// share returns the part's size in proportion to the count of entries.
+func (e *extent) share() uint64 { return e.part.bytes * uint64(e.count()) / uint64(e.part.count()) }
+
 // bytes estimates the stored size: the part's average, as far as there is room
 // for it between the entries' neighbours.
 func (e *extent) bytes() uint64 {
 	if e.part == nil {
 		return 0
 	}
-	average := e.part.bytes * uint64(e.count()) / uint64(e.part.count())
+	average := e.share()
 	switch {
 	case e.to < e.part.count():
 		return min(average, e.part.span(e.from, e.to))
@@ -145,10 +148,13 @@ func (x *extents) dropFrom(index uint64) {
 	*x = slices.Delete(*x, i, len(*x))
 }
 
-// insert puts e at position i, joining it to the extent before if it can.
-func (x *extents) insert(i int, e *extent) {
+// insert puts e at position i, joining it to the extent before if it can. With a
+// step, only times within one such period are joined.
+func (x *extents) insert(i int, e *extent, step int64) {
 	if i > 0 {
-		if prev := &(*x)[i-1]; prev.part == e.part && prev.to == e.from {
+		prev := &(*x)[i-1]
+		adjacent := prev.part == e.part && prev.to == e.from
+		if adjacent && (step == 0 || prev.time/step == e.time/step) {
 			prev.to, prev.last, prev.through, prev.time = e.to, e.last, e.through, max(prev.time, e.time)
 			return
 		}
@@ -156,10 +162,22 @@ func (x *extents) insert(i int, e *extent) {
 	*x = slices.Insert(*x, i, *e)
 }
 
+// split makes an extent start at index, if one has entries before and from there.
+func (x *extents) split(index uint64) {
+	i := x.find(index)
+	if i == len(*x) || (*x)[i].first >= index {
+		return
+	}
+	head := (*x)[i]
+	head.dropFrom(index)
+	(*x)[i].dropThrough(index - 1)
+	*x = slices.Insert(*x, i, head)
+}
+
 // move replaces the first entries of an extent by their new copy e, and reports
 // whether there were such entries. With blind set, an extent without a part is
 // taken to have a gap wherever e skips an index.
-func (x *extents) move(e *extent, blind bool) bool {
+func (x *extents) move(e *extent, blind bool, step int64) bool {
 	i := x.find(e.first)
 	if i == len(*x) {
 		return false
@@ -175,7 +193,7 @@ func (x *extents) move(e *extent, blind bool) bool {
 	} else {
 		old.dropThrough(e.last)
 	}
-	x.insert(i, e)
+	x.insert(i, e, step)
 	return true
 }
 

@@ -10,9 +10,12 @@ import (
 	"github.com/walstore/walstore/internal/files"
 )
 
-// reserveSize is the least room that is kept back in a file, to be given up when
-// a full disk prevents the very checkpoint that would free a segment.
-const reserveSize = 256 << 10
+const (
+	// smallCheckpoint is the size up to which a checkpoint is written whenever it is of use.
+	smallCheckpoint = 64 << 10
+	// removeRetry is the pause before a file that would not go is tried again.
+	removeRetry = 5 * time.Second
+)
 
 // checkpoint is the catalog between two commits.
 type checkpoint struct {
@@ -22,10 +25,14 @@ type checkpoint struct {
 	sealed []*segment
 	active *segment
 	digest uint64
+	// stateSize and live are the catalog's.
+	stateSize int
+	live      map[uint64]use
 }
 
 func (c *catalog) checkpoint() *checkpoint {
-	cp := &checkpoint{body: c.encodeCheckpoint(), sequence: c.sequence, active: c.active(), digest: c.digest}
+	cp := &checkpoint{body: c.encodeCheckpoint(), sequence: c.sequence, active: c.active(), digest: c.digest,
+		stateSize: c.stateSize, live: c.usage()}
 	for _, seg := range c.segments {
 		if seg.parts != nil && seg != cp.active {
 			cp.sealed = append(cp.sealed, seg)
@@ -45,7 +52,9 @@ type janitor struct {
 	start uint64
 	// published describes that checkpoint, and the store just after it.
 	published struct {
-		size         int
+		size, stateSize int
+		// live has the segments that it needs.
+		live         map[uint64]use
 		page, digest uint64
 		at           time.Time
 		// settled says that it left the next Open nothing to scan.
@@ -54,16 +63,21 @@ type janitor struct {
 	reserved int64
 	// noReuse deletes segments rather than reuse them.
 	noReuse bool
-	// stuck holds segments whose entries could not be moved.
-	stuck map[uint64]bool
+	// damaged has the segments whose entries could not be read, and stuck those
+	// that could not be removed, each with the time for another attempt.
+	damaged, stuck map[uint64]time.Time
+	conditions
+	expiry expirySchedule
 }
 
 func (j *janitor) init(s *Store, l *loader) {
-	j.s, j.manifest, j.start, j.stuck = s, l.manifest, l.start, make(map[uint64]bool)
-	j.published.at, j.published.page = time.Now(), s.cat.active().endPage()
-	if j.published.settled = l.replayed == 0 && len(l.spilled) == 0; j.published.settled {
-		j.published.digest = s.cat.digest
-	}
+	j.s, j.manifest, j.start, j.reserved = s, l.manifest, l.start, s.findReserve()
+	j.damaged, j.stuck = make(map[uint64]time.Time), make(map[uint64]time.Time)
+	p := &j.published
+	p.at, p.page, p.live = time.Now(), l.published.page, l.published.live
+	p.size, p.stateSize, p.digest = l.published.size, l.published.stateSize, l.published.digest
+	p.settled = l.replayed == 0 && len(l.spilled) == 0
+	j.observe()
 }
 
 func (j *janitor) request(kind requestKind) *request {
@@ -72,22 +86,30 @@ func (j *janitor) request(kind requestKind) *request {
 	return r
 }
 
-// chores does all that is due. Freeing comes first, since the rest needs room.
+// chores does all that is due. One that fails does not stop the others.
 func (j *janitor) chores() error {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if j.s.failed.Load() != nil {
-		return nil
+	s := j.s
+	j.observe()
+	// Freeing comes first, since the rest needs room.
+	todo := []func() error{j.applyRetention, j.free, j.keepReserve, j.rollByAge, j.checkpointIfDue, j.free, j.compact, j.rest}
+	if s.full.Load() {
+		todo = []func() error{j.applyRetention, j.free, j.reclaim, j.rest}
 	}
-	err := errors.Join(j.s.applyRetention(), j.free())
-	if j.s.full.Load() {
-		return errors.Join(err, j.reclaim())
-	}
-	for _, chore := range []func() error{j.keepReserve, j.rollByAge, j.checkpointIfDue, j.free, j.compact} {
-		if err != nil || j.s.stopping() {
+	var err error
+	for _, chore := range todo {
+		if s.failed.Load() != nil || s.stopping() {
 			break
 		}
-		err = chore()
+		failure := chore()
+		err = errors.Join(err, failure)
+		if errors.Is(failure, ErrFailed) {
+			break
+		}
+		if errors.Is(failure, ErrNoSpace) && !s.full.Swap(true) {
+			s.wakeJanitor.ring()
+		}
 	}
 	return err
 }
@@ -104,21 +126,58 @@ func (j *janitor) rollByAge() error {
 	return s.run(j.request(reqRoll))
 }
 
-// checkpointIfDue follows a rotation with a checkpoint, unless segments are so
-// small beside the catalog that checkpoints would be most of what is written.
-// New logs and votes also get one after a while, which gives them a second copy.
+// checkpointSize estimates the next checkpoint. The caller holds Store.mu.
+func (j *janitor) checkpointSize() int64 {
+	return int64(max(j.published.size+j.s.cat.stateSize-j.published.stateSize, 0))
+}
+
+// paidFor reports whether so much was written since the last checkpoint that
+// another adds little to it. The caller holds Store.mu.
+func (j *janitor) paidFor() bool {
+	return int64(j.s.cat.active().endPage()-j.published.page)*pageSize >= 4*j.checkpointSize()
+}
+
+// affordable reports whether a checkpoint is in proportion to the work, given
+// the room that it lets go. That keeps the cost of a change apart from the size
+// of the catalog. The caller holds Store.mu.
+func (j *janitor) affordable(frees int64) bool {
+	size := j.checkpointSize()
+	return size <= smallCheckpoint || j.paidFor() || frees >= 2*size
+}
+
+// checkpointIfDue follows a rotation with a checkpoint. New logs and votes also
+// get one after a while, which gives them a second copy.
 func (j *janitor) checkpointIfDue() error {
 	const stateInterval = 30 * time.Second
-	s, last := j.s, &j.published
+	s, since := j.s, time.Since(j.published.at)
 	s.mu.RLock()
-	seg, digest := s.cat.active(), s.cat.digest
-	rotated, written := seg.seq > j.start, int(seg.endPage()-last.page)*pageSize
+	rotated := s.cat.active().seq > j.start
+	forSegments := rotated && (j.paidFor() || since >= choreInterval && j.affordable(sizeOf(j.dead(j.start, s.cat.active().seq))))
+	forState := s.cat.digest != j.published.digest && since >= stateInterval && j.affordable(0)
 	s.mu.RUnlock()
-	idle := time.Since(last.at)
-	if rotated && (written >= 4*last.size || idle >= choreInterval) || digest != last.digest && idle >= stateInterval {
+	if forSegments || forState {
 		return j.checkpoint(false)
 	}
 	return nil
+}
+
+// dead returns the segments from one number up to another that hold nothing
+// live. The caller holds Store.mu.
+func (j *janitor) dead(from, to uint64) (dead []*segment) {
+	live := j.s.cat.usage()
+	for _, seg := range j.s.cat.segments {
+		if _, needed := live[seg.seq]; !needed && seg.seq >= from && seg.seq < to {
+			dead = append(dead, seg)
+		}
+	}
+	return dead
+}
+
+func sizeOf(segments []*segment) (bytes int64) {
+	for _, seg := range segments {
+		bytes += seg.size()
+	}
+	return bytes
 }
 
 // checkpoint seals the full segments. The order is what makes it safe: the
@@ -140,7 +199,8 @@ func (j *janitor) checkpoint(closing bool) (err error) {
 		cp = s.cat.checkpoint()
 		cp.sealed = append(cp.sealed, cp.active)
 	}
-	if err := j.publish(cp); err != nil {
+	indexed, err := j.publish(cp)
+	if err != nil {
 		return err
 	}
 	s.mu.Lock()
@@ -149,34 +209,40 @@ func (j *janitor) checkpoint(closing bool) (err error) {
 	s.mu.Unlock()
 	for _, seg := range cp.sealed {
 		if seg != cp.active {
-			j.retire(seg)
+			j.retire(seg, slices.Contains(indexed, seg))
 		}
 	}
 	return nil
 }
 
-func (j *janitor) publish(cp *checkpoint) error {
+// publish returns the segments whose index it wrote. An index can be rebuilt, so
+// one that cannot be written does not stop a seal; the next one tries again.
+func (j *janitor) publish(cp *checkpoint) (indexed []*segment, err error) {
 	s := j.s
+	s.sealing.start()
+	defer s.sealing.stop()
 	for _, seg := range cp.sealed {
-		if err := s.writeIndex(s.id, seg); err != nil {
-			return err
+		if err := s.writeIndex(s.id, seg); err == nil {
+			indexed = append(indexed, seg)
+		} else if !errors.Is(err, ErrNoSpace) {
+			s.noteError(err)
 		}
 	}
 	if len(cp.sealed) > 0 {
 		if err := s.syncDir(); err != nil {
-			return err
+			return nil, err
 		}
 	}
 	if err := j.manifest.publish(cp.body); err != nil {
-		return err
+		return nil, err
 	}
-	j.start, j.published.settled = cp.active.seq, false
-	j.published.size, j.published.digest, j.published.at = len(cp.body), cp.digest, time.Now()
-	return nil
+	p := &j.published
+	j.start, p.settled, p.at = cp.active.seq, false, time.Now()
+	p.size, p.stateSize, p.digest, p.live = len(cp.body), cp.stateSize, cp.digest, cp.live
+	return indexed, nil
 }
 
-// writeIndex needs no care for a crash: an index is rebuilt if it is torn. For
-// the same reason a full disk does not stop a seal.
+// writeIndex needs no care for a crash: an index is rebuilt if it is torn.
 func (d directory) writeIndex(store uint64, seg *segment) error {
 	data, err := encodeIndex(store, seg)
 	if err != nil {
@@ -188,26 +254,33 @@ func (d directory) writeIndex(store uint64, seg *segment) error {
 		err = errors.Join(f.Truncate(0), files.WritePages(f, data, 0), f.Close())
 	}
 	if errors.Is(err, ErrNoSpace) {
-		return files.Remove(d.fs, path)
+		return errors.Join(err, files.Remove(d.fs, path))
 	}
 	return err
 }
 
 // retire gives back the memory and the blocks that a sealed segment had to grow.
-func (j *janitor) retire(seg *segment) {
+func (j *janitor) retire(seg *segment, indexed bool) {
 	s := j.s
-	s.mu.Lock()
-	for _, p := range seg.parts {
-		p.compact()
+	if indexed {
+		s.mu.Lock()
+		for id, p := range seg.parts {
+			p.compact()
+			if l := s.cat.logs[id]; l != nil {
+				s.cat.touch(l)
+			}
+		}
+		seg.parts = nil
+		s.mu.Unlock()
 	}
-	seg.parts = nil
-	s.mu.Unlock()
-	if seg.size() >= s.segmentSize-s.segmentSize/8 {
+	// A file that stays long is only wasteful.
+	f, err := s.fs.Open(s.segmentPath(seg.seq), directio.Write|directio.Cached)
+	if err != nil {
 		return
 	}
-	if f, err := s.fs.Open(s.segmentPath(seg.seq), directio.Write); err == nil {
-		// A file that stays long is only wasteful.
-		_ = errors.Join(f.Truncate(seg.size()), f.Close())
+	defer f.Close()
+	if size, _ := f.Size(); size-seg.size() > seg.size()/7 {
+		_ = f.Truncate(seg.size())
 	}
 }
 
@@ -218,17 +291,26 @@ func (j *janitor) retire(seg *segment) {
 func (j *janitor) free() error {
 	s := j.s
 	s.mu.RLock()
-	live := s.cat.usage()
-	var dead []*segment
-	for _, seg := range s.cat.segments {
-		if _, needed := live[seg.seq]; !needed && seg.seq < j.start {
-			dead = append(dead, seg)
-		}
-	}
-	dead = s.hold.release(dead, s.full.Load())
+	dead := slices.DeleteFunc(s.hold.release(j.dead(0, j.start), s.outOfRoom()), func(seg *segment) bool {
+		return time.Now().Before(j.stuck[seg.seq])
+	})
+	stillListed := slices.ContainsFunc(dead, func(seg *segment) bool {
+		_, needed := j.published.live[seg.seq]
+		return needed
+	})
+	affordable := j.affordable(sizeOf(dead))
 	s.mu.RUnlock()
 	if len(dead) == 0 {
 		return nil
+	}
+	// Where it costs little, a checkpoint goes first all the same. Then damage to
+	// the one chunk that deleted or moved the entries cannot make them seem lost.
+	if stillListed && affordable && !s.outOfRoom() {
+		if err := j.checkpoint(false); errors.Is(err, ErrFailed) {
+			return err
+		} else if err != nil {
+			s.noteError(err)
+		}
 	}
 	if s.hasUnsynced() {
 		if err := s.run(j.request(reqSync)); err != nil {
@@ -239,94 +321,63 @@ func (j *janitor) free() error {
 		return err
 	}
 	for _, seg := range dead {
-		err := s.space.recycle(seg, !j.noReuse && !s.full.Load())
-		if err == nil {
-			err = files.Remove(s.fs, s.path(indexName(seg.seq)))
-		}
-		s.files.forget(func(seq uint64) bool { return seq == seg.seq })
-		if err != nil {
+		if err := j.remove(seg); errors.Is(err, ErrFailed) {
 			return err
+		} else if err != nil {
+			j.stuck[seg.seq] = time.Now().Add(removeRetry)
+			s.noteError(err)
 		}
-		s.mu.Lock()
-		if s.hold.limit > 0 && seg.seq >= s.hold.from {
-			s.hold.skipped++
-		}
-		s.cat.segments = slices.DeleteFunc(s.cat.segments, func(other *segment) bool { return other == seg })
-		s.mu.Unlock()
 	}
 	return nil
 }
 
-// keepReserve makes the reserve once there is something worth freeing.
-func (j *janitor) keepReserve() error {
+// remove recycles or deletes one dead segment.
+func (j *janitor) remove(seg *segment) error {
 	s := j.s
-	want := int64(reserveSize + 4*j.published.size/reserveSize*reserveSize)
-	s.mu.RLock()
-	worthIt := s.cat.active().endPage()*pageSize > firstAllocation
-	s.mu.RUnlock()
-	if j.reserved >= want || !worthIt {
-		return nil
-	}
-	f, err := s.fs.Open(s.path(reserveName), directio.Create)
+	_, damaged := j.damaged[seg.seq]
+	reuse := !j.noReuse && !damaged && !s.outOfRoom() && j.pressure() == busy
+	err := s.space.recycle(seg, reuse)
+	s.files.forget(func(seq uint64) bool { return seq == seg.seq })
 	if err == nil {
-		if err = f.Allocate(0, want); errors.Is(err, errors.ErrUnsupported) {
-			err = files.Zero(f, 0, want)
-		}
-		err = errors.Join(err, f.Close())
+		err = files.Remove(s.fs, s.path(indexName(seg.seq)))
 	}
-	if errors.Is(err, ErrNoSpace) {
-		return nil
-	} else if err == nil {
-		j.reserved = want
+	if err != nil {
+		return err
 	}
-	return err
+	delete(j.damaged, seg.seq)
+	delete(j.stuck, seg.seq)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.hold.limit > 0 && seg.seq >= s.hold.from {
+		s.hold.skipped++
+	}
+	s.cat.segments = slices.DeleteFunc(s.cat.segments, func(other *segment) bool { return other == seg })
+	return nil
 }
 
-// reclaim runs on a full disk. If dead segments wait for a checkpoint, it
-// spends the reserve on one, and keeps appends from taking that room first.
-func (j *janitor) reclaim() error {
-	s := j.s
-	s.mu.RLock()
-	live, active := s.cat.usage(), s.cat.active()
-	dead := func(seg *segment) bool {
-		_, needed := live[seg.seq]
-		return !needed && seg.seq >= j.start && seg.created != 0
-	}
-	worthIt, roll := slices.ContainsFunc(s.cat.segments, dead), dead(active)
-	s.mu.RUnlock()
-	if !worthIt {
-		return nil
-	}
-	s.reclaiming.Store(true)
-	defer s.reclaiming.Store(false)
-	j.reserved = 0
-	err := files.Remove(s.fs, s.path(reserveName))
-	if err == nil {
-		// Some file systems hand out freed blocks only after a sync.
-		err = s.syncDir()
-	}
-	if err == nil && roll {
-		err = s.run(j.request(reqRoll))
-	}
-	if err == nil {
-		err = j.checkpoint(false)
-	}
-	if err == nil {
-		err = j.free()
-	}
-	if err == nil {
-		err = j.keepReserve()
-	}
-	return err
-}
-
-// finish is the last round, for Close.
-func (j *janitor) finish() error {
+// finish is the last round, for Close. It leaves no spares and no dead segment.
+func (j *janitor) finish() (err error) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	var err error
-	if j.s.cat.active().endPage() != j.published.page || !j.published.settled || len(j.s.durable.spilled) > 0 {
-		err = j.checkpoint(true)
+	s := j.s
+	j.noReuse = true
+	s.mu.RLock()
+	active, worthwhile := s.cat.active(), j.worthwhile()
+	dead := j.dead(j.start, active.seq+1)
+	s.mu.RUnlock()
+	if slices.Contains(dead, active) && active.size() >= worthwhile {
+		err = s.run(j.request(reqRoll))
 	}
-	return errors.Join(err, j.free())
+	s.mu.RLock()
+	changed := s.cat.active().endPage() != j.published.page || !j.published.settled || len(s.durable.spilled) > 0
+	affordable := j.affordable(sizeOf(j.dead(j.start, s.cat.active().seq)))
+	s.mu.RUnlock()
+	if changed && affordable {
+		err = errors.Join(err, j.checkpoint(true))
+	}
+	err = errors.Join(err, j.free(), s.run(j.request(reqShrink)))
+	if j.reserved > reserveSize {
+		err = errors.Join(err, j.keepReserve())
+	}
+	return err
 }

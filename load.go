@@ -1,6 +1,7 @@
 package walstore
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -26,6 +27,17 @@ type loader struct {
 	cat *catalog
 	// checkpoint is its sequence, and start its active segment.
 	checkpoint, start uint64
+	// published describes that checkpoint further.
+	published struct {
+		size, stateSize int
+		page, digest    uint64
+		live            map[uint64]use
+	}
+	// tail is the end of the log that nothing vouches for.
+	unvouched unvouched
+	tail      stretch
+	// hidesTruncation says that a skipped chunk deleted the start of some log.
+	hidesTruncation bool
 	// spilled is the mark's controls, if they were still to be applied.
 	spilled []control
 
@@ -57,6 +69,9 @@ func (d directory) load(from *catalog) (*loader, error) {
 		return l, err
 	}
 	l.sc.store, l.checkpoint, l.start = l.cat.store, l.cat.sequence, l.cat.active().seq
+	p := &l.published
+	p.size, p.stateSize = int(l.manifest.end-l.manifest.newest), l.cat.stateSize
+	p.page, p.digest = l.cat.active().endPage(), l.cat.digest
 	for _, step := range []func() error{l.loadIndexes, l.replay, l.checkSegments} {
 		if err := step(); err != nil {
 			return nil, err
@@ -110,7 +125,7 @@ func (l *loader) readMetadata(from *catalog) (err error) {
 // loadIndexes gives each extent its part.
 func (l *loader) loadIndexes() error {
 	active := l.cat.active()
-	parts := map[*segment]map[uint32]*part{active: nil}
+	parts := map[*segment]map[uint32]foundPart{active: nil}
 	for _, log := range l.cat.logs {
 		for i := range log.extents {
 			parts[log.extents[i].seg] = nil
@@ -122,21 +137,33 @@ func (l *loader) loadIndexes() error {
 	})
 	for i, file := range l.readIndexes(needed) {
 		seg := needed[i]
-		problem, unusable := asCorrupt(file.err)
-		if unusable {
-			file.parts, file.err = l.rebuildIndex(seg, problem)
+		found, err := make(map[uint32]foundPart, len(file.parts)), file.err
+		for log, p := range file.parts {
+			found[log] = wholePart(p)
 		}
-		if parts[seg] = file.parts; file.err != nil {
-			return file.err
+		if problem, unusable := asCorrupt(err); unusable {
+			found, err = l.rebuildIndex(seg, problem)
+		} else if seg == active {
+			seg.parts = file.parts
 		}
+		if err != nil {
+			return err
+		}
+		parts[seg] = found
 	}
-	active.parts = parts[active]
 	for _, log := range l.cat.logs {
 		var bound extents
 		for _, e := range log.extents {
 			bound = e.bind(parts[e.seg][log.id], bound)
 		}
 		log.extents = bound
+	}
+	l.published.live = make(map[uint64]use)
+	for _, log := range l.cat.logs {
+		for i := range log.extents {
+			e := &log.extents[i]
+			l.published.live[e.seg.seq], l.published.live[e.through] = use{}, use{}
+		}
 	}
 	return nil
 }
@@ -180,13 +207,17 @@ func (l *loader) readIndex(seg *segment) (map[uint32]*part, error) {
 
 // rebuildIndex scans a segment whose index file has a problem. The active one
 // has such a file only after a clean close.
-func (l *loader) rebuildIndex(seg *segment, problem *CorruptError) (map[uint32]*part, error) {
+func (l *loader) rebuildIndex(seg *segment, problem *CorruptError) (map[uint32]foundPart, error) {
 	parts, damage, err := l.sc.index(seg)
 	if err != nil {
 		return nil, err
 	}
 	l.replayed += seg.size()
-	seg.parts = parts // the next checkpoint writes the file
+	// The next checkpoint writes the file.
+	seg.parts = make(map[uint32]*part, len(parts))
+	for log, p := range parts {
+		seg.parts[log] = p.part
+	}
 	switch {
 	case len(damage) > 0:
 		l.unindexed[seg.seq] = damage[0]
@@ -194,25 +225,6 @@ func (l *loader) rebuildIndex(seg *segment, problem *CorruptError) (map[uint32]*
 		l.rebuilt[seg.seq] = problem
 	}
 	return parts, nil
-}
-
-// bind appends e to x with its part. What the part does not list, or lists
-// otherwise, is appended without one.
-func (e extent) bind(p *part, x extents) extents {
-	if p == nil || e.from >= p.count() || p.index(e.from) != e.first {
-		return append(x, e)
-	}
-	known := e
-	known.part, known.to = p, min(e.to, p.count())
-	known.last = p.index(known.to - 1)
-	if !p.ascends(known.from, known.to) || known.last > e.last || (known.last == e.last) != (known.to == e.to) {
-		return append(x, e)
-	}
-	if known.to == e.to {
-		return append(x, known)
-	}
-	known.through, e.from, e.first = e.seg.seq, known.to, known.last+1
-	return append(x, known, e)
 }
 
 // checkSegments makes sure that each segment with live entries is there, long
@@ -270,9 +282,10 @@ func (l *loader) checkSegment(seg *segment) (*CorruptError, error) {
 	if size, err := l.sc.file.Size(); err != nil {
 		return nil, err
 	} else if size < want {
-		if seg == l.cat.active() && l.gap == 0 {
+		if seg == l.cat.active() {
 			// Commits that the mark had not reached may have been cut off.
-			l.gap = seg.seq
+			l.gap = cmp.Or(l.gap, seg.seq)
+			l.cat.skip(severalChunks)
 		}
 		return l.corrupt(name, size, fmt.Sprintf("file has %d bytes and should have %d", size, want)), nil
 	}
@@ -298,7 +311,7 @@ func (l *loader) checkSegment(seg *segment) (*CorruptError, error) {
 
 // report records damage to a segment, and names the entries of a log in it.
 func (l *loader) report(seq uint64, damage *CorruptError) {
-	for _, log := range l.cat.sortedLogs() {
+	for _, log := range l.cat.tenants(seq) {
 		for i := range log.extents {
 			e := &log.extents[i]
 			if damage.Log == "" && e.touches(seq) {

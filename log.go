@@ -33,6 +33,8 @@ type Log struct {
 	// reserved is the last index that they take.
 	queued   int
 	reserved uint64
+	// deleting counts the deletions in the queue, and parked the requests that wait to join it.
+	deleting, parked int
 	// round is the last group that had a request of this log.
 	round       uint64
 	onlyAppends bool
@@ -109,8 +111,10 @@ func (l *Log) encode(r *request, zstdPages bool) error {
 	if r.async {
 		r.own()
 	}
-	err := r.encode(l.flags(), codec.Codec(s.compression), zstdPages || s.compression == Zstd)
-	r.held = max(r.bytes, len(r.arena))
+	err := r.encode(0, l.flags(), codec.Codec(s.compression), zstdPages || s.compression == Zstd)
+	if r.async {
+		r.held = requestMemory + r.memory()
+	}
 	return err
 }
 
@@ -159,7 +163,7 @@ func (l *Log) AppendBatch(entries []Entry) ([]Position, error) {
 // Enqueue copies an atomic batch into the queue and returns the index of its
 // last entry, to pass to [Log.Commit]. The entries are written in the
 // background, and are not readable before that. Enqueue blocks while the queue
-// is full.
+// is full, and serves its callers in order.
 //
 // If enqueued entries cannot be written, those after them are dropped too, and
 // the log refuses appends until [Log.Resume]. So it never has an unnoticed hole.
@@ -171,14 +175,11 @@ func (l *Log) Enqueue(ctx context.Context, entries ...Entry) (uint64, error) {
 		return 0, err
 	}
 	r, err := l.newAppend(entries, true)
-	var last uint64
-	if err == nil {
-		last, err = l.s.enqueue(ctx, r)
-	}
 	if err != nil {
 		r.release()
+		return 0, err
 	}
-	return last, err
+	return l.s.enqueue(ctx, r)
 }
 
 // Commit waits until the entries up to index are durable, under any

@@ -128,14 +128,15 @@ func TestQueueBoundCountsEntriesBeforeCompression(t *testing.T) {
 
 func TestEnqueuePushesBackAndCommitWaits(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
+		const size = 32 << 10
 		disk := simfs.New()
-		s, l := openSim(t, disk, WithQueueSize(5000))
-		resume, buf := hangSyncs(disk), make([]byte, 1000)
+		s, l := openSim(t, disk, WithQueueSize(5*size))
+		resume, buf := hangSyncs(disk), make([]byte, size)
 		short, cancel := context.WithTimeout(t.Context(), time.Second)
 		defer cancel()
 		var last uint64
 		for {
-			copy(buf, value(last+1, 1000))
+			copy(buf, value(last+1, size))
 			index, err := l.Enqueue(short, Entry{Value: buf})
 			if err != nil {
 				expect.Is(t, err, context.DeadlineExceeded)
@@ -148,10 +149,10 @@ func TestEnqueuePushesBackAndCommitWaits(t *testing.T) {
 		expect.Is(t, l.Commit(t.Context(), last+1), ErrInvalid)
 		resume()
 		expect.OK(l.Commit(t.Context(), last))
-		expect.Must(l.Enqueue(t.Context(), Entry{Value: value(5, 1000)}))
+		expect.Must(l.Enqueue(t.Context(), Entry{Value: value(5, size)}))
 		expect.OK(s.Close())
 		_, l = openSim(t, disk)
-		wantValues(t, l, 1, 5, 1000)
+		wantValues(t, l, 1, 5, size)
 	})
 }
 

@@ -8,6 +8,7 @@ import (
 	"math"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/files"
@@ -113,6 +114,8 @@ type manifest struct {
 	// end is where the next record goes. It is 0 when the file cannot be
 	// trusted to take one, and the next checkpoint starts a new file.
 	end int64
+	// newest is where the checkpoint that was read starts.
+	newest int64
 }
 
 // read follows CURRENT and returns the newest checkpoint.
@@ -137,6 +140,7 @@ func (m *manifest) read() (*catalog, error) {
 			return nil, fmt.Errorf("%s: %w", m.path(name), err)
 		}
 		if err == nil && (newest == nil || store == m.store) {
+			m.newest = int64(page) * pageSize
 			page += pagesFor(wire.HeaderSize+len(body)) - 1
 			newest, m.store, m.end = body, store, int64(page+1)*pageSize
 		}
@@ -158,6 +162,8 @@ func (d directory) readFile(name string, limit int64) ([]byte, error) {
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		return nil, d.corrupt(name, 0, "file is missing")
+	case errors.Is(err, files.ErrUnreadable):
+		return nil, d.corrupt(name, 0, err.Error())
 	case errors.Is(err, files.ErrTooLong):
 		return nil, d.corrupt(name, limit, "file is too long")
 	}
@@ -223,11 +229,16 @@ func (m *manifest) roll(checkpoint []byte, size int64) error {
 	return nil
 }
 
-// syncDir syncs the directory. A failure matches ErrFailed: the names cannot be
-// written again as pages can, so a second sync would prove nothing.
+// syncDir syncs the directory. If the sync itself fails, the error matches
+// ErrFailed: names cannot be written again as pages can, so a second sync would
+// prove nothing.
 func (d directory) syncDir() error {
-	if err := d.fs.SyncDir(d.dir); err != nil {
+	switch err := d.fs.SyncDir(d.dir); {
+	case err == nil || files.Shortage(err):
+		return err
+	case errors.Is(err, syscall.EINVAL) || errors.Is(err, errors.ErrUnsupported):
+		return fmt.Errorf("the file system cannot sync a directory, so a power cut could lose the store's files; use another: %w", err)
+	default:
 		return fmt.Errorf("%w: %w", ErrFailed, err)
 	}
-	return nil
 }

@@ -61,7 +61,6 @@ func (g *gaugeTotals) longestStall() (longest time.Duration) {
 }
 
 // sendGauges moves the store's share from last to s.sent, and sends the totals.
-// A store that is closing leaves them after this report.
 func (s *Store) sendGauges(last Stats) {
 	g := &processGauges
 	g.mu.Lock()
@@ -70,10 +69,14 @@ func (s *Store) sendGauges(last Stats) {
 	meter.Gauge("diskBytes", float32(g.diskBytes))
 	meter.Gauge("segments", float32(g.segments))
 	meter.Gauge("stalledFor", float32(g.longestStall().Milliseconds()))
-	if s.stopping() {
-		g.replace(s, s.sent, Stats{})
-		s.sent.DiskBytes, s.sent.Segments = 0, 0
-	}
+}
+
+// sendLastMetrics also takes the store out of the totals.
+func (s *Store) sendLastMetrics() {
+	_ = s.sendMetrics()
+	processGauges.mu.Lock()
+	defer processGauges.mu.Unlock()
+	processGauges.replace(s, s.sent, Stats{})
 }
 
 // sendMetrics sends what changed since its last call. A commit only adds to

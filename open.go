@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"io/fs"
+	"math"
 	"slices"
 	"time"
 
@@ -63,6 +64,11 @@ func (d directory) loadForOpen() (*loader, error) {
 			return nil, err
 		}
 	}
+	if !d.readOnly {
+		if err := d.finishRewrite(); err != nil {
+			return nil, err
+		}
+	}
 	switch {
 	case d.truncate:
 		if err := d.truncateDamage(); err != nil {
@@ -108,6 +114,7 @@ func newStore(l *loader) *Store {
 		queue:  queue{broken: make(map[*Log]error)},
 	}
 	s.space.directory, s.space.counters, s.space.open = l.directory, &s.counters, make(map[uint64]*segmentFile)
+	s.space.fit(s.segmentSize, math.MaxInt64)
 	s.initBackground()
 	s.refresher.seen(l)
 	s.counters.recovered(l)
@@ -160,6 +167,8 @@ func (s *Store) activate(l *loader) error {
 	if err := s.marker.write(s.durable, 2); err != nil {
 		return err
 	}
+	// With the new generation a rewrite's side file is void, so it may stay.
+	_ = files.Remove(s.fs, s.path(rewriteName))
 	// Only a mark file that was cut needs this, and it can wait for room.
 	if err := s.marker.reserve(len(cat.logs)); !errors.Is(err, ErrNoSpace) {
 		return err
@@ -170,24 +179,39 @@ func (s *Store) activate(l *loader) error {
 // syncRecovered syncs what a killed process may have left readable but not yet
 // durable, before anything is served from it or built on it.
 func (s *Store) syncRecovered(l *loader) error {
-	names := []string{manifestName(l.manifest.number)}
-	for _, seg := range s.cat.segments {
-		if seg.seq >= max(l.start, l.mark.segment) && seg.pages > 0 {
-			names = append(names, segmentName(seg.seq))
-		}
-	}
-	for _, name := range names {
+	sync := func(name string, rewrite func(directio.File) error) error {
 		f, err := s.fs.Open(s.path(name), directio.Write)
 		if errors.Is(err, fs.ErrNotExist) && len(l.damage) > 0 {
-			continue // a repair is under way
+			return nil // a repair is under way
 		} else if err != nil {
 			return err
 		}
-		if err := errors.Join(f.Sync(false), f.Close()); err != nil {
-			return err
+		if !f.Direct() {
+			err = rewrite(f)
 		}
+		return errors.Join(err, f.Sync(false), f.Close())
 	}
-	return nil
+	m := &l.manifest
+	err := sync(manifestName(m.number), func(f directio.File) error {
+		// Nothing relies on a checkpoint that the mark does not know, so it needs
+		// no side file. The first of a manifest was synced before it got its name.
+		if l.checkpoint <= l.mark.checkpoint || m.newest == 0 || len(l.damage) > 0 {
+			return nil
+		}
+		return files.CopyPages(f, m.newest, f, m.newest, m.end-m.newest)
+	})
+	for _, seg := range s.cat.segments {
+		if err != nil || seg.seq < max(l.start, l.mark.segment) || seg.pages == 0 {
+			continue
+		}
+		err = sync(segmentName(seg.seq), func(f directio.File) error {
+			if seg.seq != l.tail.segment || l.hurt[seg.seq] {
+				return nil
+			}
+			return s.rewriteTail(f, s.id, rewrite{l.mark.generation, l.tail})
+		})
+	}
+	return err
 }
 
 // tidy deletes the files that a crash left over, and keeps the spares. A file

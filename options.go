@@ -76,13 +76,17 @@ type options struct {
 	stallThreshold time.Duration
 	compression    Compression
 
+	segmentSizeSet, packPlain             bool
 	pagePerHeader, requireDirect          bool
 	readOnly, mustExist, verify, truncate bool
 }
 
-// WithSegmentSize sets the size at which a segment is sealed: 16 KiB to 1 GiB,
-// 64 MiB by default. Disk space is freed a segment at a time.
-func WithSegmentSize(bytes int64) Option { return func(o *options) { o.segmentSize = bytes } }
+// WithSegmentSize sets the size at which a segment is sealed: 16 KiB to 1 GiB.
+// The default is 64 MiB, or a sixteenth of the room on a smaller volume. Disk
+// space is freed a segment at a time.
+func WithSegmentSize(bytes int64) Option {
+	return func(o *options) { o.segmentSize, o.segmentSizeSet = bytes, true }
+}
 
 // WithSegmentAge also seals a segment once it has held entries for this long.
 // The default, 0, never does.
@@ -94,9 +98,10 @@ func WithMaxEntrySize(bytes int) Option { return func(o *options) { o.maxEntrySi
 
 // WithCacheSize bounds the memory for recent entries and read-ahead, 32 MiB by
 // default. The buffer of the latest commit, up to 4 MiB, is kept regardless.
+// An idle store gives both back.
 func WithCacheSize(bytes int) Option { return func(o *options) { o.cacheSize = bytes } }
 
-// WithQueueSize bounds the bytes that [Log.Enqueue] holds before it blocks,
+// WithQueueSize bounds the memory that [Log.Enqueue] holds before it blocks,
 // 16 MiB by default.
 func WithQueueSize(bytes int) Option { return func(o *options) { o.queueSize = bytes } }
 
@@ -131,6 +136,12 @@ func WithFS(fsys directio.FS) Option { return func(o *options) { o.fs = fsys } }
 // PagePerHeader starts every record on a page of its own, so that one damaged
 // page costs at most one record. It makes small entries far larger on disk.
 func PagePerHeader() Option { return func(o *options) { o.pagePerHeader = true } }
+
+// PackPlainLogs lets the store pack the entries of plain logs as it does those
+// of raft logs. A commit takes at least a page, so when the store is quiet or its
+// volume tight, it copies sparse pages into full ones. The entries keep their
+// indexes and get new record ids.
+func PackPlainLogs() Option { return func(o *options) { o.packPlain = true } }
 
 // RequireDirectIO makes Open fail where the file system refuses direct I/O or
 // preallocation. By default the store falls back to other synced writes.

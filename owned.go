@@ -88,7 +88,7 @@ var scratchBuffers = sync.Pool{New: func() any { return new([]byte) }}
 func (l ownedLog) FrameIDs(index uint64) ([]uint64, error) {
 	scratch := scratchBuffers.Get().(*[]byte)
 	defer scratchBuffers.Put(scratch)
-	for {
+	for attempt := 0; ; attempt++ {
 		r := reader{scratch: scratch}
 		if err := l.find(index, &r); err != nil {
 			return nil, err
@@ -104,7 +104,7 @@ func (l ownedLog) FrameIDs(index uint64) ([]uint64, error) {
 		if err == nil {
 			return ids, nil
 		}
-		if again, err := l.explain(err, index, start); !again {
+		if again, err := l.explain(err, index, start, attempt); !again {
 			return nil, err
 		}
 	}

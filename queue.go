@@ -1,11 +1,11 @@
 package walstore
 
 import (
-	"context"
 	"fmt"
 	"runtime"
 	"slices"
 	"sync"
+	"unsafe"
 )
 
 // maxGroupBytes closes a group, so that one commit's latency stays bounded.
@@ -22,7 +22,13 @@ const (
 	reqSync                   // only sync
 	reqRoll                   // start a new segment
 	reqCheckpoint             // write a checkpoint and return it
+	reqShrink                 // give back the disk space that lies ahead
+	reqShed                   // give back memory
 )
+
+// requestMemory is what a request takes beside its batch: itself, its channel,
+// its place in the queue, and a sync that may wait behind it.
+const requestMemory = 2*int(unsafe.Sizeof(request{})) + 512
 
 // request is one caller's part of a commit. It is in one of three states:
 // waiting in the queue, where its indexes are reserved; in a group, where only
@@ -44,8 +50,10 @@ type request struct {
 	sync  bool
 	// async says that nobody waits for the request.
 	async bool
-	// internal lets it through while the store closes.
+	// internal marks the store's own work, which goes on while it closes.
 	internal bool
+	// ticket is set on a parked enqueued batch, and on a sync that callers share.
+	ticket *ticket
 
 	checkpoint *checkpoint
 	err        error
@@ -77,9 +85,11 @@ type queue struct {
 	waiting []*request
 	leading bool
 	closing bool
-	// asyncBytes is held by enqueued batches, and room is closed when it falls.
+	// asyncBytes is held by enqueued batches.
 	asyncBytes int
-	room       chan struct{}
+	// parked wait to join the queue, and parkedAsync of them are enqueued batches.
+	parked      []*request
+	parkedAsync int
 	// broken holds, for each log that lost enqueued entries, the reason.
 	broken map[*Log]error
 
@@ -88,104 +98,6 @@ type queue struct {
 	group []*request
 	crowd int
 	round uint64
-}
-
-// submit queues r and returns when it is finished.
-func (s *Store) submit(r *request) error {
-	q := &s.queue
-	q.mu.Lock()
-	lead, err := s.admit(r)
-	q.mu.Unlock()
-	if err != nil {
-		return err
-	}
-	if lead || <-r.wake {
-		s.lead(r)
-	}
-	return r.err
-}
-
-// run submits r and releases it.
-func (s *Store) run(r *request) error {
-	defer r.release()
-	return s.submit(r)
-}
-
-// enqueue queues r without waiting for its commit, and returns its last index.
-func (s *Store) enqueue(ctx context.Context, r *request) (uint64, error) {
-	q := &s.queue
-	q.mu.Lock()
-	// A batch larger than the bound goes in alone.
-	for q.asyncBytes > 0 && q.asyncBytes+r.held > s.queueSize && !q.closing {
-		if q.room == nil {
-			q.room = make(chan struct{})
-		}
-		room := q.room
-		q.mu.Unlock()
-		select {
-		case <-room:
-		case <-ctx.Done():
-			return 0, ctx.Err()
-		}
-		q.mu.Lock()
-	}
-	defer q.mu.Unlock()
-	lead, err := s.admit(r)
-	if err != nil {
-		return 0, err
-	}
-	q.asyncBytes += r.held
-	if lead {
-		go s.lead(nil)
-	}
-	return r.log.reserved, nil
-}
-
-// admit puts r in line and reports whether it leads. The caller holds queue.mu.
-func (s *Store) admit(r *request) (lead bool, err error) {
-	q := &s.queue
-	switch {
-	case q.closing && !r.internal:
-		return false, ErrClosed
-	case s.readOnly:
-		return false, ErrReadOnly
-	case r.kind == reqAppend:
-		if err := r.log.reserve(r); err != nil {
-			return false, err
-		}
-	}
-	q.waiting = append(q.waiting, r)
-	lead, q.leading = !q.leading, true
-	return lead, nil
-}
-
-// reserve checks or assigns the indexes of an append. The caller holds queue.mu.
-func (l *Log) reserve(r *request) error {
-	if err := l.s.queue.broken[l]; err != nil {
-		return err
-	}
-	last, next, some := l.reserved, l.reserved+1, true
-	if l.queued == 0 {
-		l.s.mu.RLock()
-		_, last, some = l.state.extents.bounds()
-		next = l.state.next
-		l.s.mu.RUnlock()
-	}
-	for i := range r.entries {
-		e := &r.entries[i]
-		if e.Index == 0 && !r.exact {
-			if e.Index = next; next == 0 {
-				return fmt.Errorf("%w: log %q has used its highest index", ErrInvalid, l.name)
-			}
-		}
-		if some && e.Index <= last {
-			return fmt.Errorf("%w: index %d does not increase on %d in log %q", ErrInvalid, e.Index, last, l.name)
-		}
-		last, next, some = e.Index, e.Index+1, true
-	}
-	l.reserved = last
-	l.queued++
-	return nil
 }
 
 // lead commits the group that starts with own. With own nil it is a goroutine
@@ -267,6 +179,9 @@ func (s *Store) finish(own *request) *request {
 		if r.kind == reqAppend {
 			r.log.queued--
 		}
+		if r.kind == reqDelete {
+			r.log.deleting--
+		}
 		if r.log != nil {
 			r.log.notify()
 		}
@@ -279,6 +194,7 @@ func (s *Store) finish(own *request) *request {
 		}
 	}
 	clear(q.group)
+	s.unpark(nil)
 	if q.leading = len(q.waiting) > 0; !q.leading {
 		return nil
 	}
@@ -298,14 +214,13 @@ func (q *queue) failFollowers(failed *request) {
 }
 
 func (q *queue) finishAsync(r *request) {
-	if r.err != nil && q.broken[r.log] == nil && !r.log.dropped.Load() {
+	if r.kind == reqSync {
+		r.ticket.err = r.err
+		close(r.ticket.done)
+	} else if r.err != nil && q.broken[r.log] == nil && !r.log.dropped.Load() {
 		q.broken[r.log] = fmt.Errorf("log %q lost the entries enqueued from index %d on: %w", r.log.name, r.entries[0].Index, r.err)
 	}
 	q.asyncBytes -= r.held
-	if q.room != nil {
-		close(q.room)
-		q.room = nil
-	}
 	r.release()
 }
 

@@ -9,6 +9,7 @@ import (
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/codec"
+	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/inner"
 )
 
@@ -28,7 +29,7 @@ type reader struct {
 
 // read fills e with the entry at index.
 func (l *Log) read(index uint64, e *inner.Entry) error {
-	for {
+	for attempt := 0; ; attempt++ {
 		var r reader
 		if err := l.find(index, &r); err != nil {
 			return err
@@ -38,7 +39,7 @@ func (l *Log) read(index uint64, e *inner.Entry) error {
 		if err == nil {
 			return nil
 		}
-		if again, err := l.explain(err, index, start); !again {
+		if again, err := l.explain(err, index, start, attempt); !again {
 			return err
 		}
 	}
@@ -62,10 +63,11 @@ func (l *Log) find(index uint64, r *reader) error {
 
 // explain decides whether a failed read lost a race with a deletion or a move
 // and should start again. If not, it names the entry in the error.
-func (l *Log) explain(err error, index uint64, at address) (again bool, _ error) {
+func (l *Log) explain(err error, index uint64, at address, attempt int) (again bool, _ error) {
 	if l.s.live {
-		if err := l.s.Refresh(); err != nil {
-			return false, err
+		reloaded, err := l.s.doubt(attempt == 0)
+		if err != nil || reloaded {
+			return reloaded && err == nil, err
 		}
 	}
 	var now reader
@@ -154,6 +156,10 @@ func (r *reader) fetch() error {
 		return nil
 	}
 	buf, err := r.readFile(nil, offset, int(min(int64(max(r.hint, frameHeaderSize)), end-offset)))
+	if errors.Is(err, ErrCorrupt) {
+		// The guess may have reached into a neighbour's bad sector.
+		buf, err = r.readFile(nil, offset, r.mode.headerSize())
+	}
 	if err != nil {
 		return err
 	}
@@ -190,6 +196,8 @@ func (r *reader) readFile(buf []byte, offset int64, size int) ([]byte, error) {
 	n, err := r.s.files.readAt(r.seg.seq, buf[have:], offset+int64(have))
 	if errors.Is(err, fs.ErrNotExist) {
 		err = r.damaged("file is missing")
+	} else if files.BadSector(err) {
+		err = r.damaged(errUnreadable.reason)
 	}
 	return buf[:have+n], err
 }

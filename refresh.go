@@ -46,13 +46,28 @@ func (s *Store) refresh(fresh time.Duration) error {
 	// controls are not in the segments at all.
 	if mark == nil || mark.generation != r.mark.generation ||
 		mark.counter != r.mark.counter && len(mark.spilled)+len(r.mark.spilled) > 0 {
-		return s.reload()
+		return s.reload(false)
 	}
 	if err := s.readOn(); err != nil || s.cat.sequence < mark.sequence {
-		return s.reload()
+		return s.reload(false)
 	}
 	r.mark = mark
 	return nil
+}
+
+// doubt refreshes after a read has failed. The store may have shown a commit
+// that then failed, which the tail mark tells only a moment later. So with
+// thorough set it loads everything again if the mark does not cover all it has seen.
+func (s *Store) doubt(thorough bool) (reloaded bool, err error) {
+	if err := s.Refresh(); err != nil || !thorough {
+		return false, err
+	}
+	s.refresher.mu.Lock()
+	defer s.refresher.mu.Unlock()
+	if s.cat.sequence <= s.refresher.mark.sequence {
+		return false, nil
+	}
+	return true, s.reload(true)
 }
 
 // readOn applies the chunks that were written since the last look.
@@ -99,8 +114,8 @@ func (s *Store) forgetDead() {
 	s.files.forget(gone)
 }
 
-// reload replaces the catalog by a fresh one.
-func (s *Store) reload() error {
+// reload replaces the catalog by a fresh one, with suspect set because a read failed.
+func (s *Store) reload(suspect bool) error {
 	l, err := s.loadSteadily()
 	if err != nil {
 		return err
@@ -113,7 +128,8 @@ func (s *Store) reload() error {
 	}
 	s.mu.Lock()
 	// A new generation may have overwritten chunks that nothing vouched for.
-	unsure := l.mark.generation != s.refresher.mark.generation && s.cat.sequence > s.refresher.mark.sequence
+	newGeneration := l.mark.generation != s.refresher.mark.generation || suspect && l.cat.generation != s.cat.generation
+	unsure := newGeneration && s.cat.sequence > s.refresher.mark.sequence
 	s.cat = l.cat
 	for id, log := range s.handles {
 		if state := l.cat.logs[id]; state != nil {
@@ -128,11 +144,7 @@ func (s *Store) reload() error {
 	s.settleDeletions()
 	s.mu.Unlock()
 	s.refresher.seen(l)
-	s.files.forget(func(uint64) bool { return true })
-	s.ahead.forget()
-	for i := range s.packs {
-		s.packs[i].Store(nil)
-	}
+	s.forgetReads()
 	s.notifyAll()
 	return nil
 }

@@ -3,6 +3,7 @@ package walstore
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"math"
 	"path/filepath"
@@ -15,22 +16,32 @@ import (
 
 func init() { inner.Check, inner.Repair = check, repair }
 
-func targetDirectory(t inner.Target, opts ...Option) (directory, error) {
+// openTarget returns a store's directory, and the hold on it to release.
+func openTarget(t inner.Target, readOnly bool) (directory, io.Closer, error) {
+	opts := []Option{MustExist(), WithLogger(t.Logger)}
 	if t.FS != nil {
 		opts = append(opts, WithFS(t.FS))
 	}
-	d, err := newDirectory(t.Dir, append(opts, MustExist(), WithLogger(t.Logger)))
+	if readOnly {
+		opts = append(opts, ReadOnly())
+	}
+	d, err := newDirectory(t.Dir, opts)
 	if err == nil {
 		err = d.admit()
 	}
-	return d, err
+	if err != nil {
+		return d, nil, err
+	}
+	held, err := d.anchor()
+	return d, held, err
 }
 
 func check(t inner.Target) (*inner.Report, error) {
-	d, err := targetDirectory(t, ReadOnly())
+	d, held, err := openTarget(t, true)
 	if err != nil {
 		return nil, err
 	}
+	defer held.Close()
 	l, err := d.examine(t.Progress)
 	if err != nil {
 		return nil, err
@@ -70,18 +81,15 @@ func (c *catalog) summaries() (logs []inner.LogSummary) {
 }
 
 func repair(t inner.Target, dryRun bool) (report *inner.Report, err error) {
-	d, err := targetDirectory(t)
+	d, held, err := openTarget(t, dryRun)
 	if err != nil {
 		return nil, err
 	}
-	if dryRun {
-		d.readOnly = true
-	} else {
-		lock, err := d.fs.Lock(d.dir)
-		if err != nil {
+	defer held.Close()
+	if !dryRun {
+		if err := d.finishRewrite(); err != nil {
 			return nil, err
 		}
-		defer lock.Close()
 	}
 	plan, report, err := d.planRepair(t.Progress)
 	if err != nil || plan == nil || dryRun {
@@ -130,11 +138,37 @@ func (d directory) planRepair(progress func(done, total int64)) (*repairPlan, *i
 		return nil, report, err
 	}
 	plan := &repairPlan{loader: l, losing: make(map[uint64]bool)}
+	report.Freed = plan.dropFreed()
 	if report.Cuts, err = plan.cut(); err != nil {
 		return nil, report, err
 	}
 	report.StateKnown, report.Logs = l.stateKnown, l.cat.summaries()
 	return plan, report, nil
+}
+
+// dropFreed repeats the deletions that a skipped chunk hides, as far as the
+// segments show them that were freed since the checkpoint. Without it such a log
+// would be cut at its very start. Where intact entries precede the missing ones,
+// it takes a later chunk's word that the start of some log was deleted.
+func (p *repairPlan) dropFreed() (freed []inner.Cut) {
+	if p.gap == 0 {
+		return nil
+	}
+	gone := slices.DeleteFunc(p.hurtSegments(), func(seq uint64) bool { return seq >= p.start || slices.Contains(p.files.segments, seq) })
+	for _, log := range p.cat.sortedLogs() {
+		through := -1
+		for i := range log.extents {
+			if slices.ContainsFunc(gone, log.extents[i].touches) && (i == through+1 || p.hidesTruncation) {
+				through = i
+			}
+		}
+		if through >= 0 {
+			cut := inner.Cut{Log: log.name, First: log.extents[0].first, Last: log.extents[through].last}
+			p.cat.applyControl(&control{op: opDropThrough, log: log.id, number: cut.Last})
+			freed = append(freed, cut)
+		}
+	}
+	return freed
 }
 
 // cut ends each log before its first entry that cannot be read.
@@ -144,11 +178,12 @@ func (p *repairPlan) cut() (cuts []inner.Cut, err error) {
 	hurt := p.hurtSegments()
 	suspect := func(e *extent) bool { return e.part == nil || slices.ContainsFunc(hurt, e.touches) }
 	for _, log := range p.cat.sortedLogs() {
-		cut, needed := inner.Cut{Log: log.name}, p.gap != 0
-		cut.First, cut.Last = p.cat.lostRange(log)
+		first, last, lostEnd := p.cat.lostRange(log)
+		cut, needed := inner.Cut{Log: log.name, First: first, Last: last}, lostEnd
 		err := s.probeEntries(log, suspect, func(index uint64, damage *CorruptError) bool {
 			if damage != nil {
-				if cut.First, needed = index, true; p.gap == 0 {
+				cut.First, needed = index, true
+				if !lostEnd {
 					_, cut.Last, _ = log.extents.bounds()
 				}
 			}
@@ -165,7 +200,7 @@ func (p *repairPlan) cut() (cuts []inner.Cut, err error) {
 				p.losing[seq] = true
 			}
 		}
-		log.dropFrom(cut.First)
+		p.cat.applyControl(&control{op: opDropFrom, log: log.id, number: cut.First})
 		cuts = append(cuts, cut)
 	}
 	return cuts, nil
@@ -185,7 +220,7 @@ func (p *repairPlan) carryOut(report *inner.Report) error {
 	page := cat.active().endPage() + (last-cat.active().seq+1)*(maxSegmentSize/pageSize)*2
 	cat.segments = append(cat.segments, newSegment(last+1, page))
 	cat.sequence, cat.generation = max(cat.sequence, p.mark.sequence)+1, max(cat.generation, p.mark.generation)
-	cat.lost, cat.pending, cat.checksum = nil, nil, 0
+	cat.gaps, cat.pending, cat.checksum = nil, nil, 0
 	live := cat.usage()
 	cat.segments = slices.DeleteFunc(cat.segments, func(seg *segment) bool {
 		_, needed := live[seg.seq]
@@ -207,12 +242,14 @@ func (p *repairPlan) carryOut(report *inner.Report) error {
 		return err
 	}
 	cp := cat.checkpoint()
-	if err := j.publish(cp); err != nil {
+	if _, err := j.publish(cp); err != nil {
 		return err
 	}
 	p.manifest, p.checkpoint, p.start, p.spilled = j.manifest, cp.sequence, cp.active.seq, nil
+	p.tail = stretch{}
 	err := s.activate(p.loader)
-	j.noReuse, j.published.settled = true, false
+	// The last checkpoint is due whatever it costs.
+	j.published.settled, j.published.page = false, 0
 	for _, seq := range p.hurtSegments() {
 		if err == nil {
 			err = s.evacuate(seq)
@@ -279,6 +316,9 @@ func describeRepair(report *inner.Report) string {
 	var b strings.Builder
 	for _, damage := range slices.Concat(report.Damage, report.Survived) {
 		fmt.Fprintln(&b, damage)
+	}
+	for _, cut := range report.Freed {
+		fmt.Fprintf(&b, "log %q: took indexes %d to %d for deleted, since their segments were freed\n", cut.Log, cut.First, cut.Last)
 	}
 	for _, cut := range report.Cuts {
 		if cut.Last == math.MaxUint64 {

@@ -1,6 +1,9 @@
 package walstore
 
-import "math"
+import (
+	"cmp"
+	"math"
+)
 
 // replay applies the chunks after the checkpoint. Where the chain breaks,
 // exactly one row holds:
@@ -11,12 +14,15 @@ import "math"
 //	yes                    no chunk                  damage; go on at the next chunk
 //
 // A chunk is known to be durable if the tail mark or a later chunk says so.
+// One that the device cannot read must be taken for durable too.
 func (l *loader) replay() error {
 	cat := l.cat
 	var rechecked uint64
 	for {
 		l.stateKnown = l.stateKnown || cat.sequence >= l.mark.sequence && cat.digest == l.mark.digest
+		l.sc.metUnreadable = false
 		c, seq, err := l.sc.next(cat)
+		unreadable := l.sc.metUnreadable && !l.mark.clean
 		bad, isBad := asBadChunk(err)
 		if err != nil && !isBad {
 			return err
@@ -35,7 +41,7 @@ func (l *loader) replay() error {
 		switch {
 		case err != nil:
 			return err
-		case !durable:
+		case !durable && !unreadable:
 			if seg := cat.active(); bad.ours {
 				l.torn = l.corrupt(segmentName(seq), seg.offsetIn(seq), bad.reason)
 			}
@@ -67,8 +73,9 @@ func (s *segment) offsetIn(seq uint64) int64 { return int64(s.endPage()-s.baseFo
 
 func (l *loader) apply(seq, base uint64, c *chunk) {
 	l.replayed += int64(c.pages) * pageSize
+	l.unvouched.add(c, l.mark.sequence)
 	if err := l.cat.apply(seq, base, c); err != nil {
-		l.lose(seq, int64(c.page-base)*pageSize, err.Error())
+		l.lose(seq, int64(c.page-base)*pageSize, err.Error(), severalChunks)
 	}
 }
 
@@ -127,8 +134,13 @@ func (l *loader) skipDamage(bad *badChunk) (bool, error) {
 		seq, base uint64
 		offset    int64
 	}
+	skipped := uint64(severalChunks)
 	err = l.later(true, func(c *chunk, seq uint64, offset int64) bool {
 		found.seq, found.base, found.offset = seq, baseOf(c, offset), offset
+		if c.sequence == cat.sequence+2 {
+			skipped = 1
+		}
+		l.hidesTruncation = l.hidesTruncation || c.super.snapshotGeneration > cat.truncations
 		return false
 	})
 	if err != nil {
@@ -144,7 +156,7 @@ func (l *loader) skipDamage(bad *badChunk) (bool, error) {
 			bad = b
 		}
 	}
-	l.lose(seq, seg.offsetIn(seq), bad.reason)
+	l.lose(seq, seg.offsetIn(seq), bad.reason, skipped)
 	if found.seq == 0 {
 		return false, nil
 	}
@@ -157,7 +169,6 @@ func (l *loader) skipDamage(bad *badChunk) (bool, error) {
 	if found.offset > 0 {
 		l.hurt[found.seq] = true
 	}
-	cat.pending = nil
 	l.applyDamaged(found.seq, found.base, c)
 	return true, nil
 }
@@ -179,15 +190,13 @@ func (l *loader) applyDamaged(seq, base uint64, c *chunk) {
 	l.apply(seq, base, c)
 }
 
-// lose records damage that hides what was written. Any log may have had
-// entries there, so none takes further appends.
-func (l *loader) lose(seq uint64, offset int64, reason string) {
+// lose records damage that hides what was written in so many chunks.
+func (l *loader) lose(seq uint64, offset int64, reason string, chunks uint64) {
 	damage := l.corrupt(segmentName(seq), offset, reason)
 	damage.Last = math.MaxUint64 // finishReplay names the log
 	l.hurt[seq], l.damage = true, append(l.damage, damage)
-	if l.gap == 0 {
-		l.gap, l.cat.lost = seq, make(map[uint32]uint64)
-	}
+	l.gap = cmp.Or(l.gap, seq)
+	l.cat.skip(chunks)
 }
 
 func (l *loader) finishReplay() {
@@ -200,17 +209,16 @@ func (l *loader) finishReplay() {
 	}
 	l.stateKnown = l.mark.counter > 0 && (l.stateKnown || cat.digest == l.mark.digest || l.gap == 0 && len(l.hurt) == 0)
 
-	var named *logState
-	for _, log := range cat.sortedLogs() {
-		if named == nil || cat.lost[named.id] == 0 && cat.lost[log.id] != 0 {
-			named = log
-		}
+	l.tail = l.unvouched.within(cat.active())
+	if l.gap == 0 {
+		return
 	}
+	named := cat.likelyVictim()
 	for _, damage := range l.damage {
 		if damage.Log == "" && damage.Last == math.MaxUint64 {
 			if damage.Last = 0; named != nil {
 				damage.Log = named.name
-				damage.First, damage.Last = cat.lostRange(named)
+				damage.First, damage.Last, _ = cat.lostRange(named)
 			}
 		}
 	}

@@ -1,7 +1,6 @@
 package walstore
 
 import (
-	"errors"
 	"fmt"
 	"time"
 
@@ -15,6 +14,7 @@ type Retention struct {
 	// Bytes keeps at least this much of the newest entries, as stored.
 	Bytes int64
 	// Age keeps the entries appended within this time, whatever their Time.
+	// They go within twice that time.
 	Age time.Duration
 	// Segments keeps the entries in the newest so many segments that the log uses.
 	Segments int
@@ -35,8 +35,13 @@ func (l *Log) SetRetention(r Retention) error {
 	return l.s.change(l, control{op: opRetention, log: l.id, value: w})
 }
 
-// expired returns the last index that the log's retention lets go.
-func (l *logState) expired(now time.Time) (uint64, bool) {
+// ageStep returns the period within which the log's appends may share one time,
+// or 0 if their age does not matter.
+func (l *logState) ageStep() int64 { return int64(l.retention.Age / 2) }
+
+// expired returns the last index that the log's retention lets go, and how long
+// it is until age lets the next go, or 0.
+func (l *logState) expired(now time.Time) (last uint64, ok bool, next time.Duration) {
 	r, x := l.retention, l.extents
 	// Find the newest extent that some limit has no use for.
 	var newer uint64
@@ -51,14 +56,20 @@ func (l *logState) expired(now time.Time) (uint64, bool) {
 		newer, i = newer+bytes, i-n
 	}
 	// Age goes from the front, so that a clock that was set back cannot take
-	// young entries along.
-	for r.Age > 0 && cut+1 < len(x) && now.Sub(time.Unix(0, x[cut+1].time)) > r.Age {
-		cut++
+	// young entries along. A time in the future says nothing, but such an entry
+	// is at least as old as those after it.
+	for i := cut + 1; r.Age > 0 && i < len(x) && next == 0; i++ {
+		switch age := now.Sub(time.Unix(0, x[i].time)); {
+		case age > r.Age:
+			cut = i
+		case age >= 0:
+			next = r.Age - age + 1
+		}
 	}
 	if cut < 0 {
-		return 0, false
+		return 0, false, next
 	}
-	return x[cut].last, true
+	return x[cut].last, true, next
 }
 
 // lastPart returns how many of the last extents share a part, and the least
@@ -83,37 +94,4 @@ func (x extents) lastPart() (bytes uint64, n int) {
 		return live, n
 	}
 	return max(live, p.bytes-min(p.bytes, deleted+p.span(0, rank))), n
-}
-
-func (s *Store) applyRetention() (err error) {
-	type expiry struct {
-		name       string
-		id         uint32
-		last, cuts uint64
-		retention  Retention
-	}
-	var due []expiry
-	now := time.Now()
-	s.mu.RLock()
-	for _, l := range s.cat.logs {
-		if l.retention == (Retention{}) {
-			continue
-		}
-		if last, ok := l.expired(now); ok {
-			due = append(due, expiry{l.name, l.id, last, l.cuts, l.retention})
-		}
-	}
-	s.mu.RUnlock()
-	for _, e := range due {
-		l, failed := s.Log(e.name)
-		if failed == nil && l.id == e.id {
-			r := s.newRequest(reqExpire, l, true)
-			r.last, r.cuts, r.retention = e.last, e.cuts, e.retention
-			failed = s.run(r)
-		}
-		if !errors.Is(failed, ErrNotFound) && !errors.Is(failed, errOvertaken) {
-			err = errors.Join(err, failed)
-		}
-	}
-	return err
 }

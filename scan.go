@@ -3,10 +3,11 @@ package walstore
 import (
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
+	"slices"
 
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/files"
 )
 
 const (
@@ -30,6 +31,7 @@ var (
 	errEndOfFile   = &badChunk{reason: "file ends early"}
 	errBlankPage   = &badChunk{reason: errNoChunk.Error()}
 	errOtherStore  = &badChunk{reason: "chunk is from another store"}
+	errUnreadable  = &badChunk{reason: "a sector cannot be read", ours: true}
 	errMisplaced   = &badChunk{reason: "chunk is stale or misplaced"}
 )
 
@@ -49,6 +51,10 @@ type scanner struct {
 	offset int64
 	ended  bool
 	step   int
+	// unreadable has the offsets of the bad sectors in data. metUnreadable is
+	// set when one of them is asked for, and is the caller's to reset.
+	unreadable    []int64
+	metUnreadable bool
 
 	chunk   chunk
 	summary chunkSummary
@@ -96,16 +102,22 @@ func (sc *scanner) bytes(seq uint64, offset int64, n int) ([]byte, error) {
 			sc.slab = directio.NewSlab(size)
 		}
 		sc.data = nil
-		read, err := sc.file.ReadAt(sc.slab.Bytes[:size], offset)
-		if err != nil && !errors.Is(err, io.EOF) {
+		read, unreadable, err := files.ReadPast(sc.file, sc.slab.Bytes[:size], offset)
+		if err != nil {
 			return nil, fmt.Errorf("read at offset %d: %w", offset, err)
 		}
 		sc.data, sc.offset, sc.ended, start = sc.slab.Bytes[:read], offset, read < size, 0
+		sc.unreadable = unreadable
 	}
 	if start+int64(n) > int64(len(sc.data)) {
 		return nil, errEndOfFile
 	}
+	sc.metUnreadable = sc.metUnreadable || sc.hasUnreadable(offset, n)
 	return sc.data[start:][:n], nil
+}
+
+func (sc *scanner) hasUnreadable(offset int64, n int) bool {
+	return slices.ContainsFunc(sc.unreadable, func(bad int64) bool { return bad >= offset && bad < offset+int64(n) })
 }
 
 // head decodes the head of the chunk at an offset, without verifying it.
@@ -113,6 +125,9 @@ func (sc *scanner) head(seq uint64, offset int64) (*chunk, error) {
 	page, err := sc.bytes(seq, offset, pageSize)
 	if err != nil {
 		return nil, err
+	}
+	if sc.hasUnreadable(offset, pageSize) {
+		return nil, errUnreadable
 	}
 	if err := sc.chunk.decodeHead(page); errors.Is(err, errNoChunk) {
 		return nil, errBlankPage
@@ -144,6 +159,8 @@ func (sc *scanner) at(seq uint64, offset int64, minBase, maxBase uint64) (*chunk
 	}
 	if err := c.decodeRecords(buf, &sc.summary); errors.Is(err, ErrUnsupported) {
 		return nil, fmt.Errorf("%s at offset %d: %w", sc.segmentPath(seq), offset, err)
+	} else if err != nil && sc.hasUnreadable(offset, len(buf)) {
+		return nil, errUnreadable
 	} else if err != nil {
 		return nil, &badChunk{reason: err.Error(), ours: true}
 	}
@@ -206,9 +223,9 @@ func (sc *scanner) next(cat *catalog) (*chunk, uint64, error) {
 }
 
 // segment visits the chunks of a segment whose extent is known, and returns the
-// damage in it. After a bad chunk it goes on at the next good one, with whole
-// no longer set.
-func (sc *scanner) segment(seg *segment, visit func(c *chunk, whole bool)) ([]*CorruptError, error) {
+// damage in it. After a bad chunk it goes on at the next good one. It tells visit
+// how many such gaps it has passed.
+func (sc *scanner) segment(seg *segment, visit func(c *chunk, gaps int)) ([]*CorruptError, error) {
 	var damage []*CorruptError
 	report := func(offset int64, reason string) {
 		damage = append(damage, sc.corrupt(segmentName(seg.seq), offset, reason))
@@ -223,7 +240,7 @@ func (sc *scanner) segment(seg *segment, visit func(c *chunk, whole bool)) ([]*C
 		if r := c.firstDamaged(); r != nil {
 			report(seg.offset(r.at), "record checksum mismatch")
 		}
-		visit(c, len(gaps) == 0)
+		visit(c, len(gaps))
 		end, checksum = offset+int64(c.pages)*pageSize, c.checksum
 		return true
 	})
@@ -243,15 +260,36 @@ func (sc *scanner) segment(seg *segment, visit func(c *chunk, whole bool)) ([]*C
 	return damage, nil
 }
 
-// index builds a segment's parts from its chunks, up to the first gap.
-func (sc *scanner) index(seg *segment) (map[uint32]*part, []*CorruptError, error) {
-	fresh := newSegment(seg.seq, seg.base)
-	damage, err := sc.segment(seg, func(c *chunk, whole bool) {
+// index builds a segment's parts from the chunks that can be read.
+func (sc *scanner) index(seg *segment) (map[uint32]foundPart, []*CorruptError, error) {
+	fresh, found := newSegment(seg.seq, seg.base), make(map[uint32]foundPart)
+	passed, end := 0, seg.base
+	resume := func() {
+		for log, p := range found {
+			p.resumed = p.count()
+			found[log] = p
+		}
+	}
+	damage, err := sc.segment(seg, func(c *chunk, gaps int) {
+		if gaps > passed {
+			resume()
+		}
+		passed, end = gaps, c.endPage()
 		for i := range c.records {
-			if r := &c.records[i]; whole && r.entries() > 0 {
-				fresh.index(r)
+			r := &c.records[i]
+			if r.entries() == 0 {
+				continue
 			}
+			p := found[r.log]
+			p.part = fresh.index(r)
+			if gaps == 0 {
+				p.sure = p.count()
+			}
+			found[r.log] = p
 		}
 	})
-	return fresh.parts, damage, err
+	if end != seg.endPage() {
+		resume()
+	}
+	return found, damage, err
 }

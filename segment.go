@@ -15,6 +15,7 @@ const (
 	currentName    = "CURRENT"
 	currentTemp    = "CURRENT.tmp"
 	reserveName    = "RESERVE"
+	rewriteName    = "REWRITE"
 	quarantineName = "quarantine"
 	numberDigits   = 20
 )

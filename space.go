@@ -28,6 +28,9 @@ const (
 	// commits, so that fewer than one in a hundred does.
 	minFillStep, maxFillStep = 1 << 20, hugepage.Size
 	commitsPerFillStep       = 160
+
+	// restingRoom is the most that a quiet store keeps allocated ahead.
+	restingRoom = 1 << 20
 )
 
 // segmentFile is a segment that is open for writing.
@@ -66,12 +69,36 @@ func (f *segmentFile) exclusive(from int64, io func() error) error {
 	return err
 }
 
+// restingSize returns the size that the file needs in a quiet store, and whether
+// it is much longer.
+func (f *segmentFile) restingSize() (size int64, excess bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	size = f.used + min(max(f.used, firstAllocation), restingRoom)
+	return size, f.size > size+restingRoom/2
+}
+
+// cut shortens the file to a size that is not below what is used.
+func (f *segmentFile) cut(size int64) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for f.busy {
+		f.idle.Wait()
+	}
+	f.size, f.filled = size, min(f.filled, size)
+	return f.exclusive(size, func() error { return f.Truncate(size) })
+}
+
 // space hands the writer its segment files, and has them ready in time.
 type space struct {
 	directory
 	counters *counters
 	// commitSize is a moving average.
-	commitSize  atomic.Int64
+	commitSize atomic.Int64
+	// written is what was committed since the store was opened or last quiet.
+	written atomic.Int64
+	// limit is the size at which a segment is sealed, and free the volume's free space.
+	limit, free atomic.Int64
 	noAllocate  atomic.Bool
 	noDirect    atomic.Bool
 	fallbackLog sync.Once
@@ -85,6 +112,28 @@ type space struct {
 	mu     sync.Mutex
 	active uint64
 	open   map[uint64]*segmentFile
+}
+
+func (sp *space) fit(limit, free int64) {
+	sp.limit.Store(limit)
+	sp.free.Store(free)
+}
+
+func (sp *space) segmentLimit() int64 { return sp.limit.Load() }
+
+// reach bounds how far ahead of the writer space is readied: in proportion to
+// its recent work, and never most of what the volume has left.
+func (sp *space) reach() int64 {
+	return max(firstAllocation, min(4*sp.written.Load(), sp.free.Load()/4)) &^ (pageSize - 1)
+}
+
+// hasExcess reports whether there are spares, or the active file is much too long.
+func (sp *space) hasExcess() bool {
+	sp.names.Lock()
+	defer sp.names.Unlock()
+	seq, active, _ := sp.current()
+	_, excess := active.restingSize()
+	return excess || sp.last > seq
 }
 
 // enter returns the file of segment seq and makes it the active one. The writer
@@ -200,11 +249,11 @@ func (sp *space) claim(f *segmentFile, end int64) (int64, error) {
 }
 
 func (sp *space) nextSize(f *segmentFile) int64 {
-	step := max(f.size, firstAllocation)
+	step := min(max(f.size, firstAllocation), sp.reach())
 	if sp.noAllocate.Load() {
 		step = min(step, minFillStep)
 	}
-	return min(f.size+step, sp.segmentSize)
+	return min(f.size+step, sp.segmentLimit())
 }
 
 // grow extends a file that is not busy. The caller holds f.mu.
@@ -239,15 +288,19 @@ func (sp *space) prepare() (bool, error) {
 	active.mu.Lock()
 	used := active.used
 	active.mu.Unlock()
-	ahead := min(used, 2*sp.fillStep())
-	if did, err := sp.extend(active, min(2*used, sp.segmentSize), used+ahead); did || err != nil {
+	if sp.written.Load() == 0 {
+		return false, nil
+	}
+	limit, lead := sp.segmentLimit(), min(used, sp.reach())
+	ahead := min(lead, 2*sp.fillStep())
+	if did, err := sp.extend(active, min(used+lead, limit), used+ahead); did || err != nil {
 		return did, err
 	}
 	switch {
-	case used <= sp.segmentSize/2:
+	case used+lead <= limit:
 		return false, nil
 	case next != nil:
-		return sp.extend(next, sp.segmentSize, used+ahead-sp.segmentSize)
+		return sp.extend(next, min(limit, sp.reach()), used+ahead-limit)
 	}
 	sp.names.Lock()
 	defer sp.names.Unlock()
@@ -277,7 +330,7 @@ func (sp *space) extend(f *segmentFile, size, filled int64) (bool, error) {
 		return true, sp.grow(f, max(size, sp.nextSize(f)))
 	}
 	from := max(f.filled, f.used)
-	to := min(from+min(sp.fillStep(), max(f.used, f.filled, firstAllocation)), f.size)
+	to := min(from+min(sp.fillStep(), sp.reach(), max(f.used, f.filled, firstAllocation)), f.size)
 	if from >= min(filled, to) || sp.noAllocate.Load() || sp.commitSize.Load() >= fillBelowCommitOf {
 		return false, nil
 	}
@@ -306,14 +359,15 @@ func (sp *space) recycle(seg *segment, reuse bool) error {
 	sp.names.Lock()
 	defer sp.names.Unlock()
 	active, _, _ := sp.current()
-	fits := seg.size() >= sp.segmentSize/2 && seg.size() <= sp.segmentSize+maxChunkPages*pageSize
+	limit := sp.segmentLimit()
+	fits := seg.size() >= limit/2 && seg.size() <= limit+maxChunkPages*pageSize
 	if !reuse || !fits || sp.last >= active+maxSpares {
 		return files.Remove(sp.fs, sp.segmentPath(seg.seq))
 	}
 	if err := sp.fs.Rename(sp.segmentPath(seg.seq), sp.segmentPath(sp.last+1)); errors.Is(err, fs.ErrNotExist) {
 		return nil // an earlier attempt got this far
 	} else if err != nil {
-		return err
+		return files.Remove(sp.fs, sp.segmentPath(seg.seq))
 	}
 	sp.counters.reused.Add(1)
 	_, err := sp.openFile(sp.last+1, 0, seg.size())

@@ -41,6 +41,8 @@ type Stats struct {
 }
 
 type counters struct {
+	// demand is the room that callers, not the background, asked to have written.
+	demand                                    atomic.Uint64
 	commits, entries, bytes, zeroBytes, syncs atomic.Uint64
 	syncTime                                  atomic.Int64
 	rotations, reused, moved                  atomic.Uint64
@@ -75,7 +77,7 @@ func (s *Store) Stats() Stats {
 	c := &s.counters
 	st := Stats{
 		DirectIO: !s.readOnly && !s.space.noDirect.Load(), Preallocation: !s.readOnly && !s.space.noAllocate.Load(),
-		DiskBytes: s.space.allocated(), CacheBytes: int64(s.ahead.bytes()),
+		DiskBytes: s.diskBytes(), CacheBytes: int64(s.ahead.bytes()),
 		Commits: c.commits.Load(), EntriesWritten: c.entries.Load(),
 		BytesWritten: c.bytes.Load(), BytesZeroed: c.zeroBytes.Load(),
 		Syncs: c.syncs.Load(), SyncTime: time.Duration(c.syncTime.Load()),
@@ -88,18 +90,19 @@ func (s *Store) Stats() Stats {
 	defer s.mu.RUnlock()
 	st.Logs, st.Segments = len(s.cat.logs), len(s.cat.segments)
 	st.CacheBytes += int64(s.recent.bytes)
+	st.IndexBytes = s.cat.indexBytes()
+	return st
+}
+
+// diskBytes returns the size of the segments and the spare files.
+func (s *Store) diskBytes() int64 {
+	bytes := s.space.allocated()
+	s.mu.RLock()
+	defer s.mu.RUnlock()
 	for _, seg := range s.cat.segments {
 		if s.readOnly || s.closed || seg != s.cat.active() {
-			st.DiskBytes += seg.size()
+			bytes += seg.size()
 		}
 	}
-	for _, l := range s.cat.logs {
-		var counted *part
-		for i := range l.extents {
-			if p := l.extents[i].part; p != counted {
-				st.IndexBytes, counted = st.IndexBytes+p.memory(), p
-			}
-		}
-	}
-	return st
+	return bytes
 }

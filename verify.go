@@ -71,7 +71,8 @@ func (l *loader) verifySegments(progress func(done, total int64), only map[uint6
 	for _, seg := range segments {
 		fresh := newSegment(seg.seq, seg.base)
 		var chain frameChain
-		damage, err := l.sc.segment(seg, func(c *chunk, whole bool) {
+		damage, err := l.sc.segment(seg, func(c *chunk, gaps int) {
+			whole := gaps == 0
 			l.survey.chunks++
 			l.survey.bytes += int64(c.pages) * pageSize
 			for i := range c.records {

@@ -45,7 +45,7 @@ func walk(store inner.Store, visit func(*inner.Chunk) bool) error {
 	var first error
 	for i := 0; i < len(segments) && !w.stopped; i++ {
 		seg := &segments[i]
-		damage, err := sc.segment(seg, func(c *chunk, _ bool) { w.add(seg, c) })
+		damage, err := sc.segment(seg, func(c *chunk, _ int) { w.add(seg, c) })
 		if err != nil {
 			return err
 		}

@@ -69,10 +69,12 @@ type Store struct {
 
 	counters counters
 	// sent is what the metrics last reported.
-	sent       Stats
-	committing stopwatch
+	sent                Stats
+	committing, sealing stopwatch
 	// failed is why writes are refused, and lastError the latest failure.
 	failed, lastError atomic.Pointer[error]
+	// unfenced is fenceIn != 0, for the background to read.
+	unfenced atomic.Bool
 	// full says that the latest attempt to write met a full disk, and
 	// reclaiming that the reserve is being used to free a segment.
 	full, reclaiming atomic.Bool
@@ -98,10 +100,7 @@ func open(dir string, opts []Option) (*Store, error) {
 	if err := d.admit(); err != nil {
 		return nil, err
 	}
-	if d.readOnly {
-		return d.recover()
-	}
-	lock, err := d.fs.Lock(d.dir)
+	lock, err := d.anchor()
 	if err != nil {
 		return nil, err
 	}
@@ -110,8 +109,20 @@ func open(dir string, opts []Option) (*Store, error) {
 		return nil, errors.Join(err, lock.Close())
 	}
 	s.lock = lock
-	s.startBackground()
+	if !d.readOnly {
+		s.startBackground()
+	}
 	return s, nil
+}
+
+// anchor ties all further I/O to the directory that is at the path now, wherever
+// it goes. For writing it also takes the lock.
+func (d directory) anchor() (io.Closer, error) {
+	fsys, held, err := files.Anchor(d.fs, d.dir, !d.readOnly)
+	if err == nil {
+		d.fs = fsys
+	}
+	return held, err
 }
 
 func newDirectory(dir string, opts []Option) (directory, error) {
@@ -163,8 +174,10 @@ func (s *Store) Close() (err error) {
 		s.queue.closing = true
 		s.queue.mu.Unlock()
 		if !s.readOnly {
-			s.stopBackground()
-			err = errors.Join(s.shutDown(), s.sendMetrics())
+			s.work.stop()
+			err = s.shutDown()
+			s.watch.stop()
+			s.sendLastMetrics()
 		}
 		err = errors.Join(err, s.release())
 	})
@@ -194,20 +207,6 @@ func (s *Store) Sync(ctx context.Context) error {
 		return err
 	}
 	return s.queue.lostEntries()
-}
-
-func (s *Store) syncContext(ctx context.Context) error {
-	if err := ctx.Err(); err != nil {
-		return err
-	}
-	done := make(chan error, 1)
-	go func() { done <- s.run(s.newRequest(reqSync, nil, true)) }()
-	select {
-	case err := <-done:
-		return err
-	case <-ctx.Done():
-		return ctx.Err()
-	}
 }
 
 // Err returns the latest failure to write, in the foreground or the background,
@@ -312,5 +311,8 @@ func (s *Store) change(l *Log, c control) error {
 	if err := s.run(r); err != nil {
 		return err
 	}
-	return s.markTail()
+	if err := s.markTail(); err != nil {
+		return fmt.Errorf("%w; %w", err, ErrUnknownOutcome)
+	}
+	return nil
 }

@@ -133,7 +133,7 @@ func (w *writer) putControl(c *control, more bool) {
 // startChunk begins a chunk with room for at least that many pages.
 func (w *writer) startChunk(mode walMode, pages int, db *databaseState) {
 	w.endChunk()
-	segmentRoom := func() int { return int(w.s.segmentSize/pageSize) - int(w.page-w.base) }
+	segmentRoom := func() int { return int(w.s.space.segmentLimit()/pageSize) - int(w.page-w.base) }
 	if segmentRoom() < pages && !w.stay {
 		w.rotate()
 	}

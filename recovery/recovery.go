@@ -33,6 +33,9 @@ type Report struct {
 
 	// Cuts lists what a repair removes.
 	Cuts []Cut
+	// Freed lists the starts of logs that a repair takes for deleted: their
+	// segments were freed, and the chunk that says why is damaged.
+	Freed []Cut
 	// StateUnsure says that a key-value state, such as raft's term and vote,
 	// may be older than what was acknowledged. No value is ever made up.
 	StateUnsure bool
@@ -126,6 +129,9 @@ func newReport(r *inner.Report) *Report {
 	}
 	for _, cut := range r.Cuts {
 		report.Cuts = append(report.Cuts, Cut(cut))
+	}
+	for _, cut := range r.Freed {
+		report.Freed = append(report.Freed, Cut(cut))
 	}
 	return report
 }

@@ -55,6 +55,7 @@ type reportJSON struct {
 	Bytes       int64        `json:"bytes"`
 	Logs        []logJSON    `json:"logs"`
 	Cuts        []cutJSON    `json:"cuts,omitempty"`
+	Freed       []cutJSON    `json:"freed,omitempty"`
 	StateUnsure bool         `json:"state_unsure"`
 	Quarantine  string       `json:"quarantine,omitempty"`
 }
@@ -76,6 +77,9 @@ func (o *output) report(r *recovery.Report, verdict string, sound bool) error {
 	}
 	for _, cut := range r.Cuts {
 		doc.Cuts = append(doc.Cuts, cutJSON(cut))
+	}
+	for _, cut := range r.Freed {
+		doc.Freed = append(doc.Freed, cutJSON(cut))
 	}
 	if !o.json {
 		o.reportText(&doc, verdict)
@@ -107,6 +111,9 @@ func (o *output) reportText(r *reportJSON, verdict string) {
 	}
 	if d := r.Torn; d != nil {
 		o.line(fmt.Sprintf("note: %s ends in an unfinished write at offset %d", filepath.Base(d.File), d.Offset))
+	}
+	for _, cut := range r.Freed {
+		o.line(fmt.Sprintf("log %s: indexes %s are taken for deleted, since their segments are gone", escape(cut.Log), indexes(cut.First, cut.Last)))
 	}
 	for _, cut := range r.Cuts {
 		o.line(fmt.Sprintf("log %s loses indexes %s", escape(cut.Log), indexes(cut.First, cut.Last)))

@@ -36,7 +36,7 @@ A raft node that lost entries or state must rejoin its cluster as a new member.`
 				return out.report(report, "sound: nothing was changed", true)
 			}
 			verdict := "repaired: the old files are in " + report.Quarantine
-			if len(report.Cuts) > 0 || report.StateUnsure {
+			if len(report.Cuts)+len(report.Freed) > 0 || report.StateUnsure {
 				verdict += "\na raft node must now rejoin its cluster as a new member"
 			}
 			return out.report(report, verdict, true)

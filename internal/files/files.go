@@ -12,12 +12,17 @@ import (
 	"github.com/walstore/walstore/directio"
 )
 
-// ErrTooLong reports a file that is longer than its reader allows.
-var ErrTooLong = errors.New("file is longer than its limit")
+var (
+	// ErrTooLong reports a file that is longer than its reader allows.
+	ErrTooLong = errors.New("file is longer than its limit")
+	// ErrUnreadable reports a file that has only bad sectors.
+	ErrUnreadable = errors.New("file cannot be read: input/output error")
+)
 
 const copyStep = 1 << 20
 
-// Read returns the contents of a file of at most limit bytes.
+// Read returns the contents of a file of at most limit bytes, with bad sectors
+// filled as by [ReadPast].
 func Read(fsys directio.FS, path string, limit int64) ([]byte, error) {
 	f, err := fsys.Open(path, 0)
 	if err != nil {
@@ -32,9 +37,12 @@ func Read(fsys directio.FS, path string, limit int64) ([]byte, error) {
 		return nil, fmt.Errorf("%s: %w of %d bytes", path, ErrTooLong, limit)
 	}
 	buf := directio.NewSlab(int(size)).Bytes
-	n, err := f.ReadAt(buf, 0)
-	if err != nil && !errors.Is(err, io.EOF) {
+	n, bad, err := ReadPast(f, buf, 0)
+	if err != nil {
 		return nil, err
+	}
+	if len(bad)*directio.PageSize == len(buf) {
+		return nil, ErrUnreadable
 	}
 	return buf[:n], nil
 }
@@ -53,13 +61,17 @@ func WritePages(f directio.File, data []byte, off int64) error {
 
 // Write makes r the synced contents of a file. It is not atomic, and the
 // caller syncs the directory.
-func Write(fsys directio.FS, path string, r io.Reader) (err error) {
+func Write(fsys directio.FS, path string, r io.Reader) error {
+	return write(fsys, path, func(w io.Writer) (int64, error) { return io.Copy(w, r) })
+}
+
+func write(fsys directio.FS, path string, fill func(io.Writer) (int64, error)) (err error) {
 	f, err := fsys.Open(path, directio.Create|directio.Cached)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, f.Close()) }()
-	n, err := io.Copy(io.NewOffsetWriter(f, 0), r)
+	n, err := fill(io.NewOffsetWriter(f, 0))
 	if err != nil {
 		return err
 	}
@@ -69,7 +81,7 @@ func Write(fsys directio.FS, path string, r io.Reader) (err error) {
 	return f.Sync(false)
 }
 
-// Copy copies a file, as Write does.
+// Copy copies a file, as Write does, with bad sectors filled as by [ReadPast].
 func Copy(fsys directio.FS, from, to string) error {
 	src, err := fsys.Open(from, directio.Cached)
 	if err != nil {
@@ -80,7 +92,27 @@ func Copy(fsys directio.FS, from, to string) error {
 	if err != nil {
 		return err
 	}
-	return Write(fsys, to, io.NewSectionReader(src, 0, size))
+	return write(fsys, to, salvaging{src, size}.WriteTo)
+}
+
+// CopyPages copies whole pages from one open file to another, and syncs that.
+// The source may end within the last page, as a failed write can leave it.
+func CopyPages(dst directio.File, to int64, src directio.File, from, length int64) error {
+	slab := directio.NewSlab(int(min(length, copyStep)))
+	defer slab.Release()
+	for done := int64(0); done < length; done += copyStep {
+		pages := slab.Bytes[:min(length-done, copyStep)]
+		n, err := src.ReadAt(pages, from+done)
+		endsInLastPage := errors.Is(err, io.EOF) && n > len(pages)-directio.PageSize
+		if n < len(pages) && !endsInLastPage {
+			return err
+		}
+		clear(pages[n:])
+		if _, err := dst.WriteAt(pages, to+done); err != nil {
+			return err
+		}
+	}
+	return dst.Sync(false)
 }
 
 // Zero writes zeros over the pages from one offset to another.

@@ -25,7 +25,7 @@ type Report struct {
 	Segments         int
 	Chunks, Frames   uint64
 	Bytes            int64
-	Cuts             []Cut
+	Cuts, Freed      []Cut
 	StateKnown       bool
 	Quarantine       string
 	Logs             []LogSummary

@@ -1,0 +1,146 @@
+package walstore
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"time"
+)
+
+const (
+	// A segment is mostly dead if less than one part in sparseRatio of its
+	// records is live.
+	sparseRatio = 4
+	// garbageAllowance, in segments, leaves a busy log that deletes from its
+	// front alone: its oldest segment is about to go anyway.
+	garbageAllowance = 2
+	// minGain is the least room that is worth moving entries for.
+	minGain = 1 << 20
+	// damageRetry is the pause before a segment that could not be read is tried again.
+	damageRetry = time.Minute
+)
+
+// pressure says how much the store should do for room.
+type pressure uint8
+
+const (
+	// busy empties only segments that are mostly dead.
+	busy pressure = iota
+	// quiet also packs the entries whose record ids nobody relies on.
+	quiet
+	// tight does so beside appends, and moves plain entries for less garbage.
+	tight
+)
+
+// victim is a segment that takes more room than its entries would if they were moved.
+type victim struct {
+	seq        uint64
+	size, cost int64
+	active     bool
+}
+
+// victims returns the segments to empty, best first, and the room to be gained
+// from them all. The active one comes last. Each frees half as much again as its
+// copy takes, so moving always comes to an end.
+func (j *janitor) victims(p pressure) (list []victim, gain int64) {
+	s := j.s
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	live := s.cat.usage()
+	muchGarbage := j.garbage(live) > garbageAllowance*s.space.segmentLimit()+2*j.checkpointSize()
+	for _, seg := range s.cat.segments {
+		u, needed := live[seg.seq]
+		v := victim{seq: seg.seq, size: seg.size(), cost: int64(u.cost) + pageSize, active: seg == s.cat.active()}
+		if s.pagePerHeader {
+			v.cost += int64(u.entries) * pageSize
+		}
+		// An early roll would shorten a retention that counts segments.
+		mayRoll := p >= quiet && (!needed || s.cat.countingSegments == 0 || s.full.Load())
+		if v.active && !mayRoll || !v.active && !needed || 2*v.size < 3*v.cost || j.postponed(seg.seq) {
+			continue
+		}
+		mostlyDead := muchGarbage && seg.seq < j.start && u.bytes*sparseRatio < seg.stored
+		packable := p >= quiet && (u.plain == 0 || s.packPlain)
+		partlyDead := p == tight && 3*u.bytes <= 2*seg.stored
+		if mostlyDead || packable || partlyDead {
+			list, gain = append(list, v), gain+v.size-v.cost
+		}
+	}
+	rank := func(v victim) float64 {
+		if v.active {
+			return 1
+		}
+		return float64(v.cost) / float64(v.size)
+	}
+	slices.SortStableFunc(list, func(a, b victim) int { return cmp.Compare(rank(a), rank(b)) })
+	if p == busy || muchGarbage {
+		return list, max(gain, j.worthwhile())
+	}
+	return list, gain
+}
+
+// garbage returns the room that dead records take in sealed segments that are still needed.
+func (j *janitor) garbage(live map[uint64]use) (bytes int64) {
+	for _, seg := range j.s.cat.segments {
+		if u, needed := live[seg.seq]; needed && seg.seq < j.start && !j.postponed(seg.seq) {
+			share := min(1, float64(u.bytes)/float64(max(seg.stored, 1)))
+			bytes += int64((1 - share) * float64(seg.size()))
+		}
+	}
+	return bytes
+}
+
+// worthwhile returns the gain that pays for moving, and for the checkpoint that
+// follows. The caller holds Store.mu.
+func (j *janitor) worthwhile() int64 {
+	return min(minGain, j.s.space.segmentLimit()/2) + 2*j.checkpointSize()
+}
+
+// compact empties about one segment's worth of victims.
+func (j *janitor) compact() error {
+	s := j.s
+	list, gain := j.victims(j.pressure())
+	s.mu.RLock()
+	worthwhile := j.worthwhile()
+	s.mu.RUnlock()
+	if gain < worthwhile {
+		return nil
+	}
+	var done int64
+	for i, v := range list {
+		alone := v.active && i > 0
+		tooLittle := v.active && v.size-v.cost < worthwhile
+		if alone || tooLittle || done >= s.space.segmentLimit() || s.stopping() {
+			break
+		}
+		if err := j.empty(v); err != nil {
+			return err
+		}
+		done += v.size
+	}
+	if done > 0 {
+		s.wakeJanitor.ring()
+	}
+	return nil
+}
+
+// empty moves a victim's entries. Damage is reported, and concerns that segment alone.
+func (j *janitor) empty(v victim) error {
+	if v.active {
+		if err := j.s.run(j.request(reqRoll)); err != nil {
+			return err
+		}
+	}
+	err := j.s.evacuate(v.seq)
+	if errors.Is(err, ErrCorrupt) {
+		j.damaged[v.seq] = time.Now().Add(damageRetry)
+		j.s.noteError(err)
+		return nil
+	}
+	return err
+}
+
+func (j *janitor) postponed(seq uint64) bool {
+	until, damaged := j.damaged[seq]
+	return damaged && time.Now().Before(until)
+}

@@ -1,0 +1,158 @@
+package walstore
+
+import (
+	"container/heap"
+	"errors"
+	"time"
+)
+
+// expirySchedule says which logs to look at for retention: those that have
+// changed, and those whose oldest entries have come of age. The others cost nothing.
+type expirySchedule struct {
+	alarms alarms
+	byLog  map[uint32]*alarm
+}
+
+// alarm is the time, on the monotonic clock, to look at a log again.
+type alarm struct {
+	log   uint32
+	at    time.Time
+	place int
+	// future has the log's first entries if they bear a time in the future.
+	future futureEntries
+}
+
+// futureEntries were appended under a clock that was ahead. They are at least as
+// old as the time since they were noticed.
+type futureEntries struct {
+	last, cuts uint64
+	noticed    time.Time
+}
+
+// alarms is a heap, earliest first.
+type alarms []*alarm
+
+func (h alarms) Len() int           { return len(h) }
+func (h alarms) Less(i, j int) bool { return h[i].at.Before(h[j].at) }
+
+func (h alarms) Swap(i, j int) {
+	h[i], h[j] = h[j], h[i]
+	h[i].place, h[j].place = i, j
+}
+
+func (h *alarms) Push(a any) {
+	a.(*alarm).place = len(*h)
+	*h = append(*h, a.(*alarm))
+}
+
+func (h *alarms) Pop() any {
+	last := (*h)[len(*h)-1]
+	*h = (*h)[:len(*h)-1]
+	return last
+}
+
+// set gives a log its one alarm.
+func (e *expirySchedule) set(a *alarm) {
+	if e.byLog == nil {
+		e.byLog = make(map[uint32]*alarm)
+	}
+	e.byLog[a.log] = a
+	heap.Push(&e.alarms, a)
+}
+
+// take removes and returns a log's alarm, or a new one.
+func (e *expirySchedule) take(log uint32) *alarm {
+	a := e.byLog[log]
+	if a == nil {
+		return &alarm{log: log}
+	}
+	delete(e.byLog, log)
+	heap.Remove(&e.alarms, a.place)
+	return a
+}
+
+// due removes and returns the alarms of the changed logs, and those that ring.
+func (e *expirySchedule) due(changed map[uint32]struct{}, now time.Time) (due []*alarm) {
+	for log := range changed {
+		due = append(due, e.take(log))
+	}
+	for len(e.alarms) > 0 && !e.alarms[0].at.After(now) {
+		due = append(due, e.take(e.alarms[0].log))
+	}
+	return due
+}
+
+// expired is [logState.expired] that also counts the age of future entries.
+func (a *alarm) expired(l *logState, now time.Time) (last uint64, ok bool, next time.Duration) {
+	last, ok, next = l.expired(now)
+	var ahead uint64
+	for i := 0; l.retention.Age > 0 && i < len(l.extents) && l.extents[i].time > now.UnixNano(); i++ {
+		ahead = l.extents[i].last
+	}
+	if ahead == 0 || ok {
+		a.future = futureEntries{}
+		return last, ok, next
+	}
+	if a.future.noticed.IsZero() || a.future.cuts != l.cuts {
+		a.future = futureEntries{ahead, l.cuts, now}
+	}
+	wait := l.retention.Age - now.Sub(a.future.noticed)
+	if wait < 0 {
+		last, a.future = a.future.last, futureEntries{}
+		return last, true, next
+	}
+	if next == 0 || wait < next {
+		next = wait + 1
+	}
+	return 0, false, next
+}
+
+func (j *janitor) applyRetention() (err error) {
+	s := j.s
+	s.mu.Lock()
+	changed := s.cat.retentionDue
+	if len(changed) > 0 {
+		s.cat.retentionDue = make(map[uint32]struct{})
+	} else {
+		changed = nil
+	}
+	s.mu.Unlock()
+	for _, a := range j.expiry.due(changed, time.Now()) {
+		next, failed := j.expire(a)
+		if failed != nil {
+			next = choreInterval
+		}
+		if next > 0 {
+			a.at = time.Now().Add(next)
+			j.expiry.set(a)
+		}
+		if !errors.Is(failed, ErrNotFound) && !errors.Is(failed, errOvertaken) {
+			err = errors.Join(err, failed)
+		}
+	}
+	return err
+}
+
+// expire deletes what a log's retention lets go, and returns when to look again, or 0.
+func (j *janitor) expire(a *alarm) (next time.Duration, err error) {
+	s := j.s
+	s.mu.RLock()
+	state := s.cat.logs[a.log]
+	if state == nil {
+		s.mu.RUnlock()
+		return 0, nil
+	}
+	last, some, next := a.expired(state, time.Now())
+	cuts, retention := state.cuts, state.retention
+	s.mu.RUnlock()
+	if !some {
+		return next, nil
+	}
+	l, err := s.Log(state.name)
+	if err != nil || l.id != a.log {
+		return 0, err
+	}
+	r := s.newRequest(reqExpire, l, true)
+	r.last, r.cuts, r.retention = last, cuts, retention
+	return next, s.run(r)
+}

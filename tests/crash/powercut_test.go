@@ -5,9 +5,11 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"testing"
+	"testing/synctest"
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/simfs"
+	"github.com/walstore/walstore/tests/internal/model"
 )
 
 var (
@@ -66,7 +68,34 @@ func TestSuiteCatchesAMissingSync(t *testing.T) {
 	}
 }
 
+// A store at rest packs entries, deletes its spares and shortens its last file.
+func TestPowerCutsWhileTheStoreRests(t *testing.T) {
+	workload := model.Workload{Logs: []string{"raft", "events", "raft-2", "idle"}, MaxValue: 5 << 10, MaxEntries: 60}
+	large := model.Workload{Logs: []string{"raft"}, MaxValue: 3 << 20, MaxEntries: 20}
+	moved, shortened := uint64(0), 0
+	for seed := *firstSeed; seed <= *firstSeed+uint64(*crashStates/20000); seed++ {
+		for _, sc := range []scenario{
+			{name: "packing", ops: 150, restEvery: 25, workload: workload,
+				options: []walstore.Option{walstore.WithSegmentSize(64 << 10), walstore.PackPlainLogs()}},
+			{name: "shrinking", ops: 45, restEvery: 5, workload: large, options: []walstore.Option{walstore.WithSegmentSize(8 << 20)}},
+		} {
+			synctest.Test(t, func(t *testing.T) {
+				r := newRun(sc.shortened(), seed)
+				if err := r.play(seed); err != nil {
+					t.Fatalf("%s, seed %d: %v", sc.name, seed, err)
+				}
+				moved += r.stats.EntriesMoved
+				shortened += r.calls["truncate seg"]
+			})
+		}
+	}
+	if !testing.Short() && (moved == 0 || shortened == 0) {
+		t.Errorf("%d entries were moved and %d files shortened", moved, shortened)
+	}
+}
+
 // Calls fail at random, singly or in bursts, while the power is cut as before.
+// Every other round goes through a page cache that keeps the pages of a failed sync.
 func TestFailingCallsLoseNothingAcknowledged(t *testing.T) {
 	rounds := *crashStates / 6000
 	if testing.Short() {
@@ -76,6 +105,8 @@ func TestFailingCallsLoseNothingAcknowledged(t *testing.T) {
 	for seed := *firstSeed; seed < *firstSeed+uint64(rounds); seed++ {
 		for _, sc := range scenarios[:4] {
 			r, rng, burst := newRun(sc.shortened(), seed), rand.New(rand.NewPCG(seed, 3)), 0
+			r.fs.Buffered = seed%2 == 0
+			r.fs.KeepsFailedPages = r.fs.Buffered
 			var failure error
 			r.fault = func(op simfs.Op, _ string) error {
 				if odds := map[bool]int{true: 2000, false: 30}[op == simfs.Read]; burst == 0 && rng.IntN(odds) == 0 {

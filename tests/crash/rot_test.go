@@ -27,6 +27,8 @@ type victim struct {
 	// allowed is the final state, and after a kill also the one before it:
 	// damage to the very last commit cannot be told from a torn write.
 	allowed []model.State
+	closed  bool
+	records []placed
 }
 
 // victims returns stores after a clean close, and after a kill that came before
@@ -47,17 +49,20 @@ func victims(t *testing.T) (all []victim) {
 			name := sc.workload.Logs[0]
 			do(model.Op{Kind: model.Create, Log: name})
 			do(model.Op{Kind: model.Set, Log: name, Key: "vote", Value: "last"})
-			all = append(all, victim{sc, sc.name + ", killed after a vote", disk.Kill(), []model.State{state}})
+			all = append(all, victim{scenario: sc, name: sc.name + ", killed after a vote", fs: disk.Kill(), allowed: []model.State{state}})
 			var before model.State
 			for range 11 {
 				_, last := state[name].Bounds()
 				before = state
 				do(model.Op{Kind: model.Append, Log: name, Entries: []walstore.Entry{{Index: last + 1, Value: []byte("some text")}}})
 			}
-			all = append(all, victim{sc, sc.name + ", killed", disk.Kill(), []model.State{before, state}})
+			all = append(all, victim{scenario: sc, name: sc.name + ", killed", fs: disk.Kill(), allowed: []model.State{before, state}})
 			expect.OK(d.Close())
-			all = append(all, victim{sc, sc.name + ", closed", disk, []model.State{state}})
+			all = append(all, victim{scenario: sc, name: sc.name + ", closed", fs: disk, allowed: []model.State{state}, closed: true})
 		})
+	}
+	for i := range all {
+		all[i].records = layout(all[i].fs)
 	}
 	return all
 }
@@ -210,6 +215,9 @@ func TestRotGivesTheRightDataOrErrCorrupt(t *testing.T) {
 					ranged++
 				}
 			}
+			if err := v.removesTheLeast(v.mustKeep(disk), plan); err != nil {
+				t.Errorf("%s: %v", what, err)
+			}
 			if err := v.judgeRepair(disk, plan); err != nil {
 				t.Fatalf("%s: repair: %v", what, err)
 			}
@@ -217,6 +225,16 @@ func TestRotGivesTheRightDataOrErrCorrupt(t *testing.T) {
 	}
 	if t.Logf("%d injuries, %d refused, %d of those with an index range", cases, refused, ranged); ranged == 0 || refused == cases {
 		t.Error("the injuries prove nothing")
+	}
+}
+
+func TestRotSuiteCatchesARepairThatRemovesTooMuch(t *testing.T) {
+	v := victims(t)[2]
+	keep, report := v.mustKeep(v.fs), expect.Must(recovery.Check(dir, recovery.WithFS(v.fs)))
+	expect.OK(v.removesTheLeast(keep, report))
+	report.Logs[0].Last--
+	if v.removesTheLeast(keep, report) == nil {
+		t.Fatal("the check passed")
 	}
 }
 

@@ -6,16 +6,60 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 )
 
-// requireOwner keeps root from leaving files that the store's user cannot open.
+// requireOwner keeps a repair from leaving files that the store's user cannot
+// open. Root gives its new files to that user. One of several owners gives them
+// to the group, and so needs the group's access to the files of the others.
 func requireOwner(dir string) error {
-	segments, _ := filepath.Glob(filepath.Join(dir, "*.seg"))
-	for _, path := range segments {
-		if info, err := os.Stat(path); err == nil && int(info.Sys().(*syscall.Stat_t).Uid) != os.Geteuid() {
-			return fmt.Errorf("%s belongs to user %d; run this as that user", path, info.Sys().(*syscall.Stat_t).Uid)
+	me := os.Geteuid()
+	if me == 0 {
+		return nil
+	}
+	// The repair itself reports a directory that cannot be read.
+	entries, _ := os.ReadDir(dir)
+	owners := make(map[int]bool)
+	var foreign, unshared string
+	for _, entry := range entries {
+		path := filepath.Join(dir, entry.Name())
+		info, err := os.Stat(path)
+		if err != nil || filepath.Ext(path) != ".seg" {
+			continue
+		}
+		owners[ownerOf(info)] = true
+		if ownerOf(info) == me {
+			continue
+		}
+		foreign = fmt.Sprintf("%s belongs to user %d", path, ownerOf(info))
+		if !sharedWithUs(info) {
+			unshared = foreign
 		}
 	}
-	return nil
+	if foreign == "" {
+		return nil
+	}
+	if len(owners) > 1 {
+		if unshared != "" {
+			return fmt.Errorf("%s, and other segments to another; run this as root, or let a group of yours read and write them all", unshared)
+		}
+		return nil
+	}
+	// A sole owner may be outside the group, but not one who writes in our directory.
+	info, err := os.Stat(dir)
+	if err == nil && ownerOf(info) == me && unshared == "" {
+		return nil
+	}
+	return fmt.Errorf("%s; run this as that user or as root", foreign)
+}
+
+func ownerOf(info os.FileInfo) int { return int(info.Sys().(*syscall.Stat_t).Uid) }
+
+// sharedWithUs reports whether a group of ours may read and write the file.
+func sharedWithUs(info os.FileInfo) bool {
+	group := int(info.Sys().(*syscall.Stat_t).Gid)
+	groups, _ := os.Getgroups()
+	member := group == os.Getegid() || slices.Contains(groups, group)
+	return member && info.Mode()&0o060 == 0o060
 }

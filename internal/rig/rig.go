@@ -7,7 +7,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -40,13 +39,24 @@ func Tool(t testing.TB, name string) string {
 // ramfs have no image.
 func Mount(t testing.TB, kind, size, sector string) string {
 	t.Helper()
-	if runtime.GOOS != "linux" || os.Geteuid() != 0 {
-		Skip(t, "mounting needs root on Linux")
-	}
+	return mount(t, Skip, kind, size, sector)
+}
+
+// LargeSectors mounts XFS with 16 KiB sectors. No package can give an older
+// kernel that ability, so there it skips the test even under WALSTORE_NO_SKIP.
+func LargeSectors(t testing.TB) string {
+	t.Helper()
+	skip := func(t testing.TB, reason string) { t.Skip("needs a kernel that allows 16 KiB sectors:", reason) }
+	return mount(t, skip, "xfs", "512M", "16384", "-b", "size=16384", "-s", "size=16384")
+}
+
+func mount(t testing.TB, skip func(testing.TB, string), kind, size, sector string, mkfsArgs ...string) string {
+	t.Helper()
+	Root(t)
 	run := func(name string, args ...string) string {
 		out, err := exec.Command(Tool(t, name), args...).CombinedOutput()
 		if err != nil {
-			Skip(t, name+" failed: "+string(out))
+			skip(t, name+" failed: "+string(out))
 		}
 		return strings.TrimSpace(string(out))
 	}
@@ -59,7 +69,7 @@ func Mount(t testing.TB, kind, size, sector string) string {
 		run("truncate", "-s", size, image)
 		device := run("losetup", "--find", "--show", "--sector-size", sector, image)
 		t.Cleanup(func() { run("losetup", "-d", device) })
-		run("mkfs."+kind, "-q", device)
+		run("mkfs."+kind, append(mkfsArgs, "-q", device)...)
 		run("mount", device, dir)
 	}
 	t.Cleanup(func() { run("umount", dir) })

@@ -1,0 +1,56 @@
+//go:build linux
+
+package operators
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"os"
+	"os/exec"
+	"testing"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/internal/rig"
+	"github.com/walstore/walstore/raftadapter"
+)
+
+func digestOf(store *walstore.Store) string {
+	digest := sha256.New()
+	for _, info := range store.Logs() {
+		for e, err := range expect.Must(store.Log(info.Name)).Entries(0) {
+			expect.OK(err)
+			_, _ = fmt.Fprintln(digest, info.Name, e.Index, e.Term, string(e.Value))
+		}
+	}
+	return fmt.Sprintf("%x", digest.Sum(nil))
+}
+
+// The copy is taken while the store is open and at rest, so it is also what a kill leaves.
+func TestTheReleaseOpensAStoreThatWasPacked(t *testing.T) {
+	t.Parallel()
+	program := rig.BuildWithRelease(t, expect.Must(os.ReadFile("testdata/reader/main.go")))
+	dir, killed := t.TempDir(), t.TempDir()
+	store, _ := open(t, dir)
+	for _, name := range []string{"one", "two"} {
+		group := expect.Must(raftadapter.New(store, name))
+		for i := uint64(1); i <= 200; i++ {
+			expect.OK(group.StoreLog(&raft.Log{Index: i, Term: 1 + i/50, Data: value(name, i)[:i%100]}))
+		}
+		expect.OK(group.DeleteRange(1, 20))
+	}
+	eventually(t, "the entries are packed", func() bool { return store.Stats().Segments <= 2 })
+	want := digestOf(store)
+	eventually(t, "a copy succeeds", func() bool { return exec.Command("cp", "-a", dir+"/.", killed).Run() == nil })
+	expect.OK(store.Close())
+
+	for _, dir := range []string{dir, killed} {
+		cmd := exec.Command(program, dir)
+		cmd.Stderr = os.Stderr
+		expect.Equal(t, string(expect.Must(cmd.Output())), want)
+		store, _ := open(t, dir, walstore.VerifyAll())
+		expect.Equal(t, expect.Must(expect.Must(store.Log("release")).Info()).Entries, 1)
+	}
+}

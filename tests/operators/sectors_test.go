@@ -1,0 +1,27 @@
+//go:build linux
+
+package operators
+
+import (
+	"path/filepath"
+	"testing"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/internal/rig"
+)
+
+func TestSectorsLargerThanAPageFallBackToTheCache(t *testing.T) {
+	volume := rig.LargeSectors(t)
+	dir := filepath.Join(volume, "store")
+	store, log := open(t, dir)
+	expect.OK(write(log, "a", 1, 100))
+	expect.Equal(t, store.Stats().DirectIO, false)
+	expect.OK(store.Close())
+	holds(t, dir, "a", 1, 100)
+
+	if strict, err := tryOpen(dir, walstore.RequireDirectIO()); err == nil {
+		_ = strict.Close()
+		t.Fatal("RequireDirectIO accepted the fallback")
+	}
+}

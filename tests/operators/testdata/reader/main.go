@@ -1,0 +1,30 @@
+// Command reader verifies a store, prints a digest of its logs, and appends an entry.
+package main
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"os"
+
+	"github.com/walstore/walstore"
+)
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+func main() {
+	store := must(walstore.Open(os.Args[1], walstore.VerifyAll()))
+	digest := sha256.New()
+	for _, info := range store.Logs() {
+		for e, err := range must(store.Log(info.Name)).Entries(0) {
+			fmt.Fprintln(digest, info.Name, must(e, err).Index, e.Term, string(e.Value))
+		}
+	}
+	fmt.Printf("%x", digest.Sum(nil))
+	must(must(store.OpenLog("release")).Append(walstore.Entry{}))
+	must(0, store.Close())
+}

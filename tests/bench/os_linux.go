@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -29,4 +30,19 @@ func bytesWritten() (bytes int64) {
 	_, rest, _ := strings.Cut(string(data), "\nwrite_bytes: ")
 	_, _ = fmt.Sscan(rest, &bytes)
 	return bytes
+}
+
+// residentBytes returns the process's resident memory.
+func residentBytes() int64 {
+	data, _ := os.ReadFile("/proc/self/statm")
+	var size, resident int64
+	_, _ = fmt.Sscan(string(data), &size, &resident)
+	return resident * int64(os.Getpagesize())
+}
+
+// cpuTime returns what the process has used, in the kernel too.
+func cpuTime() time.Duration {
+	var usage unix.Rusage
+	_ = unix.Getrusage(unix.RUSAGE_SELF, &usage)
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }

@@ -135,7 +135,9 @@ func (c *cluster) elect(n *node) bool {
 	return n.State() == raft.Leader
 }
 
-func (c *cluster) electAny() bool { return c.elect(c.leader) || c.elect(c.a) || c.elect(c.b) || c.elect(c.c) }
+func (c *cluster) electAny() bool {
+	return c.elect(c.leader) || c.elect(c.a) || c.elect(c.b) || c.elect(c.c)
+}
 
 // within reports whether an operation succeeds in the time that a sound cluster needs.
 func within(operation func() error) bool {

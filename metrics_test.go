@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	metrics "github.com/hashicorp/go-metrics/compat"
+	metrics "github.com/hashicorp/go-metrics"
 
 	"github.com/walstore/walstore/internal/expect"
 	"github.com/walstore/walstore/internal/simfs"

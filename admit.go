@@ -109,7 +109,8 @@ func (s *Store) queueSync() (*ticket, error) {
 	if n := len(q.waiting); n > 0 && q.waiting[n-1].ticket != nil && !q.closing {
 		return q.waiting[n-1].ticket, nil
 	}
-	r, t := s.newRequest(reqSync, nil, true), newTicket()
+	r := s.newRequest(reqSync, nil, true)
+	t := newTicket()
 	r.async, r.ticket = true, t
 	_, err := s.joinAsync(r)
 	return t, err
@@ -246,5 +247,7 @@ func (l *Log) reserve(r *request) error {
 func (q *queue) shed() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.waiting, q.group, q.parked = slices.Clone(q.waiting), slices.Clone(q.group), slices.Clone(q.parked)
+	q.waiting = slices.Clone(q.waiting)
+	q.group = slices.Clone(q.group)
+	q.parked = slices.Clone(q.parked)
 }

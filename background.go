@@ -110,7 +110,8 @@ func (s *Store) wakeBackground(bytes int64, shrank bool) {
 		s.space.written.Add(bytes)
 		s.full.Store(false)
 	}
-	if s.sincePrepare += bytes; rotated || s.sincePrepare >= min(w.fileSize/8, minFillStep/2) {
+	s.sincePrepare += bytes
+	if rotated || s.sincePrepare >= min(w.fileSize/8, minFillStep/2) {
 		s.sincePrepare = 0
 		s.wakePreparer.ring()
 	}
@@ -203,7 +204,8 @@ type watchdog struct {
 }
 
 func (d *watchdog) look() error {
-	s, now := d.s, time.Now()
+	s := d.s
+	now := time.Now()
 	switch elapsed := s.stalledFor(); {
 	case elapsed > 0 && d.stalled.IsZero():
 		d.stalled = now.Add(-elapsed)

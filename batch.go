@@ -143,7 +143,8 @@ func (b *batch) addPack(first int, flags recordFlags, c codec.Codec) int {
 	}
 	start := len(b.arena)
 	var shrank bool
-	if b.arena, shrank = appendPack(b.arena, c, b.raw, end-first); shrank {
+	b.arena, shrank = appendPack(b.arena, c, b.raw, end-first)
+	if shrank {
 		b.addItem(first, flags|recordFlags(c)<<codecShift, b.arena[start:]).typ = uint8(end - first - 1)
 		return end
 	}
@@ -174,8 +175,10 @@ func (b *batch) addFrames(i int, flags recordFlags, zstd bool) error {
 	for n := range pages.Count {
 		f := pages.Frame(n)
 		stored, shrank := f.Page, false
-		if start := len(b.arena); zstd {
-			if b.arena, shrank = codec.Zstd.Append(b.arena, f.Page); shrank {
+		start := len(b.arena)
+		if zstd {
+			b.arena, shrank = codec.Zstd.Append(b.arena, f.Page)
+			if shrank {
 				stored = b.arena[start:]
 			}
 		}

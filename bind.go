@@ -54,7 +54,10 @@ func (e extent) bind(p foundPart, x extents) extents {
 	}
 	// The first bad chunk lies within the extent. Keep what precedes it.
 	head, tail := e, e
-	head.part, head.to, head.last, head.through = p.part, p.sure, p.index(p.sure-1), e.seg.seq
+	head.part = p.part
+	head.to = p.sure
+	head.last = p.index(p.sure - 1)
+	head.through = e.seg.seq
 	if head.last >= e.last || !p.lists(&head, head.from) {
 		return append(x, e)
 	}

@@ -67,7 +67,8 @@ func (c *recentCache) take(base uint64, want int) []byte {
 	var b block
 	for len(c.blocks) > 0 && c.bytes+size > c.limit {
 		oldest := c.blocks[0]
-		c.blocks, c.bytes = slices.Delete(c.blocks, 0, 1), c.bytes-len(oldest.bytes)
+		c.blocks = slices.Delete(c.blocks, 0, 1)
+		c.bytes -= len(oldest.bytes)
 		if b.bytes == nil && len(oldest.bytes) == size {
 			b = oldest
 		} else {
@@ -78,7 +79,8 @@ func (c *recentCache) take(base uint64, want int) []byte {
 		b = newBlock(size)
 	}
 	b.base = base
-	c.blocks, c.bytes = append(c.blocks, b), c.bytes+size
+	c.blocks = append(c.blocks, b)
+	c.bytes += size
 	return b.bytes
 }
 

@@ -122,7 +122,9 @@ func (c *catalog) apply(seq, base uint64, ch *chunk) error {
 		c.pending = c.pending[:0]
 	}
 	seg := c.active()
-	seg.pages, seg.checksum, seg.modified = ch.endPage()-seg.base, ch.checksum, ch.time
+	seg.pages = ch.endPage() - seg.base
+	seg.checksum = ch.checksum
+	seg.modified = ch.time
 	c.sequence, c.generation, c.checksum = ch.sequence, ch.generation, ch.checksum
 
 	var failed error
@@ -161,9 +163,12 @@ func (c *catalog) stageEntry(seg *segment, r *record, now int64) {
 		}
 		return
 	}
-	p, last, moved := seg.index(r), r.index+uint64(n-1), r.flags&flagMoved != 0
+	p := seg.index(r)
+	last := r.index + uint64(n-1)
+	moved := r.flags&flagMoved != 0
 	if open != nil && open.entries.part == p && !moved && r.index > open.entries.last {
-		open.entries.to, open.entries.last = p.count(), last
+		open.entries.to = p.count()
+		open.entries.last = last
 		return
 	}
 	c.pending = append(c.pending, change{log: r.log, moved: moved, entries: extent{

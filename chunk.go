@@ -154,7 +154,9 @@ func pagesToHold(h *recordHeader, ownPage bool) int {
 // start begins chunk c in buf, which is as long as the chunk may become.
 func (b *chunkBuilder) start(c chunk, buf []byte) {
 	c.superBytes = superFrameSize(c.mode)
-	b.chunk, b.buf, b.used = c, buf, c.headSize()
+	b.chunk = c
+	b.buf = buf
+	b.used = c.headSize()
 	b.summary.reset()
 }
 
@@ -169,7 +171,8 @@ func (b *chunkBuilder) add(h *recordHeader, p *payload) address {
 	b.used = offset + h.size()
 	b.count++
 
-	at, rec := addressOf(b.page, offset), b.buf[offset:b.used]
+	at := addressOf(b.page, offset)
+	rec := b.buf[offset:b.used]
 	h.put(rec)
 	p.take(rec[b.mode.headerSize():])
 	le.PutUint32(rec[b.mode.checksumOffset():], recordChecksum(b.store, at, b.mode, rec))

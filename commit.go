@@ -29,9 +29,11 @@ func (s *Store) commit(group []*request) {
 	s.mu.RLock()
 	// One verdict for the whole group: a log must not lose one append and
 	// keep the next.
-	growth, reclaiming := 0, s.reclaiming.Load()
+	growth := 0
+	reclaiming := s.reclaiming.Load()
 	for _, r := range group {
-		if r.err = s.resolve(r, &growth); r.kind == reqAppend && reclaiming {
+		r.err = s.resolve(r, &growth)
+		if r.kind == reqAppend && reclaiming {
 			r.err = fmt.Errorf("%w: the reserve is in use to free a segment", ErrNoSpace)
 		}
 	}
@@ -134,7 +136,8 @@ func (s *Store) write(group []*request) error {
 	for _, r := range group {
 		sync = sync || r.sync && r.err == nil
 		if r.writes() {
-			writes, entries = true, entries+len(r.entries)
+			writes = true
+			entries += len(r.entries)
 			size := r.bytes + len(r.control.key) + len(r.control.value) + frameHeaderSize
 			bytes += size
 			if !r.internal {
@@ -175,7 +178,8 @@ func (s *Store) readyToWrite() error {
 	// Once the tail mark names a segment and a size, removing, zeroing or
 	// cutting that file cannot pass for the end of the log. The mark follows
 	// in the background, and this keeps it at most one commit behind.
-	w, reach := &s.writer, s.marker.reach.Load()
+	w := &s.writer
+	reach := s.marker.reach.Load()
 	if w.page > w.base && w.durable == w.sequence && (w.file.seq > reach.segment || int64(w.page-w.base)*pageSize > reach.size) {
 		return s.markTail()
 	}
@@ -286,7 +290,8 @@ func (s *Store) fence() error {
 	w := &s.writer
 	w.generation++
 	w.begin(time.Now(), 0)
-	if w.stay = true; s.fenceIn != w.file.seq {
+	w.stay = true
+	if s.fenceIn != w.file.seq {
 		w.rotate()
 	}
 	w.startChunk(modeRecord, 1, nil)
@@ -333,7 +338,8 @@ func (s *Store) spill(group []*request) bool {
 	mark.spilled = slices.Clone(mark.spilled)
 	var added []*control
 	for _, r := range group {
-		if c := &r.control; r.spills() && r.writes() {
+		c := &r.control
+		if r.spills() && r.writes() {
 			mark.spilled = append(slices.DeleteFunc(mark.spilled, func(old control) bool { return c.replaces(&old) }), *c)
 			mark.digest += s.cat.digestChange(c)
 			added = append(added, c)

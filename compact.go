@@ -63,7 +63,8 @@ func (j *janitor) victims(p pressure) (list []victim, gain int64) {
 		packable := p >= quiet && (u.plain == 0 || s.packPlain)
 		partlyDead := p == tight && 3*u.bytes <= 2*seg.stored
 		if mostlyDead || packable || partlyDead {
-			list, gain = append(list, v), gain+v.size-v.cost
+			list = append(list, v)
+			gain = gain + v.size - v.cost
 		}
 	}
 	rank := func(v victim) float64 {

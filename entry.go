@@ -88,9 +88,11 @@ func appendEntryHead(b []byte, e *inner.Entry) ([]byte, recordFlags) {
 	var flags recordFlags
 	empty := e.Value != nil && len(e.Value) == 0
 	if empty || !e.Time.IsZero() {
-		seconds, nanoseconds := uint64(e.Time.Unix()), uint32(e.Time.Nanosecond())
+		seconds := uint64(e.Time.Unix())
+		nanoseconds := uint32(e.Time.Nanosecond())
 		if empty {
-			seconds, nanoseconds = seconds-1, nanoseconds+uint32(time.Second)
+			seconds--
+			nanoseconds += uint32(time.Second)
 		}
 		flags |= flagTime
 		b = le.AppendUint32(le.AppendUint64(b, seconds), nanoseconds)
@@ -120,7 +122,8 @@ func decodePayload(flags recordFlags, p []byte, e *inner.Entry) error {
 	}
 	if flags&flagKey != 0 {
 		var ok bool
-		if e.Key, p, ok = cutSized(p); !ok {
+		e.Key, p, ok = cutSized(p)
+		if !ok {
 			return errBadPayload
 		}
 	}

@@ -79,7 +79,9 @@ func (o *options) startSpan(kind EventKind) span {
 func (sp span) end(e Event) {
 	sp.region.End()
 	if sp.o.listener != nil {
-		e.Kind, e.Start, e.Duration = sp.kind, sp.start, time.Since(sp.start)
+		e.Kind = sp.kind
+		e.Start = sp.start
+		e.Duration = time.Since(sp.start)
 		sp.o.listener(e)
 	}
 }

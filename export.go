@@ -26,7 +26,8 @@ type hold struct {
 func (h *hold) release(dead []*segment, diskFull bool) []*segment {
 	var kept int64
 	for n := len(dead); n > 0 && !diskFull; n-- {
-		if kept += dead[n-1].size(); dead[n-1].seq < h.from || kept > h.limit {
+		kept += dead[n-1].size()
+		if dead[n-1].seq < h.from || kept > h.limit {
 			return dead[:n]
 		} else if n == 1 {
 			return nil
@@ -66,7 +67,8 @@ func export(store inner.Store) (*inner.Snapshot, error) {
 	}
 	s.mu.RLock()
 	cat := s.cat
-	snapshot, live := &inner.Snapshot{Store: s.id, Sequence: cat.sequence, Checkpoint: cat.encodeCheckpoint()}, cat.usage()
+	snapshot := &inner.Snapshot{Store: s.id, Sequence: cat.sequence, Checkpoint: cat.encodeCheckpoint()}
+	live := cat.usage()
 	for _, current := range cat.segments {
 		seg := *current
 		_, needed := live[seg.seq]
@@ -96,7 +98,8 @@ func (s *Store) copySegment(seg *segment, w io.Writer) error {
 			_, failed = w.Write(data)
 		}
 	})
-	switch err = errors.Join(err, failed); {
+	err = errors.Join(err, failed)
+	switch {
 	case err != nil || len(damage) == 0:
 		return err
 	case s.stillNeeds(seg.seq):

@@ -155,7 +155,10 @@ func (x *extents) insert(i int, e *extent, step int64) {
 		prev := &(*x)[i-1]
 		adjacent := prev.part == e.part && prev.to == e.from
 		if adjacent && (step == 0 || prev.time/step == e.time/step) {
-			prev.to, prev.last, prev.through, prev.time = e.to, e.last, e.through, max(prev.time, e.time)
+			prev.to = e.to
+			prev.last = e.last
+			prev.through = e.through
+			prev.time = max(prev.time, e.time)
 			return
 		}
 	}
@@ -220,10 +223,13 @@ func (x extents) locate(index uint64, loc *location) bool {
 
 func (e *extent) locate(rank uint32, loc *location) {
 	p := e.part
-	r, member := p.run(rank), p.member(rank)
-	loc.seg, loc.at = e.seg, addressOf(e.seg.base, 0)+address(p.slot(rank)-member)
+	r := p.run(rank)
+	member := p.member(rank)
+	loc.seg = e.seg
+	loc.at = addressOf(e.seg.base, 0) + address(p.slot(rank)-member)
 	loc.index, loc.term, loc.mode = r.index+uint64(rank-r.rank), r.term, r.mode
-	loc.member, loc.hint = int(member), int(min(p.bytes/uint64(p.count()), maxFragment))+slotSize
+	loc.member = int(member)
+	loc.hint = int(min(p.bytes/uint64(p.count()), maxFragment)) + slotSize
 }
 
 // indexAt returns the index of the live entry that starts at an address.

@@ -12,11 +12,13 @@ import (
 // past any padding, and past the head of a chunk if a new one begins.
 func (r *reader) next() error {
 	const maxSteps = 3 // the rest of a page, a chunk's head, the rest of its page
-	page, offset := r.at.page(), r.at.offset()+r.header.size()
+	page := r.at.page()
+	offset := r.at.offset() + r.header.size()
 	r.hint = r.header.size()
 	for range maxSteps + 1 {
 		r.at = addressOf(page, headerOffset(offset, r.mode, false))
-		page, offset = r.at.page(), r.at.offset()
+		page = r.at.page()
+		offset = r.at.offset()
 		peek, err := r.peek()
 		if err != nil {
 			return err
@@ -53,7 +55,8 @@ func (r *reader) peek() ([]byte, error) {
 	if seg == nil {
 		return nil, r.damaged("fragment is missing")
 	}
-	if r.seg = seg; b != nil {
+	r.seg = seg
+	if b != nil {
 		return b, nil
 	}
 	r.s.ahead.mu.Lock()
@@ -73,12 +76,14 @@ func (r *reader) peek() ([]byte, error) {
 
 // fragments joins the payloads from the current record to the entry's last.
 func (r *reader) fragments() ([]byte, error) {
-	pieces, size := [][]byte{r.payload()}, int(r.header.length)
+	pieces := [][]byte{r.payload()}
+	size := int(r.header.length)
 	for !r.header.flags.ends() {
 		if err := r.next(); err != nil {
 			return nil, err
 		}
-		if size += int(r.header.length); size > maxRawSize {
+		size += int(r.header.length)
+		if size > maxRawSize {
 			return nil, r.damaged("entry is over the size limit")
 		}
 		pieces = append(pieces, r.payload())

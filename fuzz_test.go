@@ -154,7 +154,8 @@ func FuzzOpen(f *testing.F) {
 		}
 		at := int(offset % uint32(len(data)))
 		copy(data[at:], patch)
-		if page := data[at&^(pageSize-1):]; sealed && strings.HasSuffix(path, segmentSuffix) {
+		page := data[at&^(pageSize-1):]
+		if sealed && strings.HasSuffix(path, segmentSuffix) {
 			reseal(page)
 		} else if sealed && len(page) >= pageSize && int64(le.Uint32(page[8:])) < int64(len(page)-wire.HeaderSize) {
 			le.PutUint32(page[12:], wire.Sum(wire.Sum(uint32(at/pageSize), page[:12]), page[16:][:8+le.Uint32(page[8:])]))

@@ -43,7 +43,8 @@ func (p *part) count() uint32 { return uint32(len(p.low)) }
 // add lists the entries that start in a record. The entries of a compressed
 // record take consecutive slots, which two records never do.
 func (p *part) add(h *recordHeader, slot uint32) {
-	rank, n := p.count(), len(p.runs)
+	rank := p.count()
+	n := len(p.runs)
 	if n == 0 || !p.runs[n-1].continuedBy(h, rank) {
 		p.runs = append(p.runs, run{index: h.index, term: h.term, rank: rank, mode: h.mode})
 	}
@@ -122,7 +123,9 @@ func (p *part) memory() int64 { return int64(2*cap(p.low) + 8*cap(p.groups) + 24
 
 // compact gives back the room that was kept for growth.
 func (p *part) compact() {
-	p.low, p.groups, p.runs = slices.Clone(p.low), slices.Clone(p.groups), slices.Clone(p.runs)
+	p.low = slices.Clone(p.low)
+	p.groups = slices.Clone(p.groups)
+	p.runs = slices.Clone(p.runs)
 }
 
 func (p *part) equal(q *part) bool {
@@ -178,7 +181,8 @@ func decodeIndex(store uint64, seg *segment, file []byte) (map[uint32]*part, err
 	}
 	parts := make(map[uint32]*part)
 	for range r.Count(4) {
-		log, p := r.Uint32(), &part{bytes: r.Max(maxPartBytes)}
+		log := r.Uint32()
+		p := &part{bytes: r.Max(maxPartBytes)}
 		if err := p.decodeSlots(r.Bytes(), seg.pages*slotsPerPage); err != nil {
 			return nil, fmt.Errorf("slots of log %d: %w", log, err)
 		}
@@ -232,9 +236,11 @@ func (p *part) decodeSlots(b []byte, limit uint64) (err error) {
 				return wire.ErrMalformed
 			}
 			if uint64(slot) >= groupEnd {
-				p.groups, groupEnd = append(p.groups, slotGroup{high: slot >> 16, rank: uint32(rank + i)}), uint64(slot|0xffff)+1
+				p.groups = append(p.groups, slotGroup{high: slot >> 16, rank: uint32(rank + i)})
+				groupEnd = uint64(slot|0xffff) + 1
 			}
-			next, low[i] = uint64(slot)+1, uint16(slot)
+			next = uint64(slot) + 1
+			low[i] = uint16(slot)
 		}
 		if next > limit {
 			return wire.ErrMalformed

@@ -160,7 +160,8 @@ func (c *cursor) seek() (index uint64, ok bool, err error) {
 // replaced since the era seen.
 func (c *cursor) lastStands() bool {
 	state := c.l.state
-	cuts, remembered := state.cuts-c.seen.cuts, uint64(len(state.cutFrom))
+	cuts := state.cuts - c.seen.cuts
+	remembered := uint64(len(state.cutFrom))
 	if c.l.doubts == c.seen.doubts && cuts <= remembered {
 		return c.last.Index < slices.Min(state.cutFrom[remembered-cuts:])
 	}

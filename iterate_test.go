@@ -25,7 +25,8 @@ func indexes(entries iter.Seq2[Entry, error], each func(Entry)) (string, error) 
 		if err != nil {
 			return fmt.Sprint(got), err
 		}
-		if got = append(got, e.Index); each != nil {
+		got = append(got, e.Index)
+		if each != nil {
 			each(e)
 		}
 	}
@@ -97,7 +98,8 @@ func TestFollowSeesCommitsHereAndInAnotherOpener(t *testing.T) {
 			wg.Go(func() {
 				n := uint64(0)
 				_, err := indexes(follower.Follow(ctx, 0), func(e Entry) {
-					if n++; e.Index != n || !bytes.Equal(e.Value, value(n, 3000)) {
+					n++
+					if e.Index != n || !bytes.Equal(e.Value, value(n, 3000)) {
 						t.Errorf("entry %d is wrong", n)
 					}
 				})
@@ -192,7 +194,8 @@ func TestReadOnlyOpenOutlastsAWriterThatFreesSegments(t *testing.T) {
 			if !strings.HasSuffix(path, segmentSuffix) {
 				return
 			}
-			switch opens++; opens {
+			opens++
+			switch opens {
 			case i:
 				churn(0, 6)
 			case j:

@@ -71,10 +71,15 @@ type janitor struct {
 }
 
 func (j *janitor) init(s *Store, l *loader) {
-	j.s, j.manifest, j.start, j.reserved = s, l.manifest, l.start, s.findReserve()
+	j.s = s
+	j.manifest = l.manifest
+	j.start = l.start
+	j.reserved = s.findReserve()
 	j.damaged, j.stuck = make(map[uint64]time.Time), make(map[uint64]time.Time)
 	p := &j.published
-	p.at, p.page, p.live = time.Now(), l.published.page, l.published.live
+	p.at = time.Now()
+	p.page = l.published.page
+	p.live = l.published.live
 	p.size, p.stateSize, p.digest = l.published.size, l.published.stateSize, l.published.digest
 	p.settled = l.replayed == 0 && len(l.spilled) == 0
 	j.observe()
@@ -149,7 +154,8 @@ func (j *janitor) affordable(frees int64) bool {
 // get one after a while, which gives them a second copy.
 func (j *janitor) checkpointIfDue() error {
 	const stateInterval = 30 * time.Second
-	s, since := j.s, time.Since(j.published.at)
+	s := j.s
+	since := time.Since(j.published.at)
 	s.mu.RLock()
 	rotated := s.cat.active().seq > j.start
 	forSegments := rotated && (j.paidFor() || since >= choreInterval && j.affordable(sizeOf(j.dead(j.start, s.cat.active().seq))))
@@ -185,7 +191,8 @@ func sizeOf(segments []*segment) (bytes int64) {
 // then the manifest, and only then does anything rely on it. Its copy in the
 // active segment is what a repair rebuilds a lost manifest from.
 func (j *janitor) checkpoint(closing bool) (err error) {
-	s, r := j.s, j.request(reqCheckpoint)
+	s := j.s
+	r := j.request(reqCheckpoint)
 	defer r.release()
 	span := s.startSpan(EventPublish)
 	defer func() { span.end(Event{Segment: j.start, Bytes: int64(j.published.size), Err: err}) }()
@@ -237,7 +244,9 @@ func (j *janitor) publish(cp *checkpoint) (indexed []*segment, err error) {
 		return nil, err
 	}
 	p := &j.published
-	j.start, p.settled, p.at = cp.active.seq, false, time.Now()
+	j.start = cp.active.seq
+	p.settled = false
+	p.at = time.Now()
 	p.size, p.stateSize, p.digest, p.live = len(cp.body), cp.stateSize, cp.digest, cp.live
 	return indexed, nil
 }
@@ -362,7 +371,8 @@ func (j *janitor) finish() (err error) {
 	s := j.s
 	j.noReuse = true
 	s.mu.RLock()
-	active, worthwhile := s.cat.active(), j.worthwhile()
+	active := s.cat.active()
+	worthwhile := j.worthwhile()
 	dead := j.dead(j.start, active.seq+1)
 	s.mu.RUnlock()
 	if slices.Contains(dead, active) && active.size() >= worthwhile {

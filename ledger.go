@@ -21,11 +21,17 @@ type use struct {
 }
 
 func (u *use) add(v use) {
-	u.bytes, u.cost, u.entries, u.plain = u.bytes+v.bytes, u.cost+v.cost, u.entries+v.entries, u.plain+v.plain
+	u.bytes += v.bytes
+	u.cost += v.cost
+	u.entries += v.entries
+	u.plain += v.plain
 }
 
 func (u *use) subtract(v use) {
-	u.bytes, u.cost, u.entries, u.plain = u.bytes-v.bytes, u.cost-v.cost, u.entries-v.entries, u.plain-v.plain
+	u.bytes -= v.bytes
+	u.cost -= v.cost
+	u.entries -= v.entries
+	u.plain -= v.plain
 }
 
 // tenancy is a segment's use, and the logs that make it.
@@ -184,7 +190,8 @@ func (e *extent) chunksOfFrames() (chunks uint64) {
 	}
 	end := e.part.count()
 	for _, r := range slices.Backward(e.part.runs) {
-		from, to := max(r.rank, e.from), min(end, e.to)
+		from := max(r.rank, e.from)
+		to := min(end, e.to)
 		if r.mode == modeLibsql && from < to {
 			chunks += uint64(to-from) + 1
 		}

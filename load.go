@@ -71,7 +71,8 @@ func (d directory) load(from *catalog) (*loader, error) {
 	l.sc.store, l.checkpoint, l.start = l.cat.store, l.cat.sequence, l.cat.active().seq
 	p := &l.published
 	p.size, p.stateSize = int(l.manifest.end-l.manifest.newest), l.cat.stateSize
-	p.page, p.digest = l.cat.active().endPage(), l.cat.digest
+	p.page = l.cat.active().endPage()
+	p.digest = l.cat.digest
 	for _, step := range []func() error{l.loadIndexes, l.replay, l.checkSegments} {
 		if err := step(); err != nil {
 			return nil, err
@@ -137,7 +138,8 @@ func (l *loader) loadIndexes() error {
 	})
 	for i, file := range l.readIndexes(needed) {
 		seg := needed[i]
-		found, err := make(map[uint32]foundPart, len(file.parts)), file.err
+		found := make(map[uint32]foundPart, len(file.parts))
+		err := file.err
 		for log, p := range file.parts {
 			found[log] = wholePart(p)
 		}
@@ -245,8 +247,8 @@ func (l *loader) checkSegments() error {
 		}
 		if problem != nil {
 			l.report(seg.seq, problem)
-		} else if problem = l.rebuilt[seg.seq]; problem != nil {
-			l.survived = append(l.survived, problem)
+		} else if rebuilt := l.rebuilt[seg.seq]; rebuilt != nil {
+			l.survived = append(l.survived, rebuilt)
 		}
 	}
 	for _, log := range cat.sortedLogs() {

@@ -189,7 +189,9 @@ func (l *Log) Commit(ctx context.Context, index uint64) error {
 	for {
 		s.queue.mu.Lock()
 		s.mu.RLock()
-		broken, queued, changed := s.queue.broken[l], l.queued > 0 && index <= l.reserved, l.watch()
+		broken := s.queue.broken[l]
+		queued := l.queued > 0 && index <= l.reserved
+		changed := l.watch()
 		_, last, some := l.state.extents.bounds()
 		// An empty log may have had the entries and deleted them since.
 		written := some && index <= last || !some && !queued && broken == nil && index <= l.state.next-1

@@ -229,7 +229,8 @@ func TestCompressionPaysOffAndIsOptionalLater(t *testing.T) {
 			disk := simfs.New()
 			s, l := openSim(t, disk, WithCompression(c))
 			expect.Must(l.AppendBatch(tc.batch))
-			if stored := float64(expect.Must(l.Info()).Bytes); c == NoCompression {
+			stored := float64(expect.Must(l.Info()).Bytes)
+			if c == NoCompression {
 				raw = stored
 			} else if raw/stored < tc.ratio {
 				t.Errorf("compression %d stores %.0f bytes as %.0f", c, raw, stored)

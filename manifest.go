@@ -57,9 +57,13 @@ func (c *catalog) encodeCheckpoint() []byte {
 
 // decodeCheckpoint returns a catalog whose extents have no parts yet.
 func decodeCheckpoint(store uint64, body []byte) (*catalog, error) {
-	r, c := wire.NewReader(body), newCatalog(store)
-	c.sequence, c.generation, c.checksum = r.Max(maxCounter), r.Max(maxCounter), r.Uint32()
-	c.truncations, c.nextLog = r.Uint(), r.Uint32()
+	r := wire.NewReader(body)
+	c := newCatalog(store)
+	c.sequence = r.Max(maxCounter)
+	c.generation = r.Max(maxCounter)
+	c.checksum = r.Uint32()
+	c.truncations = r.Uint()
+	c.nextLog = r.Uint32()
 	c.segments = make([]*segment, r.Count(8))
 	for i := range c.segments {
 		s := &segment{
@@ -97,7 +101,8 @@ func (c *catalog) decodeExtents(r *wire.Reader) extents {
 		e := extent{seg: c.segment(seq), through: seq + r.Max(c.active().seq-seq), from: r.Uint32()}
 		e.to = e.from + uint32(r.Max(uint64(math.MaxUint32-e.from)))
 		e.first = r.Uint()
-		e.last, e.time = e.first+r.Max(math.MaxUint64-e.first), int64(r.Uint())
+		e.last = e.first + r.Max(math.MaxUint64-e.first)
+		e.time = int64(r.Uint())
 		if !r.Require(e.seg != nil && e.to > e.from && (i == 0 || e.first > x[i-1].last)) {
 			return nil
 		}

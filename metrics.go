@@ -82,7 +82,8 @@ func (s *Store) sendLastMetrics() {
 // sendMetrics sends what changed since its last call. A commit only adds to
 // counters, so it never allocates or waits for a sink.
 func (s *Store) sendMetrics() error {
-	now, last := s.Stats(), s.sent
+	now := s.Stats()
+	last := s.sent
 	s.sent = now
 	for _, c := range [...]struct {
 		name string

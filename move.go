@@ -34,7 +34,8 @@ func (s *Store) evacuate(seq uint64) error {
 		for bytes := 0; len(todo) > 0 && bytes < maxMoveBytes; todo = todo[1:] {
 			r, err := todo[0].prepareMove(seq)
 			if r != nil {
-				moves, bytes = append(moves, r), bytes+r.bytes
+				moves = append(moves, r)
+				bytes += r.bytes
 			}
 			// Entries that went away meanwhile need no moving.
 			if !errors.Is(err, ErrNotFound) {
@@ -77,7 +78,8 @@ func (l *logState) firstIndexesIn(seq uint64) (byExtent [][]uint64) {
 		for n := range indexes {
 			indexes[n] = e.part.index(e.from + uint32(n))
 		}
-		byExtent, left = append(byExtent, indexes), left-uint32(len(indexes))
+		byExtent = append(byExtent, indexes)
+		left -= uint32(len(indexes))
 	}
 	return byExtent
 }
@@ -107,7 +109,8 @@ func (l *Log) copyEntries(r *request, byExtent [][]uint64) error {
 			if err := l.read(indexes[i], &e); err != nil {
 				return err
 			}
-			r.entries, bytes = append(r.entries, e), bytes+len(e.Key)+len(e.Value)
+			r.entries = append(r.entries, e)
+			bytes = bytes + len(e.Key) + len(e.Value)
 		}
 		if err := r.encode(from, l.flags()|flagMoved, codec.Codec(l.s.compression), l.s.compression == Zstd); err != nil {
 			return err

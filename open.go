@@ -19,14 +19,16 @@ const generationStep = 1 << 32
 // recover returns a store for the directory, without its background work. For
 // writing, the caller holds the lock.
 func (d directory) recover() (s *Store, err error) {
-	span, start := d.startSpan(EventRecovery), time.Now()
+	span := d.startSpan(EventRecovery)
+	start := time.Now()
 	var l *loader
 	defer func() {
 		event := Event{Err: err}
 		if l != nil {
 			event.Bytes = l.replayed
 		}
-		if span.end(event); errors.Is(err, ErrCorrupt) {
+		span.end(event)
+		if errors.Is(err, ErrCorrupt) {
 			meter.Count("recovery.refused", 1)
 		} else if err == nil {
 			meter.Sample("recovery.time", float32(time.Since(start))/float32(time.Millisecond))
@@ -42,7 +44,8 @@ func (d directory) recover() (s *Store, err error) {
 		d.logger.Warn("ignoring a damaged file whose contents are known otherwise", "file", p.File, "reason", p.Reason)
 	}
 	s = newStore(l)
-	if s.live = d.readOnly; d.readOnly {
+	s.live = d.readOnly
+	if d.readOnly {
 		return s, nil
 	}
 	if l.torn != nil {
@@ -113,7 +116,9 @@ func newStore(l *loader) *Store {
 		ahead:  readAhead{limit: windows},
 		queue:  queue{broken: make(map[*Log]error)},
 	}
-	s.space.directory, s.space.counters, s.space.open = l.directory, &s.counters, make(map[uint64]*segmentFile)
+	s.space.directory = l.directory
+	s.space.counters = &s.counters
+	s.space.open = make(map[uint64]*segmentFile)
 	s.space.fit(s.segmentSize, math.MaxInt64)
 	s.initBackground()
 	s.refresher.seen(l)

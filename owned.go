@@ -35,7 +35,8 @@ func (l ownedLog) Release() { l.owned.Store(false) }
 func (l ownedLog) Append(entries []inner.Entry, o inner.AppendOptions) error {
 	r := l.s.newRequest(reqAppend, l.Log, !o.NoSync)
 	defer r.release()
-	r.exact, r.entries = true, append(r.entries, entries...)
+	r.exact = true
+	r.entries = append(r.entries, entries...)
 	if o.CommitIndex != 0 {
 		r.control = control{op: opCommitIndex, log: l.id, number: o.CommitIndex}
 	}
@@ -94,7 +95,8 @@ func (l ownedLog) FrameIDs(index uint64) ([]uint64, error) {
 			return nil, err
 		}
 		var ids []uint64
-		start, err := r.at, r.load()
+		start := r.at
+		err := r.load()
 		if err == nil {
 			err = r.eachFrame(func() error {
 				ids = append(ids, uint64(r.at.id(r.header.size())))

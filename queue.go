@@ -147,7 +147,8 @@ func (q *queue) gather() {
 		if n > 0 && (alone || r.log != nil && r.log.round == q.round && (r.kind != reqAppend || !r.log.onlyAppends)) {
 			break
 		}
-		n, bytes = n+1, bytes+r.bytes
+		n++
+		bytes += r.bytes
 		if alone {
 			break
 		}
@@ -189,13 +190,15 @@ func (s *Store) finish(own *request) *request {
 			q.finishAsync(r)
 			continue
 		}
-		if q.crowd++; r != own {
+		q.crowd++
+		if r != own {
 			r.wake <- false
 		}
 	}
 	clear(q.group)
 	s.unpark(nil)
-	if q.leading = len(q.waiting) > 0; !q.leading {
+	q.leading = len(q.waiting) > 0
+	if !q.leading {
 		return nil
 	}
 	return q.waiting[0]
@@ -208,7 +211,8 @@ func (q *queue) failFollowers(failed *request) {
 		if r.kind != reqAppend || r.log != failed.log {
 			return false
 		}
-		r.err, q.group = failed.err, append(q.group, r)
+		r.err = failed.err
+		q.group = append(q.group, r)
 		return true
 	})
 }

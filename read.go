@@ -126,7 +126,8 @@ func (r *reader) load() error {
 		return r.damaged("record checksum mismatch")
 	}
 	h := &r.header
-	if h.decode(r.mode, r.rec); h.kind != kindEntry || h.log != r.log || h.index != r.index-uint64(r.member) {
+	h.decode(r.mode, r.rec)
+	if h.kind != kindEntry || h.log != r.log || h.index != r.index-uint64(r.member) {
 		return r.damaged("record belongs to another entry")
 	}
 	return h.supported()
@@ -248,7 +249,9 @@ func (r *reader) entry(e *inner.Entry) error {
 	if h.term != r.term || r.member >= h.entries() {
 		return r.damaged("record does not match the index")
 	}
-	flags, entries, at := h.flags, h.entries(), r.at
+	flags := h.flags
+	entries := h.entries()
+	at := r.at
 	e.Index, e.Term, e.Type, e.Frames = r.index, h.term, h.typ, r.mode == modeLibsql
 	e.ID = uint64(at.id(h.size()).member(r.member))
 

@@ -65,12 +65,14 @@ func (t *readFiles) acquire(seq uint64) (*readFile, error) {
 		t.open[seq] = f
 	}
 	t.clock++
-	f.refs, f.used = f.refs+1, t.clock
+	f.refs++
+	f.used = t.clock
 	return f, nil
 }
 
 func (f *readFile) release() {
-	if f.refs--; f.refs == 0 {
+	f.refs--
+	if f.refs == 0 {
 		_ = f.Close()
 	}
 }

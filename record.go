@@ -209,15 +209,22 @@ func storedSize(mode walMode, b []byte) int {
 // decode reads a header. It trusts nothing and checks nothing.
 func (h *recordHeader) decode(mode walMode, b []byte) {
 	owner := b[mode.headerSize()-ownerSize:]
-	h.mode, h.log, h.typ = mode, le.Uint32(owner), owner[4]
-	h.kind, h.flags = recordKind(owner[5]), recordFlags(le.Uint16(owner[6:]))
+	h.mode = mode
+	h.log = le.Uint32(owner)
+	h.typ = owner[4]
+	h.kind = recordKind(owner[5])
+	h.flags = recordFlags(le.Uint16(owner[6:]))
 	if mode != modeLibsql {
-		h.term, h.index, h.length = le.Uint64(b), le.Uint64(b[8:]), le.Uint32(b[16:])
+		h.term = le.Uint64(b)
+		h.index = le.Uint64(b[8:])
+		h.length = le.Uint32(b[16:])
 		h.frame = frameFields{}
 		return
 	}
 	stored := le.Uint32(b[12:])
-	h.term, h.index, h.length = le.Uint64(b[40:]), le.Uint64(b[48:]), stored&^zstdBit
+	h.term = le.Uint64(b[40:])
+	h.index = le.Uint64(b[48:])
+	h.length = stored &^ zstdBit
 	h.frame = frameFields{
 		pageNo: le.Uint32(b), dbSize: le.Uint32(b[4:]),
 		salt:       [2]uint32{le.Uint32(b[16:]), le.Uint32(b[20:])},

@@ -13,7 +13,10 @@ type refresher struct {
 	at   time.Time
 }
 
-func (r *refresher) seen(l *loader) { r.mark, r.at = l.mark, time.Now() }
+func (r *refresher) seen(l *loader) {
+	r.mark = l.mark
+	r.at = time.Now()
+}
 
 // Refresh brings a [ReadOnly] store up to date with the writing process. Such a
 // store otherwise shows the logs as they were, except that [Log.Follow] and a
@@ -104,7 +107,8 @@ func (s *Store) forgetDead() {
 		s.mu.Unlock()
 		return
 	}
-	live, active := cat.usage(), cat.active()
+	live := cat.usage()
+	active := cat.active()
 	gone := func(seq uint64) bool {
 		_, needed := live[seq]
 		return !needed && seq != active.seq

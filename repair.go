@@ -142,7 +142,8 @@ func (d directory) planRepair(progress func(done, total int64)) (*repairPlan, *i
 	if report.Cuts, err = plan.cut(); err != nil {
 		return nil, report, err
 	}
-	report.StateKnown, report.Logs = l.stateKnown, l.cat.summaries()
+	report.StateKnown = l.stateKnown
+	report.Logs = l.cat.summaries()
 	return plan, report, nil
 }
 
@@ -219,7 +220,8 @@ func (p *repairPlan) carryOut(report *inner.Report) error {
 	last := slices.Max(append(slices.Clone(p.files.segments), cat.active().seq, p.mark.segment))
 	page := cat.active().endPage() + (last-cat.active().seq+1)*(maxSegmentSize/pageSize)*2
 	cat.segments = append(cat.segments, newSegment(last+1, page))
-	cat.sequence, cat.generation = max(cat.sequence, p.mark.sequence)+1, max(cat.generation, p.mark.generation)
+	cat.sequence = max(cat.sequence, p.mark.sequence) + 1
+	cat.generation = max(cat.generation, p.mark.generation)
 	cat.gaps, cat.pending, cat.checksum = nil, nil, 0
 	live := cat.usage()
 	cat.segments = slices.DeleteFunc(cat.segments, func(seg *segment) bool {
@@ -278,7 +280,8 @@ func (p *repairPlan) quarantine(report *inner.Report) error {
 		}
 	}
 	in := func(name string) string { return filepath.Join(report.Quarantine, name) }
-	copies, moves := append([]string{currentName}, markNames[:]...), []string(nil)
+	copies := append([]string{currentName}, markNames[:]...)
+	moves := []string(nil)
 	for _, n := range p.files.manifests {
 		copies = append(copies, manifestName(n))
 	}

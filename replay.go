@@ -42,7 +42,8 @@ func (l *loader) replay() error {
 		case err != nil:
 			return err
 		case !durable && !unreadable:
-			if seg := cat.active(); bad.ours {
+			seg := cat.active()
+			if bad.ours {
 				l.torn = l.corrupt(segmentName(seq), seg.offsetIn(seq), bad.reason)
 			}
 			l.finishReplay()
@@ -98,7 +99,8 @@ func (l *loader) knownDurable(markOnly bool) (bool, error) {
 
 // later visits the chunks that lie beyond the break in the chain.
 func (l *loader) later(deep bool, visit func(c *chunk, seq uint64, offset int64) bool) error {
-	seg, more := l.cat.active(), true
+	seg := l.cat.active()
+	more := true
 	search := func(seq uint64, from, to int64, minBase, maxBase uint64) error {
 		return l.sc.search(seq, from, to, minBase, maxBase, func(c *chunk, offset int64) bool {
 			if c.sequence > l.cat.sequence && c.generation >= l.cat.generation {
@@ -136,7 +138,9 @@ func (l *loader) skipDamage(bad *badChunk) (bool, error) {
 	}
 	skipped := uint64(severalChunks)
 	err = l.later(true, func(c *chunk, seq uint64, offset int64) bool {
-		found.seq, found.base, found.offset = seq, baseOf(c, offset), offset
+		found.seq = seq
+		found.base = baseOf(c, offset)
+		found.offset = offset
 		if c.sequence == cat.sequence+2 {
 			skipped = 1
 		}
@@ -149,7 +153,8 @@ func (l *loader) skipDamage(bad *badChunk) (bool, error) {
 	// The lost chunk began the next segment if the log is known to have got
 	// there, and nothing suggests that this one went on.
 	wentOn := bad.ours || seg.pages == 0 || found.seq == seg.seq || found.seq == seg.seq+1 && found.base > seg.endPage()
-	if seq = seg.seq; !wentOn && max(found.seq, l.mark.segment) > seg.seq && bad != errMissingFile {
+	seq = seg.seq
+	if !wentOn && max(found.seq, l.mark.segment) > seg.seq && bad != errMissingFile {
 		seq++
 		_, err := l.sc.follow(cat, seq, 0)
 		if b, ok := asBadChunk(err); ok {
@@ -183,7 +188,9 @@ func (l *loader) applyDamaged(seq, base uint64, c *chunk) {
 		}
 		damage := l.corrupt(segmentName(seq), int64(r.at-addressOf(base, 0))*slotSize, "record checksum mismatch")
 		if log := l.cat.logs[r.log]; log != nil && r.kind == kindEntry {
-			damage.Log, damage.First, damage.Last = log.name, r.index, r.index+uint64(max(r.entries(), 1)-1)
+			damage.Log = log.name
+			damage.First = r.index
+			damage.Last = r.index + uint64(max(r.entries(), 1)-1)
 		}
 		l.hurt[seq], l.damage = true, append(l.damage, damage)
 	}
@@ -216,7 +223,8 @@ func (l *loader) finishReplay() {
 	named := cat.likelyVictim()
 	for _, damage := range l.damage {
 		if damage.Log == "" && damage.Last == math.MaxUint64 {
-			if damage.Last = 0; named != nil {
+			damage.Last = 0
+			if named != nil {
 				damage.Log = named.name
 				damage.First, damage.Last, _ = cat.lostRange(named)
 			}

@@ -53,7 +53,8 @@ func (l *loader) likelyStore() (uint64, error) {
 	}
 	for _, seq := range l.files.segments {
 		c, err := l.sc.head(seq, 0)
-		if _, bad := asBadChunk(err); err == nil {
+		_, bad := asBadChunk(err)
+		if err == nil {
 			votes[c.store]++
 		} else if !bad {
 			return 0, err
@@ -89,7 +90,8 @@ func (l *loader) newestCopy(store uint64) (newest *catalog, err error) {
 					body = nil
 					continue
 				}
-				if body = append(body, r.payload...); !r.flags.ends() {
+				body = append(body, r.payload...)
+				if !r.flags.ends() {
 					continue
 				}
 				// A reused file still holds the checkpoints of its old name.

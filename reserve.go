@@ -125,7 +125,8 @@ func (j *janitor) reclaim() error {
 // and how much of that must stay for the checkpoint.
 func (j *janitor) affordableVictim() (v victim, keep int64, ok bool) {
 	j.s.mu.RLock()
-	keep, overhead := j.checkpointRoom(), 2*j.checkpointSize()+2*pageSize
+	keep = j.checkpointRoom()
+	overhead := 2*j.checkpointSize() + 2*pageSize
 	j.s.mu.RUnlock()
 	list, _ := j.victims(tight)
 	for _, v := range list {
@@ -145,7 +146,8 @@ func (j *janitor) deadAfterCheckpoint() (waiting, active bool) {
 	live := s.cat.usage()
 	for _, seg := range s.cat.segments {
 		if _, needed := live[seg.seq]; !needed && seg.seq >= j.start && seg.created != 0 {
-			waiting, active = true, seg == s.cat.active()
+			waiting = true
+			active = seg == s.cat.active()
 		}
 	}
 	return waiting, active

@@ -30,7 +30,8 @@ type lull struct {
 // observe returns how long ago the count last grew by more than a tolerance.
 func (l *lull) observe(count, tolerance uint64) time.Duration {
 	if l.since.IsZero() || count-l.count > tolerance {
-		l.count, l.since = count, time.Now()
+		l.count = count
+		l.since = time.Now()
 	}
 	return time.Since(l.since)
 }
@@ -74,7 +75,8 @@ func (s *Store) fitToVolume() (tight bool) {
 	if !ok {
 		return false
 	}
-	room, limit := free+s.diskBytes(), s.segmentSize
+	room := free + s.diskBytes()
+	limit := s.segmentSize
 	s.mu.RLock()
 	// Smaller segments would shorten a retention that counts them.
 	fixed := s.segmentSizeSet || s.cat.countingSegments > 0
@@ -126,7 +128,8 @@ func (s *Store) shrink() error {
 	if err != nil {
 		return err
 	}
-	w.fileSize, w.file.syncedSize = min(w.fileSize, size), 0
+	w.fileSize = min(w.fileSize, size)
+	w.file.syncedSize = 0
 	return w.file.cut(size)
 }
 

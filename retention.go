@@ -53,7 +53,8 @@ func (l *logState) expired(now time.Time) (last uint64, ok bool, next time.Durat
 			cut = i
 		}
 		bytes, n := x[:i+1].lastPart()
-		newer, i = newer+bytes, i-n
+		newer += bytes
+		i -= n
 	}
 	// Age goes from the front, so that a clock that was set back cannot take
 	// young entries along. A time in the future says nothing, but such an entry
@@ -84,7 +85,8 @@ func (x extents) lastPart() (bytes uint64, n int) {
 		if e.part != p || e.to > rank {
 			break
 		}
-		if live += uint64(e.count()) * slotSize; e.to < rank {
+		live += uint64(e.count()) * slotSize
+		if e.to < rank {
 			deleted += p.span(e.to, rank)
 		}
 		rank = e.from

@@ -28,7 +28,8 @@ func TestRetentionAndRollingByAge(t *testing.T) {
 			}
 			wantValues(t, l, first, 10, 10_000)
 			expect.Equal(t, s.Stats().Segments, int(12-first))
-			if time.Sleep(time.Hour); r.Age > 0 {
+			time.Sleep(time.Hour)
+			if r.Age > 0 {
 				expect.Equal(t, expect.Must(l.Info()).Entries, 0)
 			}
 			expect.Equal(t, expect.Must(l.Append(Entry{})).Index, 11)
@@ -89,7 +90,8 @@ func TestOldStateAndDeletedEntriesDoNotPinTheDisk(t *testing.T) {
 			for i := range 30 {
 				fill(expect.Must(s.OpenLog(fmt.Sprint(i))))
 			}
-			if settle(); s.Stats().Segments > 8 {
+			settle()
+			if s.Stats().Segments > 8 {
 				t.Errorf("%s: 30 small entries keep %d segments", name, s.Stats().Segments)
 			}
 		})

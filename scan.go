@@ -262,7 +262,8 @@ func (sc *scanner) segment(seg *segment, visit func(c *chunk, gaps int)) ([]*Cor
 
 // index builds a segment's parts from the chunks that can be read.
 func (sc *scanner) index(seg *segment) (map[uint32]foundPart, []*CorruptError, error) {
-	fresh, found := newSegment(seg.seq, seg.base), make(map[uint32]foundPart)
+	fresh := newSegment(seg.seq, seg.base)
+	found := make(map[uint32]foundPart)
 	passed, end := 0, seg.base
 	resume := func() {
 		for log, p := range found {
@@ -274,7 +275,8 @@ func (sc *scanner) index(seg *segment) (map[uint32]foundPart, []*CorruptError, e
 		if gaps > passed {
 			resume()
 		}
-		passed, end = gaps, c.endPage()
+		passed = gaps
+		end = c.endPage()
 		for i := range c.records {
 			r := &c.records[i]
 			if r.entries() == 0 {

@@ -85,7 +85,8 @@ func (f *segmentFile) cut(size int64) error {
 	for f.busy {
 		f.idle.Wait()
 	}
-	f.size, f.filled = size, min(f.filled, size)
+	f.size = size
+	f.filled = min(f.filled, size)
 	return f.exclusive(size, func() error { return f.Truncate(size) })
 }
 
@@ -291,7 +292,8 @@ func (sp *space) prepare() (bool, error) {
 	if sp.written.Load() == 0 {
 		return false, nil
 	}
-	limit, lead := sp.segmentLimit(), min(used, sp.reach())
+	limit := sp.segmentLimit()
+	lead := min(used, sp.reach())
 	ahead := min(lead, 2*sp.fillStep())
 	if did, err := sp.extend(active, min(used+lead, limit), used+ahead); did || err != nil {
 		return did, err

@@ -53,7 +53,8 @@ type counters struct {
 }
 
 func (c *counters) recovered(l *loader) {
-	if c.replayed, c.rebuilt = l.replayed, len(l.survived); l.torn != nil {
+	c.replayed, c.rebuilt = l.replayed, len(l.survived)
+	if l.torn != nil {
 		c.torn = 1
 	}
 }

@@ -121,7 +121,8 @@ func TestStoreIsPrivateSmallAndLeavesOtherFilesAlone(t *testing.T) {
 	var size int64
 	expect.OK(filepath.WalkDir(dir, func(path string, d fs.DirEntry, _ error) error {
 		info := expect.Must(d.Info())
-		if size += info.Size(); info.Mode().Perm()&0o077 != 0 && runtime.GOOS != "windows" {
+		size += info.Size()
+		if info.Mode().Perm()&0o077 != 0 && runtime.GOOS != "windows" {
 			t.Errorf("%s has mode %v", path, info.Mode())
 		}
 		return nil
@@ -149,7 +150,8 @@ func TestNewerFormatIsRefused(t *testing.T) {
 	le.PutUint32(data[12:], wire.Sum(wire.Sum(0, data[:12]), data[16:end]))
 	disk.Replace(path, data)
 	_, err := Open("/s", WithFS(disk))
-	if expect.Is(t, err, ErrUnsupported); !strings.Contains(err.Error(), "version 2") {
+	expect.Is(t, err, ErrUnsupported)
+	if !strings.Contains(err.Error(), "version 2") {
 		t.Error(err)
 	}
 }

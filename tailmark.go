@@ -174,7 +174,8 @@ func (m *marker) write(mark tailMark, copies int) error {
 			m.written.claims = claims{}
 			return fmt.Errorf("write tail mark: %w", err)
 		}
-		m.next, m.written = 1-m.next, mark
+		m.next = 1 - m.next
+		m.written = mark
 	}
 	m.reach.Store(&mark.claims)
 	return nil
@@ -196,7 +197,8 @@ func (m *marker) reserve(logs int) error {
 		if err != nil {
 			return err
 		}
-		if size = (size + pageSize - 1) &^ (pageSize - 1); size < want {
+		size = (size + pageSize - 1) &^ (pageSize - 1)
+		if size < want {
 			if err := files.Zero(f, size, want); err != nil {
 				return err
 			}

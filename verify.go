@@ -100,7 +100,8 @@ func (l *loader) verifySegments(progress func(done, total int64), only map[uint6
 				damage = append(damage, l.corrupt(indexName(seg.seq), 0, "index does not match its segment"))
 			}
 		}
-		if l.survey.segments++; len(damage) > 0 {
+		l.survey.segments++
+		if len(damage) > 0 {
 			found[seg.seq] = damage
 		}
 	}
@@ -128,7 +129,8 @@ func (f *frameChain) add(r *record, whole bool) {
 	case f.known:
 		f.page = slices.Grow(f.page[:0], frames.MaxPageSize)[:min(r.frame.payloadLen, frames.MaxPageSize)]
 		err := r.frame.expand(f.page, r.payload)
-		if f.sum = f.sum.Frame(r.frame.pageNo, r.frame.dbSize, f.page); (err != nil || f.sum != r.frame.checksum) && f.broken == 0 {
+		f.sum = f.sum.Frame(r.frame.pageNo, r.frame.dbSize, f.page)
+		if (err != nil || f.sum != r.frame.checksum) && f.broken == 0 {
 			f.broken = r.at
 		}
 	}
@@ -154,7 +156,8 @@ func (l *loader) nameDamage(found map[uint64][]*CorruptError) error {
 				case damage == nil || damage.File != l.segmentPath(seg.seq):
 					open = nil
 				case open == nil && len(ranges) < maxRanges:
-					open, ranges = damage, append(ranges, damage)
+					open = damage
+					ranges = append(ranges, damage)
 				default:
 					open = ranges[len(ranges)-1]
 					open.Last = index
@@ -187,7 +190,8 @@ func (s *Store) probeEntries(state *logState, chosen func(*extent) bool, visit f
 		}
 		if e.part == nil {
 			lost := s.corrupt(segmentName(e.seg.seq), 0, "entries cannot be found")
-			if lost.Log, lost.First, lost.Last = l.name, e.first, e.last; !visit(e.first, lost) {
+			lost.Log, lost.First, lost.Last = l.name, e.first, e.last
+			if !visit(e.first, lost) {
 				return nil
 			}
 			continue

@@ -79,7 +79,8 @@ func (w *walker) add(seg *segment, c *chunk) {
 		Sequence: c.sequence, Generation: c.generation, WALSequence: c.super.walSequence,
 		Records: make([]inner.Record, len(c.records)),
 	}
-	if db := c.super.db; c.mode == modeLibsql {
+	db := c.super.db
+	if c.mode == modeLibsql {
 		out.Mode, out.Database = "libsql", &inner.DatabaseState{
 			PageCount: db.pageCount, ChangeCounter: db.changeCounter, SchemaCookie: db.schemaCookie, MaxFrame: db.maxFrame, Salt: db.salt,
 		}
@@ -145,7 +146,8 @@ func (w *walker) describe(r *record) inner.Record {
 			out.Preview = append([]byte{}, e.Value[:min(len(e.Value), previewSize)]...)
 		}
 	}
-	if out.Status = w.status; r.damaged {
+	out.Status = w.status
+	if r.damaged {
 		out.Status, out.Preview = "damaged", nil
 	}
 	return out

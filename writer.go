@@ -66,7 +66,9 @@ type writer struct {
 // begin starts a commit of about that many bytes.
 func (w *writer) begin(now time.Time, bytes int) {
 	clear(w.records)
-	w.home, w.flushed, w.now = w.position, w.page, now.UnixNano()
+	w.home = w.position
+	w.flushed = w.page
+	w.now = now.UnixNano()
 	w.chunks, w.records = w.chunks[:0], w.records[:0]
 	w.err, w.touched, w.syncFailed, w.stay = nil, 0, false, false
 	w.truncations = w.s.cat.truncations
@@ -87,18 +89,21 @@ func (w *writer) bufRoom() int {
 func (w *writer) newBlock(pages int) {
 	w.flush(false)
 	w.s.mu.Lock()
-	w.buf, w.bufBase = w.s.recent.take(w.page, max(w.expected, pages*pageSize)), w.page
+	w.buf = w.s.recent.take(w.page, max(w.expected, pages*pageSize))
+	w.bufBase = w.page
 	w.s.mu.Unlock()
 }
 
 // put places one logical record, in fragments if need be, and returns its id.
 // With more set, the batch goes on after it.
 func (w *writer) put(h *recordHeader, p *payload, db *databaseState, more bool) (id RecordID) {
-	flags, left := h.flags, p.size()
+	flags := h.flags
+	left := p.size()
 	for first := true; w.err == nil && (first || left > 0); first = false {
 		h.length = uint32(min(left, maxFragment))
 		left -= int(h.length)
-		if h.flags = flags; !first || left > 0 {
+		h.flags = flags
+		if !first || left > 0 {
 			h.flags |= fragment(first, left == 0)
 		}
 		if more || left > 0 {
@@ -106,7 +111,8 @@ func (w *writer) put(h *recordHeader, p *payload, db *databaseState, more bool) 
 		}
 		// A super-frame describes one entry of one database.
 		if !w.building || !w.builder.fits(h) || h.mode == modeLibsql && h.flags.begins() {
-			if w.startChunk(h.mode, pagesToHold(h, w.builder.ownPage), db); w.err != nil {
+			w.startChunk(h.mode, pagesToHold(h, w.builder.ownPage), db)
+			if w.err != nil {
 				break
 			}
 		}
@@ -163,23 +169,29 @@ func (w *writer) endChunk() {
 	b := &w.builder
 	b.finish()
 	w.chunks = append(w.chunks, builtChunk{b.chunk, w.file.seq, w.base, len(w.records) - b.count})
-	w.page, w.sequence, w.checksum, w.building = b.endPage(), b.sequence, b.checksum, false
+	w.page = b.endPage()
+	w.sequence = b.sequence
+	w.checksum = b.checksum
+	w.building = false
 }
 
 // rotate moves on to the next segment, unless this one is empty. The old one is
 // synced first, so that only one file ever has unsynced chunks.
 func (w *writer) rotate() {
-	if w.endChunk(); w.page == w.base {
+	w.endChunk()
+	if w.page == w.base {
 		return
 	}
 	w.flush(true)
-	if w.sync(); w.err != nil {
+	w.sync()
+	if w.err != nil {
 		return
 	}
 	span := w.s.startSpan(EventRotation)
 	next, err := w.s.space.enter(w.file.seq+1, 0)
 	span.end(Event{Segment: w.file.seq + 1, Err: err})
-	if w.err = err; err != nil {
+	w.err = err
+	if err != nil {
 		return
 	}
 	if w.file != w.home.file {
@@ -228,7 +240,8 @@ func (w *writer) sync() {
 	}
 	start := clock()
 	if err := w.file.Sync(w.s.durability == Fsync); err != nil {
-		w.err, w.syncFailed = fmt.Errorf("sync %s: %w", segmentName(w.file.seq), err), true
+		w.err = fmt.Errorf("sync %s: %w", segmentName(w.file.seq), err)
+		w.syncFailed = true
 		return
 	}
 	w.unsynced, w.file.syncedSize = 0, w.fileSize

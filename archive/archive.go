@@ -155,7 +155,8 @@ type meterBytes struct {
 }
 
 func (m *meterBytes) Write(p []byte) (int, error) {
-	if m.done += int64(len(p)); m.report != nil {
+	m.done += int64(len(p))
+	if m.report != nil {
 		m.report(m.done, m.total)
 	}
 	return len(p), nil

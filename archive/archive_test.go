@@ -246,7 +246,8 @@ func TestMultipartUploadUnderFailures(t *testing.T) {
 		if r.Method != http.MethodPut || failed[r.URL.Path] {
 			return false
 		}
-		if failed[r.URL.Path] = true; strings.HasSuffix(r.URL.Path, currentName) {
+		failed[r.URL.Path] = true
+		if strings.HasSuffix(r.URL.Path, currentName) {
 			s3.ServeHTTP(httptest.NewRecorder(), r)
 		}
 		_, _ = io.Copy(io.Discard, r.Body)

@@ -51,7 +51,8 @@ func (c cancellable) Write(p []byte) (int, error) {
 }
 
 func (d dirBucket) put(ctx context.Context, name string, fill func(io.Writer) error) error {
-	disk, dir := directio.Default(), filepath.Dir(d.path(name))
+	disk := directio.Default()
+	dir := filepath.Dir(d.path(name))
 	if err := files.MkdirAll(disk, dir); err != nil {
 		return err
 	}

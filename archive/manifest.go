@@ -138,7 +138,8 @@ func (a *Archive) readManifest(ctx context.Context, ref reference) (*manifest, e
 	case digest(data) != ref.SHA256:
 		return nil, damaged(ref.Name, "checksum mismatch")
 	}
-	if err := json.Unmarshal(data, m); m.Format > manifestFormat {
+	err = json.Unmarshal(data, m)
+	if m.Format > manifestFormat {
 		return nil, fmt.Errorf("%w: archive format %d", walstore.ErrUnsupported, m.Format)
 	} else if err != nil {
 		return nil, damaged(ref.Name, err.Error())

@@ -118,7 +118,9 @@ func objectName(seg *inner.Segment) string {
 }
 
 func (a *Archive) upload(ctx context.Context, segments []inner.Segment, old *manifest, present map[string]object, cleaning *sweep) ([]Segment, error) {
-	known, wanted, progress := make(map[string]Segment), make(map[string]bool), &meterBytes{report: a.progress}
+	known := make(map[string]Segment)
+	wanted := make(map[string]bool)
+	progress := &meterBytes{report: a.progress}
 	for _, seg := range old.Segments {
 		if present[seg.Name].size == seg.Size {
 			known[seg.Name] = seg
@@ -134,7 +136,8 @@ func (a *Archive) upload(ctx context.Context, segments []inner.Segment, old *man
 
 	var listed []Segment
 	for i := range segments {
-		seg, name := &segments[i], objectName(&segments[i])
+		seg := &segments[i]
+		name := objectName(&segments[i])
 		if !wanted[name] {
 			listed = append(listed, known[name])
 			continue

@@ -33,7 +33,8 @@ func (a *Archive) download(ctx context.Context, segments []Segment, use func(Seg
 		} else if err != nil {
 			return err
 		}
-		sum, before := sha256.New(), progress.done
+		sum := sha256.New()
+		before := progress.done
 		if err := errors.Join(use(seg, io.TeeReader(io.LimitReader(r, seg.Size+1), io.MultiWriter(sum, progress))), r.Close()); err != nil {
 			return fmt.Errorf("%s: %w", seg.Name, err)
 		}

@@ -72,7 +72,8 @@ func (u *upload) Write(p []byte) (int, error) {
 			}
 		}
 		n := min(len(rest), partSize-len(u.part))
-		u.part, rest = append(u.part, rest[:n]...), rest[n:]
+		u.part = append(u.part, rest[:n]...)
+		rest = rest[n:]
 	}
 	return len(p), nil
 }
@@ -96,7 +97,8 @@ func (u *upload) sendPart() error {
 		return fmt.Errorf("upload part %d: %w", number, err)
 	}
 	meter.Count("archive.parts", 1)
-	u.part, u.parts = u.part[:0], append(u.parts, minio.CompletePart{PartNumber: number, ETag: sent.ETag})
+	u.part = u.part[:0]
+	u.parts = append(u.parts, minio.CompletePart{PartNumber: number, ETag: sent.ETag})
 	return nil
 }
 

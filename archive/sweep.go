@@ -50,7 +50,8 @@ func (s *sweep) before(ctx context.Context, wanted map[string]bool, present map[
 // after removes what is of no use now that m has replaced old. A push whose
 // upload is aborted here starts again, and finds the object.
 func (s *sweep) after(ctx context.Context, m, old *manifest, present map[string]object) {
-	keep, had := m.objects(), old.objects()
+	keep := m.objects()
+	had := old.objects()
 	for name, o := range present {
 		expired := had[name] || time.Since(o.modified) > orphanAge
 		if ownName.MatchString(name) && !keep[name] && expired {

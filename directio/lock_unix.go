@@ -87,12 +87,15 @@ func (d *heldDir) createLockFile() (*os.File, error) {
 	if err != nil {
 		return nil, classify(err)
 	}
-	owner, group, perm := d.heir.user, int(dir.Gid), 0o600|fs.FileMode(dir.Mode)&0o066
+	owner := d.heir.user
+	group := int(dir.Gid)
+	perm := 0o600 | fs.FileMode(dir.Mode)&0o066
 	if owner == unchanged {
 		owner = int(dir.Uid)
 	}
 	if d.heir.shared {
-		group, perm = d.heir.group, perm|0o060
+		group = d.heir.group
+		perm = perm | 0o060
 	}
 	gotGroup := f.Chown(unchanged, group) == nil
 	gotOwner := f.Chown(owner, unchanged) == nil

@@ -58,13 +58,15 @@ func call(name string, v js.Value, method string, args ...any) (result js.Value,
 			err = jsError(name, thrown.Value)
 		}
 	}()
-	if result = v.Call(method, args...); !result.InstanceOf(js.Global().Get("Promise")) {
+	result = v.Call(method, args...)
+	if !result.InstanceOf(js.Global().Get("Promise")) {
 		return result, nil
 	}
 	done := make(chan struct{})
 	settle := func(rejected bool) js.Func {
 		return js.FuncOf(func(_ js.Value, values []js.Value) any {
-			if result = values[0]; rejected {
+			result = values[0]
+			if rejected {
 				err = jsError(name, result)
 			}
 			close(done)
@@ -189,7 +191,8 @@ func (f opfsFile) ReadAt(p []byte, offset int64) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	if js.CopyBytesToGo(p[:n.Int()], buf); n.Int() < len(p) {
+	js.CopyBytesToGo(p[:n.Int()], buf)
+	if n.Int() < len(p) {
 		err = io.EOF
 	}
 	return n.Int(), err
@@ -235,7 +238,8 @@ func (f opfsFile) Size() (int64, error) {
 func (f opfsFile) Close() error {
 	browserFS.mu.Lock()
 	defer browserFS.mu.Unlock()
-	if f.refs--; f.refs == 0 && browserFS.open[f.path] == f.accessHandle {
+	f.refs--
+	if f.refs == 0 && browserFS.open[f.path] == f.accessHandle {
 		browserFS.evict(f.path)
 	}
 	return nil

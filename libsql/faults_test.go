@@ -118,7 +118,8 @@ func cutPower(t *testing.T, transfers int64, skipSyncOf string) (states int, fai
 
 func TestPowerCutsDuringCommitsAndCheckpoints(t *testing.T) {
 	states, err := cutPower(t, map[bool]int64{true: 17, false: 70}[testing.Short()], "nothing")
-	if t.Log(states, "crash states"); err != nil {
+	t.Log(states, "crash states")
+	if err != nil {
 		t.Fatal(err)
 	}
 	for _, file := range []string{"/db", ".seg"} {

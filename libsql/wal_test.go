@@ -28,7 +28,8 @@ func randomStep(rng *rand.Rand) (conn int, query string) {
 	series := fmt.Sprintf("WITH RECURSIVE n(k) AS (SELECT %d UNION ALL SELECT k+1 FROM n WHERE k < %d) ", k, k+n)
 	digest := "SELECT count(*), total(length(v) * (k % 97)), total(unicode(v)) FROM t"
 	pick := func(options ...string) string { return options[rng.IntN(len(options))] }
-	if conn = rng.IntN(8); conn >= 6 {
+	conn = rng.IntN(8)
+	if conn >= 6 {
 		return conn - 5, pick("BEGIN", "COMMIT", "COMMIT", digest, digest, fmt.Sprintf("UPDATE t SET v = 'z' WHERE k = %d; COMMIT", k))
 	}
 	return 0, pick(
@@ -192,8 +193,10 @@ func TestStreamedFramesRebuildTheDatabase(t *testing.T) {
 			break
 		}
 		replica = append(replica, make([]byte, max(0, int(f.Page)*4096-len(replica)))...)
-		if copy(replica[(f.Page-1)*4096:], f.Data); f.Commit != 0 {
-			if replica, next = replica[:f.Commit*4096], f.Position+1; next == expect.Must(connector.Position()) {
+		copy(replica[(f.Page-1)*4096:], f.Data)
+		if f.Commit != 0 {
+			replica, next = replica[:f.Commit*4096], f.Position+1
+			if next == expect.Must(connector.Position()) {
 				cancel()
 			}
 		}

@@ -152,7 +152,8 @@ func parseBoltPage(page []byte) ([]boltItem, error) {
 	if len(page) < boltPageHeader {
 		return nil, errors.New("is cut off")
 	}
-	kind, count := boltOrder.Uint16(page[8:]), uint64(boltOrder.Uint16(page[10:]))
+	kind := boltOrder.Uint16(page[8:])
+	count := uint64(boltOrder.Uint16(page[10:]))
 	if kind != boltBranch && kind != boltLeaf {
 		return nil, errors.New("is neither a branch nor a leaf")
 	}
@@ -173,7 +174,8 @@ func parseBoltPage(page []byte) ([]boltItem, error) {
 		var position, keySize, valueSize uint64
 		if kind == boltBranch {
 			position, keySize = field(0), field(1)
-			item.isBranch, item.child = true, boltOrder.Uint64(page[at+8:])
+			item.isBranch = true
+			item.child = boltOrder.Uint64(page[at+8:])
 		} else {
 			position, keySize, valueSize = field(1), field(2), field(3)
 			item.isBucket = field(0)&boltBucketFlag != 0
@@ -207,9 +209,11 @@ func (t *boltTree) hasFreelist(txid uint64) (bool, error) {
 	if err != nil {
 		return false, damaged(fmt.Errorf("its list of free pages: %w", err))
 	}
-	count, room := uint64(boltOrder.Uint16(page[10:])), uint64(len(page)-boltPageHeader)/8
+	count := uint64(boltOrder.Uint16(page[10:]))
+	room := uint64(len(page)-boltPageHeader) / 8
 	if count == longList {
-		count, room = boltOrder.Uint64(page[boltPageHeader:]), room-1
+		count = boltOrder.Uint64(page[boltPageHeader:])
+		room--
 	}
 	if boltOrder.Uint16(page[8:]) != boltFreelist || count > room {
 		return false, damaged(errors.New("its list of free pages is malformed"))

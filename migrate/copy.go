@@ -109,7 +109,8 @@ func (c *copier) eachEntry(pass int64, visit func(*raft.Log) error) error {
 		if err = errors.Join(err, c.ctx.Err()); err != nil {
 			return err
 		}
-		if span := int64((last-first)>>2 + 1); c.progress != nil && (index%1024 == 0 || index == last) {
+		span := int64((last-first)>>2 + 1)
+		if c.progress != nil && (index%1024 == 0 || index == last) {
 			c.progress(pass*span+int64((index-first)>>2+1), 2*span)
 		}
 	}
@@ -157,12 +158,15 @@ func (c *copier) copy(to target) error {
 	var batch []*raft.Log
 	size := 0
 	err := c.eachEntry(0, func(log *raft.Log) error {
-		if r.Entries++; r.Entries == 1 {
+		r.Entries++
+		if r.Entries == 1 {
 			r.First = log.Index
 		} else if log.Index != r.Last+1 {
 			r.Gaps++
 		}
-		r.Last, batch, size = log.Index, append(batch, log), size+len(log.Data)+len(log.Extensions)
+		r.Last = log.Index
+		batch = append(batch, log)
+		size = size + len(log.Data) + len(log.Extensions)
 		if size < batchBytes && len(batch) < batchEntries {
 			return nil
 		}
@@ -200,7 +204,8 @@ func (c *copier) verify(to target) error {
 	err := c.eachEntry(1, func(want *raft.Log) error {
 		var got raft.Log
 		err := to.GetLog(want.Index, &got)
-		if entries++; err != nil || got.Term != want.Term || got.Type != want.Type || !bytes.Equal(got.Data, want.Data) ||
+		entries++
+		if err != nil || got.Term != want.Term || got.Type != want.Type || !bytes.Equal(got.Data, want.Data) ||
 			!bytes.Equal(got.Extensions, want.Extensions) || !got.AppendedAt.Equal(want.AppendedAt) {
 			return errors.Join(fmt.Errorf("%w at index %d", errDiffers, want.Index), err)
 		}

@@ -37,7 +37,9 @@ func openWalstore(dir string, o *options) (*source, error) {
 		if err != nil {
 			return err
 		}
-		s.logs, s.stable, s.closers = store, store, append(s.closers, store.Close)
+		s.logs = store
+		s.stable = store
+		s.closers = append(s.closers, store.Close)
 		log, err1 := store.Store.Store().Log(o.group)
 		keys, err2 := store.Keys()
 		for _, key := range keys {

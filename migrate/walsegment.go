@@ -100,7 +100,8 @@ func (s *walScan) read(r io.Reader) error {
 		inBounds := value <= maxWALFrame && at <= math.MaxUint32
 		switch {
 		case sound && commits:
-			s.offsets, batch = append(s.offsets, batch...), batch[:0]
+			s.offsets = append(s.offsets, batch...)
+			batch = batch[:0]
 			s.good, s.indexed = s.end, hasIndex
 		case commits && value != 0:
 			// A torn last batch breaks the frames too, but no whole batch follows one.

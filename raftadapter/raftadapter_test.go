@@ -75,7 +75,8 @@ func TestEveryFieldRoundTripsAndNothingIsShared(t *testing.T) {
 	for range 3 {
 		var got raft.Log
 		for _, w := range want() {
-			if expect.OK(s.GetLog(w.Index, &got)); !reflect.DeepEqual(&got, w) {
+			expect.OK(s.GetLog(w.Index, &got))
+			if !reflect.DeepEqual(&got, w) {
 				t.Fatalf("got %+v, want %+v", got, w)
 			}
 			_ = append(got.Extensions, "overrun"...)

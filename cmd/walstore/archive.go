@@ -37,7 +37,8 @@ func archiveCommand(out *output) *cobra.Command {
 				return err
 			}
 			points, verdict, err := run(cmd.Context(), a, args)
-			if finish(); err != nil {
+			finish()
+			if err != nil {
 				return err
 			}
 			return out.points(points, verdict)

@@ -18,7 +18,8 @@ func checkCommand(out *output) *cobra.Command {
 		RunE: func(_ *cobra.Command, args []string) error {
 			update, finish := out.progress("checking", true)
 			report, err := recovery.Check(args[0], recovery.WithProgress(update))
-			if finish(); err != nil {
+			finish()
+			if err != nil {
 				return err
 			}
 			if report.Sound() {
@@ -100,7 +101,8 @@ func (o *output) reportText(r *reportJSON, verdict string) {
 	for _, d := range r.Damage {
 		log, span := "-", "-"
 		if d.Log != "" {
-			log, span = escape(d.Log), indexes(d.First, d.Last)
+			log = escape(d.Log)
+			span = indexes(d.First, d.Last)
 		}
 		o.line(fmt.Sprintf("%s\t%d\t%s\t%s\t%s", filepath.Base(d.File), d.Offset, log, span, d.Reason))
 	}

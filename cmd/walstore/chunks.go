@@ -97,7 +97,8 @@ func (d *dumper) printChunk(c chunkJSON) {
 	}
 	d.line(fmt.Sprintf("chunk %d\t\t%s\t\t\t\t\t%s", c.Sequence, c.Mode, detail))
 	for _, r := range c.Records {
-		switch detail = ""; {
+		detail = ""
+		switch {
 		case r.Commit != 0:
 			detail = fmt.Sprintf("page %d, commit at %d pages", r.Page, r.Commit)
 		case r.Page != 0:

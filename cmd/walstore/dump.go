@@ -99,14 +99,17 @@ type entryJSON struct {
 
 func (d *dumper) dumpEntries(log *walstore.Log, info walstore.LogInfo) error {
 	// Stopping at the end as it was keeps a busy writer from leading us on.
-	from, to := d.from, min(d.to, info.Last)
+	from := d.from
+	to := min(d.to, info.Last)
 	for again := true; again; {
 		entries := log.Entries(from)
-		if again = false; d.reverse {
+		again = false
+		if d.reverse {
 			entries = log.Backward(to)
 		}
 		for e, err := range entries {
-			if again = errors.Is(err, walstore.ErrDeleted); again {
+			again = errors.Is(err, walstore.ErrDeleted)
+			if again {
 				_, _ = fmt.Fprintln(d.stderr, "walstore: note:", err)
 				break
 			}
@@ -116,7 +119,8 @@ func (d *dumper) dumpEntries(log *walstore.Log, info walstore.LogInfo) error {
 			if err != nil || e.Index < from || e.Index > to || d.err != nil {
 				return err
 			}
-			if d.printEntry(info, &e); e.Index == from && d.reverse || e.Index == to && !d.reverse {
+			d.printEntry(info, &e)
+			if e.Index == from && d.reverse || e.Index == to && !d.reverse {
 				return nil
 			} else if d.reverse {
 				to = e.Index - 1
@@ -130,7 +134,9 @@ func (d *dumper) dumpEntries(log *walstore.Log, info walstore.LogInfo) error {
 
 func (d *dumper) printEntry(info walstore.LogInfo, e *walstore.Entry) {
 	doc := entryJSON{Log: info.Name, Index: e.Index, Term: e.Term, Type: e.Type, Record: e.ID.String(), Key: e.Key, Value: e.Value}
-	when, key, value := "-", "-", preview(e.Value, d.width)
+	when := "-"
+	key := "-"
+	value := preview(e.Value, d.width)
 	if !e.Time.IsZero() {
 		doc.Time = e.Time.UTC().Format(time.RFC3339Nano)
 		when = doc.Time

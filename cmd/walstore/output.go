@@ -40,7 +40,8 @@ func (o *output) line(text string) {
 		o.table = tabwriter.NewWriter(o.writer(), 0, 0, 2, ' ', 0)
 	}
 	_, err := io.WriteString(o.table, text+"\n")
-	if o.rows++; o.rows%stretch == 0 {
+	o.rows++
+	if o.rows%stretch == 0 {
 		err = errors.Join(err, o.table.Flush())
 	}
 	if o.err == nil {
@@ -75,7 +76,8 @@ func printItem[T any](o *output, v T) {
 	if err == nil {
 		_, err = fmt.Fprintf(o.writer(), "%s\n%s", map[bool]string{true: "[", false: ","}[o.items == 0], data)
 	}
-	if o.items++; o.err == nil {
+	o.items++
+	if o.err == nil {
 		o.err = err
 	}
 }

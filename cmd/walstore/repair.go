@@ -26,7 +26,8 @@ A raft node that lost entries or state must rejoin its cluster as a new member.`
 				opts = append(opts, recovery.DryRun())
 			}
 			report, err := recovery.Repair(args[0], opts...)
-			if finish(); err != nil {
+			finish()
+			if err != nil {
 				return err
 			}
 			switch {

@@ -109,7 +109,8 @@ func (c *cluster) replicate(lines [][]byte, first int) (elapsed time.Duration, e
 			for i := 0; i < len(futures) && err == nil; i++ {
 				err = futures[i].Error()
 			}
-			if elapsed += time.Since(start); err == nil {
+			elapsed += time.Since(start)
+			if err == nil {
 				break
 			}
 		}

@@ -72,7 +72,8 @@ func (c *cluster) start() (err error) {
 	for i := range c.nodes {
 		n := &c.nodes[i]
 		if n.addr == "" {
-			n.id, n.addr = raft.ServerID(fmt.Sprint("node", i+1)), "127.0.0.1:0"
+			n.id = raft.ServerID(fmt.Sprint("node", i+1))
+			n.addr = "127.0.0.1:0"
 		}
 		if n.transport, err = raft.NewTCPTransport(n.addr, nil, 3, timeout, io.Discard); err != nil {
 			return err

@@ -82,7 +82,8 @@ func run() error {
 		// A local read may lag behind for a moment.
 		var got string
 		for deadline := time.Now().Add(10 * time.Second); got != want; time.Sleep(20 * time.Millisecond) {
-			if err := node.LocalDB().QueryRow(query).Scan(&got); time.Now().After(deadline) {
+			err := node.LocalDB().QueryRow(query).Scan(&got)
+			if time.Now().After(deadline) {
 				return errors.Join(fmt.Errorf("%s has %q, not %q", id, got, want), err)
 			}
 		}

@@ -90,18 +90,21 @@ func runAndKill(path string) (acknowledged int, err error) {
 		return 0, err
 	}
 	child := exec.Command(self)
-	child.Env, child.Stderr = append(os.Environ(), "BANK_DB="+path), os.Stderr
+	child.Env = append(os.Environ(), "BANK_DB="+path)
+	child.Stderr = os.Stderr
 	out, err := child.StdoutPipe()
 	if err = errors.Join(err, child.Start()); err != nil {
 		return 0, err
 	}
 	const enough = 2345
 	for lines := bufio.NewScanner(out); lines.Scan(); {
-		if acknowledged++; acknowledged == enough {
+		acknowledged++
+		if acknowledged == enough {
 			err = child.Process.Kill()
 		}
 	}
-	if ended := child.Wait(); acknowledged < enough {
+	ended := child.Wait()
+	if acknowledged < enough {
 		return 0, fmt.Errorf("the writer stopped early: %w", ended)
 	}
 	return acknowledged, err

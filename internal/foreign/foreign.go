@@ -84,7 +84,8 @@ func isRaftBolt(fsys directio.FS, path string) bool {
 		if _, err := f.ReadAt(meta[:], metaPage*pageSize); err != nil || order.Uint32(meta[16:]) != boltMagic {
 			return false
 		}
-		if pageSize = int64(order.Uint32(meta[24:])); pageSize > maxBoltPage {
+		pageSize = int64(order.Uint32(meta[24:]))
+		if pageSize > maxBoltPage {
 			return false
 		}
 		root := make([]byte, pageSize)

@@ -135,7 +135,8 @@ func (b *Batch) Verify() (Checksum, error) {
 	sum := b.Before
 	for i := range b.Count {
 		f := b.Frame(i)
-		if sum = sum.Frame(f.PageNo, f.Commit, f.Page); sum != f.Checksum {
+		sum = sum.Frame(f.PageNo, f.Commit, f.Page)
+		if sum != f.Checksum {
 			return sum, fmt.Errorf("frame checksum mismatch at page %d", f.PageNo)
 		}
 	}

@@ -45,7 +45,8 @@ func renewed() sink {
 	defer renewal.Unlock()
 	s := global()
 	if s != renewal.sink || time.Since(renewal.at) >= renewalGap {
-		renewal.sink, renewal.at = s, time.Now()
+		renewal.sink = s
+		renewal.at = time.Now()
 		for _, name := range counters {
 			s.IncrCounter(key(name), 0)
 		}

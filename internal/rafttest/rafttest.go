@@ -11,7 +11,9 @@ import (
 // Config returns a quiet configuration with quick elections.
 func Config(id string, timeout time.Duration) *raft.Config {
 	c := raft.DefaultConfig()
-	c.LocalID, c.LogOutput, c.CommitTimeout = raft.ServerID(id), io.Discard, 10*time.Millisecond
+	c.LocalID = raft.ServerID(id)
+	c.LogOutput = io.Discard
+	c.CommitTimeout = 10 * time.Millisecond
 	c.HeartbeatTimeout, c.ElectionTimeout, c.LeaderLeaseTimeout = timeout, timeout, timeout
 	return c
 }

@@ -46,7 +46,8 @@ func Bind(t testing.TB, dir string) string {
 // shallow clone, it skips the test.
 func BuildWithRelease(t testing.TB, source []byte) string {
 	t.Helper()
-	git, work := Tool(t, "git"), t.TempDir()
+	git := Tool(t, "git")
+	work := t.TempDir()
 	top, err := exec.Command(git, "rev-parse", "--show-toplevel").Output()
 	var archive []byte
 	if err == nil {
@@ -56,7 +57,8 @@ func BuildWithRelease(t testing.TB, source []byte) string {
 		t.Skipf("needs the release's commit %s: %v", releaseCommit, err)
 	}
 	run := func(cmd *exec.Cmd) {
-		cmd.Dir, cmd.Env = work, append(os.Environ(), "GOWORK=off")
+		cmd.Dir = work
+		cmd.Env = append(os.Environ(), "GOWORK=off")
 		if out, err := cmd.CombinedOutput(); err != nil {
 			t.Fatalf("%v: %v\n%s", cmd, err, out)
 		}

@@ -109,7 +109,8 @@ func Role() []string {
 // Child prepares to run this test binary again, with a role for its TestMain.
 func Child(role ...string) *exec.Cmd {
 	cmd := exec.Command(expect.Must(os.Executable()))
-	cmd.Env, cmd.Stderr = append(os.Environ(), "WALSTORE_CHILD="+strings.Join(role, "\n")), os.Stderr
+	cmd.Env = append(os.Environ(), "WALSTORE_CHILD="+strings.Join(role, "\n"))
+	cmd.Stderr = os.Stderr
 	expect.Must(cmd.StdinPipe())
 	return cmd
 }

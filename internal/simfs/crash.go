@@ -87,13 +87,15 @@ func (s *FS) Kill() *FS {
 func (s *FS) PowerCut(rng *rand.Rand) *FS {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	names, keepNames := maps.Clone(s.durable), []float64{0, 0.5, 0.5, 1}[rng.IntN(4)]
+	names := maps.Clone(s.durable)
+	keepNames := []float64{0, 0.5, 0.5, 1}[rng.IntN(4)]
 	for _, l := range s.pending {
 		if rng.Float64() < keepNames {
 			l.apply(names)
 		}
 	}
-	out, c := New(), randomCut(rng)
+	out := New()
+	c := randomCut(rng)
 	out.Buffered = s.Buffered
 	for _, path := range slices.Sorted(maps.Keys(names)) {
 		n := names[path]

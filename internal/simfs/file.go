@@ -68,7 +68,8 @@ func (c *content) read(dst []byte, off int64) int {
 		} else {
 			clear(rest[:n])
 		}
-		rest, off = rest[n:], off+int64(n)
+		rest = rest[n:]
+		off += int64(n)
 	}
 	return len(dst)
 }
@@ -95,7 +96,8 @@ func (n *inode) write(data []byte, off int64) {
 		copied := copy(p[off%pageSize:], data)
 		n.writes = append(n.writes, pageWrite{index, p})
 		n.bad, n.cachedOnly = n.bad.without(index), n.cachedOnly.without(index)
-		data, off = data[copied:], off+int64(copied)
+		data = data[copied:]
+		off += int64(copied)
 	}
 }
 
@@ -235,10 +237,12 @@ func (f *file) Sync(bool) error {
 	}
 	// The data is gone for good, so the next sync will succeed without it. The
 	// size is metadata, which a file system does not drop and carry on.
-	rng, size := f.fs.chance(), n.size
+	rng := f.fs.chance()
+	size := n.size
 	n.content = n.afterCut(rng, randomCut(rng), size)
 	onDisk := n.disk.size
-	n.disk, n.writes = n.clone(), nil
+	n.disk = n.clone()
+	n.writes = nil
 	if size > onDisk {
 		n.disk.resize(onDisk)
 		for i := len(n.disk.pages); i < len(n.pages); i++ {

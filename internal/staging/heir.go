@@ -25,7 +25,8 @@ func heirOf(source, target string) (heir, error) {
 	self := os.Geteuid()
 	if info, err := os.Stat(target); err == nil {
 		if existing, ok := ownerOf(info); ok {
-			h.owner, h.mode = existing, info.Mode()&(fs.ModePerm|fs.ModeSetgid)|0o700
+			h.owner = existing
+			h.mode = info.Mode()&(fs.ModePerm|fs.ModeSetgid) | 0o700
 		}
 	}
 	if self != root {

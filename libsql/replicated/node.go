@@ -95,7 +95,8 @@ func Open(dir string, config *raft.Config, snapshots raft.SnapshotStore, transpo
 	case n.maxTransaction < 64<<10:
 		return nil, fmt.Errorf("%w: transaction limit %d is below 64 KiB", walstore.ErrInvalid, n.maxTransaction)
 	}
-	if n.logger = config.Logger; n.logger == nil {
+	n.logger = config.Logger
+	if n.logger == nil {
 		n.logger = hclog.New(&hclog.LoggerOptions{Name: "replicated", Output: config.LogOutput})
 	}
 	if err := n.start(dir, config, snapshots, transport); err != nil {

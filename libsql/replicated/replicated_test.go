@@ -65,7 +65,8 @@ func (c *cluster) stop(id string) {
 func (c *cluster) leader(not string) (leader string) {
 	expect.OK(rafttest.Eventually(func() (err error) {
 		for id, n := range c.nodes {
-			if leader = id; id != not {
+			leader = id
+			if id != not {
 				if _, err = try(n.DB(), "SELECT count(*) FROM sqlite_schema"); err == nil {
 					break
 				}

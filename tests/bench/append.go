@@ -33,9 +33,11 @@ func appendSuite(c config) error {
 			}
 			ours := results[0]
 			for i, r := range results {
-				name, ratio := "floor", fmt.Sprintf("%.2fx its time", r.over(ours))
+				name := "floor"
+				ratio := fmt.Sprintf("%.2fx its time", r.over(ours))
 				if i < len(libraries) {
-					name, ratio = libraries[i].name, fmt.Sprintf("%.2fx as fast", ours.over(r))
+					name = libraries[i].name
+					ratio = fmt.Sprintf("%.2fx as fast", ours.over(r))
 				}
 				if i == 0 {
 					ratio = ""
@@ -120,7 +122,8 @@ func (f *floor) write(bytes int) error {
 		f.offset = 0
 	}
 	offset := f.offset
-	if f.offset += int64(len(data)); len(data) <= 128<<10 {
+	f.offset += int64(len(data))
+	if len(data) <= 128<<10 {
 		_, err := f.synced.WriteAt(data, offset)
 		return err
 	}

@@ -25,7 +25,9 @@ func together(d time.Duration, ops []func() error) (turn, error) {
 	wg.Wait()
 	var all turn
 	for _, t := range turns {
-		all.ops, all.elapsed, all.latencies = all.ops+t.ops, max(all.elapsed, t.elapsed), append(all.latencies, t.latencies...)
+		all.ops += t.ops
+		all.elapsed = max(all.elapsed, t.elapsed)
+		all.latencies = append(all.latencies, t.latencies...)
 	}
 	return all, errors.Join(errs...)
 }
@@ -84,7 +86,8 @@ func (s *subject) busyTurn(d time.Duration) (turn, error) {
 		// The follower takes 64 entries for each round trip.
 		for next := uint64(0); !done.Load() && readErr == nil; time.Sleep(500 * time.Microsecond) {
 			for range 64 {
-				if readErr = s.GetLog(next, new(raft.Log)); readErr != nil {
+				readErr = s.GetLog(next, new(raft.Log))
+				if readErr != nil {
 					// It has reached the end, or compaction has overtaken it.
 					next, readErr = s.FirstIndex()
 					break
@@ -117,7 +120,8 @@ func groupsSuite(c config) error {
 			return err
 		}
 		defer peer.Close()
-		ours, theirs = append(ours, newSubject(group, 1, 256).append), append(theirs, peer.append)
+		ours = append(ours, newSubject(group, 1, 256).append)
+		theirs = append(theirs, peer.append)
 	}
 	results, err := interleave(c, func() (turn, error) { return together(c.turn, ours) }, func() (turn, error) { return together(c.turn, theirs) })
 	if err != nil {
@@ -154,7 +158,8 @@ func startCluster(start func(*raft.Config, raft.Transport) (*raft.Raft, error)) 
 		if err != nil {
 			return stop, err
 		}
-		nodes, members.Servers = append(nodes, n), append(members.Servers, raft.Server{ID: config.LocalID, Address: transport.LocalAddr()})
+		nodes = append(nodes, n)
+		members.Servers = append(members.Servers, raft.Server{ID: config.LocalID, Address: transport.LocalAddr()})
 	}
 	if err := nodes[0].BootstrapCluster(members).Error(); err != nil {
 		return stop, err
@@ -210,7 +215,8 @@ func clusterSuite(c config) error {
 		if err != nil {
 			return err
 		}
-		names, rows = append(names, fmt.Sprintf("%d x 1 KiB in flight", clients)), append(rows, results)
+		names = append(names, fmt.Sprintf("%d x 1 KiB in flight", clients))
+		rows = append(rows, results)
 	}
 	return latencyTable("Three raft nodes over loopback TCP, on one disk.", names, rows...)
 }

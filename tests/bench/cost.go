@@ -41,7 +41,8 @@ func costSuite(c config) error {
 				if err == nil {
 					_, err = repeat(appends/2, s.append)
 				}
-				if runtime.ReadMemStats(&after); err != nil {
+				runtime.ReadMemStats(&after)
+				if err != nil {
 					return err
 				}
 				t.row(fmt.Sprintf("%s\t%s\t%.2f\t%d\t%d", sh.name, s.name, float64(after.Mallocs-before.Mallocs)/float64(appends/2),

@@ -40,7 +40,9 @@ func restSuite(c config) error {
 				}
 			}
 			time.Sleep(restTime)
-			ours, wal, bolt := sizeOfFiles(subjects[0].dir), diskUse(subjects[1].dir), diskUse(subjects[2].dir)
+			ours := sizeOfFiles(subjects[0].dir)
+			wal := diskUse(subjects[1].dir)
+			bolt := diskUse(subjects[2].dir)
 			t.row(fmt.Sprintf("%d appends of %s\t%.1f\t%.1f\t%.1f\t%.1f\t%.2fx", appends, sh.name,
 				mebibytes(busy), mebibytes(ours), mebibytes(wal), mebibytes(bolt), float64(ours)/float64(wal)))
 			return nil

@@ -45,7 +45,8 @@ func (f timedFile) Sync(full bool) error {
 // copyAndWrite adds to the floor what no checksummed direct write can avoid:
 // copying each entry into aligned memory, and summing it.
 func (f *floor) copyAndWrite(sh shape) error {
-	table, from := crc32.MakeTable(crc32.Castagnoli), noise[f.offset%int64(len(noise)-sh.count*sh.size):]
+	table := crc32.MakeTable(crc32.Castagnoli)
+	from := noise[f.offset%int64(len(noise)-sh.count*sh.size):]
 	for at := 0; at < sh.count*sh.size; at += sh.size {
 		entry := f.buffer.Bytes[at:][:sh.size]
 		copy(entry, from[at:])
@@ -101,7 +102,8 @@ func profileSuite(c config) error {
 		for i := 0; sh.count == 64 && i < len(r); i++ {
 			var ops, total float64
 			for _, t := range r[i] {
-				ops, total = ops+float64(t.ops), total+float64(t.elapsed)
+				ops += float64(t.ops)
+				total += float64(t.elapsed)
 			}
 			write, sync := float64(times[i].write.Load()), float64(times[i].sync.Load())
 			name := []string{"growing", "compacting", "floor", "floor, copying"}[i]

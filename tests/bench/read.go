@@ -132,7 +132,8 @@ func deleteSuite(c config) error {
 				return turn{}, err
 			}
 			ours, _ := s.store.(*raftadapter.Store)
-			if time.Sleep(100 * time.Millisecond); ours != nil {
+			time.Sleep(100 * time.Millisecond)
+			if ours != nil {
 				// A second opener finds what one would after a kill.
 				killed, err := walstore.Open(s.dir, walstore.ReadOnly())
 				if err != nil {

@@ -137,7 +137,8 @@ func replicatedSuite(c config) error {
 		if err != nil {
 			return err
 		}
-		commits, before := 0, nodes[0].Store().Stats()
+		commits := 0
+		before := nodes[0].Store().Stats()
 		r, err := interleave(c, func() (turn, error) {
 			return timeEach(c.turn, func() error {
 				commits++
@@ -150,7 +151,8 @@ func replicatedSuite(c config) error {
 		if err != nil {
 			return err
 		}
-		after, pageBytes := nodes[0].Store().Stats(), float64(commits*pages*4096)
+		after := nodes[0].Store().Stats()
+		pageBytes := float64(commits * pages * 4096)
 		written := float64(after.BytesWritten - before.BytesWritten)
 		t.row(fmt.Sprintf("%d\t%.0f\t%.0f\t%.2fx\t%.2fx\t%.2fx", pages, 1e6/r[0].rate(), 1e6/r[1].rate(), r[1].over(r[0]),
 			written/pageBytes, (written+float64(after.BytesZeroed-before.BytesZeroed))/pageBytes))

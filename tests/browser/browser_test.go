@@ -38,7 +38,8 @@ func TestEntriesSurviveAReload(t *testing.T) {
 	reports, loads, mux := make(chan string, 10), new(atomic.Int64), http.NewServeMux()
 	mux.Handle("/", http.FileServer(http.Dir(site)))
 	mux.HandleFunc("/report", func(w http.ResponseWriter, r *http.Request) {
-		if reports <- string(expect.Must(io.ReadAll(r.Body))); loads.Add(1) < int64(len(want)) {
+		reports <- string(expect.Must(io.ReadAll(r.Body)))
+		if loads.Add(1) < int64(len(want)) {
 			_, _ = io.WriteString(w, "reload")
 		}
 	})

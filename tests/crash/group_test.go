@@ -67,7 +67,8 @@ func TestPowerCutsDuringGroupCommits(t *testing.T) {
 		})
 	}
 	wg.Wait()
-	if expect.OK(d.Close()); d.Store.Stats().Commits > steps*uint64(len(start))*3/4 {
+	expect.OK(d.Close())
+	if d.Store.Stats().Commits > steps*uint64(len(start))*3/4 {
 		t.Fatalf("%d commits were hardly shared", d.Store.Stats().Commits)
 	}
 	for i, im := range images {

@@ -224,7 +224,8 @@ func (r *run) play(seed uint64) error {
 		}
 		// A deletion of nothing writes nothing, and so need not sync.
 		nothing := op.Kind == model.Delete && len(state[op.Log].Entries) == len(next[op.Log].Entries)
-		if state = next; !nothing && (!r.writeOnly || op.Kind != model.Append || model.IsRaft(op.Log)) {
+		state = next
+		if !nothing && (!r.writeOnly || op.Kind != model.Append || model.IsRaft(op.Log)) {
 			r.allow(op, false, state)
 		}
 	}
@@ -266,7 +267,8 @@ func (r *run) afterFailure(d *model.Driver, op model.Op, before model.State, fai
 	}
 	for tries := 0; reopen; tries++ {
 		err := d.Do(model.Op{Kind: model.Reopen})
-		if reopen = d.Store == nil; reopen && (tries > 50 || errors.Is(err, walstore.ErrCorrupt)) {
+		reopen = d.Store == nil
+		if reopen && (tries > 50 || errors.Is(err, walstore.ErrCorrupt)) {
 			return nil, fmt.Errorf("reopen after %v failed with %w: %w", op, failure, err)
 		}
 	}

@@ -21,7 +21,8 @@ func playOnDisk(t *testing.T, dir string, sc scenario, seed uint64, extra ...wal
 	for i := range 3 * sc.ops {
 		op := sc.workload.Next(rng, state)
 		err := d.Do(op)
-		if state = state.Apply(op); err == nil {
+		state = state.Apply(op)
+		if err == nil {
 			_, err = match(d, []model.State{state})
 		}
 		if err == nil && i%5 == 0 {

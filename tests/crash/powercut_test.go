@@ -127,7 +127,8 @@ func TestFailingCallsLoseNothingAcknowledged(t *testing.T) {
 			states += r.states
 		}
 	}
-	if t.Logf("%d failed calls, %d crash states", faults, states); faults < 20 {
+	t.Logf("%d failed calls, %d crash states", faults, states)
+	if faults < 20 {
 		t.Error("too few calls failed to prove anything")
 	}
 }
@@ -138,7 +139,8 @@ func TestPowerCutsOnAFullDisk(t *testing.T) {
 		for _, sc := range scenarios[:4] {
 			r, calls := newRun(sc.shortened(), seed), 0
 			r.fault = func(simfs.Op, string) error {
-				switch calls++; calls % 150 {
+				calls++
+				switch calls % 150 {
 				case 70:
 					r.fs.SetCapacity(1)
 				case 0:

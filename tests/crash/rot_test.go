@@ -94,7 +94,8 @@ func (v victim) injuries(rng *rand.Rand) iter.Seq2[string, *simfs.FS] {
 			}
 			for _, in := range list {
 				disk := v.fs.Kill()
-				if disk.Replace(path, in.data); !yield(fmt.Sprintf("%s: %s %s", v.name, name, in.what), disk) {
+				disk.Replace(path, in.data)
+				if !yield(fmt.Sprintf("%s: %s %s", v.name, name, in.what), disk) {
 					return
 				}
 			}
@@ -197,7 +198,8 @@ func TestRotGivesTheRightDataOrErrCorrupt(t *testing.T) {
 	cases, refused, ranged := 0, 0, 0
 	for _, v := range victims(t) {
 		for what, disk := range v.injuries(rng) {
-			if cases++; testing.Short() && cases%10 != 0 {
+			cases++
+			if testing.Short() && cases%10 != 0 {
 				continue
 			}
 			before := snapshot(disk)
@@ -211,7 +213,8 @@ func TestRotGivesTheRightDataOrErrCorrupt(t *testing.T) {
 				t.Fatalf("%s: %v; sound by Check: %v", what, errors.Join(err, damage), report.Sound())
 			}
 			if damage != nil {
-				if refused++; damage.Log != "" {
+				refused++
+				if damage.Log != "" {
 					ranged++
 				}
 			}
@@ -223,7 +226,8 @@ func TestRotGivesTheRightDataOrErrCorrupt(t *testing.T) {
 			}
 		}
 	}
-	if t.Logf("%d injuries, %d refused, %d of those with an index range", cases, refused, ranged); ranged == 0 || refused == cases {
+	t.Logf("%d injuries, %d refused, %d of those with an index range", cases, refused, ranged)
+	if ranged == 0 || refused == cases {
 		t.Error("the injuries prove nothing")
 	}
 }
@@ -261,7 +265,8 @@ func TestRepairCanBeRunAgainAfterAPowerCut(t *testing.T) {
 			states += len(images)
 		}
 	}
-	if t.Logf("%d interrupted repairs", states); states == 0 {
+	t.Logf("%d interrupted repairs", states)
+	if states == 0 {
 		t.Error("no repair was interrupted")
 	}
 }
@@ -289,7 +294,8 @@ func TestOpenOptionsForDamage(t *testing.T) {
 	// Truncation must not take back a vote.
 	v = victims(t)[0]
 	for _, file := range expect.Must(v.fs.List(dir)) {
-		if path := filepath.Join(dir, file); strings.HasSuffix(file, ".seg") {
+		path := filepath.Join(dir, file)
+		if strings.HasSuffix(file, ".seg") {
 			v.fs.Replace(path, bytes.ReplaceAll(v.fs.Contents(path), []byte("last"), []byte("lost")))
 		}
 	}
@@ -305,7 +311,8 @@ func TestSegmentOfAnotherStoreIsRefused(t *testing.T) {
 		if other := theirs.fs.Contents(path); other != nil {
 			disk.Replace(path, other)
 			damage, err := ours.judge(disk)
-			if expect.OK(err); damage != nil && strings.Contains(damage.Reason, "another store") {
+			expect.OK(err)
+			if damage != nil && strings.Contains(damage.Reason, "another store") {
 				swapped++
 			}
 		}

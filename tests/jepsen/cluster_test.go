@@ -116,7 +116,8 @@ func (m *member) kill() error {
 	_ = m.cmd.Process.Kill()
 	_ = m.cmd.Wait()
 	state := m.cmd.ProcessState
-	if m.cmd = nil; state.Sys().(syscall.WaitStatus).Signal() != syscall.SIGKILL {
+	m.cmd = nil
+	if state.Sys().(syscall.WaitStatus).Signal() != syscall.SIGKILL {
 		return fmt.Errorf("%s died by itself (%v); see %s", m.ID, state, m.log)
 	}
 	return nil
@@ -161,7 +162,8 @@ func (c *cluster) call(m *member, req request) (r reply) {
 func (c *cluster) onLeader(req request) (leader *member, r reply, err error) {
 	err = rafttest.Eventually(func() error {
 		for _, leader = range c.members {
-			if r = c.call(leader, req); r.Outcome == succeeded {
+			r = c.call(leader, req)
+			if r.Outcome == succeeded {
 				return nil
 			}
 		}

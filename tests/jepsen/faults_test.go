@@ -65,7 +65,8 @@ func mixed(outer, inner fault) fault {
 func (n nemesis) minority() []*member {
 	order := slices.Clone(n.members)
 	n.rng.Shuffle(len(order), func(i, j int) { order[i], order[j] = order[j], order[i] })
-	if at := slices.Index(order, n.leader); n.rng.IntN(2) == 0 {
+	at := slices.Index(order, n.leader)
+	if n.rng.IntN(2) == 0 {
 		order[0], order[at] = order[at], order[0]
 	}
 	return order[:len(order)/2]
@@ -99,7 +100,8 @@ func (n nemesis) powerCut(during func() error) error {
 	err := each(n.members, func(m *member) error {
 		before := m.logged(powerCutLine)
 		return rafttest.Eventually(func() error {
-			if n.call(m, request{Op: "power cut"}); m.logged(powerCutLine) == before {
+			n.call(m, request{Op: "power cut"})
+			if m.logged(powerCutLine) == before {
 				return fmt.Errorf("%s kept its power", m.ID)
 			}
 			return nil
@@ -141,7 +143,8 @@ func (n nemesis) rot(during func() error, cut bool) error {
 			return errors.New("no damage had any effect")
 		}
 		path := segments[n.rng.IntN(len(segments))]
-		if data := expect.Must(os.ReadFile(path)); cut {
+		data := expect.Must(os.ReadFile(path))
+		if cut {
 			expect.OK(os.Truncate(path, int64(len(data)/2)))
 		} else if len(data) > 0 {
 			data[min(n.rng.IntN(len(data))&^4095+n.rng.IntN(250), len(data)-1)] ^= 1 << n.rng.IntN(8)

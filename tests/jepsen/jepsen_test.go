@@ -67,7 +67,8 @@ func (tr *trial) run(t *testing.T) (err error) {
 	}
 	err = tr.torment(t, c)
 	stop.Store(true)
-	if wg.Wait(); err != nil {
+	wg.Wait()
+	if err != nil {
 		return err
 	}
 
@@ -129,7 +130,8 @@ func TestClustersSurviveEveryFault(t *testing.T) {
 	trials := []*trial{{size: 3}, {size: 3, node: nodeConfig{SQL: true}}, {size: 5}, {size: 5, node: nodeConfig{SQL: true}}}
 	for i, tr := range trials {
 		t.Run(fmt.Sprintf("%d nodes, %s", tr.size, map[bool]string{true: "SQL", false: "registers and set"}[tr.node.SQL]), func(t *testing.T) {
-			if tr.faults, tr.duration = faults, *soak/time.Duration(len(trials)); testing.Short() && i != 1 {
+			tr.faults, tr.duration = faults, *soak/time.Duration(len(trials))
+			if testing.Short() && i != 1 {
 				t.Skip("one cluster is enough for a short run")
 			}
 			if !tr.node.SQL {

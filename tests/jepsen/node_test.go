@@ -150,7 +150,8 @@ func (n *node) handle(ctx context.Context, req request) (r reply) {
 	default:
 		r, err = n.administer(req)
 	}
-	switch r.Outcome = succeeded; {
+	r.Outcome = succeeded
+	switch {
 	case errors.Is(err, raft.ErrNotLeader) || errors.Is(err, raft.ErrEnqueueTimeout) || errors.Is(err, replicated.ErrNotCommitted):
 		return reply{Outcome: failed, Text: err.Error()}
 	case err != nil:

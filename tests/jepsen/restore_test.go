@@ -56,7 +56,8 @@ func (n nemesis) rollBack(during func() error, away ...*member) error {
 func (n nemesis) record(next func() request) (leader *member, r reply, err error) {
 	err = rafttest.Eventually(func() error {
 		for _, leader = range n.members {
-			if r = n.history.call(n.cluster, clients, leader, next()).Reply; r.Outcome == succeeded {
+			r = n.history.call(n.cluster, clients, leader, next()).Reply
+			if r.Outcome == succeeded {
 				return nil
 			}
 		}

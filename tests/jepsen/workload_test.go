@@ -54,7 +54,8 @@ func (h *history) runClient(c *cluster, id int, rng *rand.Rand, stop *atomic.Boo
 		}
 		req := request{Op: []string{"read", "write", "cas", "cas", "add", "add"}[rng.IntN(6)], Key: n / opsPerKey, Value: n, Old: seen}
 		if m.SQL {
-			if req = (request{Op: []string{"transfer", "transfer", "audit", "local audit"}[rng.IntN(4)], Value: n}); req.Op == "audit" {
+			req = (request{Op: []string{"transfer", "transfer", "audit", "local audit"}[rng.IntN(4)], Value: n})
+			if req.Op == "audit" {
 				req.Value = h.acknowledged.Load()
 			} else if req.Op == "local audit" {
 				m = c.members[rng.IntN(len(c.members))]
@@ -68,7 +69,8 @@ func (h *history) runClient(c *cluster, id int, rng *rand.Rand, stop *atomic.Boo
 		case e.Reply.Outcome != succeeded || req.Op == "local audit":
 		default:
 			h.successes.Add(1)
-			if seen = e.Reply.Value; req.Op == "write" {
+			seen = e.Reply.Value
+			if req.Op == "write" {
 				seen = n
 			} else if req.Op == "transfer" {
 				h.acknowledged.Store(n)
@@ -157,7 +159,8 @@ func checkElements(events []event, final []int64) error {
 	}
 	var lost, phantom []int64
 	for _, e := range events {
-		if id := e.Request.Value; e.Request.Op == "add" || e.Request.Op == "transfer" {
+		id := e.Request.Value
+		if e.Request.Op == "add" || e.Request.Op == "transfer" {
 			if e.Reply.Outcome == succeeded && present[id] == 0 {
 				lost = append(lost, id)
 			} else if e.Reply.Outcome != failed && present[id] == 1 {

@@ -195,7 +195,8 @@ type fickle struct {
 
 func (f *fickle) GetLog(index uint64, log *raft.Log) error {
 	err := f.inmem.GetLog(index, log)
-	if f.reads++; f.reads == 1500 {
+	f.reads++
+	if f.reads == 1500 {
 		log.Data = []byte("other")
 	}
 	return err

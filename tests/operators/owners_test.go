@@ -61,7 +61,8 @@ func damagedStore(t *testing.T, shared bool) string {
 	expect.OK(os.Remove(lockFile(dir)))
 	for _, path := range append(expect.Must(filepath.Glob(filepath.Join(dir, "*"))), dir) {
 		expect.OK(os.Chown(path, service, team))
-		if mode := expect.Must(os.Stat(path)).Mode().Perm(); shared {
+		mode := expect.Must(os.Stat(path)).Mode().Perm()
+		if shared {
 			expect.OK(os.Chmod(path, mode|mode>>3))
 		}
 	}

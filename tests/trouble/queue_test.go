@@ -49,7 +49,8 @@ func TestAppendBesideASuffixDeletionLeavesNoGap(t *testing.T) {
 			s, l := open(t, disk)
 			appendEach(l, 1, 10, 10)
 			inOneGroup(disk, s, func() { expect.OK(l.DeleteRange(6, 10)) }, func() {
-				if e := (walstore.Entry{Value: value(6, 10)}); enqueue {
+				e := (walstore.Entry{Value: value(6, 10)})
+				if enqueue {
 					expect.OK(l.Commit(t.Context(), expect.Must(l.Enqueue(t.Context(), e))))
 				} else {
 					expect.Must(l.Append(e))

@@ -23,7 +23,9 @@ import (
 func (c *Conn) guard(fn func() error) (code C.int) {
 	defer func() {
 		if p := recover(); p != nil {
-			c.cause, c.bad, code = fmt.Errorf("panic: %v\n%s", p, debug.Stack()), true, codeInternal
+			c.cause = fmt.Errorf("panic: %v\n%s", p, debug.Stack())
+			c.bad = true
+			code = codeInternal
 		}
 	}()
 	err := fn()
@@ -70,7 +72,8 @@ func wsAttach(conn C.uintptr_t, name *C.char, flags C.int, out *C.uintptr_t) C.i
 			return err
 		}
 		a := &attachment{conn: c, db: db}
-		c.attached, c.needsWAL = append(c.attached, a), true
+		c.attached = append(c.attached, a)
+		c.needsWAL = true
 		*out = C.uintptr_t(cgo.NewHandle(a))
 		return nil
 	})
@@ -119,7 +122,8 @@ func wsSleep(conn C.uintptr_t, micros C.int) C.int {
 
 //export wsHasWAL
 func wsHasWAL(conn C.uintptr_t, name *C.char, out *C.int) C.int {
-	c, path := connOf(conn), C.GoString(name)
+	c := connOf(conn)
+	path := C.GoString(name)
 	return c.guard(func() error {
 		*out = cBool(slices.ContainsFunc(c.attached, func(a *attachment) bool { return a.db.path == path && a.db.walInUse() }))
 		return nil
@@ -266,7 +270,8 @@ func wsCallback(handle C.uintptr_t) (frames C.int) {
 //export wsExclusiveMode
 func wsExclusiveMode(handle C.uintptr_t, op C.int) (result C.int) {
 	quietly(handle, func(a *attachment) {
-		if result = cBool(op > 0 || a.exclusiveMode == (op == 0)); op >= 0 {
+		result = cBool(op > 0 || a.exclusiveMode == (op == 0))
+		if op >= 0 {
 			a.exclusiveMode = op > 0
 		}
 	})

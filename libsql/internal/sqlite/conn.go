@@ -45,7 +45,8 @@ type Conn struct {
 
 func openConn(config *Config, path string) (*Conn, error) {
 	c := &Conn{config: config, ctx: context.Background(), autocommit: true, statements: make(map[*statement]struct{})}
-	if c.c = (*C.ws_conn)(C.calloc(1, C.sizeof_ws_conn)); c.c == nil {
+	c.c = (*C.ws_conn)(C.calloc(1, C.sizeof_ws_conn))
+	if c.c == nil {
 		return nil, NewError(codeCantOpen, errors.New("out of memory"))
 	}
 	c.handle = cgo.NewHandle(c)
@@ -68,7 +69,8 @@ func (c *Conn) Close() error {
 	for s := range c.statements {
 		s.finalize()
 	}
-	c.ctx, c.cause = context.Background(), nil
+	c.ctx = context.Background()
+	c.cause = nil
 	if code := C.ws_close(c.c); code != codeOK {
 		return c.check(code)
 	}
@@ -89,7 +91,8 @@ func (c *Conn) check(code C.int) error {
 		}
 	}
 	cause := c.cause
-	if c.cause = nil; code == codeOK || code == codeRow || code == codeDone {
+	c.cause = nil
+	if code == codeOK || code == codeRow || code == codeDone {
 		return nil
 	}
 	// A cancelled busy handler gives up as if it had timed out.
@@ -211,7 +214,8 @@ func (c *Conn) BeginTx(ctx context.Context, o driver.TxOptions) (driver.Tx, erro
 	t := tx{c, ctx}
 	if o.ReadOnly {
 		was, err := c.queryOnly(ctx)
-		if c.readOnlyTx = !was; err == nil {
+		c.readOnlyTx = !was
+		if err == nil {
 			err = c.run(ctx, "PRAGMA query_only=1")
 		}
 		if err != nil {
@@ -240,7 +244,8 @@ type tx struct {
 func (t tx) Commit() error {
 	// Once begun, a commit is not cancelled: its outcome would be unknown.
 	_, err := t.conn.ExecContext(context.WithoutCancel(t.ctx), "COMMIT", nil)
-	if rollbackErr := t.Rollback(); err == nil {
+	rollbackErr := t.Rollback()
+	if err == nil {
 		return rollbackErr
 	}
 	return err
@@ -254,6 +259,8 @@ func (t tx) Rollback() (err error) {
 	if c.readOnlyTx {
 		err = errors.Join(err, c.run(context.Background(), "PRAGMA query_only=0"))
 	}
-	c.inTx, c.readOnlyTx, c.bad = false, false, c.bad || err != nil
+	c.inTx = false
+	c.readOnlyTx = false
+	c.bad = c.bad || err != nil
 	return err
 }

@@ -129,7 +129,8 @@ func (c *Connector) Connect(ctx context.Context) (driver.Conn, error) {
 		}
 	}
 	// An empty file waits, so that a first statement can still set its page size.
-	if conn.needsWAL = true; c.config.vfs.exists(c.path) {
+	conn.needsWAL = true
+	if c.config.vfs.exists(c.path) {
 		if err := conn.enterWAL(ctx); err != nil {
 			return nil, errors.Join(err, conn.Close())
 		}
@@ -142,7 +143,8 @@ func (c *Connector) Close() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	db := c.db
-	if c.db, c.closed = nil, true; db == nil {
+	c.db, c.closed = nil, true
+	if db == nil {
 		return nil
 	}
 	// Rows that were left open keep their connection, and with it the database.

@@ -94,7 +94,8 @@ func (d *database) release() (err error) {
 	}
 	databases.Lock()
 	defer databases.Unlock()
-	if d.refs--; d.refs == 0 {
+	d.refs--
+	if d.refs == 0 {
 		delete(databases.open, d.path)
 	}
 	return err
@@ -252,7 +253,8 @@ func (a *attachment) lock(level int) error {
 	case taken:
 		return wal.ErrBusy
 	}
-	d.holder, d.heldLevel = a, max(d.heldLevel, min(level, lockPending))
+	d.holder = a
+	d.heldLevel = max(d.heldLevel, min(level, lockPending))
 	if level == lockExclusive && d.sharers > 1 {
 		return wal.ErrBusy
 	}

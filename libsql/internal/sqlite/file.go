@@ -128,7 +128,8 @@ func (f *dbFile) transfer(op C.int, p []byte, offset int64, step int) error {
 		if err := f.call(op, unsafe.Pointer(&p[0]), n, offset); err != nil {
 			return err
 		}
-		p, offset = p[n:], offset+int64(n)
+		p = p[n:]
+		offset += int64(n)
 	}
 	return nil
 }

@@ -75,25 +75,29 @@ func (r *rows) ColumnTypeScanType(index int) reflect.Type {
 func (r *rows) Next(dest []driver.Value) error {
 	if r.onRow && !r.fresh {
 		result, err := r.st.step(r.watch, false, true)
-		if r.onRow = err == nil && result.code == codeRow; err != nil {
+		r.onRow = err == nil && result.code == codeRow
+		if err != nil {
 			return err
 		}
 	}
-	if r.fresh = false; !r.onRow {
+	r.fresh = false
+	if !r.onRow {
 		return io.EOF
 	}
 	C.ws_row(r.st.c, unsafe.SliceData(r.row), C.int(len(r.row)))
 	for i := range r.row {
 		switch col := &r.row[i]; col._type {
 		case C.WS_INTEGER:
-			if dest[i] = int64(col.integer); r.isTime(i) {
+			dest[i] = int64(col.integer)
+			if r.isTime(i) {
 				dest[i] = time.Unix(int64(col.integer), 0).UTC()
 			}
 		case C.WS_FLOAT:
 			dest[i] = float64(col.real)
 		case C.WS_TEXT:
 			text := C.GoStringN((*C.char)(col.bytes), col.size)
-			if dest[i] = text; r.isTime(i) {
+			dest[i] = text
+			if r.isTime(i) {
 				dest[i] = parseTime(text)
 			}
 		case C.WS_BLOB:
@@ -123,7 +127,8 @@ func (r *rows) Close() (err error) {
 	if r.st == nil || r.st.c == nil {
 		return nil
 	}
-	if c := r.st.conn; r.onRow {
+	c := r.st.conn
+	if r.onRow {
 		c.ctx = r.watch.ctx
 		err = c.check(C.sqlite3_reset(r.st.c))
 	}

@@ -48,7 +48,8 @@ func skipBlank(query string) string {
 
 // compile compiles the first statement of a query, or returns nil if it has none.
 func (c *Conn) compile(ctx context.Context, query string) (*statement, error) {
-	if query = skipBlank(query); query == "" {
+	query = skipBlank(query)
+	if query == "" {
 		return nil, nil
 	}
 	if len(query) > 4096 && query[len(query)-1] != 0 {
@@ -112,7 +113,9 @@ func (s *statement) bind(args *arguments) error {
 		value, ok := args.named(name)
 		// $2 is the second argument, wherever it stands in the statement.
 		if n := number(name); !ok && n > 0 && base+n <= len(args.all) {
-			value, ok, numbered = args.all[base+n-1].Value, true, max(numbered, base+n)
+			value = args.all[base+n-1].Value
+			ok = true
+			numbered = max(numbered, base+n)
 		} else if !ok && n == 0 {
 			value, ok = args.positional()
 		}
@@ -123,7 +126,8 @@ func (s *statement) bind(args *arguments) error {
 			return err
 		}
 	}
-	if args.next = max(args.next, numbered); s.rest == "" {
+	args.next = max(args.next, numbered)
+	if s.rest == "" {
 		if _, extra := args.positional(); extra {
 			return fmt.Errorf("%w: %d arguments are too many", walstore.ErrInvalid, len(args.all))
 		}
@@ -236,7 +240,8 @@ func (s *Stmt) Close() error {
 
 // release ends one use of a statement.
 func (s *Stmt) release(st *statement) {
-	if st.busy = false; st != s.first {
+	st.busy = false
+	if st != s.first {
 		st.finalize()
 	}
 }
@@ -256,7 +261,8 @@ func (s *Stmt) run(w watch, all []driver.NamedValue, toEnd bool) (st *statement,
 		if err = w.ctx.Err(); err == nil && !s.internal {
 			err = c.before(w.ctx, query)
 		}
-		if st = s.first; err == nil && !reuse {
+		st = s.first
+		if err == nil && !reuse {
 			st, err = c.compile(w.ctx, query)
 		}
 		if err != nil || st == nil {
@@ -268,7 +274,8 @@ func (s *Stmt) run(w watch, all []driver.NamedValue, toEnd bool) (st *statement,
 		if err == nil && st.rest == "" {
 			return st, r, nil
 		}
-		if s.release(st); err != nil {
+		s.release(st)
+		if err != nil {
 			return nil, r, err
 		}
 	}

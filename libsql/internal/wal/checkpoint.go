@@ -152,7 +152,8 @@ func (db *DB) checkpoint() error {
 		leaving += hashPage(page, old)
 		return true
 	})
-	if s.hash -= leaving; err != nil {
+	s.hash -= leaving
+	if err != nil {
 		return err
 	}
 	if err := db.save(s); err != nil {
@@ -163,7 +164,8 @@ func (db *DB) checkpoint() error {
 
 // backfill carries out the checkpoint that the saved state announces.
 func (db *DB) backfill() error {
-	s, p := db.saved, db.plan(db.saved.target)
+	s := db.saved
+	p := db.plan(db.saved.target)
 	size := int(s.pageSize)
 	run := make([]byte, 0, min(ioSize, int(p.dirty.GetCardinality())*size))
 	var start uint32
@@ -185,7 +187,8 @@ func (db *DB) backfill() error {
 		s.hash += hashPage(page, data)
 		return err == nil
 	})
-	if flush(); err != nil {
+	flush()
+	if err != nil {
 		return err
 	}
 	if err := db.file.Truncate(int64(p.pageCount) * int64(size)); err != nil {

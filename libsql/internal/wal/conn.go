@@ -76,7 +76,8 @@ func (c *Conn) BeginRead() (changed bool, err error) {
 
 // EndRead ends the snapshot, and any write on it.
 func (c *Conn) EndRead() {
-	if c.EndWrite(); c.reading {
+	c.EndWrite()
+	if c.reading {
 		c.db.mu.Lock()
 		c.reading = false
 		c.db.mu.Unlock()
@@ -176,7 +177,8 @@ func (c *Conn) unlock() {
 	case <-c.granted:
 	default:
 	}
-	if db.writer = nil; len(db.waiters) > 0 {
+	db.writer = nil
+	if len(db.waiters) > 0 {
 		db.writer = db.waiters[0]
 		db.waiters = slices.Delete(db.waiters, 0, 1)
 		db.writer.signal()

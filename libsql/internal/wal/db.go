@@ -138,7 +138,8 @@ func (db *DB) replay() error {
 		if err != nil {
 			return fmt.Errorf("%w: frames at index %d: %w", walstore.ErrCorrupt, index, err)
 		}
-		if open = append(open, newEntry(index, &batch)); batch.Frame(batch.Count-1).Commit != 0 {
+		open = append(open, newEntry(index, &batch))
+		if batch.Frame(batch.Count-1).Commit != 0 {
 			db.publish(open, head{index, batch.Header, sum})
 			open = nil
 		}
@@ -241,7 +242,8 @@ const (
 )
 
 func notePageOne(h *frames.Header, page []byte) {
-	h.ChangeCounter, h.SchemaCookie = binary.BigEndian.Uint32(page[changeCounterOffset:]), binary.BigEndian.Uint32(page[schemaCookieOffset:])
+	h.ChangeCounter = binary.BigEndian.Uint32(page[changeCounterOffset:])
+	h.SchemaCookie = binary.BigEndian.Uint32(page[schemaCookieOffset:])
 }
 
 // Close applies all frames to the file. The connections must be closed.

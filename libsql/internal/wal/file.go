@@ -63,7 +63,8 @@ func (db *DB) loadState() error {
 		return fmt.Errorf("%w: database state of version %d", walstore.ErrUnsupported, version)
 	}
 	db.saved = fileState{applied: r.Uint(), pageSize: r.Uint32(), pages: r.Uint32(), hash: r.Uint(), target: r.Uint(), stamp: string(r.Bytes()), restoring: r.Bool()}
-	if r.Require(frames.ValidPageSize(db.saved.pageSize)); r.Done() != nil {
+	r.Require(frames.ValidPageSize(db.saved.pageSize))
+	if r.Done() != nil {
 		return fmt.Errorf("%w: database state: %w", walstore.ErrCorrupt, r.Done())
 	}
 	return nil
@@ -173,7 +174,8 @@ func (db *DB) verifyFile() error {
 	filePages, pages := (size+int64(s.pageSize)-1)/int64(s.pageSize), s.pages
 	if s.target != 0 {
 		plan := db.plan(s.target)
-		pages, skip = min(pages, plan.pageCount), plan.dirty.Contains
+		pages = min(pages, plan.pageCount)
+		skip = plan.dirty.Contains
 	}
 	if filePages < int64(pages) || s.target == 0 && filePages != int64(pages) {
 		return ErrChanged

@@ -73,7 +73,8 @@ func (c *Conn) WriteImage(w io.Writer) error {
 	c.db.mu.RLock()
 	h := imageHeader{imageMagic, c.db.head.PageSize, c.pageCount, c.snapshot}
 	c.db.mu.RUnlock()
-	out, page := bufio.NewWriterSize(w, ioSize), make([]byte, h.PageSize)
+	out := bufio.NewWriterSize(w, ioSize)
+	page := make([]byte, h.PageSize)
 	err := binary.Write(out, binary.LittleEndian, h)
 	var sum uint64
 	for n := uint32(0); n < h.Pages && err == nil; n++ {

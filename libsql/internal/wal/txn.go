@@ -50,7 +50,9 @@ func (t *txn) begin(db *DB, term uint64) {
 		t.base.sum = frames.Start(h.PageSize, db.restarts, h.Salt)
 	}
 	if db.Replicator != nil {
-		h.Base, h.Term, h.ID = t.base.index, term, rand.Uint64()
+		h.Base = t.base.index
+		h.Term = term
+		h.ID = rand.Uint64()
 	}
 	t.header, t.sum = *h, t.base.sum
 }
@@ -79,7 +81,8 @@ type Page struct {
 // Write adds pages to the transaction. With a pageCount that is not 0 it also
 // commits, durably if sync is set. If it fails, none of the pages were added.
 func (c *Conn) Write(ctx context.Context, pages iter.Seq[Page], pageCount uint32, sync bool) error {
-	t, before := &c.txn, c.Savepoint()
+	t := &c.txn
+	before := c.Savepoint()
 	err := t.spoiled
 	for p := range pages {
 		var commit uint32
@@ -114,13 +117,15 @@ func (c *Conn) add(p Page, commit uint32) error {
 	}
 	if len(t.buf) == 0 {
 		t.buf = slices.Grow(t.buf, min(t.lastSize, 2*spillSize))
-		t.buf, t.header.Before = append(t.buf, make([]byte, frames.HeaderSize)...), t.sum
+		t.buf = append(t.buf, make([]byte, frames.HeaderSize)...)
+		t.header.Before = t.sum
 		t.index.entries = append(t.index.entries, &entry{index: t.base.index + uint64(len(t.index.entries)) + 1})
 	}
 	t.sum = t.sum.Frame(p.Number, commit, p.Data)
 	t.buf = frames.Frame{PageNo: p.Number, Commit: commit, Checksum: t.sum, Page: p.Data}.Append(t.buf)
 	t.index.push(p.Number)
-	if t.last().pageCount = commit; p.Number == 1 {
+	t.last().pageCount = commit
+	if p.Number == 1 {
 		notePageOne(&t.header, p.Data)
 		t.knowsPageOne = true
 	}
@@ -272,13 +277,16 @@ func (c *Conn) RollbackTo(savepoint int) error {
 		if err == nil {
 			batch, err = frames.Parse(stored.Value)
 		}
-		if t.spoiled = err; err != nil {
+		t.spoiled = err
+		if err != nil {
 			return err
 		}
 		t.buf, t.header.Before = stored.Value, batch.Before
 	}
 	size := int(t.header.PageSize)
 	t.buf = t.buf[:frames.HeaderSize+len(e.pages)*(frames.FrameOverhead+size)]
-	t.sum, t.knowsPageOne, e.pageCount = frames.At(t.buf, size, len(e.pages)-1).Checksum, false, 0
+	t.sum = frames.At(t.buf, size, len(e.pages)-1).Checksum
+	t.knowsPageOne = false
+	e.pageCount = 0
 	return nil
 }

@@ -44,7 +44,8 @@ func run() (found int, err error) {
 		if err != nil || !bytes.Equal(e.Value, value(e.Index)) {
 			return found, fmt.Errorf("entry %d is wrong: %w", e.Index, err)
 		}
-		found, last = found+1, e.Index
+		found++
+		last = e.Index
 	}
 	// Go on until a segment has been reused, which renames a file.
 	for n := 0; n < 100 || store.Stats().SegmentsReused == 0; n++ {

@@ -150,7 +150,8 @@ func (d *Driver) readLog(info walstore.LogInfo) (Log, error) {
 func readOtherWays(l *walstore.Log, log Log) error {
 	n := len(log.Entries)
 	for e, err := range l.Backward(math.MaxUint64) {
-		if n--; err != nil || n < len(log.Entries)-3 {
+		n--
+		if err != nil || n < len(log.Entries)-3 {
 			return err
 		}
 		byID, err := l.ReadID(e.ID)

@@ -70,7 +70,8 @@ func (w Workload) append(rng *rand.Rand, name string, l Log) Op {
 		index = rng.Uint64N(50)
 	}
 	for range 1 + rng.IntN(1+rng.IntN(2)*rng.IntN(12)) {
-		if index++; rng.IntN(25) == 0 {
+		index++
+		if rng.IntN(25) == 0 {
 			index += rng.Uint64N(100)
 		}
 		if rng.IntN(12) == 0 {
@@ -107,7 +108,8 @@ func (w Workload) size(rng *rand.Rand) int {
 func fill(rng *rand.Rand, n int) []byte {
 	b := make([]byte, 0, n+32)
 	for text := rng.IntN(2) == 0; len(b) < n; {
-		if v := rng.Uint64(); text {
+		v := rng.Uint64()
+		if text {
 			b = fmt.Appendf(b, `{"event":"click","n":%d}`, v%100)
 		} else {
 			b = append(b, byte(v), byte(v>>8), byte(v>>16), byte(v>>24), byte(v>>32), byte(v>>40), byte(v>>48), byte(v>>56))

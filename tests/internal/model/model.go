@@ -71,7 +71,8 @@ func (op Op) String() string {
 
 // Apply returns the state after op.
 func (s State) Apply(op Op) State {
-	next, l := maps.Clone(s), s[op.Log]
+	next := maps.Clone(s)
+	l := s[op.Log]
 	switch op.Kind {
 	case Sync, Reopen:
 		return s

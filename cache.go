@@ -6,13 +6,13 @@ import (
 	"sync"
 
 	"github.com/walstore/walstore/directio"
-	"github.com/walstore/walstore/internal/hugepage"
+	"github.com/walstore/walstore/internal/files"
 )
 
 const (
 	minBlockSize = 32 << 10
 	// maxBlockSize is also the largest single write.
-	maxBlockSize = hugepage.Size
+	maxBlockSize = files.HugeSize
 
 	windowSize = 256 << 10
 	maxWindows = 8
@@ -27,12 +27,12 @@ type block struct {
 	bytes []byte
 	base  uint64
 	slab  *directio.Slab
-	huge  *hugepage.Buffer
+	huge  *files.HugeBuffer
 }
 
 func newBlock(size int) block {
 	if size == maxBlockSize {
-		huge := hugepage.New()
+		huge := files.NewHugeBuffer()
 		return block{bytes: huge.Bytes, huge: huge}
 	}
 	slab := directio.NewSlab(size)

@@ -10,10 +10,10 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/walstore/walstore/internal/codec"
-	"github.com/walstore/walstore/internal/expect"
 	"github.com/walstore/walstore/internal/frames"
 	"github.com/walstore/walstore/internal/inner"
-	"github.com/walstore/walstore/internal/simfs"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/internal/wire"
 )
 

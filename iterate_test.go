@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"github.com/walstore/walstore/directio"
-	"github.com/walstore/walstore/internal/expect"
-	"github.com/walstore/walstore/internal/simfs"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/simfs"
 )
 
 // indexes drains an iterator, and calls each after every entry.

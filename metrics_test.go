@@ -9,8 +9,8 @@ import (
 
 	metrics "github.com/hashicorp/go-metrics"
 
-	"github.com/walstore/walstore/internal/expect"
-	"github.com/walstore/walstore/internal/simfs"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/simfs"
 )
 
 func TestMetricsSpansAndEvents(t *testing.T) {

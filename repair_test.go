@@ -12,9 +12,9 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/walstore/walstore/internal/expect"
 	"github.com/walstore/walstore/internal/inner"
-	"github.com/walstore/walstore/internal/simfs"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/simfs"
 )
 
 func zeroPage(disk *simfs.FS, page uint64) {

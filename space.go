@@ -9,7 +9,6 @@ import (
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/files"
-	"github.com/walstore/walstore/internal/hugepage"
 )
 
 const (
@@ -26,7 +25,7 @@ const (
 	fillBelowCommitOf = 48 << 10
 	// A step of zeros delays the commit that meets it. Steps grow with the
 	// commits, so that fewer than one in a hundred does.
-	minFillStep, maxFillStep = 1 << 20, hugepage.Size
+	minFillStep, maxFillStep = 1 << 20, files.HugeSize
 	commitsPerFillStep       = 160
 
 	// restingRoom is the most that a quiet store keeps allocated ahead.
@@ -348,7 +347,7 @@ func (sp *space) extend(f *segmentFile, size, filled int64) (bool, error) {
 
 // zeros is shared by all stores and never written to, so the kernel backs it
 // with its one page of zeros.
-var zeros = sync.OnceValue(hugepage.New)
+var zeros = sync.OnceValue(files.NewHugeBuffer)
 
 func writeZeros(f *segmentFile, from, to int64) error {
 	_, err := f.WriteAt(zeros().Bytes[:to-from], from)

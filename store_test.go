@@ -18,8 +18,8 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/walstore/walstore/directio"
-	"github.com/walstore/walstore/internal/expect"
-	"github.com/walstore/walstore/internal/simfs"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/internal/wire"
 )
 

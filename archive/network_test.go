@@ -15,8 +15,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/walstore/walstore/internal/expect"
-	"github.com/walstore/walstore/internal/rafttest"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rafttest"
 )
 
 const shortStall = 300 * time.Millisecond

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/internal/testkit/expect"
 )
 
 func TestAnotherStoreCannotPushHoweverMuchItHasWritten(t *testing.T) {

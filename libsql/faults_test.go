@@ -20,9 +20,9 @@ import (
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
-	"github.com/walstore/walstore/internal/expect"
-	"github.com/walstore/walstore/internal/simfs"
-	"github.com/walstore/walstore/internal/sqltest"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/simfs"
+	"github.com/walstore/walstore/internal/testkit/sqltest"
 	"github.com/walstore/walstore/libsql"
 	"github.com/walstore/walstore/libsql/internal/sqlite"
 	"github.com/walstore/walstore/libsql/internal/wal"

@@ -17,10 +17,10 @@ import (
 	"time"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/expect"
 	"github.com/walstore/walstore/internal/frames"
-	"github.com/walstore/walstore/internal/rig"
-	"github.com/walstore/walstore/internal/sqltest"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rig"
+	"github.com/walstore/walstore/internal/testkit/sqltest"
 	"github.com/walstore/walstore/libsql"
 	"github.com/walstore/walstore/recovery"
 )

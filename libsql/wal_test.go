@@ -14,9 +14,9 @@ import (
 	"testing"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/expect"
 	"github.com/walstore/walstore/internal/inner"
-	"github.com/walstore/walstore/internal/sqltest"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/sqltest"
 	"github.com/walstore/walstore/libsql"
 )
 

@@ -6,8 +6,8 @@ import (
 	"regexp"
 	"testing"
 
-	"github.com/walstore/walstore/internal/expect"
 	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/raftadapter"
 )
 

@@ -13,7 +13,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/raftadapter"
 )
 

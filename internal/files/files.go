@@ -1,4 +1,5 @@
-// Package files reads, writes and copies whole files through a directio.FS.
+// Package files holds what every user of a directio.FS needs: reading, writing and
+// copying whole files, holding on to a directory, and large buffers.
 package files
 
 import (

@@ -9,7 +9,7 @@ import (
 	armon "github.com/armon/go-metrics"
 	hashicorp "github.com/hashicorp/go-metrics"
 
-	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/internal/testkit/expect"
 )
 
 func TestFiguresReachOneEditionThatTheProgramSetUp(t *testing.T) {

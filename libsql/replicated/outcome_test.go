@@ -15,9 +15,9 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/expect"
-	"github.com/walstore/walstore/internal/rafttest"
-	"github.com/walstore/walstore/internal/sqltest"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rafttest"
+	"github.com/walstore/walstore/internal/testkit/sqltest"
 )
 
 // slowTransport holds up entries, but not heartbeats, while its lock is held.

@@ -11,9 +11,9 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/expect"
 	"github.com/walstore/walstore/internal/frames"
-	"github.com/walstore/walstore/internal/sqltest"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/sqltest"
 )
 
 // None of these reads takes the write lock, which has a check of its own. Each

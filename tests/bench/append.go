@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 
 	"github.com/walstore/walstore/directio"
-	"github.com/walstore/walstore/internal/hugepage"
+	"github.com/walstore/walstore/internal/files"
 )
 
 type shape struct {
@@ -96,14 +96,14 @@ func (s *subject) warmUp(sh shape) error {
 // sync of whichever kind is quicker at that size.
 type floor struct {
 	file, synced directio.File
-	buffer       *hugepage.Buffer
+	buffer       *files.HugeBuffer
 	offset       int64
 }
 
 const floorSize = 128 << 20
 
 func newFloor(dir string) (f *floor, err error) {
-	f = &floor{buffer: hugepage.New()}
+	f = &floor{buffer: files.NewHugeBuffer()}
 	copy(f.buffer.Bytes, noise)
 	path := filepath.Join(dir, "floor")
 	if f.file, err = directio.Default().Open(path, directio.Create); err != nil {
@@ -111,7 +111,7 @@ func newFloor(dir string) (f *floor, err error) {
 	}
 	f.synced, err = directio.Default().Open(path, directio.Write|directio.Synced)
 	for f.offset < floorSize && err == nil {
-		err = f.write(hugepage.Size)
+		err = f.write(files.HugeSize)
 	}
 	return f, err
 }

@@ -11,6 +11,7 @@ import (
 	"regexp"
 	"runtime"
 	"runtime/pprof"
+	"slices"
 	"time"
 )
 
@@ -72,7 +73,7 @@ func run() error {
 	}
 	fmt.Printf("%s, %d cores, %d rounds of %v\n", runtime.Version(), runtime.NumCPU(), c.rounds, c.turn)
 	ran := false
-	for _, s := range suites {
+	for _, s := range slices.Concat(suites, sqlSuites) {
 		if !match.MatchString(s.name) {
 			continue
 		}

@@ -17,7 +17,7 @@ import (
 	"github.com/walstore/walstore/libsql/replicated"
 )
 
-func init() { suites = append(suites, suite{"sql", sqlSuite}, suite{"replicated", replicatedSuite}) }
+var sqlSuites = []suite{{"sql", sqlSuite}, {"replicated", replicatedSuite}}
 
 const bulkRows, rowSize = 40_000, 500
 

@@ -16,8 +16,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/walstore/walstore/internal/expect"
-	"github.com/walstore/walstore/internal/rig"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rig"
 )
 
 func TestEntriesSurviveAReload(t *testing.T) {

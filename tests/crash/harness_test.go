@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/simfs"
+	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/tests/internal/model"
 )
 

@@ -6,9 +6,9 @@ import (
 	"slices"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/expect"
 	"github.com/walstore/walstore/internal/inner"
-	"github.com/walstore/walstore/internal/simfs"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/recovery"
 	"github.com/walstore/walstore/tests/internal/model"
 )

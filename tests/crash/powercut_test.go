@@ -8,7 +8,7 @@ import (
 	"testing/synctest"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/simfs"
+	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/tests/internal/model"
 )
 

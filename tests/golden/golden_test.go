@@ -18,7 +18,7 @@ import (
 	"time"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/recovery"
 	"github.com/walstore/walstore/tests/internal/model"
 )

@@ -10,8 +10,8 @@ import (
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/archive"
-	"github.com/walstore/walstore/internal/expect"
-	"github.com/walstore/walstore/internal/sqltest"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/sqltest"
 	_ "github.com/walstore/walstore/libsql"
 	"github.com/walstore/walstore/recovery"
 )

@@ -20,9 +20,9 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/walstore/walstore/internal/expect"
-	"github.com/walstore/walstore/internal/rafttest"
-	"github.com/walstore/walstore/internal/rig"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rafttest"
+	"github.com/walstore/walstore/internal/testkit/rig"
 )
 
 // member is a place in the cluster. Its raft address stays; its id may change.

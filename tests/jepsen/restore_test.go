@@ -9,8 +9,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/walstore/walstore/internal/expect"
-	"github.com/walstore/walstore/internal/rafttest"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rafttest"
 )
 
 // restores are the faults that call Raft.Restore, which SQL nodes do not allow.

@@ -20,7 +20,7 @@ import (
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/archive"
 	"github.com/walstore/walstore/directio"
-	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/internal/testkit/expect"
 )
 
 // scraper reads a sink whose series expire after the default minute.

@@ -8,8 +8,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/walstore/walstore/internal/expect"
-	"github.com/walstore/walstore/internal/rig"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rig"
 	"github.com/walstore/walstore/migrate"
 )
 

@@ -24,8 +24,8 @@ import (
 	"go.etcd.io/bbolt"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/expect"
-	"github.com/walstore/walstore/internal/rafttest"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rafttest"
 	"github.com/walstore/walstore/migrate"
 	"github.com/walstore/walstore/raftadapter"
 )

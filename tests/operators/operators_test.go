@@ -18,8 +18,8 @@ import (
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
-	"github.com/walstore/walstore/internal/expect"
-	"github.com/walstore/walstore/internal/rig"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rig"
 )
 
 // patience bounds a wait for what should take about a second.

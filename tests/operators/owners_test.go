@@ -12,8 +12,8 @@ import (
 	"testing"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/expect"
-	"github.com/walstore/walstore/internal/rig"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rig"
 )
 
 // Each user has a group of its own id, and all but the stranger are in the team.

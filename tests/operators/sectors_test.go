@@ -7,8 +7,8 @@ import (
 	"testing"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/expect"
-	"github.com/walstore/walstore/internal/rig"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rig"
 )
 
 func TestSectorsLargerThanAPageFallBackToTheCache(t *testing.T) {

@@ -15,8 +15,8 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/expect"
-	"github.com/walstore/walstore/internal/simfs"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/raftadapter"
 	"github.com/walstore/walstore/recovery"
 )

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/expect"
-	"github.com/walstore/walstore/internal/simfs"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/raftadapter"
 )
 

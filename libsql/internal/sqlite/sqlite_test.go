@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
 

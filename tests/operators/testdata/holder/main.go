@@ -9,7 +9,6 @@ import (
 	"os"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/expect"
 )
 
 func main() {
@@ -18,9 +17,19 @@ func main() {
 		fmt.Println("locked")
 		return
 	}
-	expect.OK(err)
-	expect.Must(expect.Must(store.OpenLog("log")).Append(walstore.Entry{Value: []byte("release")}))
+	check(err)
+	log, err := store.OpenLog("log")
+	check(err)
+	_, err = log.Append(walstore.Entry{Value: []byte("release")})
+	check(err)
 	fmt.Println("open")
-	expect.Must(io.Copy(io.Discard, os.Stdin))
-	expect.OK(store.Close())
+	_, err = io.Copy(io.Discard, os.Stdin)
+	check(err)
+	check(store.Close())
+}
+
+func check(err error) {
+	if err != nil {
+		panic(err)
+	}
 }

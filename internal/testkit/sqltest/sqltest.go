@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/internal/testkit/expect"
 )
 
 // Session is a *sql.DB, *sql.Conn or *sql.Tx.

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/internal/testkit/expect"
 )
 
 // releaseCommit is the release that wrote format 1.

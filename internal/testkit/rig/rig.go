@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/walstore/walstore/internal/expect"
+	"github.com/walstore/walstore/internal/testkit/expect"
 )
 
 // Skip skips the test for a missing tool or privilege, unless WALSTORE_NO_SKIP

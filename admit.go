@@ -225,8 +225,8 @@ func (l *Log) reserve(r *request) error {
 		next = l.state.next
 		l.s.mu.RUnlock()
 	}
-	for i := range r.entries {
-		e := &r.entries[i]
+	for i := range r.Entries {
+		e := &r.Entries[i]
 		if e.Index == 0 && !r.exact {
 			if next == 0 {
 				return fmt.Errorf("%w: log %q has used its highest index", ErrInvalid, l.name)

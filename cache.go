@@ -7,6 +7,7 @@ import (
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/format"
 )
 
 const (
@@ -19,7 +20,7 @@ const (
 	// windowShare is the fraction of the cache that goes to read-ahead.
 	windowShare = 8
 	// nearby is how close two reads must be to count as a scan.
-	nearby = 32 << 10 / slotSize
+	nearby = 32 << 10 / format.SlotSize
 )
 
 // block holds consecutive pages from base on, in a slab or in huge pages.
@@ -92,10 +93,10 @@ func (c *recentCache) free() {
 }
 
 // from returns the cached bytes from a committed address on, or nil.
-func (c *recentCache) from(at address) []byte {
+func (c *recentCache) from(at format.Address) []byte {
 	for i := len(c.blocks) - 1; i >= 0; i-- {
-		if b := &c.blocks[i]; b.base <= at.page() {
-			return b.bytes[int(at-addressOf(b.base, 0))*slotSize:]
+		if b := &c.blocks[i]; b.base <= at.Page() {
+			return b.bytes[int(at-format.AddressOf(b.base, 0))*format.SlotSize:]
 		}
 	}
 	return nil
@@ -106,7 +107,7 @@ type window struct {
 	slab *directio.Slab
 	// data is the part of the slab that was read, which starts at start.
 	data  []byte
-	start address
+	start format.Address
 	used  uint64
 }
 
@@ -118,18 +119,18 @@ type readAhead struct {
 	limit   int
 	clock   uint64
 	// misses holds where the latest reads from disk ended.
-	misses [maxWindows]address
+	misses [maxWindows]format.Address
 }
 
 // from returns the held bytes from an address on, if there are at least n. The
 // caller holds mu.
-func (r *readAhead) from(at address, n int) []byte {
+func (r *readAhead) from(at format.Address, n int) []byte {
 	for i := range r.windows {
 		w := &r.windows[i]
-		if at >= w.start && uint64(at-w.start)*slotSize+uint64(n) <= uint64(len(w.data)) {
+		if at >= w.start && uint64(at-w.start)*format.SlotSize+uint64(n) <= uint64(len(w.data)) {
 			r.clock++
 			w.used = r.clock
-			return w.data[int(at-w.start)*slotSize:]
+			return w.data[int(at-w.start)*format.SlotSize:]
 		}
 	}
 	return nil
@@ -137,11 +138,11 @@ func (r *readAhead) from(at address, n int) []byte {
 
 // direction notes a miss, and returns 1 if it continues a scan forward, -1 if
 // backward, and 0 if it stands alone. The caller holds mu.
-func (r *readAhead) direction(at address, size int) int {
-	end := at + address(size/slotSize)
+func (r *readAhead) direction(at format.Address, size int) int {
+	end := at + format.Address(size/format.SlotSize)
 	for i := range r.windows {
 		w := &r.windows[i]
-		if wEnd := w.start + address(len(w.data)/slotSize); end+nearby/4 >= wEnd && at < wEnd+nearby/4 {
+		if wEnd := w.start + format.Address(len(w.data)/format.SlotSize); end+nearby/4 >= wEnd && at < wEnd+nearby/4 {
 			return 1
 		}
 		if at < w.start && end+nearby/4 >= w.start {

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"sort"
 
-	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/wire"
 )
 
@@ -54,14 +54,14 @@ type catalog struct {
 type logState struct {
 	id      uint32
 	name    string
-	kind    inner.Kind
+	kind    format.LogKind
 	extents extents
 	// next is the index of an entry that is appended without one.
 	next uint64
 	// dropped is the last index that the latest prefix truncation deleted.
 	dropped     uint64
 	commitIndex uint64
-	retention   Retention
+	retention   format.Retention
 	state       map[string][]byte
 	// cuts counts the truncations that let indexes be used again.
 	cuts uint64
@@ -75,7 +75,7 @@ const cutsRemembered = 64
 
 // change is one step of a batch: a control, or else entries.
 type change struct {
-	control *control
+	control *format.Control
 	log     uint32
 	moved   bool
 	entries extent
@@ -113,46 +113,46 @@ func (c *catalog) sortedLogs() []*logState {
 }
 
 // apply takes in the next chunk, which lies in segment seq with first page base.
-func (c *catalog) apply(seq, base uint64, ch *chunk) error {
+func (c *catalog) apply(seq, base uint64, ch *format.Chunk) error {
 	if seq != c.active().seq {
 		c.segments = append(c.segments, newSegment(seq, base))
 	}
-	if ch.generation != c.generation || ch.sequence != c.sequence+1 {
+	if ch.Generation != c.generation || ch.Sequence != c.sequence+1 {
 		// Whoever began the pending batch died or gave up.
 		c.pending = c.pending[:0]
 	}
 	seg := c.active()
-	seg.pages = ch.endPage() - seg.base
-	seg.checksum = ch.checksum
-	seg.modified = ch.time
-	c.sequence, c.generation, c.checksum = ch.sequence, ch.generation, ch.checksum
+	seg.pages = ch.EndPage() - seg.base
+	seg.checksum = ch.Checksum
+	seg.modified = ch.Time
+	c.sequence, c.generation, c.checksum = ch.Sequence, ch.Generation, ch.Checksum
 
 	var failed error
-	for i := range ch.records {
-		r := &ch.records[i]
-		seg.stored += uint64(r.size())
-		if r.kind == kindEntry {
-			c.stageEntry(seg, r, ch.time)
+	for i := range ch.Records {
+		r := &ch.Records[i]
+		seg.stored += uint64(r.Size())
+		if r.Kind == format.KindEntry {
+			c.stageEntry(seg, r, ch.Time)
 		} else {
 			failed = cmp.Or(failed, c.stageControl(r))
 		}
-		if r.flags&flagProvisional == 0 {
+		if r.Flags&format.FlagProvisional == 0 {
 			failed = cmp.Or(failed, c.completeBatch())
 		}
 	}
 	return failed
 }
 
-func (c *catalog) stageEntry(seg *segment, r *record, now int64) {
+func (c *catalog) stageEntry(seg *segment, r *format.Record, now int64) {
 	if seg.created == 0 {
 		seg.created = now
 	}
-	size := uint64(r.size())
+	size := uint64(r.Size())
 	var open *change
-	if n := len(c.pending); n > 0 && c.pending[n-1].control == nil && c.pending[n-1].log == r.log {
+	if n := len(c.pending); n > 0 && c.pending[n-1].control == nil && c.pending[n-1].log == r.Log {
 		open = &c.pending[n-1]
 	}
-	n := r.entries()
+	n := r.Entries()
 	if n == 0 {
 		if open != nil {
 			open.entries.through = seg.seq
@@ -164,23 +164,23 @@ func (c *catalog) stageEntry(seg *segment, r *record, now int64) {
 		return
 	}
 	p := seg.index(r)
-	last := r.index + uint64(n-1)
-	moved := r.flags&flagMoved != 0
-	if open != nil && open.entries.part == p && !moved && r.index > open.entries.last {
+	last := r.Index + uint64(n-1)
+	moved := r.Flags&format.FlagMoved != 0
+	if open != nil && open.entries.part == p && !moved && r.Index > open.entries.last {
 		open.entries.to = p.count()
 		open.entries.last = last
 		return
 	}
-	c.pending = append(c.pending, change{log: r.log, moved: moved, entries: extent{
-		seg: seg, part: p, from: p.count() - uint32(n), to: p.count(), first: r.index, last: last, through: seg.seq, time: now,
+	c.pending = append(c.pending, change{log: r.Log, moved: moved, entries: extent{
+		seg: seg, part: p, from: p.count() - uint32(n), to: p.count(), first: r.Index, last: last, through: seg.seq, time: now,
 	}})
 }
 
-func (c *catalog) stageControl(r *record) error {
-	if controlOp(r.typ) == opCheckpoint || r.damaged {
+func (c *catalog) stageControl(r *format.Record) error {
+	if format.Op(r.Type) == format.OpCheckpoint || r.Damaged {
 		return nil
 	}
-	ctl, err := decodeControl(&r.recordHeader, r.payload)
+	ctl, err := format.DecodeControl(&r.Header, r.Payload)
 	if err != nil {
 		return fmt.Errorf("control record: %w", err)
 	}
@@ -233,62 +233,62 @@ func (c *catalog) applyEntries(ch *change) error {
 	return nil
 }
 
-func (c *catalog) applyControl(ctl *control) {
-	l := c.logs[ctl.log]
-	if ctl.op == opCreate && ctl.log >= c.nextLog && c.byName[string(ctl.key)] == nil {
-		c.addLog(&logState{id: ctl.log, name: string(ctl.key), kind: inner.Kind(ctl.number), next: 1})
+func (c *catalog) applyControl(ctl *format.Control) {
+	l := c.logs[ctl.Log]
+	if ctl.Op == format.OpCreate && ctl.Log >= c.nextLog && c.byName[string(ctl.Key)] == nil {
+		c.addLog(&logState{id: ctl.Log, name: string(ctl.Key), kind: format.LogKind(ctl.Number), next: 1})
 	}
 	if l == nil {
 		return
 	}
-	switch ctl.op {
-	case opDrop:
+	switch ctl.Op {
+	case format.OpDrop:
 		for key := range l.state {
 			c.unset(l, key)
 		}
 		c.account(l.id, l.name, nil, -1)
-		c.setRetention(l, Retention{})
+		c.setRetention(l, format.Retention{})
 		l.extents = nil
 		delete(c.logs, l.id)
 		delete(c.byName, l.name)
 		c.droppedLogs = append(c.droppedLogs, l.id)
-	case opSet:
-		c.set(l, string(ctl.key), ctl.value)
-	case opUnset:
-		c.unset(l, string(ctl.key))
-	case opDropThrough:
-		if last, ok := l.extents.floor(ctl.number); ok {
+	case format.OpSet:
+		c.set(l, string(ctl.Key), ctl.Value)
+	case format.OpUnset:
+		c.unset(l, string(ctl.Key))
+	case format.OpDropThrough:
+		if last, ok := l.extents.floor(ctl.Number); ok {
 			l.dropped = last
 		}
-		l.extents.dropThrough(ctl.number)
+		l.extents.dropThrough(ctl.Number)
 		c.truncations++
-	case opDropFrom:
-		l.dropFrom(ctl.number)
-	case opCommitIndex:
-		l.commitIndex = ctl.number
-	case opRetention:
-		c.setRetention(l, readRetention(wire.NewReader(ctl.value)))
+	case format.OpDropFrom:
+		l.dropFrom(ctl.Number)
+	case format.OpCommitIndex:
+		l.commitIndex = ctl.Number
+	case format.OpRetention:
+		c.setRetention(l, format.ReadRetention(wire.NewReader(ctl.Value)))
 	}
-	c.shrank = c.shrank || ctl.op == opDrop || ctl.op == opDropThrough || ctl.op == opDropFrom
+	c.shrank = c.shrank || ctl.Op == format.OpDrop || ctl.Op == format.OpDropThrough || ctl.Op == format.OpDropFrom
 	l.clampCommitIndex()
 	c.touch(l)
 }
 
-func (c *catalog) setRetention(l *logState, r Retention) {
+func (c *catalog) setRetention(l *logState, r format.Retention) {
 	c.countingSegments += min(r.Segments, 1) - min(l.retention.Segments, 1)
 	l.retention = r
 }
 
 // digestChange returns what applying ctl would add to the digest.
-func (c *catalog) digestChange(ctl *control) uint64 {
+func (c *catalog) digestChange(ctl *format.Control) uint64 {
 	trial := newCatalog(c.store)
-	if l := c.logs[ctl.log]; l != nil {
+	if l := c.logs[ctl.Log]; l != nil {
 		// Only a drop concerns other keys than its own.
 		state := make(map[string][]byte)
-		if ctl.op == opDrop {
+		if ctl.Op == format.OpDrop {
 			state = maps.Clone(l.state)
-		} else if value, ok := l.state[string(ctl.key)]; ok {
-			state[string(ctl.key)] = value
+		} else if value, ok := l.state[string(ctl.Key)]; ok {
+			state[string(ctl.Key)] = value
 		}
 		trial.logs[l.id] = &logState{id: l.id, name: l.name, state: state}
 	}

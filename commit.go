@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/format"
 )
 
 // errOvertaken ends background work on entries that have changed since it began.
@@ -65,7 +66,7 @@ func (s *Store) resolve(r *request, growth *int) error {
 	}
 	switch r.kind {
 	case reqMove:
-		first, l := r.entries[0].Index, r.log.state
+		first, l := r.Entries[0].Index, r.log.state
 		if i := l.extents.find(first); l.cuts != r.cuts || i == len(l.extents) || l.extents[i].first != first {
 			return errOvertaken
 		}
@@ -78,16 +79,16 @@ func (s *Store) resolve(r *request, growth *int) error {
 		return r.resolveDelete()
 	case reqControl:
 		c := &r.control
-		more := stateOverhead + len(c.key) + len(c.value)
-		if c.op == opCreate {
-			c.log = s.cat.nextLog
-		} else if c.op != opSet {
+		more := stateOverhead + len(c.Key) + len(c.Value)
+		if c.Op == format.OpCreate {
+			c.Log = s.cat.nextLog
+		} else if c.Op != format.OpSet {
 			return nil
-		} else if old, ok := r.log.state.state[string(c.key)]; ok {
-			more = len(c.value) - len(old)
+		} else if old, ok := r.log.state.state[string(c.Key)]; ok {
+			more = len(c.Value) - len(old)
 		}
-		if s.cat.stateSize+*growth+more > maxStateSize || c.log == math.MaxUint32 {
-			return fmt.Errorf("%w: the names, keys and values of a store may take %d bytes in all", ErrTooLarge, maxStateSize)
+		if s.cat.stateSize+*growth+more > format.MaxStateSize || c.Log == math.MaxUint32 {
+			return fmt.Errorf("%w: the names, keys and values of a store may take %d bytes in all", ErrTooLarge, format.MaxStateSize)
 		}
 		*growth += more
 	}
@@ -103,15 +104,15 @@ func (r *request) resolveDelete() error {
 		return nil
 	}
 	first, last, _ := x.bounds()
-	c := control{op: opDropThrough, log: r.log.id, number: last}
+	c := format.Control{Op: format.OpDropThrough, Log: r.log.id, Number: last}
 	switch {
 	case r.first <= first && r.last >= last:
 	case r.first <= first:
 		stays, _ := x.ceiling(r.last + 1)
-		c.number = stays - 1
+		c.Number = stays - 1
 	case r.last >= last:
 		stays, _ := x.floor(r.first - 1)
-		c.op, c.number = opDropFrom, stays+1
+		c.Op, c.Number = format.OpDropFrom, stays+1
 	default:
 		return fmt.Errorf("%w: cannot delete %d to %d from the middle of log %q, which has %d to %d",
 			ErrInvalid, r.first, r.last, r.log.name, first, last)
@@ -122,7 +123,7 @@ func (r *request) resolveDelete() error {
 
 // writes reports whether the request puts anything into a segment.
 func (r *request) writes() bool {
-	return r.err == nil && (len(r.items) > 0 || r.control.op != 0 || r.kind == reqRoll || r.kind == reqCheckpoint)
+	return r.err == nil && (len(r.Items) > 0 || r.control.Op != 0 || r.kind == reqRoll || r.kind == reqCheckpoint)
 }
 
 // spills reports whether the request can do without room in a segment.
@@ -137,11 +138,11 @@ func (s *Store) write(group []*request) error {
 		sync = sync || r.sync && r.err == nil
 		if r.writes() {
 			writes = true
-			entries += len(r.entries)
-			size := r.bytes + len(r.control.key) + len(r.control.value) + frameHeaderSize
+			entries += len(r.Entries)
+			size := r.Bytes + len(r.control.Key) + len(r.control.Value) + format.FrameHeaderSize
 			bytes += size
 			if !r.internal {
-				demand = max(demand, pageSize) + size
+				demand = max(demand, format.PageSize) + size
 			}
 		}
 	}
@@ -163,7 +164,7 @@ func (s *Store) write(group []*request) error {
 	} else {
 		err = s.publish(writes, entries)
 	}
-	span.end(Event{Segment: w.file.seq, Entries: entries, Bytes: int64(w.page-w.home.page) * pageSize, Err: err})
+	span.end(Event{Segment: w.file.seq, Entries: entries, Bytes: int64(w.page-w.home.page) * format.PageSize, Err: err})
 	return err
 }
 
@@ -180,7 +181,7 @@ func (s *Store) readyToWrite() error {
 	// in the background, and this keeps it at most one commit behind.
 	w := &s.writer
 	reach := s.marker.reach.Load()
-	if w.page > w.base && w.durable == w.sequence && (w.file.seq > reach.segment || int64(w.page-w.base)*pageSize > reach.size) {
+	if w.page > w.base && w.durable == w.sequence && (w.file.seq > reach.segment || int64(w.page-w.base)*format.PageSize > reach.size) {
 		return s.markTail()
 	}
 	return nil
@@ -194,7 +195,7 @@ func (s *Store) lay(group []*request) {
 	w.stay = group[0].kind == reqCheckpoint
 	if group[0].kind == reqRoll {
 		w.rotate()
-		w.startChunk(modeRecord, 1, nil)
+		w.startChunk(format.ModeRecord, 1, nil)
 	}
 	spilled := s.durable.spilled
 	for i := range spilled {
@@ -204,20 +205,20 @@ func (s *Store) lay(group []*request) {
 		if !r.writes() {
 			continue
 		}
-		for i := range r.items {
-			it := &r.items[i]
-			it.log, it.index = r.log.id, r.entries[it.entry].Index
-			p := payload{it.head[:it.headSize], it.key, it.value}
-			it.id = w.put(&it.recordHeader, &p, &it.db, i < len(r.items)-1 || r.control.op != 0)
+		for i := range r.Items {
+			it := &r.Items[i]
+			it.Log, it.Index = r.log.id, r.Entries[it.Entry].Index
+			p := format.Payload{it.Head[:it.HeadSize], it.Key, it.Value}
+			it.ID = w.put(&it.Header, &p, &it.DB, i < len(r.Items)-1 || r.control.Op != 0)
 		}
-		if r.control.op != 0 {
+		if r.control.Op != 0 {
 			w.putControl(&r.control, false)
 		}
 		if r.kind == reqCheckpoint {
 			s.mu.RLock()
 			r.checkpoint = s.cat.checkpoint()
 			s.mu.RUnlock()
-			w.put(&recordHeader{kind: kindControl, typ: uint8(opCheckpoint)}, &payload{r.checkpoint.body}, nil, false)
+			w.put(&format.Header{Kind: format.KindControl, Type: uint8(format.OpCheckpoint)}, &format.Payload{r.checkpoint.body}, nil, false)
 		}
 	}
 }
@@ -229,8 +230,8 @@ func (s *Store) publish(flushedSpill bool, entries int) error {
 	var err error
 	for i := range w.chunks {
 		c := &w.chunks[i]
-		c.records = w.records[c.firstRecord:][:c.count]
-		err = errors.Join(err, s.cat.apply(c.segment, c.base, &c.chunk))
+		c.Records = w.records[c.firstRecord:][:c.Count]
+		err = errors.Join(err, s.cat.apply(c.segment, c.base, &c.Chunk))
 	}
 	if flushedSpill {
 		s.durable.spilled = nil
@@ -245,7 +246,7 @@ func (s *Store) publish(flushedSpill bool, entries int) error {
 	if err != nil {
 		return s.fail(fmt.Errorf("commit contradicts the catalog: %w", err))
 	}
-	bytes := int64(w.page-w.home.page) * pageSize
+	bytes := int64(w.page-w.home.page) * format.PageSize
 	s.counters.addCommit(entries, bytes)
 	s.wakeBackground(bytes, shrank)
 	return nil
@@ -294,7 +295,7 @@ func (s *Store) fence() error {
 	if s.fenceIn != w.file.seq {
 		w.rotate()
 	}
-	w.startChunk(modeRecord, 1, nil)
+	w.startChunk(format.ModeRecord, 1, nil)
 	err := w.finish(true)
 	if err == nil {
 		s.setFence(0)
@@ -336,11 +337,11 @@ func (s *Store) spill(group []*request) bool {
 	s.mu.RLock()
 	mark := s.durable
 	mark.spilled = slices.Clone(mark.spilled)
-	var added []*control
+	var added []*format.Control
 	for _, r := range group {
 		c := &r.control
 		if r.spills() && r.writes() {
-			mark.spilled = append(slices.DeleteFunc(mark.spilled, func(old control) bool { return c.replaces(&old) }), *c)
+			mark.spilled = append(slices.DeleteFunc(mark.spilled, func(old format.Control) bool { return c.Replaces(&old) }), *c)
 			mark.digest += s.cat.digestChange(c)
 			added = append(added, c)
 		}

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"slices"
 	"time"
+
+	"github.com/walstore/walstore/internal/format"
 )
 
 const (
@@ -50,9 +52,9 @@ func (j *janitor) victims(p pressure) (list []victim, gain int64) {
 	muchGarbage := j.garbage(live) > garbageAllowance*s.space.segmentLimit()+2*j.checkpointSize()
 	for _, seg := range s.cat.segments {
 		u, needed := live[seg.seq]
-		v := victim{seq: seg.seq, size: seg.size(), cost: int64(u.cost) + pageSize, active: seg == s.cat.active()}
+		v := victim{seq: seg.seq, size: seg.size(), cost: int64(u.cost) + format.PageSize, active: seg == s.cat.active()}
 		if s.pagePerHeader {
-			v.cost += int64(u.entries) * pageSize
+			v.cost += int64(u.entries) * format.PageSize
 		}
 		// An early roll would shorten a retention that counts segments.
 		mayRoll := p >= quiet && (!needed || s.cat.countingSegments == 0 || s.full.Load())

@@ -2,22 +2,20 @@ package walstore
 
 import (
 	"errors"
-	"fmt"
-	"math"
 
 	"github.com/walstore/walstore/directio"
-	"github.com/walstore/walstore/internal/wire"
+	"github.com/walstore/walstore/internal/format"
 )
 
 // Errors to test for with [errors.Is].
 var (
 	// ErrCorrupt reports that stored data is damaged or missing. [errors.As]
 	// yields a [*CorruptError] that says where.
-	ErrCorrupt = errors.New("store is damaged")
+	ErrCorrupt = format.ErrCorrupt
 	// ErrLocked reports that another opener is writing to the store or log.
 	ErrLocked = directio.ErrLocked
 	// ErrTooLarge reports an entry, key, value or name over its limit.
-	ErrTooLarge = errors.New("too large")
+	ErrTooLarge = format.ErrTooLarge
 	// ErrNoSpace reports a full disk. Nothing of the failed call was stored,
 	// unless the error also matches [ErrUnknownOutcome].
 	ErrNoSpace = directio.ErrNoSpace
@@ -33,7 +31,7 @@ var (
 	// would otherwise skip or repeat indexes without notice.
 	ErrDeleted = errors.New("entries were deleted while being read")
 	// ErrInvalid reports a bad argument or option. Nothing was changed.
-	ErrInvalid = errors.New("invalid argument")
+	ErrInvalid = format.ErrInvalid
 	// ErrReadOnly reports a write to a store opened with [ReadOnly].
 	ErrReadOnly = errors.New("store is read-only")
 	// ErrFailed reports that the store refuses writes until it is reopened,
@@ -41,7 +39,7 @@ var (
 	// because its files are gone.
 	ErrFailed = errors.New("store refuses writes until it is reopened")
 	// ErrUnsupported reports intact data written in a newer format.
-	ErrUnsupported = wire.ErrUnsupported
+	ErrUnsupported = format.ErrUnsupported
 )
 
 // CorruptError locates damage. It matches [ErrCorrupt].
@@ -59,18 +57,7 @@ type CorruptError struct {
 	Reason string
 }
 
-func (e *CorruptError) Error() string {
-	where := fmt.Sprintf("%v: %s at offset %d: %s", ErrCorrupt, e.File, e.Offset, e.Reason)
-	switch {
-	case e.Log == "":
-		return where
-	case e.Last == math.MaxUint64:
-		return fmt.Sprintf("%s (log %q, indexes %d and later)", where, e.Log, e.First)
-	}
-	return fmt.Sprintf("%s (log %q, indexes %d to %d)", where, e.Log, e.First, e.Last)
-}
+func (e *CorruptError) Error() string { return (*format.Damage)(e).Error() }
 
 // Unwrap returns [ErrCorrupt].
 func (e *CorruptError) Unwrap() error { return ErrCorrupt }
-
-func asCorrupt(err error) (*CorruptError, bool) { return errors.AsType[*CorruptError](err) }

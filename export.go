@@ -6,6 +6,7 @@ import (
 	"io"
 	"time"
 
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/inner"
 )
 
@@ -89,10 +90,10 @@ func (s *Store) copySegment(seg *segment, w io.Writer) error {
 	sc := scanner{directory: s.directory, store: s.id}
 	defer sc.close()
 	var failed error
-	damage, err := sc.segment(seg, func(c *chunk, _ int) {
+	damage, err := sc.segment(seg, func(c *format.Chunk, _ int) {
 		var data []byte
 		if failed == nil {
-			data, failed = sc.bytes(seg.seq, seg.offset(addressOf(c.page, 0)), c.pages*pageSize)
+			data, failed = sc.bytes(seg.seq, seg.offset(format.AddressOf(c.Page, 0)), c.Pages*format.PageSize)
 		}
 		if failed == nil {
 			_, failed = w.Write(data)

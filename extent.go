@@ -3,6 +3,8 @@ package walstore
 import (
 	"slices"
 	"sort"
+
+	"github.com/walstore/walstore/internal/format"
 )
 
 // extent is a stretch of a log's live entries that are neighbours in one part.
@@ -39,7 +41,7 @@ func (e *extent) bytes() uint64 {
 	case e.to < e.part.count():
 		return min(average, e.part.span(e.from, e.to))
 	case e.from > 0 && e.through == e.seg.seq:
-		return min(average, uint64(e.seg.size())-uint64(e.part.slot(e.from))*slotSize)
+		return min(average, uint64(e.seg.size())-uint64(e.part.slot(e.from))*format.SlotSize)
 	}
 	return average
 }
@@ -203,9 +205,9 @@ func (x *extents) move(e *extent, blind bool, step int64) bool {
 // location is where an entry is, and what its header must say.
 type location struct {
 	seg         *segment
-	at          address
+	at          format.Address
 	index, term uint64
-	mode        walMode
+	mode        format.Mode
 	// member is the entry's place in a compressed record.
 	member int
 	// hint is a guess at the record's size.
@@ -226,20 +228,20 @@ func (e *extent) locate(rank uint32, loc *location) {
 	r := p.run(rank)
 	member := p.member(rank)
 	loc.seg = e.seg
-	loc.at = addressOf(e.seg.base, 0) + address(p.slot(rank)-member)
+	loc.at = format.AddressOf(e.seg.base, 0) + format.Address(p.slot(rank)-member)
 	loc.index, loc.term, loc.mode = r.index+uint64(rank-r.rank), r.term, r.mode
 	loc.member = int(member)
-	loc.hint = int(min(p.bytes/uint64(p.count()), maxFragment)) + slotSize
+	loc.hint = int(min(p.bytes/uint64(p.count()), format.MaxFragment)) + format.SlotSize
 }
 
 // indexAt returns the index of the live entry that starts at an address.
-func (x extents) indexAt(at address) (uint64, bool) {
+func (x extents) indexAt(at format.Address) (uint64, bool) {
 	for i := range x {
 		e := &x[i]
-		if e.part == nil || !e.seg.holds(at.page()) {
+		if e.part == nil || !e.seg.holds(at.Page()) {
 			continue
 		}
-		slot := uint32(at - addressOf(e.seg.base, 0))
+		slot := uint32(at - format.AddressOf(e.seg.base, 0))
 		n := sort.Search(int(e.count()), func(n int) bool { return e.part.slot(e.from+uint32(n)) >= slot })
 		if rank := e.from + uint32(n); rank < e.to && e.part.slot(rank) == slot {
 			return e.part.index(rank), true

@@ -4,36 +4,36 @@ import (
 	"bytes"
 	"slices"
 
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/frames"
-	"github.com/walstore/walstore/internal/inner"
 )
 
 // next moves to the entry's next fragment. It is the next record in the store:
 // past any padding, and past the head of a chunk if a new one begins.
 func (r *reader) next() error {
 	const maxSteps = 3 // the rest of a page, a chunk's head, the rest of its page
-	page := r.at.page()
-	offset := r.at.offset() + r.header.size()
-	r.hint = r.header.size()
+	page := r.at.Page()
+	offset := r.at.Offset() + r.header.Size()
+	r.hint = r.header.Size()
 	for range maxSteps + 1 {
-		r.at = addressOf(page, headerOffset(offset, r.mode, false))
-		page = r.at.page()
-		offset = r.at.offset()
+		r.at = format.AddressOf(page, format.HeaderOffset(offset, r.mode, false))
+		page = r.at.Page()
+		offset = r.at.Offset()
 		peek, err := r.peek()
 		if err != nil {
 			return err
 		}
-		var c chunk
+		var c format.Chunk
 		switch {
-		case offset == 0 && c.decodeHead(peek) == nil && c.store == r.s.id && c.page == page:
-			offset = c.headSize()
-		case isPadding(peek):
-			offset = pageSize
+		case offset == 0 && c.DecodeHead(peek) == nil && c.Store == r.s.id && c.Page == page:
+			offset = c.HeadSize()
+		case format.IsPadding(peek):
+			offset = format.PageSize
 		default:
 			if err := r.loadAt(); err != nil {
 				return err
 			}
-			if r.header.flags.begins() {
+			if r.header.Flags.Begins() {
 				return r.damaged("entry ends before its last fragment")
 			}
 			return nil
@@ -44,9 +44,9 @@ func (r *reader) next() error {
 
 // peek finds the segment of r.at and returns the first bytes there.
 func (r *reader) peek() ([]byte, error) {
-	size := min(128, pageSize-r.at.offset())
+	size := min(128, format.PageSize-r.at.Offset())
 	r.s.mu.RLock()
-	seg := r.s.cat.segmentAt(r.at.page())
+	seg := r.s.cat.segmentAt(r.at.Page())
 	var b []byte
 	if cached := r.s.recent.from(r.at); seg != nil && len(cached) >= size {
 		b = r.keep(cached[:size])
@@ -77,13 +77,13 @@ func (r *reader) peek() ([]byte, error) {
 // fragments joins the payloads from the current record to the entry's last.
 func (r *reader) fragments() ([]byte, error) {
 	pieces := [][]byte{r.payload()}
-	size := int(r.header.length)
-	for !r.header.flags.ends() {
+	size := int(r.header.Length)
+	for !r.header.Flags.Ends() {
 		if err := r.next(); err != nil {
 			return nil, err
 		}
-		size += int(r.header.length)
-		if size > maxRawSize {
+		size += int(r.header.Length)
+		if size > format.MaxRawSize {
 			return nil, r.damaged("entry is over the size limit")
 		}
 		pieces = append(pieces, r.payload())
@@ -92,8 +92,8 @@ func (r *reader) fragments() ([]byte, error) {
 }
 
 // frames rebuilds a value that was stored as frames.
-func (r *reader) frames(e *inner.Entry) error {
-	if err := decodePayload(r.header.flags, r.payload(), e); err != nil {
+func (r *reader) frames(e *format.Entry) error {
+	if err := format.DecodePayload(r.header.Flags, r.payload(), e); err != nil {
 		return r.damaged(err.Error())
 	}
 	head, err := frames.Parse(e.Value)
@@ -102,17 +102,17 @@ func (r *reader) frames(e *inner.Entry) error {
 	}
 	r.scratch = new([]byte)
 	size := int(head.PageSize)
-	total := int(min(frames.HeaderSize+int64(r.header.frame.dbSize)*int64(frames.FrameOverhead+size), maxEntrySize))
+	total := int(min(frames.HeaderSize+int64(r.header.Frame.DbSize)*int64(frames.FrameOverhead+size), format.MaxEntrySize))
 	return r.eachFrame(func() error {
 		// The count is believed only so far beyond what has been read.
 		if have := len(e.Value); have+frames.FrameOverhead+size > cap(e.Value) {
 			e.Value = append(make([]byte, 0, max(have, min(total, 4*have+maxBlockSize))), e.Value...)
 		}
-		f := &r.header.frame
-		if f.payloadLen != head.PageSize || len(e.Value)+size > maxEntrySize {
+		f := &r.header.Frame
+		if f.PayloadLen != head.PageSize || len(e.Value)+size > format.MaxEntrySize {
 			return r.damaged("frame does not match its entry")
 		}
-		e.Value = frames.Frame{PageNo: f.pageNo, Commit: f.dbSize, Checksum: f.checksum}.Append(e.Value)
+		e.Value = frames.Frame{PageNo: f.PageNo, Commit: f.DbSize, Checksum: f.Checksum}.Append(e.Value)
 		e.Value = slices.Grow(e.Value, size)[:len(e.Value)+size]
 		return r.page(e.Value[len(e.Value)-size:])
 	})
@@ -121,8 +121,8 @@ func (r *reader) frames(e *inner.Entry) error {
 // eachFrame steps from an entry's first frame through its pages. It counts
 // them, because a zeroed page of small frames looks like padding.
 func (r *reader) eachFrame(visit func() error) error {
-	left := int64(r.header.frame.dbSize)
-	for ; !r.header.flags.ends(); left-- {
+	left := int64(r.header.Frame.DbSize)
+	for ; !r.header.Flags.Ends(); left-- {
 		if err := r.next(); err != nil {
 			return err
 		}
@@ -138,7 +138,7 @@ func (r *reader) eachFrame(visit func() error) error {
 
 // page copies the start of the current frame's page to dst.
 func (r *reader) page(dst []byte) error {
-	if err := r.header.frame.expand(dst, r.payload()); err != nil {
+	if err := r.header.Frame.Expand(dst, r.payload()); err != nil {
 		return r.damaged(err.Error())
 	}
 	return nil

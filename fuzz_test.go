@@ -2,6 +2,7 @@ package walstore
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"runtime/metrics"
 	"strings"
@@ -9,7 +10,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/walstore/walstore/internal/codec"
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/frames"
 	"github.com/walstore/walstore/internal/inner"
 	"github.com/walstore/walstore/internal/testkit/expect"
@@ -25,7 +26,7 @@ func boundAllocation(t *testing.T, input int, fn func()) {
 	before := sample[0].Value.Uint64()
 	fn()
 	metrics.Read(sample)
-	if used := sample[0].Value.Uint64() - before; used > 64<<20+2*maxExpansion*uint64(input) {
+	if used := sample[0].Value.Uint64() - before; used > 64<<20+2*format.MaxExpansion*uint64(input) {
 		t.Fatalf("allocated %d bytes for %d of input", used, input)
 	}
 }
@@ -47,11 +48,11 @@ func sampleFrames(n, size int) []byte {
 func sampleDisk() (killed, closed *simfs.FS) {
 	closed = simfs.New()
 	s := expect.Must(Open("/s", WithFS(closed), WithSegmentSize(16<<10), WithCompression(Zstd)))
-	l, db := expect.Must(s.OpenLog("a")), expect.Must(openOwned(s, "db", inner.Database))
+	l, db := expect.Must(s.OpenLog("a")), expect.Must(openOwned(s, "db", format.Database))
 	for i := range uint64(3) {
 		appendValues(l, 1, 3, 1500)
 		expect.Must(l.AppendBatch([]Entry{{Value: make([]byte, 300)}, {Key: []byte("k"), Value: make([]byte, 300)}}))
-		expect.OK(db.Append([]inner.Entry{{Index: i, Frames: true, Value: sampleFrames(3, 512)}}, inner.AppendOptions{}))
+		expect.OK(db.Append([]format.Entry{{Index: i, Frames: true, Value: sampleFrames(3, 512)}}, inner.AppendOptions{}))
 		expect.OK(errors.Join(l.Set([]byte("k"), []byte{byte(i)}), l.DeleteRange(0, i), s.janitor.chores()))
 	}
 	appendValues(l, 1, 2, 10)
@@ -61,18 +62,18 @@ func sampleDisk() (killed, closed *simfs.FS) {
 }
 
 func FuzzChunk(f *testing.F) {
-	for _, mode := range []walMode{modeRecord, modeLibsql} {
+	for _, mode := range []format.Mode{format.ModeRecord, format.ModeLibsql} {
 		f.Add(bytes.TrimRight(buildChunk(mode, false, sampleRecord()), "\x00"))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		buf := make([]byte, alignUp(len(data)+1, pageSize))
+		buf := make([]byte, format.AlignUp(len(data)+1, format.PageSize))
 		copy(buf, data)
 		reseal(buf)
 		boundAllocation(t, len(buf), func() {
 			if c, err := decodeChunk(buf); err == nil {
-				cat := newCatalog(c.store)
-				cat.applyControl(&control{op: opCreate, log: 1, key: []byte("a")})
-				_ = cat.apply(2, c.page, c)
+				cat := newCatalog(c.Store)
+				cat.applyControl(&format.Control{Op: format.OpCreate, Log: 1, Key: []byte("a")})
+				_ = cat.apply(2, c.Page, c)
 			}
 		})
 	})
@@ -93,7 +94,7 @@ func FuzzMetadata(f *testing.F) {
 		boundAllocation(t, len(body), func() {
 			_, _, _ = wire.Unwrap(markMagic, 0, body)
 			_, _, _ = decodeMark(wire.Wrap(markMagic, 1, 0, body))
-			_, _ = decodeControl(&recordHeader{typ: uint8(len(body) % 10)}, body)
+			_, _ = format.DecodeControl(&format.Header{Type: uint8(len(body) % 10)}, body)
 			if cat, err := decodeCheckpoint(1, body); err == nil {
 				again, err := decodeCheckpoint(1, cat.encodeCheckpoint())
 				if err != nil || again.digest != cat.digest {
@@ -101,7 +102,7 @@ func FuzzMetadata(f *testing.F) {
 				}
 			}
 			r := wire.NewReader(body)
-			seg := &segment{seq: r.Uint(), base: r.Uint(), pages: r.Max(maxSegmentPages), checksum: r.Uint32()}
+			seg := &segment{seq: r.Uint(), base: r.Uint(), pages: r.Max(format.MaxSegmentPages), checksum: r.Uint32()}
 			parts, err := decodeIndex(1, seg, wire.Wrap(indexMagic, 1, 0, body))
 			for _, p := range parts {
 				if last := p.count() - 1; err == nil && p.ascends(0, last+1) && p.index(last) < p.index(p.member(last)) {
@@ -114,24 +115,24 @@ func FuzzMetadata(f *testing.F) {
 
 // FuzzPayload feeds the decoders of entries, packs and frames.
 func FuzzPayload(f *testing.F) {
-	raw := appendPacked(appendPacked(nil, &inner.Entry{Value: make([]byte, 200)}), &inner.Entry{Key: []byte("k")})
-	for _, c := range []codec.Codec{codec.LZ4, codec.Zstd} {
-		pack, _ := appendPack(nil, c, raw, 2)
-		f.Add(pack, uint16(c)<<codecShift, uint8(1))
+	raw := format.AppendPacked(format.AppendPacked(nil, &format.Entry{Value: make([]byte, 200)}), &format.Entry{Key: []byte("k")})
+	for _, c := range []format.Codec{format.LZ4, format.Zstd} {
+		pack, _ := format.AppendPack(nil, c, raw, 2)
+		f.Add(pack, uint16(c)<<format.CodecShift, uint8(1))
 	}
-	f.Add(sampleFrames(1, 512), uint16(flagKey|flagTime), uint8(0))
+	f.Add(sampleFrames(1, 512), uint16(format.FlagKey|format.FlagTime), uint8(0))
 	f.Fuzz(func(t *testing.T, data []byte, flags uint16, count uint8) {
 		boundAllocation(t, len(data), func() {
-			var e inner.Entry
-			_ = decodePayload(recordFlags(flags), data, &e)
-			members, _ := expandPack(recordFlags(flags).codec(), data, int(count)+1)
+			var e format.Entry
+			_ = format.DecodePayload(format.Flags(flags), data, &e)
+			members, _ := format.ExpandPack(format.Flags(flags).Codec(), data, int(count)+1)
 			for _, m := range members {
-				_ = decodePacked(m, &e)
+				_ = format.DecodePacked(m, &e)
 			}
 			if batch, err := frames.Parse(data); err == nil {
 				_, _ = batch.Verify()
 			}
-			_ = (&frameFields{pageNo: 1, payloadLen: uint32(flags), zstd: count%2 == 0}).expand(make([]byte, 512), data)
+			_ = (&format.FrameFields{PageNo: 1, PayloadLen: uint32(flags), Zstd: count%2 == 0}).Expand(make([]byte, 512), data)
 		})
 	})
 }
@@ -154,11 +155,11 @@ func FuzzOpen(f *testing.F) {
 		}
 		at := int(offset % uint32(len(data)))
 		copy(data[at:], patch)
-		page := data[at&^(pageSize-1):]
+		page := data[at&^(format.PageSize-1):]
 		if sealed && strings.HasSuffix(path, segmentSuffix) {
 			reseal(page)
-		} else if sealed && len(page) >= pageSize && int64(le.Uint32(page[8:])) < int64(len(page)-wire.HeaderSize) {
-			le.PutUint32(page[12:], wire.Sum(wire.Sum(uint32(at/pageSize), page[:12]), page[16:][:8+le.Uint32(page[8:])]))
+		} else if sealed && len(page) >= format.PageSize && int64(binary.LittleEndian.Uint32(page[8:])) < int64(len(page)-wire.HeaderSize) {
+			binary.LittleEndian.PutUint32(page[12:], wire.Sum(wire.Sum(uint32(at/format.PageSize), page[:12]), page[16:][:8+binary.LittleEndian.Uint32(page[8:])]))
 		}
 		disk.Replace(path, data)
 		truth, _ := openSim(t, original, ReadOnly())

@@ -3,7 +3,7 @@ package walstore
 import (
 	"math"
 
-	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/format"
 )
 
 // gaps is what a replay knows once it has skipped chunks. They may have held
@@ -48,7 +48,7 @@ func (g *gaps) continues(l *logState, e *extent) bool {
 	}
 	_, last, some := l.extents.bounds()
 	var before location
-	sameLeader := l.kind == inner.Raft && some && l.extents.locate(last, &before) && before.term == e.part.run(e.from).term
+	sameLeader := l.kind == format.Raft && some && l.extents.locate(last, &before) && before.term == e.part.run(e.from).term
 	return e.first == l.next && (skipped == 1 || sameLeader)
 }
 

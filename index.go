@@ -1,6 +1,7 @@
 package walstore
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"maps"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/RoaringBitmap/roaring/v2"
 
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/wire"
 )
 
@@ -35,26 +37,26 @@ type slotGroup struct{ high, rank uint32 }
 type run struct {
 	index, term uint64
 	rank        uint32
-	mode        walMode
+	mode        format.Mode
 }
 
 func (p *part) count() uint32 { return uint32(len(p.low)) }
 
 // add lists the entries that start in a record. The entries of a compressed
 // record take consecutive slots, which two records never do.
-func (p *part) add(h *recordHeader, slot uint32) {
+func (p *part) add(h *format.Header, slot uint32) {
 	rank := p.count()
 	n := len(p.runs)
 	if n == 0 || !p.runs[n-1].continuedBy(h, rank) {
-		p.runs = append(p.runs, run{index: h.index, term: h.term, rank: rank, mode: h.mode})
+		p.runs = append(p.runs, run{index: h.Index, term: h.Term, rank: rank, mode: h.Mode})
 	}
-	for i := range uint32(h.entries()) {
+	for i := range uint32(h.Entries()) {
 		p.addSlot(slot + i)
 	}
 }
 
-func (r *run) continuedBy(h *recordHeader, rank uint32) bool {
-	return h.term == r.term && h.mode == r.mode && h.index > r.index && h.index-r.index == uint64(rank-r.rank)
+func (r *run) continuedBy(h *format.Header, rank uint32) bool {
+	return h.Term == r.term && h.Mode == r.mode && h.Index > r.index && h.Index-r.index == uint64(rank-r.rank)
 }
 
 func (p *part) addSlot(slot uint32) {
@@ -78,7 +80,7 @@ func (p *part) slot(rank uint32) uint32 {
 }
 
 // span returns the distance in bytes between the starts of two entries.
-func (p *part) span(from, to uint32) uint64 { return uint64(p.slot(to)-p.slot(from)) * slotSize }
+func (p *part) span(from, to uint32) uint64 { return uint64(p.slot(to)-p.slot(from)) * format.SlotSize }
 
 // member returns how many entries precede this one in the same record.
 func (p *part) member(rank uint32) uint32 {
@@ -86,7 +88,7 @@ func (p *part) member(rank uint32) uint32 {
 		return 0
 	}
 	slot := p.slot(rank)
-	return uint32(sort.Search(int(min(rank, maxPackEntries)), func(back int) bool {
+	return uint32(sort.Search(int(min(rank, format.MaxPackEntries)), func(back int) bool {
 		return p.slot(rank-uint32(back)-1) != slot-uint32(back)-1
 	}))
 }
@@ -183,12 +185,12 @@ func decodeIndex(store uint64, seg *segment, file []byte) (map[uint32]*part, err
 	for range r.Count(4) {
 		log := r.Uint32()
 		p := &part{bytes: r.Max(maxPartBytes)}
-		if err := p.decodeSlots(r.Bytes(), seg.pages*slotsPerPage); err != nil {
+		if err := p.decodeSlots(r.Bytes(), seg.pages*format.SlotsPerPage); err != nil {
 			return nil, fmt.Errorf("slots of log %d: %w", log, err)
 		}
 		p.runs = make([]run, r.Count(4))
 		for i := range p.runs {
-			next := run{rank: r.Uint32(), index: r.Uint(), term: r.Uint(), mode: walMode(r.Max(uint64(modeLibsql)))}
+			next := run{rank: r.Uint32(), index: r.Uint(), term: r.Uint(), mode: format.Mode(r.Max(uint64(format.ModeLibsql)))}
 			r.Require(next.rank < p.count() && (i == 0) == (next.rank == 0) && (i == 0 || next.rank > p.runs[i-1].rank))
 			p.runs[i] = next
 		}
@@ -213,7 +215,7 @@ func (p *part) decodeSlots(b []byte, limit uint64) (err error) {
 	// Run containers are never written. Without them the number of slots is
 	// bounded by the size of the input.
 	const noRunCookie = 12346
-	if len(b) < 8 || le.Uint32(b) != noRunCookie || uint64(le.Uint32(b[4:])) > uint64(len(b)/8) {
+	if len(b) < 8 || binary.LittleEndian.Uint32(b) != noRunCookie || uint64(binary.LittleEndian.Uint32(b[4:])) > uint64(len(b)/8) {
 		return wire.ErrMalformed
 	}
 	bitmap := roaring.New()

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/format"
 )
 
 // pollInterval is how often Follow looks for another process's commits.
@@ -93,7 +93,7 @@ func (c *cursor) drain(yield func(Entry, error) bool) bool {
 		if err == nil && !ok {
 			return true
 		}
-		var e inner.Entry
+		var e format.Entry
 		if err == nil {
 			c.strict = true
 			if err = c.l.read(index, &e); errors.Is(err, ErrNotFound) || err == nil && c.stale() {
@@ -169,5 +169,5 @@ func (c *cursor) lastStands() bool {
 	if !state.extents.locate(c.last.Index, &loc) {
 		return cuts == 0 && c.last.Index <= state.dropped
 	}
-	return loc.at+address(loc.member) == c.last.ID.address()
+	return loc.at+format.Address(loc.member) == format.ID(c.last.ID).Address()
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/format"
 )
 
 const (
@@ -139,7 +140,7 @@ func (j *janitor) checkpointSize() int64 {
 // paidFor reports whether so much was written since the last checkpoint that
 // another adds little to it. The caller holds Store.mu.
 func (j *janitor) paidFor() bool {
-	return int64(j.s.cat.active().endPage()-j.published.page)*pageSize >= 4*j.checkpointSize()
+	return int64(j.s.cat.active().endPage()-j.published.page)*format.PageSize >= 4*j.checkpointSize()
 }
 
 // affordable reports whether a checkpoint is in proportion to the work, given

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/format"
 )
 
 // use is what live entries make of one segment. All sizes are estimates.
@@ -69,7 +69,7 @@ func (c *catalog) touch(l *logState) {
 		l.account.stale = true
 		c.ledger.stale = append(c.ledger.stale, l)
 	}
-	if l.retention != (Retention{}) {
+	if l.retention != (format.Retention{}) {
 		c.retentionDue[l.id] = struct{}{}
 	}
 }
@@ -163,11 +163,11 @@ func (c *catalog) assess(l *logState) {
 			// This sum is exact, so entries that were just moved never seem worth moving again.
 			u.bytes = e.share()
 		}
-		u.cost = u.bytes + u.entries*slotSize/2
-		if l.kind == inner.Plain {
+		u.cost = u.bytes + u.entries*format.SlotSize/2
+		if l.kind == format.Plain {
 			u.plain = 1
 		} else {
-			u.cost += e.chunksOfFrames() * pageSize
+			u.cost += e.chunksOfFrames() * format.PageSize
 		}
 		a.charges = append(a.charges, charge{e.seg.seq, u})
 		for seq := e.seg.seq + 1; seq <= e.through; seq++ {
@@ -192,7 +192,7 @@ func (e *extent) chunksOfFrames() (chunks uint64) {
 	for _, r := range slices.Backward(e.part.runs) {
 		from := max(r.rank, e.from)
 		to := min(end, e.to)
-		if r.mode == modeLibsql && from < to {
+		if r.mode == format.ModeLibsql && from < to {
 			chunks += uint64(to-from) + 1
 		}
 		if r.rank <= e.from {

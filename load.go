@@ -8,6 +8,8 @@ import (
 	"maps"
 	"slices"
 	"sync"
+
+	"github.com/walstore/walstore/internal/format"
 )
 
 // loader rebuilds the catalog from a directory, and changes nothing there. It
@@ -39,19 +41,19 @@ type loader struct {
 	// hidesTruncation says that a skipped chunk deleted the start of some log.
 	hidesTruncation bool
 	// spilled is the mark's controls, if they were still to be applied.
-	spilled []control
+	spilled []format.Control
 
 	// damage makes Open fail. survived is damage that costs nothing.
-	damage, survived []*CorruptError
+	damage, survived []*format.Damage
 	// hurt holds the damaged segments, and gap the first one in which the
 	// replay lost its way.
 	hurt map[uint64]bool
 	gap  uint64
 	// unindexed says why a segment's index could not be had in full.
 	// rebuilt says why it had to be made from the segment.
-	unindexed, rebuilt map[uint64]*CorruptError
+	unindexed, rebuilt map[uint64]*format.Damage
 	// torn is the write that was dropped from the end, if any.
-	torn *CorruptError
+	torn *format.Damage
 	// stateKnown says that every acknowledged key and value was recovered.
 	stateKnown bool
 	replayed   int64
@@ -62,7 +64,7 @@ type loader struct {
 func (d directory) load(from *catalog) (*loader, error) {
 	l := &loader{
 		directory: d, manifest: manifest{directory: d}, sc: scanner{directory: d}, mark: new(tailMark),
-		hurt: make(map[uint64]bool), unindexed: make(map[uint64]*CorruptError), rebuilt: make(map[uint64]*CorruptError),
+		hurt: make(map[uint64]bool), unindexed: make(map[uint64]*format.Damage), rebuilt: make(map[uint64]*format.Damage),
 	}
 	defer l.sc.close()
 	if err := l.readMetadata(from); err != nil || l.cat == nil {
@@ -91,7 +93,7 @@ func (l *loader) readMetadata(from *catalog) (err error) {
 		return err
 	}
 	l.cat, err = l.manifest.read()
-	if damage, ok := asCorrupt(err); ok {
+	if damage, ok := format.AsDamage(err); ok {
 		l.damage = append(l.damage, damage)
 	} else if err != nil {
 		return err
@@ -143,7 +145,7 @@ func (l *loader) loadIndexes() error {
 		for log, p := range file.parts {
 			found[log] = wholePart(p)
 		}
-		if problem, unusable := asCorrupt(err); unusable {
+		if problem, unusable := format.AsDamage(err); unusable {
 			found, err = l.rebuildIndex(seg, problem)
 		} else if seg == active {
 			seg.parts = file.parts
@@ -196,7 +198,7 @@ func (l *loader) readIndex(seg *segment) (map[uint32]*part, error) {
 		return make(map[uint32]*part), nil
 	}
 	// No index takes more than a few bytes for each slot.
-	data, err := l.readFile(indexName(seg.seq), 2*seg.size()+pageSize)
+	data, err := l.readFile(indexName(seg.seq), 2*seg.size()+format.PageSize)
 	if err != nil {
 		return nil, err
 	}
@@ -209,7 +211,7 @@ func (l *loader) readIndex(seg *segment) (map[uint32]*part, error) {
 
 // rebuildIndex scans a segment whose index file has a problem. The active one
 // has such a file only after a clean close.
-func (l *loader) rebuildIndex(seg *segment, problem *CorruptError) (map[uint32]foundPart, error) {
+func (l *loader) rebuildIndex(seg *segment, problem *format.Damage) (map[uint32]foundPart, error) {
 	parts, damage, err := l.sc.index(seg)
 	if err != nil {
 		return nil, err
@@ -266,7 +268,7 @@ func (l *loader) checkSegments() error {
 	return nil
 }
 
-func (l *loader) checkSegment(seg *segment) (*CorruptError, error) {
+func (l *loader) checkSegment(seg *segment) (*format.Damage, error) {
 	want := seg.size()
 	if seg.seq == l.mark.segment && seg.seq >= l.start {
 		want = max(want, l.mark.size)
@@ -300,19 +302,19 @@ func (l *loader) checkSegment(seg *segment) (*CorruptError, error) {
 		return l.corrupt(name, 0, bad.reason), nil
 	case err != nil:
 		return nil, err
-	case c.store != l.cat.store:
+	case c.Store != l.cat.store:
 		return l.corrupt(name, 0, errOtherStore.reason), nil
-	case c.page != seg.base:
+	case c.Page != seg.base:
 		return l.corrupt(name, 0, errMisplaced.reason), nil
 	}
-	if unknown := unknownInHeader(l.sc.data); unknown != "" {
+	if unknown := format.UnknownInHeader(l.sc.data); unknown != "" {
 		return l.corrupt(name, 0, "unknown "+unknown), nil
 	}
 	return nil, nil
 }
 
 // report records damage to a segment, and names the entries of a log in it.
-func (l *loader) report(seq uint64, damage *CorruptError) {
+func (l *loader) report(seq uint64, damage *format.Damage) {
 	for _, log := range l.cat.tenants(seq) {
 		for i := range log.extents {
 			e := &log.extents[i]
@@ -335,7 +337,7 @@ func (l *loader) hurtSegments() []uint64 { return slices.Sorted(maps.Keys(l.hurt
 // is believed if the mark stood still, or if it is found again and again.
 func (d directory) loadSteadily() (*loader, error) {
 	const attempts, believeAfter = 100, 4
-	var last CorruptError
+	var last format.Damage
 	seen := 0
 	for range attempts {
 		l, err := d.load(nil)

@@ -9,8 +9,7 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/walstore/walstore/internal/codec"
-	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/format"
 )
 
 // Log is a named log in a store: entries under strictly increasing indexes,
@@ -20,7 +19,7 @@ type Log struct {
 	s    *Store
 	id   uint32
 	name string
-	kind inner.Kind
+	kind format.LogKind
 	// state is guarded by Store.mu.
 	state *logState
 	// doubts counts the times that a read-only store may have shown entries
@@ -56,7 +55,7 @@ type LogInfo struct {
 }
 
 func (l *logState) info() LogInfo {
-	info := LogInfo{Name: l.name, Kind: l.kind.String(), Retention: l.retention}
+	info := LogInfo{Name: l.name, Kind: l.kind.String(), Retention: Retention(l.retention)}
 	info.First, info.Last, _ = l.extents.bounds()
 	for i := range l.extents {
 		info.Entries += uint64(l.extents[i].count())
@@ -89,15 +88,15 @@ func (l *Log) usable() error {
 func (l *Log) errDropped() error { return fmt.Errorf("log %q was dropped: %w", l.name, ErrNotFound) }
 
 func (l *Log) checkPlain() error {
-	if l.kind != inner.Plain {
+	if l.kind != format.Plain {
 		return fmt.Errorf("%w: %q is a %v log, which only its owner may change", ErrInvalid, l.name, l.kind)
 	}
 	return nil
 }
 
-func (l *Log) flags() recordFlags {
-	if l.kind == inner.Raft {
-		return flagReplicated
+func (l *Log) flags() format.Flags {
+	if l.kind == format.Raft {
+		return format.FlagReplicated
 	}
 	return 0
 }
@@ -105,15 +104,15 @@ func (l *Log) flags() recordFlags {
 // encode checks and encodes the entries of an append.
 func (l *Log) encode(r *request, zstdPages bool) error {
 	s := l.s
-	if err := r.check(s.maxEntrySize); err != nil {
+	if err := r.Check(s.maxEntrySize); err != nil {
 		return fmt.Errorf("log %q: %w", l.name, err)
 	}
 	if r.async {
-		r.own()
+		r.Own()
 	}
-	err := r.encode(0, l.flags(), codec.Codec(s.compression), zstdPages || s.compression == Zstd)
+	err := r.Encode(0, l.flags(), format.Codec(s.compression), zstdPages || s.compression == Zstd)
 	if r.async {
-		r.held = requestMemory + r.memory()
+		r.held = requestMemory + r.Memory()
 	}
 	return err
 }
@@ -122,7 +121,7 @@ func (l *Log) newAppend(entries []Entry, async bool) (*request, error) {
 	r := l.s.newRequest(reqAppend, l, l.s.durability != WriteOnly)
 	r.async = async
 	for i := range entries {
-		r.entries = append(r.entries, entries[i].toInner())
+		r.Entries = append(r.Entries, entries[i].toInner())
 	}
 	if err := l.checkPlain(); err != nil {
 		return r, err
@@ -140,7 +139,10 @@ func (l *Log) append(entries []Entry, out []Position) ([]Position, error) {
 	if err != nil {
 		return nil, err
 	}
-	return r.positions(out), nil
+	for index, id := range r.Placed {
+		out = append(out, Position{index, RecordID(id)})
+	}
+	return out, nil
 }
 
 // Append stores one entry. By default it is durable when Append returns; see
@@ -253,7 +255,7 @@ func (s *Store) notifyAll() {
 
 // Read returns the entry at index, or [ErrNotFound]. The caller owns its bytes.
 func (l *Log) Read(index uint64) (Entry, error) {
-	var e inner.Entry
+	var e format.Entry
 	if err := l.read(index, &e); errors.Is(err, ErrNotFound) {
 		return Entry{}, fmt.Errorf("index %d of log %q: %w", index, l.name, err)
 	} else if err != nil {
@@ -265,7 +267,7 @@ func (l *Log) Read(index uint64) (Entry, error) {
 // ReadID returns the entry of this log that has the record id, or [ErrNotFound].
 func (l *Log) ReadID(id RecordID) (Entry, error) {
 	l.s.mu.RLock()
-	index, ok := l.state.extents.indexAt(id.address())
+	index, ok := l.state.extents.indexAt(format.ID(id).Address())
 	err := l.usable()
 	l.s.mu.RUnlock()
 	if err != nil {
@@ -331,17 +333,17 @@ func (l *Log) Set(key, value []byte) error {
 		return err
 	}
 	if value == nil {
-		return l.set(opUnset, key, nil)
+		return l.set(format.OpUnset, key, nil)
 	}
-	return l.set(opSet, key, value)
+	return l.set(format.OpSet, key, value)
 }
 
-func (l *Log) set(op controlOp, key, value []byte) error {
+func (l *Log) set(op format.Op, key, value []byte) error {
 	if len(key) > MaxKeySize {
 		return fmt.Errorf("%w: key of %d bytes, and the limit is %d", ErrTooLarge, len(key), MaxKeySize)
 	}
 	if len(value) > MaxValueSize {
 		return fmt.Errorf("%w: value of %d bytes, and the limit is %d", ErrTooLarge, len(value), MaxValueSize)
 	}
-	return l.s.change(l, control{op: op, log: l.id, key: bytes.Clone(key), value: bytes.Clone(value)})
+	return l.s.change(l, format.Control{Op: op, Log: l.id, Key: bytes.Clone(key), Value: bytes.Clone(value)})
 }

@@ -14,6 +14,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/simfs"
 )
@@ -100,7 +101,7 @@ func TestRecordIDsOrderTheStoreAndFindTheirEntries(t *testing.T) {
 func TestUnusedFieldsTakeNoRoom(t *testing.T) {
 	_, l := openSim(t, simfs.New())
 	appendValues(l, 1, 10, 96)
-	expect.Equal(t, expect.Must(l.Info()).Bytes, 10*(recordHeaderSize+96))
+	expect.Equal(t, expect.Must(l.Info()).Bytes, 10*(format.RecordHeaderSize+96))
 }
 
 func TestIndexesDoNotWrap(t *testing.T) {
@@ -191,7 +192,7 @@ func TestBackgroundFailureReachesEveryWaiter(t *testing.T) {
 
 func TestWriteOnlyIsPacedByBytesAndTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s, l := openSim(t, simfs.New(), WithDurability(WriteOnly), WithSyncEvery(10*pageSize, 100*time.Millisecond))
+		s, l := openSim(t, simfs.New(), WithDurability(WriteOnly), WithSyncEvery(10*format.PageSize, 100*time.Millisecond))
 		synctest.Wait() // marking the new file's size takes a sync of its own
 		start := s.Stats().Syncs
 		for _, step := range []struct {

@@ -12,7 +12,7 @@ import (
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/files"
-	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/wire"
 )
 
@@ -25,8 +25,6 @@ const (
 	maxManifestSize = 1 << 30
 	// manifestRollSize is where a new manifest replaces a grown one.
 	manifestRollSize = 128 << 10
-	// maxCounter keeps stored counters far from overflow.
-	maxCounter = 1 << 62
 )
 
 func (c *catalog) encodeCheckpoint() []byte {
@@ -40,7 +38,7 @@ func (c *catalog) encodeCheckpoint() []byte {
 		w.Uint(uint64(l.id), uint64(l.kind))
 		w.Bytes([]byte(l.name))
 		w.Uint(l.next, l.dropped, l.cuts, l.commitIndex)
-		l.retention.write(&w)
+		l.retention.Write(&w)
 		w.Uint(uint64(len(l.state)))
 		for _, key := range slices.Sorted(maps.Keys(l.state)) {
 			w.Bytes([]byte(key))
@@ -59,15 +57,15 @@ func (c *catalog) encodeCheckpoint() []byte {
 func decodeCheckpoint(store uint64, body []byte) (*catalog, error) {
 	r := wire.NewReader(body)
 	c := newCatalog(store)
-	c.sequence = r.Max(maxCounter)
-	c.generation = r.Max(maxCounter)
+	c.sequence = r.Max(format.MaxCounter)
+	c.generation = r.Max(format.MaxCounter)
 	c.checksum = r.Uint32()
 	c.truncations = r.Uint()
 	c.nextLog = r.Uint32()
 	c.segments = make([]*segment, r.Count(8))
 	for i := range c.segments {
 		s := &segment{
-			seq: r.Max(maxCounter), base: r.Max(maxPage - 2*maxSegmentPages), pages: r.Max(maxSegmentPages), checksum: r.Uint32(),
+			seq: r.Max(format.MaxCounter), base: r.Max(format.MaxPage - 2*format.MaxSegmentPages), pages: r.Max(format.MaxSegmentPages), checksum: r.Uint32(),
 			created: int64(r.Uint()), modified: int64(r.Uint()), stored: r.Uint(), carried: r.Uint(),
 		}
 		r.Require(i == 0 || s.seq > c.segments[i-1].seq && s.base >= c.segments[i-1].endPage())
@@ -78,8 +76,8 @@ func decodeCheckpoint(store uint64, body []byte) (*catalog, error) {
 	}
 	for range r.Count(11) {
 		l := &logState{
-			id: r.Uint32(), kind: inner.Kind(r.Max(uint64(inner.Database))), name: string(r.Bytes()),
-			next: r.Uint(), dropped: r.Uint(), cuts: r.Uint(), commitIndex: r.Uint(), retention: readRetention(r),
+			id: r.Uint32(), kind: format.LogKind(r.Max(uint64(format.Database))), name: string(r.Bytes()),
+			next: r.Uint(), dropped: r.Uint(), cuts: r.Uint(), commitIndex: r.Uint(), retention: format.ReadRetention(r),
 		}
 		if !r.Require(l.id < c.nextLog && c.logs[l.id] == nil && c.byName[l.name] == nil) {
 			break
@@ -125,7 +123,7 @@ type manifest struct {
 
 // read follows CURRENT and returns the newest checkpoint.
 func (m *manifest) read() (*catalog, error) {
-	current, err := m.readFile(currentName, pageSize)
+	current, err := m.readFile(currentName, format.PageSize)
 	if err != nil {
 		return nil, err
 	}
@@ -139,15 +137,15 @@ func (m *manifest) read() (*catalog, error) {
 		return nil, err
 	}
 	var newest []byte
-	for page := 0; page*pageSize < len(data); page++ {
-		store, body, err := wire.Unwrap(manifestMagic, uint32(page), data[page*pageSize:])
+	for page := 0; page*format.PageSize < len(data); page++ {
+		store, body, err := wire.Unwrap(manifestMagic, uint32(page), data[page*format.PageSize:])
 		if errors.Is(err, ErrUnsupported) {
 			return nil, fmt.Errorf("%s: %w", m.path(name), err)
 		}
 		if err == nil && (newest == nil || store == m.store) {
-			m.newest = int64(page) * pageSize
-			page += pagesFor(wire.HeaderSize+len(body)) - 1
-			newest, m.store, m.end = body, store, int64(page+1)*pageSize
+			m.newest = int64(page) * format.PageSize
+			page += format.PagesFor(wire.HeaderSize+len(body)) - 1
+			newest, m.store, m.end = body, store, int64(page+1)*format.PageSize
 		}
 	}
 	if newest == nil {
@@ -177,7 +175,7 @@ func (d directory) readFile(name string, limit int64) ([]byte, error) {
 
 // publish makes a checkpoint the one that recovery starts from.
 func (m *manifest) publish(checkpoint []byte) error {
-	size := int64(alignUp(wire.HeaderSize+len(checkpoint), pageSize))
+	size := int64(format.AlignUp(wire.HeaderSize+len(checkpoint), format.PageSize))
 	if size > maxManifestSize {
 		return fmt.Errorf("%w: checkpoint of %d bytes", ErrTooLarge, size)
 	}
@@ -199,7 +197,7 @@ func (m *manifest) write(number uint64, flag directio.Flag, offset int64, checkp
 		return err
 	}
 	defer func() { err = errors.Join(err, f.Close()) }()
-	return files.WritePages(f, wire.Wrap(manifestMagic, m.store, uint32(offset/pageSize), checkpoint), offset)
+	return files.WritePages(f, wire.Wrap(manifestMagic, m.store, uint32(offset/format.PageSize), checkpoint), offset)
 }
 
 // roll starts a new manifest. Its name is durable before CURRENT points to it,

@@ -4,8 +4,7 @@ import (
 	"cmp"
 	"errors"
 
-	"github.com/walstore/walstore/internal/codec"
-	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/format"
 )
 
 // These bound one commit of moves, and so what it adds to an append's latency.
@@ -35,7 +34,7 @@ func (s *Store) evacuate(seq uint64) error {
 			r, err := todo[0].prepareMove(seq)
 			if r != nil {
 				moves = append(moves, r)
-				bytes += r.bytes
+				bytes += r.Bytes
 			}
 			// Entries that went away meanwhile need no moving.
 			if !errors.Is(err, ErrNotFound) {
@@ -56,7 +55,7 @@ func (s *Store) commitMoves(moves []*request) (moved []*Log, err error) {
 	s.submitAll(moves)
 	for _, r := range moves {
 		if r.err == nil {
-			s.counters.moved.Add(uint64(len(r.entries)))
+			s.counters.moved.Add(uint64(len(r.Entries)))
 			moved = append(moved, r.log)
 		} else if !errors.Is(r.err, errOvertaken) && !errors.Is(r.err, ErrNotFound) {
 			err = r.err
@@ -92,7 +91,7 @@ func (l *Log) prepareMove(seq uint64) (*request, error) {
 	byExtent := l.state.firstIndexesIn(seq)
 	r.internal, r.cuts = true, l.state.cuts
 	s.mu.RUnlock()
-	if err := l.copyEntries(r, byExtent); err != nil || len(r.entries) == 0 {
+	if err := l.copyEntries(r, byExtent); err != nil || len(r.Entries) == 0 {
 		r.release()
 		return nil, err
 	}
@@ -103,16 +102,16 @@ func (l *Log) prepareMove(seq uint64) (*request, error) {
 func (l *Log) copyEntries(r *request, byExtent [][]uint64) error {
 	bytes := 0
 	for _, indexes := range byExtent {
-		from := len(r.entries)
+		from := len(r.Entries)
 		for i := 0; i < len(indexes) && bytes < maxMoveBytes; i++ {
-			var e inner.Entry
+			var e format.Entry
 			if err := l.read(indexes[i], &e); err != nil {
 				return err
 			}
-			r.entries = append(r.entries, e)
+			r.Entries = append(r.Entries, e)
 			bytes = bytes + len(e.Key) + len(e.Value)
 		}
-		if err := r.encode(from, l.flags()|flagMoved, codec.Codec(l.s.compression), l.s.compression == Zstd); err != nil {
+		if err := r.Encode(from, l.flags()|format.FlagMoved, format.Codec(l.s.compression), l.s.compression == Zstd); err != nil {
 			return err
 		}
 	}

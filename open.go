@@ -2,6 +2,7 @@ package walstore
 
 import (
 	"crypto/rand"
+	"encoding/binary"
 	"errors"
 	"io/fs"
 	"math"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/meter"
 )
 
@@ -63,7 +65,7 @@ func (d directory) loadForOpen() (*loader, error) {
 	} else if !exists && !d.readOnly {
 		var id [8]byte
 		_, _ = rand.Read(id[:]) // documented never to fail
-		if err := d.install(newCatalog(le.Uint64(id[:]))); err != nil {
+		if err := d.install(newCatalog(binary.LittleEndian.Uint64(id[:]))); err != nil {
 			return nil, err
 		}
 	}
@@ -157,7 +159,7 @@ func (s *Store) activate(l *loader) error {
 	s.writer = writer{
 		s: s, position: position{file: file, base: seg.base, page: seg.endPage(), sequence: cat.sequence, checksum: cat.checksum},
 		generation: (max(cat.generation, l.mark.generation)/generationStep + 1) * generationStep,
-		durable:    cat.sequence, fileSize: seg.size(), builder: chunkBuilder{ownPage: s.pagePerHeader},
+		durable:    cat.sequence, fileSize: seg.size(), builder: format.Builder{OwnPage: s.pagePerHeader},
 	}
 	s.janitor.init(s, l)
 

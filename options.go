@@ -7,7 +7,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/walstore/walstore/directio"
-	"github.com/walstore/walstore/internal/codec"
+	"github.com/walstore/walstore/internal/format"
 )
 
 // Limits of a store. Input past them is refused with [ErrTooLarge].
@@ -18,16 +18,6 @@ const (
 	MaxKeySize = 32 << 10
 	// MaxValueSize is the longest value in a log's key-value state.
 	MaxValueSize = 512 << 10
-)
-
-const (
-	// maxEntrySize bounds WithMaxEntrySize, and is the limit that reads apply.
-	maxEntrySize = 1 << 30
-	// maxStateSize bounds the names, keys and values of all logs together,
-	// since every seal writes them out.
-	maxStateSize   = 64 << 20
-	minSegmentSize = 4 * pageSize
-	maxSegmentSize = 1 << 30
 )
 
 // Durability says when an append to a plain log may return. Raft logs always
@@ -51,9 +41,9 @@ type Compression uint8
 
 // The compression algorithms.
 const (
-	NoCompression = Compression(codec.None)
-	LZ4           = Compression(codec.LZ4)
-	Zstd          = Compression(codec.Zstd)
+	NoCompression = Compression(format.Uncompressed)
+	LZ4           = Compression(format.LZ4)
+	Zstd          = Compression(format.Zstd)
 )
 
 // Option configures [Open]. No option is stored: a store opens and reads the
@@ -187,7 +177,7 @@ func newOptions(list []Option) (*options, error) {
 	if problem := o.problem(); problem != "" {
 		return nil, fmt.Errorf("%w: %s", ErrInvalid, problem)
 	}
-	o.segmentSize &^= pageSize - 1
+	o.segmentSize &^= format.PageSize - 1
 	if o.logger == nil {
 		o.logger = hclog.New(&hclog.LoggerOptions{Name: "walstore", Level: hclog.Warn})
 	}
@@ -198,11 +188,11 @@ func (o *options) problem() string {
 	switch {
 	case o.fs == nil:
 		return "nil file system"
-	case o.segmentSize < minSegmentSize || o.segmentSize > maxSegmentSize:
+	case o.segmentSize < format.MinSegmentSize || o.segmentSize > format.MaxSegmentSize:
 		return fmt.Sprintf("segment size %d is not between 16 KiB and 1 GiB", o.segmentSize)
 	case o.segmentAge < 0:
 		return fmt.Sprintf("segment age %v is negative", o.segmentAge)
-	case o.maxEntrySize < 1 || o.maxEntrySize > maxEntrySize:
+	case o.maxEntrySize < 1 || o.maxEntrySize > format.MaxEntrySize:
 		return fmt.Sprintf("entry size limit %d is not between 1 byte and 1 GiB", o.maxEntrySize)
 	case o.cacheSize < 0:
 		return fmt.Sprintf("cache size %d is negative", o.cacheSize)

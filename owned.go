@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/inner"
 )
 
@@ -13,7 +14,7 @@ func init() { inner.OpenLog = openOwned }
 // ownedLog is a log as the raft adapter and the libsql package use it.
 type ownedLog struct{ *Log }
 
-func openOwned(store inner.Store, name string, kind inner.Kind) (inner.Log, error) {
+func openOwned(store inner.Store, name string, kind format.LogKind) (inner.Log, error) {
 	s, _ := store.(*Store)
 	if s == nil {
 		return nil, fmt.Errorf("%w: nil store", ErrInvalid)
@@ -32,13 +33,13 @@ func openOwned(store inner.Store, name string, kind inner.Kind) (inner.Log, erro
 
 func (l ownedLog) Release() { l.owned.Store(false) }
 
-func (l ownedLog) Append(entries []inner.Entry, o inner.AppendOptions) error {
+func (l ownedLog) Append(entries []format.Entry, o inner.AppendOptions) error {
 	r := l.s.newRequest(reqAppend, l.Log, !o.NoSync)
 	defer r.release()
 	r.exact = true
-	r.entries = append(r.entries, entries...)
+	r.Entries = append(r.Entries, entries...)
 	if o.CommitIndex != 0 {
-		r.control = control{op: opCommitIndex, log: l.id, number: o.CommitIndex}
+		r.control = format.Control{Op: format.OpCommitIndex, Log: l.id, Number: o.CommitIndex}
 	}
 	if err := l.encode(r, o.Zstd); err != nil {
 		return err
@@ -46,22 +47,22 @@ func (l ownedLog) Append(entries []inner.Entry, o inner.AppendOptions) error {
 	if err := l.s.submit(r); err != nil {
 		return err
 	}
-	for i := 0; o.FrameIDs != nil && i < len(r.items); i++ {
-		if it := &r.items[i]; it.frame.pageNo != 0 {
-			*o.FrameIDs = append(*o.FrameIDs, uint64(it.id))
+	for i := 0; o.FrameIDs != nil && i < len(r.Items); i++ {
+		if it := &r.Items[i]; it.Frame.PageNo != 0 {
+			*o.FrameIDs = append(*o.FrameIDs, uint64(it.ID))
 		}
 	}
 	return nil
 }
 
-func (l ownedLog) Read(index uint64) (e inner.Entry, err error) {
+func (l ownedLog) Read(index uint64) (e format.Entry, err error) {
 	err = l.read(index, &e)
 	return e, err
 }
 
 func (l ownedLog) DeleteRange(first, last uint64) error { return l.deleteRange(first, last, true) }
 func (l ownedLog) Discard(first, last uint64) error     { return l.deleteRange(first, last, false) }
-func (l ownedLog) Set(key, value []byte) error          { return l.set(opSet, key, value) }
+func (l ownedLog) Set(key, value []byte) error          { return l.set(format.OpSet, key, value) }
 
 func (l ownedLog) Bounds() (first, last uint64, ok bool, err error) {
 	l.s.mu.RLock()
@@ -99,7 +100,7 @@ func (l ownedLog) FrameIDs(index uint64) ([]uint64, error) {
 		err := r.load()
 		if err == nil {
 			err = r.eachFrame(func() error {
-				ids = append(ids, uint64(r.at.id(r.header.size())))
+				ids = append(ids, uint64(r.at.ID(r.header.Size())))
 				return nil
 			})
 		}
@@ -116,13 +117,13 @@ func (l ownedLog) ReadPage(index, id uint64, dst []byte) error {
 	scratch := scratchBuffers.Get().(*[]byte)
 	defer scratchBuffers.Put(scratch)
 	r := reader{s: l.s, log: l.id, scratch: scratch, location: location{
-		at: RecordID(id).address(), index: index, mode: modeLibsql, hint: frameHeaderSize + len(dst),
+		at: format.ID(id).Address(), index: index, mode: format.ModeLibsql, hint: format.FrameHeaderSize + len(dst),
 	}}
 	err := r.loadAt()
 	if err == nil {
 		err = r.page(dst)
 	}
-	if damage, ok := errors.AsType[*CorruptError](err); ok {
+	if damage, ok := errors.AsType[*format.Damage](err); ok {
 		damage.Log, damage.First, damage.Last = l.name, index, index
 	}
 	return err

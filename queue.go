@@ -6,6 +6,8 @@ import (
 	"slices"
 	"sync"
 	"unsafe"
+
+	"github.com/walstore/walstore/internal/format"
 )
 
 // maxGroupBytes closes a group, so that one commit's latency stays bounded.
@@ -36,13 +38,13 @@ const requestMemory = 2*int(unsafe.Sizeof(request{})) + 512
 type request struct {
 	kind requestKind
 	log  *Log
-	batch
+	format.Batch
 	// control is also written after the entries of an append, if its op is set.
-	control     control
+	control     format.Control
 	first, last uint64
 	// cuts and retention are the log's when a move or an expiry chose its entries.
 	cuts      uint64
-	retention Retention
+	retention format.Retention
 	// held is the memory that an enqueued batch is charged with.
 	held int
 	// exact says that an index of 0 is meant as such.
@@ -72,8 +74,8 @@ func (s *Store) newRequest(kind requestKind, l *Log, sync bool) *request {
 }
 
 func (r *request) release() {
-	r.reset()
-	*r = request{batch: r.batch, pool: r.pool, wake: r.wake}
+	r.Reset()
+	*r = request{Batch: r.Batch, pool: r.pool, wake: r.wake}
 	r.pool.Put(r)
 }
 
@@ -148,7 +150,7 @@ func (q *queue) gather() {
 			break
 		}
 		n++
-		bytes += r.bytes
+		bytes += r.Bytes
 		if alone {
 			break
 		}
@@ -222,7 +224,7 @@ func (q *queue) finishAsync(r *request) {
 		r.ticket.err = r.err
 		close(r.ticket.done)
 	} else if r.err != nil && q.broken[r.log] == nil && !r.log.dropped.Load() {
-		q.broken[r.log] = fmt.Errorf("log %q lost the entries enqueued from index %d on: %w", r.log.name, r.entries[0].Index, r.err)
+		q.broken[r.log] = fmt.Errorf("log %q lost the entries enqueued from index %d on: %w", r.log.name, r.Entries[0].Index, r.err)
 	}
 	q.asyncBytes -= r.held
 	r.release()

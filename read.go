@@ -8,9 +8,8 @@ import (
 	"slices"
 
 	"github.com/walstore/walstore/directio"
-	"github.com/walstore/walstore/internal/codec"
 	"github.com/walstore/walstore/internal/files"
-	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/format"
 )
 
 // reader reads the records of one entry. It takes no lock across I/O, and pins
@@ -21,14 +20,14 @@ type reader struct {
 	log uint32
 	location
 	// header and rec are the current record, which is at location.at.
-	header recordHeader
+	header format.Header
 	rec    []byte
 	// scratch, if set, is reused for each record.
 	scratch *[]byte
 }
 
 // read fills e with the entry at index.
-func (l *Log) read(index uint64, e *inner.Entry) error {
+func (l *Log) read(index uint64, e *format.Entry) error {
 	for attempt := 0; ; attempt++ {
 		var r reader
 		if err := l.find(index, &r); err != nil {
@@ -63,7 +62,7 @@ func (l *Log) find(index uint64, r *reader) error {
 
 // explain decides whether a failed read lost a race with a deletion or a move
 // and should start again. If not, it names the entry in the error.
-func (l *Log) explain(err error, index uint64, at address, attempt int) (again bool, _ error) {
+func (l *Log) explain(err error, index uint64, at format.Address, attempt int) (again bool, _ error) {
 	if l.s.live {
 		reloaded, err := l.s.doubt(attempt == 0)
 		if err != nil || reloaded {
@@ -75,7 +74,7 @@ func (l *Log) explain(err error, index uint64, at address, attempt int) (again b
 		return true, nil
 	}
 	l.s.ahead.forget()
-	if damage, ok := asCorrupt(err); ok {
+	if damage, ok := format.AsDamage(err); ok {
 		damage.Log, damage.First, damage.Last = l.name, index, index
 		return false, damage
 	}
@@ -97,10 +96,10 @@ func (r *reader) keep(b []byte) []byte {
 
 // keepRecord copies the record that starts b into rec, if all of it is there.
 func (r *reader) keepRecord(b []byte) bool {
-	if len(b) < r.mode.headerSize() {
+	if len(b) < r.mode.HeaderSize() {
 		return false
 	}
-	size := storedSize(r.mode, b)
+	size := format.StoredSize(r.mode, b)
 	if size == 0 || size > len(b) {
 		return false
 	}
@@ -122,22 +121,22 @@ func (r *reader) load() error {
 			return err
 		}
 	}
-	if !recordIntact(r.s.id, r.at, r.mode, r.rec) {
+	if !format.RecordIntact(r.s.id, r.at, r.mode, r.rec) {
 		return r.damaged("record checksum mismatch")
 	}
 	h := &r.header
-	h.decode(r.mode, r.rec)
-	if h.kind != kindEntry || h.log != r.log || h.index != r.index-uint64(r.member) {
+	h.Decode(r.mode, r.rec)
+	if h.Kind != format.KindEntry || h.Log != r.log || h.Index != r.index-uint64(r.member) {
 		return r.damaged("record belongs to another entry")
 	}
-	return h.supported()
+	return h.Supported()
 }
 
 // fetch gets the record from a read-ahead window or from its file.
 func (r *reader) fetch() error {
 	ahead := &r.s.ahead
 	ahead.mu.Lock()
-	hit := r.keepRecord(ahead.from(r.at, r.mode.headerSize()))
+	hit := r.keepRecord(ahead.from(r.at, r.mode.HeaderSize()))
 	direction := 0
 	if !hit && r.hint <= windowSize/4 && ahead.limit > 0 {
 		direction = ahead.direction(r.at, r.hint)
@@ -156,17 +155,17 @@ func (r *reader) fetch() error {
 	if direction != 0 && r.fetchWindow(offset, end, direction) {
 		return nil
 	}
-	buf, err := r.readFile(nil, offset, int(min(int64(max(r.hint, frameHeaderSize)), end-offset)))
+	buf, err := r.readFile(nil, offset, int(min(int64(max(r.hint, format.FrameHeaderSize)), end-offset)))
 	if errors.Is(err, ErrCorrupt) {
 		// The guess may have reached into a neighbour's bad sector.
-		buf, err = r.readFile(nil, offset, r.mode.headerSize())
+		buf, err = r.readFile(nil, offset, r.mode.HeaderSize())
 	}
 	if err != nil {
 		return err
 	}
 	size := 0
-	if len(buf) >= r.mode.headerSize() {
-		size = storedSize(r.mode, buf)
+	if len(buf) >= r.mode.HeaderSize() {
+		size = format.StoredSize(r.mode, buf)
 	}
 	if size == 0 || int64(size) > end-offset {
 		return r.damaged("record header is damaged or cut off")
@@ -206,11 +205,11 @@ func (r *reader) readFile(buf []byte, offset int64, size int) ([]byte, error) {
 // fetchWindow reads ahead, and reports whether that brought in the record. Any
 // failure is left to the plain read, which touches only the record's own pages.
 func (r *reader) fetchWindow(offset, end int64, direction int) bool {
-	from := offset &^ (pageSize - 1)
+	from := offset &^ (format.PageSize - 1)
 	if direction < 0 {
-		from = max(0, from-windowSize+int64(alignUp(2*r.hint, pageSize))+pageSize)
+		from = max(0, from-windowSize+int64(format.AlignUp(2*r.hint, format.PageSize))+format.PageSize)
 	}
-	w := window{slab: directio.NewSlab(windowSize), start: addressOf(r.seg.base, int(from))}
+	w := window{slab: directio.NewSlab(windowSize), start: format.AddressOf(r.seg.base, int(from))}
 	n, err := r.s.files.readAt(r.seg.seq, w.slab.Bytes[:min(windowSize, end-from)], from)
 	if err != nil || int64(n) <= offset-from {
 		w.slab.Release()
@@ -226,7 +225,7 @@ func (r *reader) fetchWindow(offset, end int64, direction int) bool {
 func (r *reader) loadAt() error {
 	r.rec = nil
 	r.s.mu.RLock()
-	seg := r.s.cat.segmentAt(r.at.page())
+	seg := r.s.cat.segmentAt(r.at.Page())
 	if seg != nil {
 		r.seg = seg
 		r.copyRecent()
@@ -238,37 +237,37 @@ func (r *reader) loadAt() error {
 	return r.load()
 }
 
-func (r *reader) payload() []byte { return r.rec[r.mode.headerSize():] }
+func (r *reader) payload() []byte { return r.rec[r.mode.HeaderSize():] }
 
 // entry reads and decodes the whole entry.
-func (r *reader) entry(e *inner.Entry) error {
+func (r *reader) entry(e *format.Entry) error {
 	if err := r.load(); err != nil {
 		return err
 	}
 	h := &r.header
-	if h.term != r.term || r.member >= h.entries() {
+	if h.Term != r.term || r.member >= h.Entries() {
 		return r.damaged("record does not match the index")
 	}
-	flags := h.flags
-	entries := h.entries()
+	flags := h.Flags
+	entries := h.Entries()
 	at := r.at
-	e.Index, e.Term, e.Type, e.Frames = r.index, h.term, h.typ, r.mode == modeLibsql
-	e.ID = uint64(at.id(h.size()).member(r.member))
+	e.Index, e.Term, e.Type, e.Frames = r.index, h.Term, h.Type, r.mode == format.ModeLibsql
+	e.ID = uint64(at.ID(h.Size()).Member(r.member))
 
 	var err error
 	p := r.payload()
 	switch {
 	case e.Frames:
 		return r.frames(e)
-	case !flags.ends():
+	case !flags.Ends():
 		if p, err = r.fragments(); err != nil {
 			return err
 		}
 	}
-	if flags.codec() == codec.None {
-		err = decodePayload(flags, p, e)
+	if flags.Codec() == format.Uncompressed {
+		err = format.DecodePayload(flags, p, e)
 	} else {
-		err = r.s.unpack(at, flags.codec(), p, entries, r.member, e)
+		err = r.s.unpack(at, flags.Codec(), p, entries, r.member, e)
 	}
 	if err != nil {
 		return r.damaged(err.Error())
@@ -278,25 +277,25 @@ func (r *reader) entry(e *inner.Entry) error {
 
 // expandedPack is a pack that was read lately.
 type expandedPack struct {
-	at      address
+	at      format.Address
 	members [][]byte
 }
 
 // unpack decodes one entry of a pack. A scan would otherwise decompress a pack
 // once for each of its entries, so the last few are kept.
-func (s *Store) unpack(at address, c codec.Codec, p []byte, entries, member int, e *inner.Entry) error {
-	slot := &s.packs[checksumSeed(0, at)%uint32(len(s.packs))]
+func (s *Store) unpack(at format.Address, c format.Codec, p []byte, entries, member int, e *format.Entry) error {
+	slot := &s.packs[format.ChecksumSeed(0, at)%uint32(len(s.packs))]
 	pack := slot.Load()
 	if pack == nil || pack.at != at || len(pack.members) != entries {
-		members, err := expandPack(c, p, entries)
+		members, err := format.ExpandPack(c, p, entries)
 		if err != nil {
 			return err
 		}
 		if entries == 1 {
-			return decodePacked(members[0], e)
+			return format.DecodePacked(members[0], e)
 		}
 		pack = &expandedPack{at, members}
 		slot.Store(pack)
 	}
-	return decodePacked(bytes.Clone(pack.members[member]), e)
+	return format.DecodePacked(bytes.Clone(pack.members[member]), e)
 }

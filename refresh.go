@@ -80,7 +80,7 @@ func (s *Store) readOn() error {
 	cat, before := s.cat, s.cat.sequence
 	for {
 		c, seq, err := sc.next(cat)
-		if _, bad := asBadChunk(err); bad || err == nil && c.firstDamaged() != nil {
+		if _, bad := asBadChunk(err); bad || err == nil && c.FirstDamaged() != nil {
 			break
 		} else if err != nil {
 			return err

@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/inner"
 )
 
@@ -165,7 +166,7 @@ func (p *repairPlan) dropFreed() (freed []inner.Cut) {
 		}
 		if through >= 0 {
 			cut := inner.Cut{Log: log.name, First: log.extents[0].first, Last: log.extents[through].last}
-			p.cat.applyControl(&control{op: opDropThrough, log: log.id, number: cut.Last})
+			p.cat.applyControl(&format.Control{Op: format.OpDropThrough, Log: log.id, Number: cut.Last})
 			freed = append(freed, cut)
 		}
 	}
@@ -181,7 +182,7 @@ func (p *repairPlan) cut() (cuts []inner.Cut, err error) {
 	for _, log := range p.cat.sortedLogs() {
 		first, last, lostEnd := p.cat.lostRange(log)
 		cut, needed := inner.Cut{Log: log.name, First: first, Last: last}, lostEnd
-		err := s.probeEntries(log, suspect, func(index uint64, damage *CorruptError) bool {
+		err := s.probeEntries(log, suspect, func(index uint64, damage *format.Damage) bool {
 			if damage != nil {
 				cut.First, needed = index, true
 				if !lostEnd {
@@ -201,7 +202,7 @@ func (p *repairPlan) cut() (cuts []inner.Cut, err error) {
 				p.losing[seq] = true
 			}
 		}
-		p.cat.applyControl(&control{op: opDropFrom, log: log.id, number: cut.First})
+		p.cat.applyControl(&format.Control{Op: format.OpDropFrom, Log: log.id, Number: cut.First})
 		cuts = append(cuts, cut)
 	}
 	return cuts, nil
@@ -218,7 +219,7 @@ func (p *repairPlan) carryOut(report *inner.Report) error {
 	// that nothing on disk can be taken for part of the new chain.
 	cat := p.cat
 	last := slices.Max(append(slices.Clone(p.files.segments), cat.active().seq, p.mark.segment))
-	page := cat.active().endPage() + (last-cat.active().seq+1)*(maxSegmentSize/pageSize)*2
+	page := cat.active().endPage() + (last-cat.active().seq+1)*(format.MaxSegmentSize/format.PageSize)*2
 	cat.segments = append(cat.segments, newSegment(last+1, page))
 	cat.sequence = max(cat.sequence, p.mark.sequence) + 1
 	cat.generation = max(cat.generation, p.mark.generation)

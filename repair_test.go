@@ -12,6 +12,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/inner"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/simfs"
@@ -20,7 +21,7 @@ import (
 func zeroPage(disk *simfs.FS, page uint64) {
 	path := "/s/" + segmentName(1)
 	data := disk.Contents(path)
-	clear(data[(page-1)*pageSize:][:pageSize])
+	clear(data[(page-1)*format.PageSize:][:format.PageSize])
 	disk.Replace(path, data)
 }
 
@@ -32,15 +33,15 @@ func TestZeroedPageOfFramesIsNotPadding(t *testing.T) {
 	disk, want := simfs.New(), sampleFrames(6, 1024)
 	s, _ := openSim(t, disk, PagePerHeader())
 	var ids []uint64
-	db := expect.Must(openOwned(s, "db", inner.Database))
-	expect.OK(errors.Join(db.Append([]inner.Entry{{Index: 1, Frames: true, Value: want}}, inner.AppendOptions{FrameIDs: &ids}), s.Close()))
+	db := expect.Must(openOwned(s, "db", format.Database))
+	expect.OK(errors.Join(db.Append([]format.Entry{{Index: 1, Frames: true, Value: want}}, inner.AppendOptions{FrameIDs: &ids}), s.Close()))
 	s, _ = openSim(t, disk, ReadOnly())
-	db = expect.Must(openOwned(s, "db", inner.Database))
+	db = expect.Must(openOwned(s, "db", format.Database))
 	expect.Equal(t, bytes.Equal(expect.Must(db.Read(1)).Value, want) && slices.Equal(expect.Must(db.FrameIDs(1)), ids), true)
 
 	zeroPage(disk, RecordID(ids[2]).Page())
 	s, _ = openSim(t, disk)
-	db = expect.Must(openOwned(s, "db", inner.Database))
+	db = expect.Must(openOwned(s, "db", format.Database))
 	_, err := db.Read(1)
 	expect.Is(t, err, ErrCorrupt)
 	_, err = db.FrameIDs(1)

@@ -3,6 +3,8 @@ package walstore
 import (
 	"cmp"
 	"math"
+
+	"github.com/walstore/walstore/internal/format"
 )
 
 // replay applies the chunks after the checkpoint. Where the chain breaks,
@@ -27,7 +29,7 @@ func (l *loader) replay() error {
 		if err != nil && !isBad {
 			return err
 		}
-		if !isBad && c.firstDamaged() == nil {
+		if !isBad && c.FirstDamaged() == nil {
 			l.apply(seq, cat.active().baseFor(seq), c)
 			continue
 		}
@@ -70,13 +72,15 @@ func (s *segment) baseFor(seq uint64) uint64 {
 }
 
 // offsetIn returns where in segment seq the chunk after s's last would be.
-func (s *segment) offsetIn(seq uint64) int64 { return int64(s.endPage()-s.baseFor(seq)) * pageSize }
+func (s *segment) offsetIn(seq uint64) int64 {
+	return int64(s.endPage()-s.baseFor(seq)) * format.PageSize
+}
 
-func (l *loader) apply(seq, base uint64, c *chunk) {
-	l.replayed += int64(c.pages) * pageSize
+func (l *loader) apply(seq, base uint64, c *format.Chunk) {
+	l.replayed += int64(c.Pages) * format.PageSize
 	l.unvouched.add(c, l.mark.sequence)
 	if err := l.cat.apply(seq, base, c); err != nil {
-		l.lose(seq, int64(c.page-base)*pageSize, err.Error(), severalChunks)
+		l.lose(seq, int64(c.Page-base)*format.PageSize, err.Error(), severalChunks)
 	}
 }
 
@@ -90,34 +94,34 @@ func (l *loader) knownDurable(markOnly bool) (bool, error) {
 	}
 	// A later segment with more than one commit is covered by the mark, so
 	// its first chunk has all that it can add.
-	err := l.later(l.gap != 0, func(c *chunk, _ uint64, _ int64) bool {
-		durable = c.super.walSequence >= want
+	err := l.later(l.gap != 0, func(c *format.Chunk, _ uint64, _ int64) bool {
+		durable = c.Super.WalSequence >= want
 		return !durable
 	})
 	return durable, err
 }
 
 // later visits the chunks that lie beyond the break in the chain.
-func (l *loader) later(deep bool, visit func(c *chunk, seq uint64, offset int64) bool) error {
+func (l *loader) later(deep bool, visit func(c *format.Chunk, seq uint64, offset int64) bool) error {
 	seg := l.cat.active()
 	more := true
 	search := func(seq uint64, from, to int64, minBase, maxBase uint64) error {
-		return l.sc.search(seq, from, to, minBase, maxBase, func(c *chunk, offset int64) bool {
-			if c.sequence > l.cat.sequence && c.generation >= l.cat.generation {
+		return l.sc.search(seq, from, to, minBase, maxBase, func(c *format.Chunk, offset int64) bool {
+			if c.Sequence > l.cat.sequence && c.Generation >= l.cat.generation {
 				more = visit(c, seq, offset)
 			}
 			return more
 		})
 	}
-	const wholeFile = (maxSegmentPages - maxChunkPages) * pageSize
+	const wholeFile = (format.MaxSegmentPages - format.MaxChunkPages) * format.PageSize
 	err := search(seg.seq, seg.size(), wholeFile, seg.base, seg.base)
-	reach := int64(pageSize)
+	reach := int64(format.PageSize)
 	if deep {
 		reach = wholeFile
 	}
 	for _, seq := range l.files.segments {
 		if seq > seg.seq && more && err == nil {
-			err = search(seq, 0, reach, seg.endPage(), maxPage-2*maxSegmentPages)
+			err = search(seq, 0, reach, seg.endPage(), format.MaxPage-2*format.MaxSegmentPages)
 		}
 	}
 	return err
@@ -137,14 +141,14 @@ func (l *loader) skipDamage(bad *badChunk) (bool, error) {
 		offset    int64
 	}
 	skipped := uint64(severalChunks)
-	err = l.later(true, func(c *chunk, seq uint64, offset int64) bool {
+	err = l.later(true, func(c *format.Chunk, seq uint64, offset int64) bool {
 		found.seq = seq
 		found.base = baseOf(c, offset)
 		found.offset = offset
-		if c.sequence == cat.sequence+2 {
+		if c.Sequence == cat.sequence+2 {
 			skipped = 1
 		}
-		l.hidesTruncation = l.hidesTruncation || c.super.snapshotGeneration > cat.truncations
+		l.hidesTruncation = l.hidesTruncation || c.Super.SnapshotGeneration > cat.truncations
 		return false
 	})
 	if err != nil {
@@ -180,17 +184,17 @@ func (l *loader) skipDamage(bad *badChunk) (bool, error) {
 
 // applyDamaged applies a chunk and reports its bad records. A bad entry is
 // indexed like any other and fails when read; a bad control is lost.
-func (l *loader) applyDamaged(seq, base uint64, c *chunk) {
-	for i := range c.records {
-		r := &c.records[i]
-		if !r.damaged {
+func (l *loader) applyDamaged(seq, base uint64, c *format.Chunk) {
+	for i := range c.Records {
+		r := &c.Records[i]
+		if !r.Damaged {
 			continue
 		}
-		damage := l.corrupt(segmentName(seq), int64(r.at-addressOf(base, 0))*slotSize, "record checksum mismatch")
-		if log := l.cat.logs[r.log]; log != nil && r.kind == kindEntry {
+		damage := l.corrupt(segmentName(seq), int64(r.At-format.AddressOf(base, 0))*format.SlotSize, "record checksum mismatch")
+		if log := l.cat.logs[r.Log]; log != nil && r.Kind == format.KindEntry {
 			damage.Log = log.name
-			damage.First = r.index
-			damage.Last = r.index + uint64(max(r.entries(), 1)-1)
+			damage.First = r.Index
+			damage.Last = r.Index + uint64(max(r.Entries(), 1)-1)
 		}
 		l.hurt[seq], l.damage = true, append(l.damage, damage)
 	}

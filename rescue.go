@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"math"
 	"slices"
+
+	"github.com/walstore/walstore/internal/format"
 )
 
 // rescue loads the store again from a checkpoint's copy in the segments, if
@@ -55,7 +57,7 @@ func (l *loader) likelyStore() (uint64, error) {
 		c, err := l.sc.head(seq, 0)
 		_, bad := asBadChunk(err)
 		if err == nil {
-			votes[c.store]++
+			votes[c.Store]++
 		} else if !bad {
 			return 0, err
 		}
@@ -76,22 +78,22 @@ func (l *loader) newestCopy(store uint64) (newest *catalog, err error) {
 	for _, seq := range slices.Backward(l.files.segments) {
 		var body []byte
 		var previous uint32
-		err := sc.search(seq, 0, maxSegmentPages*pageSize, 1, maxPage, func(c *chunk, offset int64) bool {
-			if c.previous != previous {
+		err := sc.search(seq, 0, format.MaxSegmentPages*format.PageSize, 1, format.MaxPage, func(c *format.Chunk, offset int64) bool {
+			if c.Previous != previous {
 				body = nil
 			}
-			previous = c.checksum
-			for i := range c.records {
-				r := &c.records[i]
-				if r.flags.begins() {
+			previous = c.Checksum
+			for i := range c.Records {
+				r := &c.Records[i]
+				if r.Flags.Begins() {
 					body = []byte{}
 				}
-				if body == nil || r.kind != kindControl || controlOp(r.typ) != opCheckpoint || r.damaged {
+				if body == nil || r.Kind != format.KindControl || format.Op(r.Type) != format.OpCheckpoint || r.Damaged {
 					body = nil
 					continue
 				}
-				body = append(body, r.payload...)
-				if !r.flags.ends() {
+				body = append(body, r.Payload...)
+				if !r.Flags.Ends() {
 					continue
 				}
 				// A reused file still holds the checkpoints of its old name.

@@ -6,6 +6,7 @@ import (
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/format"
 )
 
 // The reserve is room kept back in a file. It is given up when a full disk
@@ -27,7 +28,7 @@ func (j *janitor) keepReserve() error {
 	s := j.s
 	own := s.diskBytes()
 	s.mu.RLock()
-	worthIt := s.cat.active().endPage()*pageSize > firstAllocation
+	worthIt := s.cat.active().endPage()*format.PageSize > firstAllocation
 	need := j.checkpointRoom() + min(own/moveShare, s.space.segmentLimit()/2, maxMoveRoom)
 	s.mu.RUnlock()
 	want := (need/reserveSize + 1) * reserveSize
@@ -74,13 +75,13 @@ func (d directory) findReserve() int64 {
 	}
 	defer f.Close()
 	size, _ := f.Size()
-	return size &^ (pageSize - 1)
+	return size &^ (format.PageSize - 1)
 }
 
 // spendReserve gives up all but keep bytes of the reserve.
 func (j *janitor) spendReserve(keep int64) error {
 	s := j.s
-	j.reserved = min(j.reserved, keep&^(pageSize-1))
+	j.reserved = min(j.reserved, keep&^(format.PageSize-1))
 	if j.reserved == 0 {
 		if err := files.Remove(s.fs, s.path(reserveName)); err != nil {
 			return err
@@ -126,7 +127,7 @@ func (j *janitor) reclaim() error {
 func (j *janitor) affordableVictim() (v victim, keep int64, ok bool) {
 	j.s.mu.RLock()
 	keep = j.checkpointRoom()
-	overhead := 2*j.checkpointSize() + 2*pageSize
+	overhead := 2*j.checkpointSize() + 2*format.PageSize
 	j.s.mu.RUnlock()
 	list, _ := j.victims(tight)
 	for _, v := range list {

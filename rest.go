@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/format"
 )
 
 const (
@@ -137,7 +138,7 @@ func (s *Store) shrink() error {
 func (s *Store) shed() {
 	w := &s.writer
 	w.buf, w.chunks, w.records = nil, nil, nil
-	w.home, w.builder = w.position, chunkBuilder{ownPage: s.pagePerHeader}
+	w.home, w.builder = w.position, format.Builder{OwnPage: s.pagePerHeader}
 	s.mu.Lock()
 	s.recent.free()
 	s.mu.Unlock()

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/wire"
 )
 
@@ -30,9 +31,9 @@ func (l *Log) SetRetention(r Retention) error {
 		return fmt.Errorf("%w: negative retention %+v", ErrInvalid, r)
 	}
 	var w wire.Writer
-	r.write(&w)
+	format.Retention(r).Write(&w)
 	defer l.s.wakeJanitor.ring()
-	return l.s.change(l, control{op: opRetention, log: l.id, value: w})
+	return l.s.change(l, format.Control{Op: format.OpRetention, Log: l.id, Value: w})
 }
 
 // ageStep returns the period within which the log's appends may share one time,
@@ -85,7 +86,7 @@ func (x extents) lastPart() (bytes uint64, n int) {
 		if e.part != p || e.to > rank {
 			break
 		}
-		live += uint64(e.count()) * slotSize
+		live += uint64(e.count()) * format.SlotSize
 		if e.to < rank {
 			deleted += p.span(e.to, rank)
 		}

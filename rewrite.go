@@ -7,6 +7,7 @@ import (
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/wire"
 )
 
@@ -43,7 +44,7 @@ func (d directory) rewriteTail(f directio.File, store uint64, job rewrite) error
 	} else if err != nil {
 		return err
 	}
-	return errors.Join(files.CopyPages(f, job.offset, side, pageSize, job.length), side.Close())
+	return errors.Join(files.CopyPages(f, job.offset, side, format.PageSize, job.length), side.Close())
 }
 
 func (d directory) saveRewrite(from directio.File, store uint64, job rewrite) (directio.File, error) {
@@ -57,7 +58,7 @@ func (d directory) saveRewrite(from directio.File, store uint64, job rewrite) (d
 	}
 	var w wire.Writer
 	w.Uint(job.generation, job.segment, uint64(job.offset), uint64(job.length))
-	err = files.CopyPages(side, pageSize, from, job.offset, job.length)
+	err = files.CopyPages(side, format.PageSize, from, job.offset, job.length)
 	if err == nil {
 		err = files.WritePages(side, wire.Wrap(rewriteMagic, store, 0, w), 0)
 	}
@@ -96,11 +97,11 @@ func (d directory) finishRewrite() error {
 	} else if err != nil {
 		return err
 	}
-	return errors.Join(files.CopyPages(f, job.offset, side, pageSize, job.length), f.Close())
+	return errors.Join(files.CopyPages(f, job.offset, side, format.PageSize, job.length), f.Close())
 }
 
 func readRewrite(side directio.File) (store uint64, job rewrite, complete bool) {
-	slab := directio.NewSlab(pageSize)
+	slab := directio.NewSlab(format.PageSize)
 	defer slab.Release()
 	n, _ := side.ReadAt(slab.Bytes, 0)
 	store, body, err := wire.Unwrap(rewriteMagic, 0, slab.Bytes[:n])
@@ -109,16 +110,16 @@ func readRewrite(side directio.File) (store uint64, job rewrite, complete bool) 
 		return 0, job, false
 	}
 	r := wire.NewReader(body)
-	job = rewrite{r.Uint(), stretch{r.Max(math.MaxInt64), int64(r.Max(maxSegmentPages * pageSize)), int64(r.Max(uint64(max(0, size-pageSize))))}}
+	job = rewrite{r.Uint(), stretch{r.Max(math.MaxInt64), int64(r.Max(format.MaxSegmentPages * format.PageSize)), int64(r.Max(uint64(max(0, size-format.PageSize))))}}
 	return store, job, r.Done() == nil
 }
 
 // unvouched follows, during a replay, the chunks that nothing has vouched for yet.
 type unvouched []struct{ sequence, page uint64 }
 
-func (u *unvouched) add(c *chunk, marked uint64) {
-	*u = append(*u, struct{ sequence, page uint64 }{c.sequence, c.page})
-	for len(*u) > 0 && (*u)[0].sequence <= max(marked, c.super.walSequence) {
+func (u *unvouched) add(c *format.Chunk, marked uint64) {
+	*u = append(*u, struct{ sequence, page uint64 }{c.Sequence, c.Page})
+	for len(*u) > 0 && (*u)[0].sequence <= max(marked, c.Super.WalSequence) {
 		*u = (*u)[1:]
 	}
 }
@@ -128,6 +129,6 @@ func (u unvouched) within(active *segment) stretch {
 	if len(u) == 0 {
 		return stretch{}
 	}
-	offset := active.offset(addressOf(max(u[0].page, active.base), 0))
+	offset := active.offset(format.AddressOf(max(u[0].page, active.base), 0))
 	return stretch{active.seq, offset, active.size() - offset}
 }

@@ -8,11 +8,12 @@ import (
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/format"
 )
 
 const (
 	// A scan starts with small reads, since the tail is often empty.
-	firstScanStep = pageSize
+	firstScanStep = format.PageSize
 	maxScanStep   = 2 << 20
 )
 
@@ -29,7 +30,7 @@ func (b *badChunk) Error() string { return b.reason }
 var (
 	errMissingFile = &badChunk{reason: "file is missing"}
 	errEndOfFile   = &badChunk{reason: "file ends early"}
-	errBlankPage   = &badChunk{reason: errNoChunk.Error()}
+	errBlankPage   = &badChunk{reason: format.ErrNoChunk.Error()}
 	errOtherStore  = &badChunk{reason: "chunk is from another store"}
 	errUnreadable  = &badChunk{reason: "a sector cannot be read", ours: true}
 	errMisplaced   = &badChunk{reason: "chunk is stale or misplaced"}
@@ -56,8 +57,8 @@ type scanner struct {
 	unreadable    []int64
 	metUnreadable bool
 
-	chunk   chunk
-	summary chunkSummary
+	chunk   format.Chunk
+	summary format.Summary
 }
 
 // close also forgets what was read, so the next call sees the disk afresh.
@@ -121,15 +122,15 @@ func (sc *scanner) hasUnreadable(offset int64, n int) bool {
 }
 
 // head decodes the head of the chunk at an offset, without verifying it.
-func (sc *scanner) head(seq uint64, offset int64) (*chunk, error) {
-	page, err := sc.bytes(seq, offset, pageSize)
+func (sc *scanner) head(seq uint64, offset int64) (*format.Chunk, error) {
+	page, err := sc.bytes(seq, offset, format.PageSize)
 	if err != nil {
 		return nil, err
 	}
-	if sc.hasUnreadable(offset, pageSize) {
+	if sc.hasUnreadable(offset, format.PageSize) {
 		return nil, errUnreadable
 	}
-	if err := sc.chunk.decodeHead(page); errors.Is(err, errNoChunk) {
+	if err := sc.chunk.DecodeHead(page); errors.Is(err, format.ErrNoChunk) {
 		return nil, errBlankPage
 	} else if err != nil {
 		return nil, &badChunk{reason: err.Error()}
@@ -140,24 +141,24 @@ func (sc *scanner) head(seq uint64, offset int64) (*chunk, error) {
 // at returns the chunk at an offset, if it verifies on its own and the file's
 // first page would then lie between minBase and maxBase. Its records may have
 // damaged payloads.
-func (sc *scanner) at(seq uint64, offset int64, minBase, maxBase uint64) (*chunk, error) {
+func (sc *scanner) at(seq uint64, offset int64, minBase, maxBase uint64) (*format.Chunk, error) {
 	c, err := sc.head(seq, offset)
 	if err != nil {
 		return nil, err
 	}
-	if c.store != sc.store {
+	if c.Store != sc.store {
 		return nil, errOtherStore
 	}
 	if base := baseOf(c, offset); base < minBase || base > maxBase {
 		return nil, errMisplaced
 	}
-	buf, err := sc.bytes(seq, offset, c.pages*pageSize)
+	buf, err := sc.bytes(seq, offset, c.Pages*format.PageSize)
 	if errors.Is(err, errEndOfFile) {
 		return nil, &badChunk{reason: "file ends inside a chunk", ours: true}
 	} else if err != nil {
 		return nil, err
 	}
-	if err := c.decodeRecords(buf, &sc.summary); errors.Is(err, ErrUnsupported) {
+	if err := c.DecodeRecords(buf, &sc.summary); errors.Is(err, ErrUnsupported) {
 		return nil, fmt.Errorf("%s at offset %d: %w", sc.segmentPath(seq), offset, err)
 	} else if err != nil && sc.hasUnreadable(offset, len(buf)) {
 		return nil, errUnreadable
@@ -168,34 +169,34 @@ func (sc *scanner) at(seq uint64, offset int64, minBase, maxBase uint64) (*chunk
 }
 
 // baseOf returns the first page of the file that has c at that offset.
-func baseOf(c *chunk, offset int64) uint64 { return c.page - uint64(offset/pageSize) }
+func baseOf(c *format.Chunk, offset int64) uint64 { return c.Page - uint64(offset/format.PageSize) }
 
 // search calls found for each chunk in a file, from one offset up to another,
 // that at accepts, until found returns false.
-func (sc *scanner) search(seq uint64, from, to int64, minBase, maxBase uint64, found func(c *chunk, offset int64) bool) error {
+func (sc *scanner) search(seq uint64, from, to int64, minBase, maxBase uint64, found func(c *format.Chunk, offset int64) bool) error {
 	for offset := from; offset < to; {
 		c, err := sc.at(seq, offset, minBase, maxBase)
 		switch bad, isBad := asBadChunk(err); {
 		case bad == errEndOfFile || bad == errMissingFile:
 			return nil
 		case isBad:
-			offset += pageSize
+			offset += format.PageSize
 		case err != nil:
 			return err
 		case !found(c, offset):
 			return nil
 		default:
-			offset += int64(c.pages) * pageSize
+			offset += int64(c.Pages) * format.PageSize
 		}
 	}
 	return nil
 }
 
 // follow returns the chunk at an offset if it continues the catalog's chain.
-func (sc *scanner) follow(cat *catalog, seq uint64, offset int64) (*chunk, error) {
-	base := cat.active().endPage() - uint64(offset/pageSize)
+func (sc *scanner) follow(cat *catalog, seq uint64, offset int64) (*format.Chunk, error) {
+	base := cat.active().endPage() - uint64(offset/format.PageSize)
 	c, err := sc.at(seq, offset, base, base)
-	if err == nil && (c.sequence != cat.sequence+1 || c.previous != cat.checksum || c.generation < cat.generation) {
+	if err == nil && (c.Sequence != cat.sequence+1 || c.Previous != cat.checksum || c.Generation < cat.generation) {
 		return nil, &badChunk{reason: "chunk does not continue the one before"}
 	}
 	return c, err
@@ -206,10 +207,10 @@ func (sc *scanner) follow(cat *catalog, seq uint64, offset int64) (*chunk, error
 // torn chunk may sit at the first place while the real one is at the second, so
 // one with damaged payloads is the last choice. Without any, the error is that
 // of the first place.
-func (sc *scanner) next(cat *catalog) (*chunk, uint64, error) {
+func (sc *scanner) next(cat *catalog) (*format.Chunk, uint64, error) {
 	seg := cat.active()
 	c, err := sc.follow(cat, seg.seq, seg.size())
-	if _, bad := asBadChunk(err); err == nil && c.firstDamaged() == nil || err != nil && !bad || seg.pages == 0 {
+	if _, bad := asBadChunk(err); err == nil && c.FirstDamaged() == nil || err != nil && !bad || seg.pages == 0 {
 		return c, seg.seq, err
 	}
 	c, nextErr := sc.follow(cat, seg.seq+1, 0)
@@ -225,30 +226,30 @@ func (sc *scanner) next(cat *catalog) (*chunk, uint64, error) {
 // segment visits the chunks of a segment whose extent is known, and returns the
 // damage in it. After a bad chunk it goes on at the next good one. It tells visit
 // how many such gaps it has passed.
-func (sc *scanner) segment(seg *segment, visit func(c *chunk, gaps int)) ([]*CorruptError, error) {
-	var damage []*CorruptError
+func (sc *scanner) segment(seg *segment, visit func(c *format.Chunk, gaps int)) ([]*format.Damage, error) {
+	var damage []*format.Damage
 	report := func(offset int64, reason string) {
 		damage = append(damage, sc.corrupt(segmentName(seg.seq), offset, reason))
 	}
 	var end int64
 	var checksum uint32
 	var gaps []int64
-	err := sc.search(seg.seq, 0, seg.size(), seg.base, seg.base, func(c *chunk, offset int64) bool {
-		if offset != end || end > 0 && c.previous != checksum {
+	err := sc.search(seg.seq, 0, seg.size(), seg.base, seg.base, func(c *format.Chunk, offset int64) bool {
+		if offset != end || end > 0 && c.Previous != checksum {
 			gaps = append(gaps, end)
 		}
-		if r := c.firstDamaged(); r != nil {
-			report(seg.offset(r.at), "record checksum mismatch")
+		if r := c.FirstDamaged(); r != nil {
+			report(seg.offset(r.At), "record checksum mismatch")
 		}
 		visit(c, len(gaps))
-		end, checksum = offset+int64(c.pages)*pageSize, c.checksum
+		end, checksum = offset+int64(c.Pages)*format.PageSize, c.Checksum
 		return true
 	})
 	if err != nil {
 		return nil, err
 	}
 	if end != seg.size() || end > 0 && checksum != seg.checksum {
-		gaps = append(gaps, min(end, seg.size()-pageSize))
+		gaps = append(gaps, min(end, seg.size()-format.PageSize))
 	}
 	for _, offset := range gaps {
 		reason := "chunk does not belong to this segment's chain"
@@ -261,7 +262,7 @@ func (sc *scanner) segment(seg *segment, visit func(c *chunk, gaps int)) ([]*Cor
 }
 
 // index builds a segment's parts from the chunks that can be read.
-func (sc *scanner) index(seg *segment) (map[uint32]foundPart, []*CorruptError, error) {
+func (sc *scanner) index(seg *segment) (map[uint32]foundPart, []*format.Damage, error) {
 	fresh := newSegment(seg.seq, seg.base)
 	found := make(map[uint32]foundPart)
 	passed, end := 0, seg.base
@@ -271,23 +272,23 @@ func (sc *scanner) index(seg *segment) (map[uint32]foundPart, []*CorruptError, e
 			found[log] = p
 		}
 	}
-	damage, err := sc.segment(seg, func(c *chunk, gaps int) {
+	damage, err := sc.segment(seg, func(c *format.Chunk, gaps int) {
 		if gaps > passed {
 			resume()
 		}
 		passed = gaps
-		end = c.endPage()
-		for i := range c.records {
-			r := &c.records[i]
-			if r.entries() == 0 {
+		end = c.EndPage()
+		for i := range c.Records {
+			r := &c.Records[i]
+			if r.Entries() == 0 {
 				continue
 			}
-			p := found[r.log]
+			p := found[r.Log]
 			p.part = fresh.index(r)
 			if gaps == 0 {
 				p.sure = p.count()
 			}
-			found[r.log] = p
+			found[r.Log] = p
 		}
 	})
 	if end != seg.endPage() {

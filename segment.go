@@ -5,6 +5,8 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+
+	"github.com/walstore/walstore/internal/format"
 )
 
 // The names in a store's directory. Everything else there is left alone.
@@ -21,9 +23,6 @@ const (
 )
 
 var markNames = [2]string{"TAIL-0", "TAIL-1"}
-
-// maxSegmentPages keeps a slot number within 32 bits.
-const maxSegmentPages = 1<<32/slotsPerPage - 1
 
 // segment describes one file of chunks.
 type segment struct {
@@ -48,21 +47,23 @@ func newSegment(seq, base uint64) *segment {
 }
 
 func (s *segment) endPage() uint64        { return s.base + s.pages }
-func (s *segment) size() int64            { return int64(s.pages) * pageSize }
+func (s *segment) size() int64            { return int64(s.pages) * format.PageSize }
 func (s *segment) holds(page uint64) bool { return page >= s.base && page < s.endPage() }
 
 // offset returns the byte in the file of an address in the segment.
-func (s *segment) offset(at address) int64 { return int64(at-addressOf(s.base, 0)) * slotSize }
+func (s *segment) offset(at format.Address) int64 {
+	return int64(at-format.AddressOf(s.base, 0)) * format.SlotSize
+}
 
 // index lists a record that begins entries, and returns its part.
-func (s *segment) index(r *record) *part {
-	p := s.parts[r.log]
+func (s *segment) index(r *format.Record) *part {
+	p := s.parts[r.Log]
 	if p == nil {
 		p = new(part)
-		s.parts[r.log] = p
+		s.parts[r.Log] = p
 	}
-	p.add(&r.recordHeader, uint32(r.at-addressOf(s.base, 0)))
-	p.bytes += uint64(r.size())
+	p.add(&r.Header, uint32(r.At-format.AddressOf(s.base, 0)))
+	p.bytes += uint64(r.Size())
 	return p
 }
 
@@ -112,6 +113,6 @@ func (d directory) list() (listing, error) {
 	return l, err
 }
 
-func (d directory) corrupt(name string, offset int64, reason string) *CorruptError {
-	return &CorruptError{File: d.path(name), Offset: offset, Reason: reason}
+func (d directory) corrupt(name string, offset int64, reason string) *format.Damage {
+	return &format.Damage{File: d.path(name), Offset: offset, Reason: reason}
 }

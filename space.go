@@ -9,6 +9,7 @@ import (
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/format"
 )
 
 const (
@@ -124,7 +125,7 @@ func (sp *space) segmentLimit() int64 { return sp.limit.Load() }
 // reach bounds how far ahead of the writer space is readied: in proportion to
 // its recent work, and never most of what the volume has left.
 func (sp *space) reach() int64 {
-	return max(firstAllocation, min(4*sp.written.Load(), sp.free.Load()/4)) &^ (pageSize - 1)
+	return max(firstAllocation, min(4*sp.written.Load(), sp.free.Load()/4)) &^ (format.PageSize - 1)
 }
 
 // hasExcess reports whether there are spares, or the active file is much too long.
@@ -194,7 +195,7 @@ func (sp *space) openFile(seq uint64, used, filled int64) (*segmentFile, error) 
 		return nil, errors.Join(err, file.Close())
 	}
 	sp.last = max(sp.last, seq)
-	f = &segmentFile{File: file, synced: synced, seq: seq, size: size &^ (pageSize - 1), used: used, filled: filled}
+	f = &segmentFile{File: file, synced: synced, seq: seq, size: size &^ (format.PageSize - 1), used: used, filled: filled}
 	f.idle.L = &f.mu
 	sp.mu.Lock()
 	sp.open[seq] = f
@@ -314,7 +315,7 @@ func (sp *space) prepare() (bool, error) {
 }
 
 func (sp *space) fillStep() int64 {
-	return min(max(commitsPerFillStep*sp.commitSize.Load(), minFillStep), maxFillStep) &^ (pageSize - 1)
+	return min(max(commitsPerFillStep*sp.commitSize.Load(), minFillStep), maxFillStep) &^ (format.PageSize - 1)
 }
 
 // extend takes one step toward having f allocated to size and written to filled.
@@ -361,7 +362,7 @@ func (sp *space) recycle(seg *segment, reuse bool) error {
 	defer sp.names.Unlock()
 	active, _, _ := sp.current()
 	limit := sp.segmentLimit()
-	fits := seg.size() >= limit/2 && seg.size() <= limit+maxChunkPages*pageSize
+	fits := seg.size() >= limit/2 && seg.size() <= limit+format.MaxChunkPages*format.PageSize
 	if !reuse || !fits || sp.last >= active+maxSpares {
 		return files.Remove(sp.fs, sp.segmentPath(seg.seq))
 	}

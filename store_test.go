@@ -2,6 +2,7 @@ package walstore
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"io/fs"
 	"math/rand/v2"
@@ -18,6 +19,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/internal/wire"
@@ -146,8 +148,8 @@ func TestNewerFormatIsRefused(t *testing.T) {
 	path := "/s/" + manifestName(1)
 	data := disk.Contents(path)
 	data[4] = 2
-	end := wire.HeaderSize + le.Uint32(data[8:])
-	le.PutUint32(data[12:], wire.Sum(wire.Sum(0, data[:12]), data[16:end]))
+	end := wire.HeaderSize + binary.LittleEndian.Uint32(data[8:])
+	binary.LittleEndian.PutUint32(data[12:], wire.Sum(wire.Sum(0, data[:12]), data[16:end]))
 	disk.Replace(path, data)
 	_, err := Open("/s", WithFS(disk))
 	expect.Is(t, err, ErrUnsupported)
@@ -157,7 +159,7 @@ func TestNewerFormatIsRefused(t *testing.T) {
 }
 
 func TestEntriesOfEverySizeSurviveReopening(t *testing.T) {
-	sizes := []int{0, 1, pageSize, maxFragment - 1, maxFragment, maxFragment + 1, 2*maxFragment + 5, 9 << 20}
+	sizes := []int{0, 1, format.PageSize, format.MaxFragment - 1, format.MaxFragment, format.MaxFragment + 1, 2*format.MaxFragment + 5, 9 << 20}
 	for _, opts := range [][]Option{{}, {PagePerHeader(), WithSegmentSize(16 << 10), WithCacheSize(0)}} {
 		dir := t.TempDir()
 		s := expect.Must(Open(dir, opts...))

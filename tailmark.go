@@ -8,6 +8,7 @@ import (
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/wire"
 )
 
@@ -27,7 +28,7 @@ type tailMark struct {
 	claims
 	// spilled holds the controls that found no room in a segment. They come
 	// after chunk sequence, and are the first batch that is written next.
-	spilled []control
+	spilled []format.Control
 }
 
 type claims struct {
@@ -51,9 +52,9 @@ func (m *tailMark) encode(store uint64) []byte {
 	w.Bool(m.clean)
 	w.Uint(uint64(len(m.spilled)))
 	for _, c := range m.spilled {
-		w.Uint(uint64(c.op), uint64(c.log), c.number)
-		w.Bytes(c.key)
-		w.Bytes(c.value)
+		w.Uint(uint64(c.Op), uint64(c.Log), c.Number)
+		w.Bytes(c.Key)
+		w.Bytes(c.Value)
 	}
 	return wire.Wrap(markMagic, store, 0, w)
 }
@@ -64,13 +65,13 @@ func decodeMark(file []byte) (store uint64, m *tailMark, err error) {
 		return 0, nil, err
 	}
 	r := wire.NewReader(body)
-	m = &tailMark{counter: r.Max(maxCounter), claims: claims{
-		sequence: r.Max(maxCounter), segment: r.Max(maxCounter), size: int64(r.Max(maxCounter)),
-		generation: r.Max(maxCounter), checkpoint: r.Uint(), digest: r.Uint(), clean: r.Bool(),
+	m = &tailMark{counter: r.Max(format.MaxCounter), claims: claims{
+		sequence: r.Max(format.MaxCounter), segment: r.Max(format.MaxCounter), size: int64(r.Max(format.MaxCounter)),
+		generation: r.Max(format.MaxCounter), checkpoint: r.Uint(), digest: r.Uint(), clean: r.Bool(),
 	}}
 	for range r.Count(5) {
-		c := control{op: controlOp(r.Max(uint64(lastControlOp))), log: r.Uint32(), number: r.Uint(), key: r.Bytes(), value: r.Bytes()}
-		if !r.Require(c.valid()) {
+		c := format.Control{Op: format.Op(r.Max(uint64(format.LastControlOp))), Log: r.Uint32(), Number: r.Uint(), Key: r.Bytes(), Value: r.Bytes()}
+		if !r.Require(c.Valid()) {
 			break
 		}
 		m.spilled = append(m.spilled, c)
@@ -82,13 +83,13 @@ func decodeMark(file []byte) (store uint64, m *tailMark, err error) {
 type markCopy struct {
 	store   uint64
 	mark    *tailMark
-	problem *CorruptError
+	problem *format.Damage
 }
 
 func (d directory) readMarks() (copies [2]markCopy, err error) {
 	for i, name := range markNames {
 		data, err := d.readFile(name, maxMarkSize)
-		if problem, ok := asCorrupt(err); ok {
+		if problem, ok := format.AsDamage(err); ok {
 			copies[i].problem = problem
 			continue
 		} else if err != nil {
@@ -153,7 +154,7 @@ func (m *marker) open(d directory) error {
 		if err != nil {
 			return err
 		}
-		m.size = min(m.size, size&^(pageSize-1))
+		m.size = min(m.size, size&^(format.PageSize-1))
 	}
 	return nil
 }
@@ -197,7 +198,7 @@ func (m *marker) reserve(logs int) error {
 		if err != nil {
 			return err
 		}
-		size = (size + pageSize - 1) &^ (pageSize - 1)
+		size = (size + format.PageSize - 1) &^ (format.PageSize - 1)
 		if size < want {
 			if err := files.Zero(f, size, want); err != nil {
 				return err

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/frames"
-	"github.com/walstore/walstore/internal/inner"
 )
 
 // maxRanges bounds the ranges of bad entries that are listed for one segment.
@@ -45,7 +45,7 @@ func (d directory) examine(progress func(done, total int64)) (*loader, error) {
 
 // verifySegments scans the needed segments, or only those among them that are
 // keys of only, and returns the damage in each.
-func (l *loader) verifySegments(progress func(done, total int64), only map[uint64][]*CorruptError) (map[uint64][]*CorruptError, error) {
+func (l *loader) verifySegments(progress func(done, total int64), only map[uint64][]*format.Damage) (map[uint64][]*format.Damage, error) {
 	defer l.sc.close()
 	live := l.cat.usage()
 	var total int64
@@ -67,20 +67,20 @@ func (l *loader) verifySegments(progress func(done, total int64), only map[uint6
 			}
 		}
 	}
-	found := make(map[uint64][]*CorruptError)
+	found := make(map[uint64][]*format.Damage)
 	for _, seg := range segments {
 		fresh := newSegment(seg.seq, seg.base)
 		var chain frameChain
-		damage, err := l.sc.segment(seg, func(c *chunk, gaps int) {
+		damage, err := l.sc.segment(seg, func(c *format.Chunk, gaps int) {
 			whole := gaps == 0
 			l.survey.chunks++
-			l.survey.bytes += int64(c.pages) * pageSize
-			for i := range c.records {
-				r := &c.records[i]
-				if whole && r.entries() > 0 {
+			l.survey.bytes += int64(c.Pages) * format.PageSize
+			for i := range c.Records {
+				r := &c.Records[i]
+				if whole && r.Entries() > 0 {
 					fresh.index(r)
 				}
-				if r.frame.pageNo != 0 {
+				if r.Frame.PageNo != 0 {
 					l.survey.frames++
 				}
 				chain.add(r, whole)
@@ -114,31 +114,31 @@ type frameChain struct {
 	known bool
 	page  []byte
 	// broken is the first frame that fails.
-	broken address
+	broken format.Address
 }
 
-func (f *frameChain) add(r *record, whole bool) {
+func (f *frameChain) add(r *format.Record, whole bool) {
 	switch {
-	case r.mode != modeLibsql || r.damaged || !whole:
+	case r.Mode != format.ModeLibsql || r.Damaged || !whole:
 		f.known = false
-	case r.flags.begins():
-		var e inner.Entry
-		err := decodePayload(r.flags, r.payload, &e)
+	case r.Flags.Begins():
+		var e format.Entry
+		err := format.DecodePayload(r.Flags, r.Payload, &e)
 		head, parseErr := frames.Parse(e.Value)
 		f.sum, f.known = head.Before, err == nil && parseErr == nil
 	case f.known:
-		f.page = slices.Grow(f.page[:0], frames.MaxPageSize)[:min(r.frame.payloadLen, frames.MaxPageSize)]
-		err := r.frame.expand(f.page, r.payload)
-		f.sum = f.sum.Frame(r.frame.pageNo, r.frame.dbSize, f.page)
-		if (err != nil || f.sum != r.frame.checksum) && f.broken == 0 {
-			f.broken = r.at
+		f.page = slices.Grow(f.page[:0], frames.MaxPageSize)[:min(r.Frame.PayloadLen, frames.MaxPageSize)]
+		err := r.Frame.Expand(f.page, r.Payload)
+		f.sum = f.sum.Frame(r.Frame.PageNo, r.Frame.DbSize, f.page)
+		if (err != nil || f.sum != r.Frame.Checksum) && f.broken == 0 {
+			f.broken = r.At
 		}
 	}
 }
 
 // nameDamage records damage to segments as the ranges of entries that cannot be
 // read, or as it is if all of them can.
-func (l *loader) nameDamage(found map[uint64][]*CorruptError) error {
+func (l *loader) nameDamage(found map[uint64][]*format.Damage) error {
 	if len(found) == 0 {
 		return nil
 	}
@@ -148,10 +148,10 @@ func (l *loader) nameDamage(found map[uint64][]*CorruptError) error {
 		if found[seg.seq] == nil || l.hurt[seg.seq] {
 			continue
 		}
-		var ranges []*CorruptError
+		var ranges []*format.Damage
 		for _, log := range l.cat.sortedLogs() {
-			var open *CorruptError
-			err := s.probeEntries(log, func(e *extent) bool { return e.touches(seg.seq) }, func(index uint64, damage *CorruptError) bool {
+			var open *format.Damage
+			err := s.probeEntries(log, func(e *extent) bool { return e.touches(seg.seq) }, func(index uint64, damage *format.Damage) bool {
 				switch {
 				case damage == nil || damage.File != l.segmentPath(seg.seq):
 					open = nil
@@ -178,7 +178,7 @@ func (l *loader) nameDamage(found map[uint64][]*CorruptError) error {
 
 // probeEntries reads the entries in the chosen extents of a log, and calls visit
 // with what is wrong with each, or nil, until it returns false.
-func (s *Store) probeEntries(state *logState, chosen func(*extent) bool, visit func(index uint64, damage *CorruptError) bool) error {
+func (s *Store) probeEntries(state *logState, chosen func(*extent) bool, visit func(index uint64, damage *format.Damage) bool) error {
 	l, err := s.Log(state.name)
 	if err != nil {
 		return err
@@ -197,10 +197,10 @@ func (s *Store) probeEntries(state *logState, chosen func(*extent) bool, visit f
 			continue
 		}
 		for rank := e.from; rank < e.to; rank++ {
-			var entry inner.Entry
+			var entry format.Entry
 			index := e.part.index(rank)
 			err := l.read(index, &entry)
-			damage, _ := asCorrupt(err)
+			damage, _ := format.AsDamage(err)
 			if err != nil && !errors.Is(err, ErrCorrupt) {
 				return err
 			}

@@ -3,15 +3,15 @@ package walstore
 import (
 	"fmt"
 
-	"github.com/walstore/walstore/internal/codec"
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/inner"
 )
 
 func init() { inner.Walk = walk }
 
 var controlNames = [...]string{
-	opCreate: "create", opDrop: "drop", opSet: "set", opUnset: "unset", opDropThrough: "delete-through",
-	opDropFrom: "delete-from", opCommitIndex: "commit-index", opRetention: "retention", opCheckpoint: "checkpoint",
+	format.OpCreate: "create", format.OpDrop: "drop", format.OpSet: "set", format.OpUnset: "unset", format.OpDropThrough: "delete-through",
+	format.OpDropFrom: "delete-from", format.OpCommitIndex: "commit-index", format.OpRetention: "retention", format.OpCheckpoint: "checkpoint",
 }
 
 // walker describes a store's chunks. It holds back those of a batch until it
@@ -45,7 +45,7 @@ func walk(store inner.Store, visit func(*inner.Chunk) bool) error {
 	var first error
 	for i := 0; i < len(segments) && !w.stopped; i++ {
 		seg := &segments[i]
-		damage, err := sc.segment(seg, func(c *chunk, _ int) { w.add(seg, c) })
+		damage, err := sc.segment(seg, func(c *format.Chunk, _ int) { w.add(seg, c) })
 		if err != nil {
 			return err
 		}
@@ -68,27 +68,27 @@ func (s *Store) stillNeeds(seq uint64) bool {
 	return needed || seq == s.cat.active().seq
 }
 
-func (w *walker) add(seg *segment, c *chunk) {
-	if c.generation != w.generation || c.sequence != w.sequence+1 {
+func (w *walker) add(seg *segment, c *format.Chunk) {
+	if c.Generation != w.generation || c.Sequence != w.sequence+1 {
 		w.release(false)
 		w.status = "deleted"
 	}
-	w.sequence, w.generation = c.sequence, c.generation
+	w.sequence, w.generation = c.Sequence, c.Generation
 	out := &inner.Chunk{
-		File: segmentName(seg.seq), Offset: seg.offset(addressOf(c.page, 0)), Pages: c.pages, Mode: "record",
-		Sequence: c.sequence, Generation: c.generation, WALSequence: c.super.walSequence,
-		Records: make([]inner.Record, len(c.records)),
+		File: segmentName(seg.seq), Offset: seg.offset(format.AddressOf(c.Page, 0)), Pages: c.Pages, Mode: "record",
+		Sequence: c.Sequence, Generation: c.Generation, WALSequence: c.Super.WalSequence,
+		Records: make([]inner.Record, len(c.Records)),
 	}
-	db := c.super.db
-	if c.mode == modeLibsql {
+	db := c.Super.DB
+	if c.Mode == format.ModeLibsql {
 		out.Mode, out.Database = "libsql", &inner.DatabaseState{
-			PageCount: db.pageCount, ChangeCounter: db.changeCounter, SchemaCookie: db.schemaCookie, MaxFrame: db.maxFrame, Salt: db.salt,
+			PageCount: db.PageCount, ChangeCounter: db.ChangeCounter, SchemaCookie: db.SchemaCookie, MaxFrame: db.MaxFrame, Salt: db.Salt,
 		}
 	}
 	w.held = append(w.held, out)
-	for i := range c.records {
-		out.Records[i] = w.describe(&c.records[i])
-		if c.records[i].flags&flagProvisional == 0 {
+	for i := range c.Records {
+		out.Records[i] = w.describe(&c.Records[i])
+		if c.Records[i].Flags&format.FlagProvisional == 0 {
 			w.open = w.open[:0]
 		} else {
 			w.open = append(w.open, &out.Records[i])
@@ -111,43 +111,43 @@ func (w *walker) release(completed bool) {
 	w.held, w.open = nil, nil
 }
 
-func (w *walker) describe(r *record) inner.Record {
+func (w *walker) describe(r *format.Record) inner.Record {
 	const previewSize = 64
 	out := inner.Record{
-		ID: uint64(r.at.id(r.size())), Kind: "entry", Index: r.index, Term: r.term, Entries: r.entries(),
-		Page: r.frame.pageNo, Compressed: r.frame.zstd || r.flags.codec() != codec.None,
-		Moved: r.flags&flagMoved != 0, Size: int(r.length),
+		ID: uint64(r.At.ID(r.Size())), Kind: "entry", Index: r.Index, Term: r.Term, Entries: r.Entries(),
+		Page: r.Frame.PageNo, Compressed: r.Frame.Zstd || r.Flags.Codec() != format.Uncompressed,
+		Moved: r.Flags&format.FlagMoved != 0, Size: int(r.Length),
 	}
 	w.s.mu.RLock()
 	defer w.s.mu.RUnlock()
-	log := w.s.cat.logs[r.log]
+	log := w.s.cat.logs[r.Log]
 	if log != nil {
 		out.Log = log.name
-	} else if r.log != 0 {
-		out.Log = fmt.Sprintf("#%d", r.log)
+	} else if r.Log != 0 {
+		out.Log = fmt.Sprintf("#%d", r.Log)
 	}
 	switch {
-	case r.kind == kindControl:
-		out.Kind, w.status = controlNames[r.typ], ""
-	case r.frame.pageNo != 0:
-		out.Kind, out.Commit = "frame", r.frame.dbSize
+	case r.Kind == format.KindControl:
+		out.Kind, w.status = controlNames[r.Type], ""
+	case r.Frame.PageNo != 0:
+		out.Kind, out.Commit = "frame", r.Frame.DbSize
 	case out.Entries == 0:
 		out.Kind = "fragment"
 	default:
 		w.status = "deleted"
 		for n := 0; log != nil && n < out.Entries; n++ {
 			var loc location
-			if log.extents.locate(r.index+uint64(n), &loc) && loc.at == r.at {
+			if log.extents.locate(r.Index+uint64(n), &loc) && loc.at == r.At {
 				w.status = "live"
 			}
 		}
-		var e inner.Entry
-		if r.mode == modeRecord && !out.Compressed && decodePayload(r.flags, r.payload, &e) == nil {
+		var e format.Entry
+		if r.Mode == format.ModeRecord && !out.Compressed && format.DecodePayload(r.Flags, r.Payload, &e) == nil {
 			out.Preview = append([]byte{}, e.Value[:min(len(e.Value), previewSize)]...)
 		}
 	}
 	out.Status = w.status
-	if r.damaged {
+	if r.Damaged {
 		out.Status, out.Preview = "damaged", nil
 	}
 	return out

@@ -26,7 +26,7 @@ import (
 
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/foreign"
-	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/format"
 )
 
 // Store is an open store.
@@ -223,9 +223,9 @@ func (s *Store) Err() error {
 
 // OpenLog returns the log of that name, and creates it if there is none. A name
 // is any 1 to [MaxNameSize] bytes, and never becomes part of a path.
-func (s *Store) OpenLog(name string) (*Log, error) { return s.openLog(name, inner.Plain) }
+func (s *Store) OpenLog(name string) (*Log, error) { return s.openLog(name, format.Plain) }
 
-func (s *Store) openLog(name string, kind inner.Kind) (*Log, error) {
+func (s *Store) openLog(name string, kind format.LogKind) (*Log, error) {
 	if name == "" {
 		return nil, fmt.Errorf("%w: empty log name", ErrInvalid)
 	}
@@ -246,7 +246,7 @@ func (s *Store) openLog(name string, kind inner.Kind) (*Log, error) {
 	if err := s.marker.reserve(logs + 1); err != nil {
 		return nil, err
 	}
-	if err := s.change(nil, control{op: opCreate, number: uint64(kind), key: []byte(name)}); err != nil {
+	if err := s.change(nil, format.Control{Op: format.OpCreate, Number: uint64(kind), Key: []byte(name)}); err != nil {
 		return nil, err
 	}
 	return s.Log(name)
@@ -296,7 +296,7 @@ func (s *Store) DropLog(name string) error {
 		return fmt.Errorf("log %q: %w", name, ErrLocked)
 	}
 	defer l.owned.Store(false)
-	if err := s.change(l, control{op: opDrop, log: l.id}); err != nil {
+	if err := s.change(l, format.Control{Op: format.OpDrop, Log: l.id}); err != nil {
 		return err
 	}
 	l.Resume()
@@ -305,7 +305,7 @@ func (s *Store) DropLog(name string) error {
 
 // change commits a control and then the tail mark. Without the mark, damage to
 // the last commit would pass for a torn write, and a vote could go back.
-func (s *Store) change(l *Log, c control) error {
+func (s *Store) change(l *Log, c format.Control) error {
 	r := s.newRequest(reqControl, l, true)
 	r.control = c
 	if err := s.run(r); err != nil {

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/walstore/walstore/internal/format"
 )
 
 // maxSelfSyncing is the largest write that is quicker with O_DSYNC than with a
@@ -20,7 +22,7 @@ type position struct {
 }
 
 type builtChunk struct {
-	chunk
+	format.Chunk
 	segment, base uint64
 	// firstRecord is the chunk's place in writer.records.
 	firstRecord int
@@ -45,10 +47,10 @@ type writer struct {
 	// flushed to page are built but not written.
 	buf              []byte
 	bufBase, flushed uint64
-	builder          chunkBuilder
+	builder          format.Builder
 	building         bool
 	chunks           []builtChunk
-	records          []record
+	records          []format.Record
 
 	now         int64
 	truncations uint64
@@ -72,8 +74,8 @@ func (w *writer) begin(now time.Time, bytes int) {
 	w.chunks, w.records = w.chunks[:0], w.records[:0]
 	w.err, w.touched, w.syncFailed, w.stay = nil, 0, false, false
 	w.truncations = w.s.cat.truncations
-	w.expected = bytes + bytes/32 + pageSize
-	if w.bufRoom()*pageSize < min(w.expected, maxBlockSize) {
+	w.expected = bytes + bytes/32 + format.PageSize
+	if w.bufRoom()*format.PageSize < min(w.expected, maxBlockSize) {
 		// Changing blocks now saves a second write later.
 		w.newBlock(1)
 	}
@@ -83,63 +85,63 @@ func (w *writer) bufRoom() int {
 	if w.buf == nil {
 		return 0
 	}
-	return len(w.buf)/pageSize - int(w.page-w.bufBase)
+	return len(w.buf)/format.PageSize - int(w.page-w.bufBase)
 }
 
 func (w *writer) newBlock(pages int) {
 	w.flush(false)
 	w.s.mu.Lock()
-	w.buf = w.s.recent.take(w.page, max(w.expected, pages*pageSize))
+	w.buf = w.s.recent.take(w.page, max(w.expected, pages*format.PageSize))
 	w.bufBase = w.page
 	w.s.mu.Unlock()
 }
 
 // put places one logical record, in fragments if need be, and returns its id.
 // With more set, the batch goes on after it.
-func (w *writer) put(h *recordHeader, p *payload, db *databaseState, more bool) (id RecordID) {
-	flags := h.flags
-	left := p.size()
+func (w *writer) put(h *format.Header, p *format.Payload, db *format.DatabaseState, more bool) (id format.ID) {
+	flags := h.Flags
+	left := p.Size()
 	for first := true; w.err == nil && (first || left > 0); first = false {
-		h.length = uint32(min(left, maxFragment))
-		left -= int(h.length)
-		h.flags = flags
+		h.Length = uint32(min(left, format.MaxFragment))
+		left -= int(h.Length)
+		h.Flags = flags
 		if !first || left > 0 {
-			h.flags |= fragment(first, left == 0)
+			h.Flags |= format.FragmentFlags(first, left == 0)
 		}
 		if more || left > 0 {
-			h.flags |= flagProvisional
+			h.Flags |= format.FlagProvisional
 		}
 		// A super-frame describes one entry of one database.
-		if !w.building || !w.builder.fits(h) || h.mode == modeLibsql && h.flags.begins() {
-			w.startChunk(h.mode, pagesToHold(h, w.builder.ownPage), db)
+		if !w.building || !w.builder.Fits(h) || h.Mode == format.ModeLibsql && h.Flags.Begins() {
+			w.startChunk(h.Mode, format.PagesToHold(h, w.builder.OwnPage), db)
 			if w.err != nil {
 				break
 			}
 		}
-		r := record{recordHeader: *h}
-		if h.kind == kindControl {
-			r.payload = p[0]
+		r := format.Record{Header: *h}
+		if h.Kind == format.KindControl {
+			r.Payload = p[0]
 		}
-		r.at = w.builder.add(h, p)
+		r.At = w.builder.Add(h, p)
 		w.records = append(w.records, r)
-		w.expected -= h.size()
+		w.expected -= h.Size()
 		if first {
-			id = r.at.id(h.size())
+			id = r.At.ID(h.Size())
 		}
 	}
-	h.flags = flags
+	h.Flags = flags
 	return id
 }
 
-func (w *writer) putControl(c *control, more bool) {
-	h, body := c.record()
-	w.put(&h, &payload{body}, nil, more)
+func (w *writer) putControl(c *format.Control, more bool) {
+	h, body := c.Record()
+	w.put(&h, &format.Payload{body}, nil, more)
 }
 
 // startChunk begins a chunk with room for at least that many pages.
-func (w *writer) startChunk(mode walMode, pages int, db *databaseState) {
+func (w *writer) startChunk(mode format.Mode, pages int, db *format.DatabaseState) {
 	w.endChunk()
-	segmentRoom := func() int { return int(w.s.space.segmentLimit()/pageSize) - int(w.page-w.base) }
+	segmentRoom := func() int { return int(w.s.space.segmentLimit()/format.PageSize) - int(w.page-w.base) }
 	if segmentRoom() < pages && !w.stay {
 		w.rotate()
 	}
@@ -149,16 +151,16 @@ func (w *writer) startChunk(mode walMode, pages int, db *databaseState) {
 	if w.err != nil {
 		return
 	}
-	room := max(pages, min(maxChunkPages, w.bufRoom(), segmentRoom()))
-	c := chunk{
-		mode: mode, sequence: w.sequence + 1, generation: w.generation, previous: w.checksum,
-		store: w.s.id, page: w.page, time: w.now,
-		super: superFrame{snapshotGeneration: w.truncations, walSequence: w.durable},
+	room := max(pages, min(format.MaxChunkPages, w.bufRoom(), segmentRoom()))
+	c := format.Chunk{
+		Mode: mode, Sequence: w.sequence + 1, Generation: w.generation, Previous: w.checksum,
+		Store: w.s.id, Page: w.page, Time: w.now,
+		Super: format.SuperFrame{SnapshotGeneration: w.truncations, WalSequence: w.durable},
 	}
 	if db != nil {
-		c.super.db = *db
+		c.Super.DB = *db
 	}
-	w.builder.start(c, w.buf[int(w.page-w.bufBase)*pageSize:][:room*pageSize])
+	w.builder.Start(c, w.buf[int(w.page-w.bufBase)*format.PageSize:][:room*format.PageSize])
 	w.building = true
 }
 
@@ -167,11 +169,11 @@ func (w *writer) endChunk() {
 		return
 	}
 	b := &w.builder
-	b.finish()
-	w.chunks = append(w.chunks, builtChunk{b.chunk, w.file.seq, w.base, len(w.records) - b.count})
-	w.page = b.endPage()
-	w.sequence = b.sequence
-	w.checksum = b.checksum
+	b.Finish()
+	w.chunks = append(w.chunks, builtChunk{b.Chunk, w.file.seq, w.base, len(w.records) - b.Count})
+	w.page = b.EndPage()
+	w.sequence = b.Sequence
+	w.checksum = b.Checksum
 	w.building = false
 }
 
@@ -206,8 +208,8 @@ func (w *writer) flush(syncFollows bool) {
 	if w.err != nil || w.flushed == w.page {
 		return
 	}
-	data := w.buf[int(w.flushed-w.bufBase)*pageSize : int(w.page-w.bufBase)*pageSize]
-	offset := int64(w.flushed-w.base) * pageSize
+	data := w.buf[int(w.flushed-w.bufBase)*format.PageSize : int(w.page-w.bufBase)*format.PageSize]
+	offset := int64(w.flushed-w.base) * format.PageSize
 	size, err := w.s.space.claim(w.file, offset+int64(len(data)))
 	if errors.Is(err, ErrNoSpace) && w.s.space.trim(0) {
 		size, err = w.s.space.claim(w.file, offset+int64(len(data)))
@@ -278,7 +280,7 @@ func (w *writer) rollBack() {
 	if failedIn != w.file {
 		// The home file is still open, so this cannot fail.
 		_, _ = w.s.space.enter(w.file.seq, 0)
-		w.fileSize = int64(w.page-w.base) * pageSize
+		w.fileSize = int64(w.page-w.base) * format.PageSize
 		w.s.space.trim(1)
 	}
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/format"
 )
 
 const (
@@ -188,7 +188,7 @@ func (c *copier) copy(to target) error {
 			return fmt.Errorf("key %q: %w", p.key, err)
 		}
 		if _, ours := to.(ownStore); p.littleEndian && ours {
-			err = errors.Join(err, to.Set(inner.LittleEndianKey(p.key), p.value))
+			err = errors.Join(err, to.Set(format.LittleEndianKey(p.key), p.value))
 		} else if p.littleEndian {
 			r.Ambiguous = append(r.Ambiguous, string(p.key))
 		}

@@ -24,6 +24,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/inner"
 )
 
@@ -47,7 +48,7 @@ type Store struct {
 	closingSnapshot sync.Mutex
 
 	mu      sync.Mutex
-	scratch []inner.Entry
+	scratch []format.Entry
 }
 
 var (
@@ -85,7 +86,7 @@ func Open(dir string, opts ...walstore.Option) (*Store, error) {
 // caller's to close. The groups share its syncs. A group that is already open
 // fails with [walstore.ErrLocked].
 func New(s *walstore.Store, group string) (*Store, error) {
-	log, err := inner.OpenLog(s, group, inner.Raft)
+	log, err := inner.OpenLog(s, group, format.Raft)
 	if err != nil {
 		return nil, err
 	}
@@ -170,7 +171,7 @@ func (s *Store) StoreLogs(logs []*raft.Log) error {
 		if log == nil {
 			return fmt.Errorf("%w: entry %d of the batch is nil", walstore.ErrInvalid, i)
 		}
-		s.scratch = append(s.scratch, inner.Entry{
+		s.scratch = append(s.scratch, format.Entry{
 			Index: log.Index, Term: log.Term, Type: uint8(log.Type), Value: log.Data, Key: log.Extensions, Time: log.AppendedAt,
 		})
 	}
@@ -245,7 +246,7 @@ func (s *Store) Keys() ([][]byte, error) {
 		return nil, walstore.ErrClosed
 	}
 	keys, err := s.log.Keys()
-	return slices.DeleteFunc(keys, func(key []byte) bool { return bytes.HasPrefix(key, inner.LittleEndianKey(nil)) }), err
+	return slices.DeleteFunc(keys, func(key []byte) bool { return bytes.HasPrefix(key, format.LittleEndianKey(nil)) }), err
 }
 
 // SetUint64 stores a number as 8 big-endian bytes, as raft-boltdb does.
@@ -253,8 +254,8 @@ func (s *Store) SetUint64(key []byte, value uint64) error {
 	if err := s.Set(key, binary.BigEndian.AppendUint64(nil, value)); err != nil {
 		return err
 	}
-	if migrated, _ := s.log.Get(inner.LittleEndianKey(key)); len(migrated) > 0 {
-		return s.log.Set(inner.LittleEndianKey(key), nil)
+	if migrated, _ := s.log.Get(format.LittleEndianKey(key)); len(migrated) > 0 {
+		return s.log.Set(format.LittleEndianKey(key), nil)
 	}
 	return nil
 }
@@ -268,7 +269,7 @@ func (s *Store) GetUint64(key []byte) (uint64, error) {
 	if len(value) != 8 {
 		return 0, fmt.Errorf("%w: key %q holds %d bytes, not a number", walstore.ErrInvalid, key, len(value))
 	}
-	if migrated, _ := s.log.Get(inner.LittleEndianKey(key)); bytes.Equal(migrated, value) {
+	if migrated, _ := s.log.Get(format.LittleEndianKey(key)); bytes.Equal(migrated, value) {
 		return binary.LittleEndian.Uint64(value), nil
 	}
 	return binary.BigEndian.Uint64(value), nil

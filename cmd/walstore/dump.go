@@ -14,8 +14,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/frames"
-	"github.com/walstore/walstore/internal/inner"
 )
 
 type dumper struct {
@@ -171,7 +171,7 @@ func stateNumber(log *walstore.Log, key, value []byte) *uint64 {
 	if len(value) != 8 || isText {
 		return nil
 	}
-	marker := inner.LittleEndianKey(bytes.TrimPrefix(key, inner.LittleEndianKey(nil)))
+	marker := format.LittleEndianKey(bytes.TrimPrefix(key, format.LittleEndianKey(nil)))
 	if migrated, _ := log.Get(marker); bytes.Equal(migrated, value) {
 		return new(binary.LittleEndian.Uint64(value))
 	}

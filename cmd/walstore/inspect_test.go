@@ -6,7 +6,7 @@ import (
 	"regexp"
 	"testing"
 
-	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/raftadapter"
 )
@@ -29,7 +29,7 @@ func TestStateShowsNumbersAsNumbers(t *testing.T) {
 		group.Set([]byte("LastVoteCand"), []byte("node-001")),
 		group.Set([]byte("Short"), []byte{0, 7}),
 		group.Set([]byte("Migrated"), migrated),
-		group.Set(inner.LittleEndianKey([]byte("Migrated")), migrated),
+		group.Set(format.LittleEndianKey([]byte("Migrated")), migrated),
 		group.Close(),
 	))
 	command(t, 0, args("dump", dir, "--state", "--width", "0"), `"CurrentTerm" 7`, `"Zero" 0`, `"Largest" 18446744073709551615`,

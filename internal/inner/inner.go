@@ -5,35 +5,12 @@ package inner
 
 import (
 	"io"
-	"time"
+
+	"github.com/walstore/walstore/internal/format"
 )
 
 // Store is a *walstore.Store, which this package cannot name.
 type Store interface{ io.Closer }
-
-// Kind says who owns a log. The values are stored.
-type Kind uint8
-
-// The kinds of log.
-const (
-	Plain Kind = iota
-	Raft
-	Database
-)
-
-func (k Kind) String() string { return [...]string{"plain", "raft", "libsql"}[k] }
-
-// Entry is a log entry as the engine sees it.
-type Entry struct {
-	Index, Term uint64
-	// ID is the record id, set by a read.
-	ID         uint64
-	Time       time.Time
-	Key, Value []byte
-	Type       uint8
-	// Frames says that Value is a frames.Batch, stored as libsql-mode frames.
-	Frames bool
-}
 
 // AppendOptions adjusts one append.
 type AppendOptions struct {
@@ -52,9 +29,9 @@ type AppendOptions struct {
 type Log interface {
 	// Append stores entries atomically under the indexes that they carry. It
 	// does not keep the slice.
-	Append(entries []Entry, o AppendOptions) error
+	Append(entries []format.Entry, o AppendOptions) error
 	// Read returns an entry, or a bare walstore.ErrNotFound.
-	Read(index uint64) (Entry, error)
+	Read(index uint64) (format.Entry, error)
 	// Bounds returns the first and last index, and whether there are any.
 	Bounds() (first, last uint64, ok bool, err error)
 	// Seek returns the lowest index at or after the given one.
@@ -76,15 +53,9 @@ type Log interface {
 	Release()
 }
 
-// LittleEndianKey returns the key under which a migration repeats an 8-byte value
-// of a raft log's state if its old store read it as a little-endian number.
-// Whether the application means bytes or a number is unknown, and this way both
-// Get and GetUint64 answer as before, until the key is set again.
-func LittleEndianKey(key []byte) []byte { return append([]byte("\x00walstore/little-endian/"), key...) }
-
 // WrapRaftLog puts a decorator between a new *raftadapter.Store and its log.
 // Package raftadapter sets it.
 var WrapRaftLog func(adapter io.Closer, wrap func(Log) Log)
 
 // OpenLog opens or creates a log of the given kind and takes ownership of it.
-var OpenLog func(s Store, name string, kind Kind) (Log, error)
+var OpenLog func(s Store, name string, kind format.LogKind) (Log, error)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/frames"
 	"github.com/walstore/walstore/internal/inner"
 	"github.com/walstore/walstore/libsql/internal/sqlite"
@@ -26,7 +27,7 @@ type frameLog struct {
 }
 
 // Append stores transactions as frames.
-func (l frameLog) Append(entries []inner.Entry, o inner.AppendOptions) error {
+func (l frameLog) Append(entries []format.Entry, o inner.AppendOptions) error {
 	for i := range entries {
 		if e := &entries[i]; raft.LogType(e.Type) == raft.LogCommand {
 			_, err := frames.Parse(e.Value)

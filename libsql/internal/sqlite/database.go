@@ -12,6 +12,7 @@ import (
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/inner"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
@@ -189,7 +190,7 @@ func (d *database) openLog(create bool) (err error) {
 		store, name = d.owned, "libsql"
 	}
 	if d.log == nil {
-		if d.log, err = inner.OpenLog(store, name, inner.Database); err != nil {
+		if d.log, err = inner.OpenLog(store, name, format.Database); err != nil {
 			return err
 		}
 	}

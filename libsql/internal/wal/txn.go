@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/frames"
 	"github.com/walstore/walstore/internal/inner"
 )
@@ -162,7 +163,7 @@ func (c *Conn) store(sync bool) error {
 		return err
 	}
 	ids := make([]uint64, 0, len(e.pages))
-	err := db.log.Append([]inner.Entry{{Index: e.index, Value: t.buf, Frames: true}},
+	err := db.log.Append([]format.Entry{{Index: e.index, Value: t.buf, Frames: true}},
 		inner.AppendOptions{NoSync: !sync, Zstd: db.Zstd, FrameIDs: &ids})
 	if err == nil {
 		e.ids.Store(&ids)

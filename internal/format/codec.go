@@ -1,5 +1,4 @@
-// Package codec compresses blocks with lz4 or zstd.
-package codec
+package format
 
 import (
 	"fmt"
@@ -10,12 +9,12 @@ import (
 	"github.com/pierrec/lz4/v4"
 )
 
-// Codec is an algorithm. The values are stored in record flags.
+// Codec is a way to compress blocks. The values are stored in record flags.
 type Codec uint8
 
 // The codecs.
 const (
-	None Codec = iota
+	Uncompressed Codec = iota
 	LZ4
 	Zstd
 )

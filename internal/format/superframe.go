@@ -1,4 +1,4 @@
-package walstore
+package format
 
 // A super-frame follows the chunk header. Record-mode chunks have the first 24
 // bytes, libsql-mode chunks all 48:
@@ -13,49 +13,49 @@ const (
 	libsqlSuperFrameSize = 48
 )
 
-type superFrame struct {
-	// snapshotGeneration counts the store's prefix truncations, of which a
+type SuperFrame struct {
+	// SnapshotGeneration counts the store's prefix truncations, of which a
 	// database checkpoint is one.
-	snapshotGeneration uint64
-	// walSequence is the newest chunk known to be durable when this one was
+	SnapshotGeneration uint64
+	// WalSequence is the newest chunk known to be durable when this one was
 	// built. It is what lets recovery tell rot from a torn write.
-	walSequence uint64
+	WalSequence uint64
 	bitmapHash  uint64
-	db          databaseState
+	DB          DatabaseState
 }
 
-// databaseState is a database as it is after the entry that a chunk belongs to.
-type databaseState struct {
-	pageCount, changeCounter uint32
-	salt                     [2]uint32
-	schemaCookie, maxFrame   uint32
+// DatabaseState is a database as it is after the entry that a chunk belongs to.
+type DatabaseState struct {
+	PageCount, ChangeCounter uint32
+	Salt                     [2]uint32
+	SchemaCookie, MaxFrame   uint32
 }
 
 // put encodes as much of f as b has room for: 0, 24 or 48 bytes.
-func (f *superFrame) put(b []byte) {
+func (f *SuperFrame) put(b []byte) {
 	if len(b) >= baseSuperFrameSize {
-		le.PutUint64(b, f.snapshotGeneration)
-		le.PutUint64(b[8:], f.walSequence)
+		le.PutUint64(b, f.SnapshotGeneration)
+		le.PutUint64(b[8:], f.WalSequence)
 		le.PutUint64(b[16:], f.bitmapHash)
 	}
 	if len(b) >= libsqlSuperFrameSize {
-		db := &f.db
-		for i, v := range [...]uint32{db.pageCount, db.changeCounter, db.salt[0], db.salt[1], db.schemaCookie, db.maxFrame} {
+		db := &f.DB
+		for i, v := range [...]uint32{db.PageCount, db.ChangeCounter, db.Salt[0], db.Salt[1], db.SchemaCookie, db.MaxFrame} {
 			le.PutUint32(b[baseSuperFrameSize+4*i:], v)
 		}
 	}
 }
 
-func decodeSuperFrame(b []byte) superFrame {
-	var f superFrame
+func decodeSuperFrame(b []byte) SuperFrame {
+	var f SuperFrame
 	if len(b) >= baseSuperFrameSize {
-		f = superFrame{snapshotGeneration: le.Uint64(b), walSequence: le.Uint64(b[8:]), bitmapHash: le.Uint64(b[16:])}
+		f = SuperFrame{SnapshotGeneration: le.Uint64(b), WalSequence: le.Uint64(b[8:]), bitmapHash: le.Uint64(b[16:])}
 	}
 	if len(b) >= libsqlSuperFrameSize {
-		f.db = databaseState{
-			pageCount: le.Uint32(b[24:]), changeCounter: le.Uint32(b[28:]),
-			salt:         [2]uint32{le.Uint32(b[32:]), le.Uint32(b[36:])},
-			schemaCookie: le.Uint32(b[40:]), maxFrame: le.Uint32(b[44:]),
+		f.DB = DatabaseState{
+			PageCount: le.Uint32(b[24:]), ChangeCounter: le.Uint32(b[28:]),
+			Salt:         [2]uint32{le.Uint32(b[32:]), le.Uint32(b[36:])},
+			SchemaCookie: le.Uint32(b[40:]), MaxFrame: le.Uint32(b[44:]),
 		}
 	}
 	return f

@@ -1,0 +1,90 @@
+package format
+
+import (
+	"bytes"
+	"math"
+	"time"
+
+	"github.com/walstore/walstore/internal/wire"
+)
+
+// Op is the type of a control record. The values are stored.
+type Op uint8
+
+const (
+	OpCreate      Op = iota + 1 // number is the log's kind, key its name
+	OpDrop                      // the log goes
+	OpSet                       // key gets value
+	OpUnset                     // key goes
+	OpDropThrough               // entries up to and including number go
+	OpDropFrom                  // entries from number on go
+	OpCommitIndex               // number is raft's commit index
+	OpRetention                 // value is an encoded Retention
+	OpCheckpoint                // the payload is a copy of a manifest record
+
+	LastControlOp = OpCheckpoint
+)
+
+// Control is a change to a log other than an append. Applying the same run of
+// controls twice has the effect of applying it once.
+type Control struct {
+	Op         Op
+	Log        uint32
+	Number     uint64
+	Key, Value []byte
+}
+
+// Record returns c as a record. The number travels in the header's index.
+func (c *Control) Record() (Header, []byte) {
+	var w wire.Writer
+	if len(c.Key)+len(c.Value) > 0 {
+		w.Bytes(c.Key)
+		w.Bytes(c.Value)
+	}
+	return Header{Kind: KindControl, Type: uint8(c.Op), Log: c.Log, Index: c.Number}, w
+}
+
+func DecodeControl(h *Header, payload []byte) (Control, error) {
+	c := Control{Op: Op(h.Type), Log: h.Log, Number: h.Index}
+	r := wire.NewReader(payload)
+	if len(payload) > 0 {
+		c.Key, c.Value = bytes.Clone(r.Bytes()), bytes.Clone(r.Bytes())
+	}
+	r.Require(c.Valid())
+	return c, r.Done()
+}
+
+func (c *Control) Valid() bool {
+	switch c.Op {
+	case OpCreate:
+		return c.Number <= uint64(Database) && len(c.Key) > 0 && c.Log < math.MaxUint32
+	case OpRetention:
+		r := wire.NewReader(c.Value)
+		ReadRetention(r)
+		return r.Done() == nil
+	}
+	return c.Op >= OpCreate && c.Op < OpCheckpoint
+}
+
+// Replaces reports whether c makes an earlier control pointless, provided that
+// nothing was appended between them.
+func (c *Control) Replaces(earlier *Control) bool {
+	return c.Log == earlier.Log && c.Op == earlier.Op && bytes.Equal(c.Key, earlier.Key)
+}
+
+// Retention says how much of a log to keep. Zeros set no limit.
+type Retention struct {
+	Bytes    int64
+	Age      time.Duration
+	Segments int
+}
+
+func (r Retention) Write(w *wire.Writer) {
+	w.Uint(uint64(r.Bytes), uint64(r.Age), uint64(r.Segments))
+}
+
+func ReadRetention(r *wire.Reader) Retention {
+	return Retention{
+		Bytes: int64(r.Max(math.MaxInt64)), Age: time.Duration(r.Max(math.MaxInt64)), Segments: int(r.Max(math.MaxInt)),
+	}
+}

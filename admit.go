@@ -220,10 +220,10 @@ func (l *Log) reserve(r *request) error {
 	}
 	last, next, some := l.reserved, l.reserved+1, true
 	if l.queued == 0 {
-		l.s.mu.RLock()
-		_, last, some = l.state.extents.bounds()
-		next = l.state.next
-		l.s.mu.RUnlock()
+		l.s.cat.RLock()
+		_, last, some = l.state.Extents.Bounds()
+		next = l.state.Next
+		l.s.cat.RUnlock()
 	}
 	for i := range r.Entries {
 		e := &r.Entries[i]

@@ -177,9 +177,9 @@ func (s *Store) syncAndMark() error {
 }
 
 func (s *Store) hasUnsynced() bool {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	return s.durable.sequence < s.cat.sequence
+	s.cat.RLock()
+	defer s.cat.RUnlock()
+	return s.durable.sequence < s.cat.Sequence
 }
 
 // noteError makes a failure known, and logs it unless it repeats the last.

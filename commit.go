@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/format"
 )
@@ -27,7 +28,7 @@ func (s *Store) commit(group []*request) {
 		return
 	}
 
-	s.mu.RLock()
+	s.cat.RLock()
 	// One verdict for the whole group: a log must not lose one append and
 	// keep the next.
 	growth := 0
@@ -38,7 +39,7 @@ func (s *Store) commit(group []*request) {
 			r.err = fmt.Errorf("%w: the reserve is in use to free a segment", ErrNoSpace)
 		}
 	}
-	s.mu.RUnlock()
+	s.cat.RUnlock()
 
 	err := s.write(group)
 	if err == nil {
@@ -61,17 +62,17 @@ func (s *Store) commit(group []*request) {
 
 // resolve checks a request against the catalog and settles its control.
 func (s *Store) resolve(r *request, growth *int) error {
-	if r.log != nil && r.log.dropped.Load() {
+	if r.log != nil && r.log.state.Gone {
 		return r.log.errDropped()
 	}
 	switch r.kind {
 	case reqMove:
 		first, l := r.Entries[0].Index, r.log.state
-		if i := l.extents.find(first); l.cuts != r.cuts || i == len(l.extents) || l.extents[i].first != first {
+		if i := l.Extents.Find(first); l.Cuts != r.cuts || i == len(l.Extents) || l.Extents[i].First != first {
 			return errOvertaken
 		}
 	case reqExpire:
-		if l := r.log.state; l.cuts != r.cuts || l.retention != r.retention {
+		if l := r.log.state; l.Cuts != r.cuts || l.Retention != r.retention {
 			return errOvertaken
 		}
 		return r.resolveDelete()
@@ -79,15 +80,15 @@ func (s *Store) resolve(r *request, growth *int) error {
 		return r.resolveDelete()
 	case reqControl:
 		c := &r.control
-		more := stateOverhead + len(c.Key) + len(c.Value)
+		more := catalog.StateOverhead + len(c.Key) + len(c.Value)
 		if c.Op == format.OpCreate {
-			c.Log = s.cat.nextLog
+			c.Log = s.cat.NextLog
 		} else if c.Op != format.OpSet {
 			return nil
-		} else if old, ok := r.log.state.state[string(c.Key)]; ok {
+		} else if old, ok := r.log.state.State[string(c.Key)]; ok {
 			more = len(c.Value) - len(old)
 		}
-		if s.cat.stateSize+*growth+more > format.MaxStateSize || c.Log == math.MaxUint32 {
+		if s.cat.StateSize+*growth+more > format.MaxStateSize || c.Log == math.MaxUint32 {
 			return fmt.Errorf("%w: the names, keys and values of a store may take %d bytes in all", ErrTooLarge, format.MaxStateSize)
 		}
 		*growth += more
@@ -99,19 +100,19 @@ func (s *Store) resolve(r *request, growth *int) error {
 // put right beside the entry that stays, which lets a replay follow it without
 // the index of a segment that has since been freed.
 func (r *request) resolveDelete() error {
-	x := r.log.state.extents
-	if index, ok := x.ceiling(r.first); !ok || index > r.last {
+	x := r.log.state.Extents
+	if index, ok := x.Ceiling(r.first); !ok || index > r.last {
 		return nil
 	}
-	first, last, _ := x.bounds()
+	first, last, _ := x.Bounds()
 	c := format.Control{Op: format.OpDropThrough, Log: r.log.id, Number: last}
 	switch {
 	case r.first <= first && r.last >= last:
 	case r.first <= first:
-		stays, _ := x.ceiling(r.last + 1)
+		stays, _ := x.Ceiling(r.last + 1)
 		c.Number = stays - 1
 	case r.last >= last:
-		stays, _ := x.floor(r.first - 1)
+		stays, _ := x.Floor(r.first - 1)
 		c.Op, c.Number = format.OpDropFrom, stays+1
 	default:
 		return fmt.Errorf("%w: cannot delete %d to %d from the middle of log %q, which has %d to %d",
@@ -215,9 +216,9 @@ func (s *Store) lay(group []*request) {
 			w.putControl(&r.control, false)
 		}
 		if r.kind == reqCheckpoint {
-			s.mu.RLock()
-			r.checkpoint = s.cat.checkpoint()
-			s.mu.RUnlock()
+			s.cat.RLock()
+			r.checkpoint = newCheckpoint(s.cat)
+			s.cat.RUnlock()
 			w.put(&format.Header{Kind: format.KindControl, Type: uint8(format.OpCheckpoint)}, &format.Payload{r.checkpoint.body}, nil, false)
 		}
 	}
@@ -226,12 +227,15 @@ func (s *Store) lay(group []*request) {
 // publish applies the written chunks to the catalog, where readers see them.
 func (s *Store) publish(flushedSpill bool, entries int) error {
 	w := &s.writer
-	s.mu.Lock()
+	s.cat.Lock()
 	var err error
+	shrank := false
 	for i := range w.chunks {
 		c := &w.chunks[i]
 		c.Records = w.records[c.firstRecord:][:c.Count]
-		err = errors.Join(err, s.cat.apply(c.segment, c.base, &c.Chunk))
+		deleted, failed := s.cat.Apply(c.segment, c.base, &c.Chunk)
+		shrank = shrank || deleted
+		err = errors.Join(err, failed)
 	}
 	if flushedSpill {
 		s.durable.spilled = nil
@@ -239,10 +243,9 @@ func (s *Store) publish(flushedSpill bool, entries int) error {
 	if w.durable == w.sequence {
 		d := &s.durable
 		d.sequence, d.segment, d.size = w.sequence, w.file.seq, w.fileSize
-		d.generation, d.digest = w.generation, s.cat.digest
+		d.generation, d.digest = w.generation, s.cat.Digest
 	}
-	shrank := s.settleDeletions()
-	s.mu.Unlock()
+	s.cat.Unlock()
 	if err != nil {
 		return s.fail(fmt.Errorf("commit contradicts the catalog: %w", err))
 	}
@@ -334,7 +337,7 @@ func (s *Store) spill(group []*request) bool {
 	}
 	s.marker.mu.Lock()
 	defer s.marker.mu.Unlock()
-	s.mu.RLock()
+	s.cat.RLock()
 	mark := s.durable
 	mark.spilled = slices.Clone(mark.spilled)
 	var added []*format.Control
@@ -342,11 +345,11 @@ func (s *Store) spill(group []*request) bool {
 		c := &r.control
 		if r.spills() && r.writes() {
 			mark.spilled = append(slices.DeleteFunc(mark.spilled, func(old format.Control) bool { return c.Replaces(&old) }), *c)
-			mark.digest += s.cat.digestChange(c)
+			mark.digest += s.cat.DigestChange(c)
 			added = append(added, c)
 		}
 	}
-	s.mu.RUnlock()
+	s.cat.RUnlock()
 	if len(added) == 0 {
 		return true
 	}
@@ -361,28 +364,14 @@ func (s *Store) spill(group []*request) bool {
 		}
 		return false
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.cat.Lock()
+	defer s.cat.Unlock()
 	for _, c := range added {
-		s.cat.applyControl(c)
+		s.cat.ApplyControl(c)
 	}
 	s.durable = mark
-	if s.settleDeletions() {
+	if slices.ContainsFunc(added, (*format.Control).Deletes) {
 		s.wakeJanitor.ring()
 	}
 	return true
-}
-
-// settleDeletions marks the handles of dropped logs, and reports whether
-// anything was deleted since the last call. The caller holds mu.
-func (s *Store) settleDeletions() bool {
-	for _, id := range s.cat.droppedLogs {
-		if l := s.handles[id]; l != nil {
-			l.dropped.Store(true)
-			delete(s.handles, id)
-		}
-	}
-	shrank := s.cat.shrank
-	s.cat.droppedLogs, s.cat.shrank = nil, false
-	return shrank
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/format"
 )
 
@@ -46,24 +47,24 @@ type victim struct {
 // copy takes, so moving always comes to an end.
 func (j *janitor) victims(p pressure) (list []victim, gain int64) {
 	s := j.s
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	live := s.cat.usage()
+	s.cat.RLock()
+	defer s.cat.RUnlock()
+	live := s.cat.Usage()
 	muchGarbage := j.garbage(live) > garbageAllowance*s.space.segmentLimit()+2*j.checkpointSize()
-	for _, seg := range s.cat.segments {
-		u, needed := live[seg.seq]
-		v := victim{seq: seg.seq, size: seg.size(), cost: int64(u.cost) + format.PageSize, active: seg == s.cat.active()}
+	for _, seg := range s.cat.Segments {
+		u, needed := live[seg.Seq]
+		v := victim{seq: seg.Seq, size: seg.Size(), cost: int64(u.Cost) + format.PageSize, active: seg == s.cat.Active()}
 		if s.pagePerHeader {
-			v.cost += int64(u.entries) * format.PageSize
+			v.cost += int64(u.Entries) * format.PageSize
 		}
 		// An early roll would shorten a retention that counts segments.
-		mayRoll := p >= quiet && (!needed || s.cat.countingSegments == 0 || s.full.Load())
-		if v.active && !mayRoll || !v.active && !needed || 2*v.size < 3*v.cost || j.postponed(seg.seq) {
+		mayRoll := p >= quiet && (!needed || s.cat.CountingSegments == 0 || s.full.Load())
+		if v.active && !mayRoll || !v.active && !needed || 2*v.size < 3*v.cost || j.postponed(seg.Seq) {
 			continue
 		}
-		mostlyDead := muchGarbage && seg.seq < j.start && u.bytes*sparseRatio < seg.stored
-		packable := p >= quiet && (u.plain == 0 || s.packPlain)
-		partlyDead := p == tight && 3*u.bytes <= 2*seg.stored
+		mostlyDead := muchGarbage && seg.Seq < j.start && u.Bytes*sparseRatio < seg.Stored
+		packable := p >= quiet && (u.Plain == 0 || s.packPlain)
+		partlyDead := p == tight && 3*u.Bytes <= 2*seg.Stored
 		if mostlyDead || packable || partlyDead {
 			list = append(list, v)
 			gain = gain + v.size - v.cost
@@ -83,11 +84,11 @@ func (j *janitor) victims(p pressure) (list []victim, gain int64) {
 }
 
 // garbage returns the room that dead records take in sealed segments that are still needed.
-func (j *janitor) garbage(live map[uint64]use) (bytes int64) {
-	for _, seg := range j.s.cat.segments {
-		if u, needed := live[seg.seq]; needed && seg.seq < j.start && !j.postponed(seg.seq) {
-			share := min(1, float64(u.bytes)/float64(max(seg.stored, 1)))
-			bytes += int64((1 - share) * float64(seg.size()))
+func (j *janitor) garbage(live map[uint64]catalog.Use) (bytes int64) {
+	for _, seg := range j.s.cat.Segments {
+		if u, needed := live[seg.Seq]; needed && seg.Seq < j.start && !j.postponed(seg.Seq) {
+			share := min(1, float64(u.Bytes)/float64(max(seg.Stored, 1)))
+			bytes += int64((1 - share) * float64(seg.Size()))
 		}
 	}
 	return bytes
@@ -103,9 +104,9 @@ func (j *janitor) worthwhile() int64 {
 func (j *janitor) compact() error {
 	s := j.s
 	list, gain := j.victims(j.pressure())
-	s.mu.RLock()
+	s.cat.RLock()
 	worthwhile := j.worthwhile()
-	s.mu.RUnlock()
+	s.cat.RUnlock()
 	if gain < worthwhile {
 		return nil
 	}

@@ -4,6 +4,8 @@ import (
 	"container/heap"
 	"errors"
 	"time"
+
+	"github.com/walstore/walstore/internal/catalog"
 )
 
 // expirySchedule says which logs to look at for retention: those that have
@@ -82,21 +84,21 @@ func (e *expirySchedule) due(changed map[uint32]struct{}, now time.Time) (due []
 	return due
 }
 
-// expired is [logState.expired] that also counts the age of future entries.
-func (a *alarm) expired(l *logState, now time.Time) (last uint64, ok bool, next time.Duration) {
-	last, ok, next = l.expired(now)
+// expired is [Log.expired] that also counts the age of future entries.
+func (a *alarm) expired(l *catalog.Log, now time.Time) (last uint64, ok bool, next time.Duration) {
+	last, ok, next = l.Expired(now)
 	var ahead uint64
-	for i := 0; l.retention.Age > 0 && i < len(l.extents) && l.extents[i].time > now.UnixNano(); i++ {
-		ahead = l.extents[i].last
+	for i := 0; l.Retention.Age > 0 && i < len(l.Extents) && l.Extents[i].Time > now.UnixNano(); i++ {
+		ahead = l.Extents[i].Last
 	}
 	if ahead == 0 || ok {
 		a.future = futureEntries{}
 		return last, ok, next
 	}
-	if a.future.noticed.IsZero() || a.future.cuts != l.cuts {
-		a.future = futureEntries{ahead, l.cuts, now}
+	if a.future.noticed.IsZero() || a.future.cuts != l.Cuts {
+		a.future = futureEntries{ahead, l.Cuts, now}
 	}
-	wait := l.retention.Age - now.Sub(a.future.noticed)
+	wait := l.Retention.Age - now.Sub(a.future.noticed)
 	if wait < 0 {
 		last, a.future = a.future.last, futureEntries{}
 		return last, true, next
@@ -109,14 +111,9 @@ func (a *alarm) expired(l *logState, now time.Time) (last uint64, ok bool, next 
 
 func (j *janitor) applyRetention() (err error) {
 	s := j.s
-	s.mu.Lock()
-	changed := s.cat.retentionDue
-	if len(changed) > 0 {
-		s.cat.retentionDue = make(map[uint32]struct{})
-	} else {
-		changed = nil
-	}
-	s.mu.Unlock()
+	s.cat.Lock()
+	changed := s.cat.TakeRetentionDue()
+	s.cat.Unlock()
 	for _, a := range j.expiry.due(changed, time.Now()) {
 		next, failed := j.expire(a)
 		if failed != nil {
@@ -136,19 +133,19 @@ func (j *janitor) applyRetention() (err error) {
 // expire deletes what a log's retention lets go, and returns when to look again, or 0.
 func (j *janitor) expire(a *alarm) (next time.Duration, err error) {
 	s := j.s
-	s.mu.RLock()
-	state := s.cat.logs[a.log]
+	s.cat.RLock()
+	state := s.cat.Logs[a.log]
 	if state == nil {
-		s.mu.RUnlock()
+		s.cat.RUnlock()
 		return 0, nil
 	}
 	last, some, next := a.expired(state, time.Now())
-	cuts, retention := state.cuts, state.retention
-	s.mu.RUnlock()
+	cuts, retention := state.Cuts, state.Retention
+	s.cat.RUnlock()
 	if !some {
 		return next, nil
 	}
-	l, err := s.Log(state.name)
+	l, err := s.Log(state.Name)
 	if err != nil || l.id != a.log {
 		return 0, err
 	}

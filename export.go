@@ -6,6 +6,7 @@ import (
 	"io"
 	"time"
 
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/inner"
 )
@@ -24,11 +25,11 @@ type hold struct {
 
 // release returns those of the dead segments that may be freed: the ones before
 // the hold, and the oldest of any that exceed its limit.
-func (h *hold) release(dead []*segment, diskFull bool) []*segment {
+func (h *hold) release(dead []*catalog.Segment, diskFull bool) []*catalog.Segment {
 	var kept int64
 	for n := len(dead); n > 0 && !diskFull; n-- {
-		kept += dead[n-1].size()
-		if dead[n-1].seq < h.from || kept > h.limit {
+		kept += dead[n-1].Size()
+		if dead[n-1].Seq < h.from || kept > h.limit {
 			return dead[:n]
 		} else if n == 1 {
 			return nil
@@ -39,23 +40,23 @@ func (h *hold) release(dead []*segment, diskFull bool) []*segment {
 
 func setHold(store inner.Store, from uint64, limit int64) {
 	s := store.(*Store)
-	s.mu.Lock()
+	s.cat.Lock()
 	s.hold.from, s.hold.limit = from, limit
-	s.mu.Unlock()
+	s.cat.Unlock()
 	s.wakeJanitor.ring()
 }
 
 func held(store inner.Store) inner.Backlog {
 	s := store.(*Store)
-	s.mu.RLock()
-	defer s.mu.RUnlock()
+	s.cat.RLock()
+	defer s.cat.RUnlock()
 	b := inner.Backlog{Skipped: s.hold.skipped}
-	for _, seg := range s.cat.segments {
-		if seg.seq >= s.hold.from && seg != s.cat.active() {
+	for _, seg := range s.cat.Segments {
+		if seg.Seq >= s.hold.from && seg != s.cat.Active() {
 			if b.Segments == 0 {
-				b.Oldest = time.Unix(0, seg.modified)
+				b.Oldest = time.Unix(0, seg.Modified)
 			}
-			b.Segments, b.Bytes = b.Segments+1, b.Bytes+seg.size()
+			b.Segments, b.Bytes = b.Segments+1, b.Bytes+seg.Size()
 		}
 	}
 	return b
@@ -66,19 +67,19 @@ func export(store inner.Store) (*inner.Snapshot, error) {
 	if err := s.Refresh(); err != nil {
 		return nil, err
 	}
-	s.mu.RLock()
+	s.cat.RLock()
 	cat := s.cat
-	snapshot := &inner.Snapshot{Store: s.id, Sequence: cat.sequence, Checkpoint: cat.encodeCheckpoint()}
-	live := cat.usage()
-	for _, current := range cat.segments {
+	snapshot := &inner.Snapshot{Store: s.id, Sequence: cat.Sequence, Checkpoint: cat.EncodeCheckpoint()}
+	live := cat.Usage()
+	for _, current := range cat.Segments {
 		seg := *current
-		_, needed := live[seg.seq]
+		_, needed := live[seg.Seq]
 		snapshot.Segments = append(snapshot.Segments, inner.Segment{
-			Sequence: seg.seq, Size: seg.size(), Chain: seg.checksum, Time: time.Unix(0, seg.modified), Needed: needed || current == cat.active(),
+			Sequence: seg.Seq, Size: seg.Size(), Chain: seg.Checksum, Time: time.Unix(0, seg.Modified), Needed: needed || current == cat.Active(),
 			Copy: func(w io.Writer) error { return s.copySegment(&seg, w) },
 		})
 	}
-	s.mu.RUnlock()
+	s.cat.RUnlock()
 	if !s.readOnly && s.hasUnsynced() {
 		return snapshot, s.run(s.newRequest(reqSync, nil, true))
 	}
@@ -86,14 +87,14 @@ func export(store inner.Store) (*inner.Snapshot, error) {
 }
 
 // copySegment fails with ErrDeleted if the segment was freed meanwhile.
-func (s *Store) copySegment(seg *segment, w io.Writer) error {
+func (s *Store) copySegment(seg *catalog.Segment, w io.Writer) error {
 	sc := scanner{directory: s.directory, store: s.id}
 	defer sc.close()
 	var failed error
 	damage, err := sc.segment(seg, func(c *format.Chunk, _ int) {
 		var data []byte
 		if failed == nil {
-			data, failed = sc.bytes(seg.seq, seg.offset(format.AddressOf(c.Page, 0)), c.Pages*format.PageSize)
+			data, failed = sc.bytes(seg.Seq, seg.Offset(format.AddressOf(c.Page, 0)), c.Pages*format.PageSize)
 		}
 		if failed == nil {
 			_, failed = w.Write(data)
@@ -103,14 +104,14 @@ func (s *Store) copySegment(seg *segment, w io.Writer) error {
 	switch {
 	case err != nil || len(damage) == 0:
 		return err
-	case s.stillNeeds(seg.seq):
+	case s.stillNeeds(seg.Seq):
 		return damage[0]
 	}
-	return fmt.Errorf("%s: %w", segmentName(seg.seq), ErrDeleted)
+	return fmt.Errorf("%s: %w", segmentName(seg.Seq), ErrDeleted)
 }
 
 func importStore(dir string, store uint64, checkpoint []byte) error {
-	cat, err := decodeCheckpoint(store, checkpoint)
+	cat, err := catalog.DecodeCheckpoint(store, checkpoint)
 	if err != nil {
 		return fmt.Errorf("%w: checkpoint: %w", ErrCorrupt, err)
 	}

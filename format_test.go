@@ -13,6 +13,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/frames"
 	"github.com/walstore/walstore/internal/wire"
@@ -64,15 +65,15 @@ func sampleRecord() []format.Record {
 
 func TestGoldenBytes(t *testing.T) {
 	mark := tailMark{counter: 1, claims: claims{2, 3, 4096, 5, 6, 7, true}, spilled: []format.Control{{Op: format.OpSet, Log: 1, Key: []byte("k"), Value: []byte("v")}}}
-	cat := newCatalog(testStore)
-	cat.applyControl(&format.Control{Op: format.OpCreate, Log: 1, Number: uint64(format.Raft), Key: []byte("raft")})
-	cat.applyControl(&mark.spilled[0])
+	cat := catalog.New(testStore)
+	cat.ApplyControl(&format.Control{Op: format.OpCreate, Log: 1, Number: uint64(format.Raft), Key: []byte("raft")})
+	cat.ApplyControl(&mark.spilled[0])
 	c, _ := decodeChunk(buildChunk(format.ModeRecord, false, sampleRecord()))
-	cat.segments[0].base = c.Page
-	if err := cat.apply(1, c.Page, c); err != nil {
+	cat.Segments[0].Base = c.Page
+	if _, err := cat.Apply(1, c.Page, c); err != nil {
 		t.Fatal(err)
 	}
-	index, _ := encodeIndex(testStore, cat.active())
+	index, _ := catalog.EncodeIndex(testStore, cat.Active())
 
 	for name, tc := range map[string]struct {
 		got  []byte
@@ -96,7 +97,7 @@ func TestGoldenBytes(t *testing.T) {
 		"tail mark": {mark.encode(testStore), `
 			5753544d 0100 0000 11000000 a7f96d45 8877665544332211
 			01020380200506070101030100016b0176`},
-		"checkpoint": {wire.Wrap(manifestMagic, testStore, 0, cat.encodeCheckpoint()), `
+		"checkpoint": {wire.Wrap(manifestMagic, testStore, 0, cat.EncodeCheckpoint()), `
 			57534d46 0100 0000 4a000000 f8b124c9 8877665544332211
 			0703cab9a3960b000201010901cab9a3960b808090bbbad6adf00d808090bbbad6adf00d250001010104726166740600
 			000000000001016b017601010000010500808090bbbad6adf00d`},
@@ -240,7 +241,7 @@ func TestUnknownFeaturesAreRefusedByName(t *testing.T) {
 
 func TestIndexRoundTrips(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		seg := newSegment(3, 100)
+		seg := catalog.NewSegment(3, 100)
 		type listed struct {
 			slot, member uint32
 			index, term  uint64
@@ -252,7 +253,7 @@ func TestIndexRoundTrips(t *testing.T) {
 			if n := rapid.SampledFrom([]int{1, 1, 2, 256}).Draw(t, "entries"); n > 1 {
 				r.Type, r.Flags = uint8(n-1), format.Flags(format.LZ4)<<format.CodecShift
 			}
-			seg.index(&r)
+			seg.Index(&r)
 			for i := range uint32(r.Entries()) {
 				want = append(want, listed{slot + i, i, index + uint64(i), term})
 			}
@@ -260,15 +261,15 @@ func TestIndexRoundTrips(t *testing.T) {
 			index += uint64(r.Entries() + rapid.SampledFrom([]int{0, 0, 0, 5, -1}).Draw(t, "jump"))
 			term += uint64(rapid.IntRange(0, 4).Draw(t, "term") / 4)
 		}
-		seg.pages = uint64(slot/format.SlotsPerPage + 1)
-		file, _ := encodeIndex(testStore, seg)
-		parts, err := decodeIndex(testStore, seg, file)
+		seg.Pages = uint64(slot/format.SlotsPerPage + 1)
+		file, _ := catalog.EncodeIndex(testStore, seg)
+		parts, err := catalog.DecodeIndex(testStore, seg, file)
 		if err != nil {
 			t.Fatal(err)
 		}
 		for rank, w := range want {
 			p, rank := parts[1], uint32(rank)
-			if got := (listed{p.slot(rank), p.member(rank), p.index(rank), p.run(rank).term}); got != w {
+			if got := (listed{p.Slot(rank), p.Member(rank), p.Index(rank), p.Run(rank).Term}); got != w {
 				t.Fatalf("rank %d is %+v, want %+v", rank, got, w)
 			}
 		}

@@ -12,13 +12,13 @@ import (
 // past any padding, and past the head of a chunk if a new one begins.
 func (r *reader) next() error {
 	const maxSteps = 3 // the rest of a page, a chunk's head, the rest of its page
-	page := r.at.Page()
-	offset := r.at.Offset() + r.header.Size()
-	r.hint = r.header.Size()
+	page := r.At.Page()
+	offset := r.At.Offset() + r.header.Size()
+	r.Hint = r.header.Size()
 	for range maxSteps + 1 {
-		r.at = format.AddressOf(page, format.HeaderOffset(offset, r.mode, false))
-		page = r.at.Page()
-		offset = r.at.Offset()
+		r.At = format.AddressOf(page, format.HeaderOffset(offset, r.Mode, false))
+		page = r.At.Page()
+		offset = r.At.Offset()
 		peek, err := r.peek()
 		if err != nil {
 			return err
@@ -44,30 +44,30 @@ func (r *reader) next() error {
 
 // peek finds the segment of r.at and returns the first bytes there.
 func (r *reader) peek() ([]byte, error) {
-	size := min(128, format.PageSize-r.at.Offset())
-	r.s.mu.RLock()
-	seg := r.s.cat.segmentAt(r.at.Page())
+	size := min(128, format.PageSize-r.At.Offset())
+	r.s.cat.RLock()
+	seg := r.s.cat.SegmentAt(r.At.Page())
 	var b []byte
-	if cached := r.s.recent.from(r.at); seg != nil && len(cached) >= size {
+	if cached := r.s.recent.from(r.At); seg != nil && len(cached) >= size {
 		b = r.keep(cached[:size])
 	}
-	r.s.mu.RUnlock()
+	r.s.cat.RUnlock()
 	if seg == nil {
 		return nil, r.damaged("fragment is missing")
 	}
-	r.seg = seg
+	r.Seg = seg
 	if b != nil {
 		return b, nil
 	}
 	r.s.ahead.mu.Lock()
-	if cached := r.s.ahead.from(r.at, size); cached != nil {
+	if cached := r.s.ahead.from(r.At, size); cached != nil {
 		b = r.keep(cached[:size])
 	}
 	r.s.ahead.mu.Unlock()
 	if b != nil {
 		return b, nil
 	}
-	b, err := r.readFile(nil, seg.offset(r.at), size)
+	b, err := r.readFile(nil, seg.Offset(r.At), size)
 	if err == nil && len(b) < size {
 		err = r.damaged("fragment is cut off")
 	}

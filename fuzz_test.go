@@ -10,6 +10,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/frames"
 	"github.com/walstore/walstore/internal/inner"
@@ -71,9 +72,9 @@ func FuzzChunk(f *testing.F) {
 		reseal(buf)
 		boundAllocation(t, len(buf), func() {
 			if c, err := decodeChunk(buf); err == nil {
-				cat := newCatalog(c.Store)
-				cat.applyControl(&format.Control{Op: format.OpCreate, Log: 1, Key: []byte("a")})
-				_ = cat.apply(2, c.Page, c)
+				cat := catalog.New(c.Store)
+				cat.ApplyControl(&format.Control{Op: format.OpCreate, Log: 1, Key: []byte("a")})
+				_, _ = cat.Apply(2, c.Page, c)
 			}
 		})
 	})
@@ -95,17 +96,17 @@ func FuzzMetadata(f *testing.F) {
 			_, _, _ = wire.Unwrap(markMagic, 0, body)
 			_, _, _ = decodeMark(wire.Wrap(markMagic, 1, 0, body))
 			_, _ = format.DecodeControl(&format.Header{Type: uint8(len(body) % 10)}, body)
-			if cat, err := decodeCheckpoint(1, body); err == nil {
-				again, err := decodeCheckpoint(1, cat.encodeCheckpoint())
-				if err != nil || again.digest != cat.digest {
+			if cat, err := catalog.DecodeCheckpoint(1, body); err == nil {
+				again, err := catalog.DecodeCheckpoint(1, cat.EncodeCheckpoint())
+				if err != nil || again.Digest != cat.Digest {
 					t.Fatalf("checkpoint does not round-trip: %v", err)
 				}
 			}
 			r := wire.NewReader(body)
-			seg := &segment{seq: r.Uint(), base: r.Uint(), pages: r.Max(format.MaxSegmentPages), checksum: r.Uint32()}
-			parts, err := decodeIndex(1, seg, wire.Wrap(indexMagic, 1, 0, body))
+			seg := &catalog.Segment{Seq: r.Uint(), Base: r.Uint(), Pages: r.Max(format.MaxSegmentPages), Checksum: r.Uint32()}
+			parts, err := catalog.DecodeIndex(1, seg, wire.Wrap(catalog.IndexMagic, 1, 0, body))
 			for _, p := range parts {
-				if last := p.count() - 1; err == nil && p.ascends(0, last+1) && p.index(last) < p.index(p.member(last)) {
+				if last := p.Count() - 1; err == nil && p.Ascends(0, last+1) && p.Index(last) < p.Index(p.Member(last)) {
 					t.Fatal("indexes go down in a part that ascends")
 				}
 			}

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/format"
 )
 
@@ -120,32 +121,32 @@ func (c *cursor) drain(yield func(Entry, error) bool) bool {
 type era struct{ cuts, doubts uint64 }
 
 // era returns the log's present one. The caller holds Store.mu.
-func (l *Log) era() era { return era{l.state.cuts, l.doubts} }
+func (l *Log) era() era { return era{l.state.Cuts, l.state.Doubts} }
 
 func (c *cursor) stale() bool {
-	c.l.s.mu.RLock()
-	defer c.l.s.mu.RUnlock()
+	c.l.s.cat.RLock()
+	defer c.l.s.cat.RUnlock()
 	return c.l.era() != c.seen
 }
 
 // seek returns the next index, if there is one now.
 func (c *cursor) seek() (index uint64, ok bool, err error) {
 	l := c.l
-	l.s.mu.RLock()
-	defer l.s.mu.RUnlock()
+	l.s.cat.RLock()
+	defer l.s.cat.RUnlock()
 	if err := l.usable(); err != nil || c.done {
 		return 0, false, err
 	}
 	state := l.state
 	if c.backward {
 		if c.last.ID == 0 {
-			c.floor, _, _ = state.extents.bounds()
+			c.floor, _, _ = state.Extents.Bounds()
 		}
-		index, ok = state.extents.floor(c.next)
+		index, ok = state.Extents.Floor(c.next)
 	} else {
-		index, ok = state.extents.ceiling(c.next)
+		index, ok = state.Extents.Ceiling(c.next)
 	}
-	skipped := c.strict && state.dropped > 0 && c.next <= state.dropped
+	skipped := c.strict && state.Dropped > 0 && c.next <= state.Dropped
 	if c.backward {
 		skipped = c.last.ID != 0 && !ok && c.last.Index > c.floor
 	}
@@ -160,14 +161,14 @@ func (c *cursor) seek() (index uint64, ok bool, err error) {
 // replaced since the era seen.
 func (c *cursor) lastStands() bool {
 	state := c.l.state
-	cuts := state.cuts - c.seen.cuts
-	remembered := uint64(len(state.cutFrom))
-	if c.l.doubts == c.seen.doubts && cuts <= remembered {
-		return c.last.Index < slices.Min(state.cutFrom[remembered-cuts:])
+	cuts := state.Cuts - c.seen.cuts
+	remembered := uint64(len(state.CutFrom))
+	if state.Doubts == c.seen.doubts && cuts <= remembered {
+		return c.last.Index < slices.Min(state.CutFrom[remembered-cuts:])
 	}
-	var loc location
-	if !state.extents.locate(c.last.Index, &loc) {
-		return cuts == 0 && c.last.Index <= state.dropped
+	var loc catalog.Location
+	if !state.Extents.Locate(c.last.Index, &loc) {
+		return cuts == 0 && c.last.Index <= state.Dropped
 	}
-	return loc.at+format.Address(loc.member) == format.ID(c.last.ID).Address()
+	return loc.At+format.Address(loc.Member) == format.ID(c.last.ID).Address()
 }

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/simfs"
 )
@@ -48,13 +49,13 @@ func TestIteratorsNoticeDeletions(t *testing.T) {
 	}
 	cut := func(first, last uint64) func() { return func() { expect.OK(l.DeleteRange(first, last)) } }
 	moveAll := func() {
-		s.mu.RLock()
-		sealed := s.cat.active().seq
-		s.mu.RUnlock()
+		s.cat.RLock()
+		sealed := s.cat.Active().Seq
+		s.cat.RUnlock()
 		expect.OK(errors.Join(s.run(s.janitor.request(reqRoll)), s.evacuate(sealed)))
 	}
 	cutOften := func() {
-		for range cutsRemembered {
+		for range catalog.CutsRemembered {
 			cut(expect.Must(l.Append(Entry{})).Index, math.MaxUint64)()
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/format"
 )
@@ -23,19 +24,19 @@ type checkpoint struct {
 	body     []byte
 	sequence uint64
 	// sealed is the segments before the active one whose index is not on disk.
-	sealed []*segment
-	active *segment
+	sealed []*catalog.Segment
+	active *catalog.Segment
 	digest uint64
-	// stateSize and live are the catalog's.
+	// StateSize and live are the catalog's.
 	stateSize int
-	live      map[uint64]use
+	live      map[uint64]catalog.Use
 }
 
-func (c *catalog) checkpoint() *checkpoint {
-	cp := &checkpoint{body: c.encodeCheckpoint(), sequence: c.sequence, active: c.active(), digest: c.digest,
-		stateSize: c.stateSize, live: c.usage()}
-	for _, seg := range c.segments {
-		if seg.parts != nil && seg != cp.active {
+func newCheckpoint(c *catalog.Catalog) *checkpoint {
+	cp := &checkpoint{body: c.EncodeCheckpoint(), sequence: c.Sequence, active: c.Active(), digest: c.Digest,
+		stateSize: c.StateSize, live: c.Usage()}
+	for _, seg := range c.Segments {
+		if seg.Parts != nil && seg != cp.active {
 			cp.sealed = append(cp.sealed, seg)
 		}
 	}
@@ -55,7 +56,7 @@ type janitor struct {
 	published struct {
 		size, stateSize int
 		// live has the segments that it needs.
-		live         map[uint64]use
+		live         map[uint64]catalog.Use
 		page, digest uint64
 		at           time.Time
 		// settled says that it left the next Open nothing to scan.
@@ -122,10 +123,10 @@ func (j *janitor) chores() error {
 
 func (j *janitor) rollByAge() error {
 	s := j.s
-	s.mu.RLock()
-	seg := s.cat.active()
-	old := s.segmentAge > 0 && seg.created != 0 && time.Since(time.Unix(0, seg.created)) >= s.segmentAge
-	s.mu.RUnlock()
+	s.cat.RLock()
+	seg := s.cat.Active()
+	old := s.segmentAge > 0 && seg.Created != 0 && time.Since(time.Unix(0, seg.Created)) >= s.segmentAge
+	s.cat.RUnlock()
 	if !old {
 		return nil
 	}
@@ -134,13 +135,13 @@ func (j *janitor) rollByAge() error {
 
 // checkpointSize estimates the next checkpoint. The caller holds Store.mu.
 func (j *janitor) checkpointSize() int64 {
-	return int64(max(j.published.size+j.s.cat.stateSize-j.published.stateSize, 0))
+	return int64(max(j.published.size+j.s.cat.StateSize-j.published.stateSize, 0))
 }
 
 // paidFor reports whether so much was written since the last checkpoint that
 // another adds little to it. The caller holds Store.mu.
 func (j *janitor) paidFor() bool {
-	return int64(j.s.cat.active().endPage()-j.published.page)*format.PageSize >= 4*j.checkpointSize()
+	return int64(j.s.cat.Active().EndPage()-j.published.page)*format.PageSize >= 4*j.checkpointSize()
 }
 
 // affordable reports whether a checkpoint is in proportion to the work, given
@@ -157,11 +158,11 @@ func (j *janitor) checkpointIfDue() error {
 	const stateInterval = 30 * time.Second
 	s := j.s
 	since := time.Since(j.published.at)
-	s.mu.RLock()
-	rotated := s.cat.active().seq > j.start
-	forSegments := rotated && (j.paidFor() || since >= choreInterval && j.affordable(sizeOf(j.dead(j.start, s.cat.active().seq))))
-	forState := s.cat.digest != j.published.digest && since >= stateInterval && j.affordable(0)
-	s.mu.RUnlock()
+	s.cat.RLock()
+	rotated := s.cat.Active().Seq > j.start
+	forSegments := rotated && (j.paidFor() || since >= choreInterval && j.affordable(sizeOf(j.dead(j.start, s.cat.Active().Seq))))
+	forState := s.cat.Digest != j.published.digest && since >= stateInterval && j.affordable(0)
+	s.cat.RUnlock()
 	if forSegments || forState {
 		return j.checkpoint(false)
 	}
@@ -170,19 +171,19 @@ func (j *janitor) checkpointIfDue() error {
 
 // dead returns the segments from one number up to another that hold nothing
 // live. The caller holds Store.mu.
-func (j *janitor) dead(from, to uint64) (dead []*segment) {
-	live := j.s.cat.usage()
-	for _, seg := range j.s.cat.segments {
-		if _, needed := live[seg.seq]; !needed && seg.seq >= from && seg.seq < to {
+func (j *janitor) dead(from, to uint64) (dead []*catalog.Segment) {
+	live := j.s.cat.Usage()
+	for _, seg := range j.s.cat.Segments {
+		if _, needed := live[seg.Seq]; !needed && seg.Seq >= from && seg.Seq < to {
 			dead = append(dead, seg)
 		}
 	}
 	return dead
 }
 
-func sizeOf(segments []*segment) (bytes int64) {
+func sizeOf(segments []*catalog.Segment) (bytes int64) {
 	for _, seg := range segments {
-		bytes += seg.size()
+		bytes += seg.Size()
 	}
 	return bytes
 }
@@ -204,17 +205,17 @@ func (j *janitor) checkpoint(closing bool) (err error) {
 	if closing {
 		// Nothing else writes now, so the active segment's index can be
 		// saved too, and the checkpoint can cover its own copy.
-		cp = s.cat.checkpoint()
+		cp = newCheckpoint(s.cat)
 		cp.sealed = append(cp.sealed, cp.active)
 	}
 	indexed, err := j.publish(cp)
 	if err != nil {
 		return err
 	}
-	s.mu.Lock()
+	s.cat.Lock()
 	s.durable.checkpoint = cp.sequence
-	j.published.page = s.cat.active().endPage()
-	s.mu.Unlock()
+	j.published.page = s.cat.Active().EndPage()
+	s.cat.Unlock()
 	for _, seg := range cp.sealed {
 		if seg != cp.active {
 			j.retire(seg, slices.Contains(indexed, seg))
@@ -225,7 +226,7 @@ func (j *janitor) checkpoint(closing bool) (err error) {
 
 // publish returns the segments whose index it wrote. An index can be rebuilt, so
 // one that cannot be written does not stop a seal; the next one tries again.
-func (j *janitor) publish(cp *checkpoint) (indexed []*segment, err error) {
+func (j *janitor) publish(cp *checkpoint) (indexed []*catalog.Segment, err error) {
 	s := j.s
 	s.sealing.start()
 	defer s.sealing.stop()
@@ -245,7 +246,7 @@ func (j *janitor) publish(cp *checkpoint) (indexed []*segment, err error) {
 		return nil, err
 	}
 	p := &j.published
-	j.start = cp.active.seq
+	j.start = cp.active.Seq
 	p.settled = false
 	p.at = time.Now()
 	p.size, p.stateSize, p.digest, p.live = len(cp.body), cp.stateSize, cp.digest, cp.live
@@ -253,12 +254,12 @@ func (j *janitor) publish(cp *checkpoint) (indexed []*segment, err error) {
 }
 
 // writeIndex needs no care for a crash: an index is rebuilt if it is torn.
-func (d directory) writeIndex(store uint64, seg *segment) error {
-	data, err := encodeIndex(store, seg)
+func (d directory) writeIndex(store uint64, seg *catalog.Segment) error {
+	data, err := catalog.EncodeIndex(store, seg)
 	if err != nil {
 		return err
 	}
-	path := d.path(indexName(seg.seq))
+	path := d.path(indexName(seg.Seq))
 	f, err := d.fs.Open(path, directio.Create)
 	if err == nil {
 		err = errors.Join(f.Truncate(0), files.WritePages(f, data, 0), f.Close())
@@ -270,27 +271,21 @@ func (d directory) writeIndex(store uint64, seg *segment) error {
 }
 
 // retire gives back the memory and the blocks that a sealed segment had to grow.
-func (j *janitor) retire(seg *segment, indexed bool) {
+func (j *janitor) retire(seg *catalog.Segment, indexed bool) {
 	s := j.s
 	if indexed {
-		s.mu.Lock()
-		for id, p := range seg.parts {
-			p.compact()
-			if l := s.cat.logs[id]; l != nil {
-				s.cat.touch(l)
-			}
-		}
-		seg.parts = nil
-		s.mu.Unlock()
+		s.cat.Lock()
+		s.cat.Retire(seg)
+		s.cat.Unlock()
 	}
 	// A file that stays long is only wasteful.
-	f, err := s.fs.Open(s.segmentPath(seg.seq), directio.Write|directio.Cached)
+	f, err := s.fs.Open(s.segmentPath(seg.Seq), directio.Write|directio.Cached)
 	if err != nil {
 		return
 	}
 	defer f.Close()
-	if size, _ := f.Size(); size-seg.size() > seg.size()/7 {
-		_ = f.Truncate(seg.size())
+	if size, _ := f.Size(); size-seg.Size() > seg.Size()/7 {
+		_ = f.Truncate(seg.Size())
 	}
 }
 
@@ -300,16 +295,16 @@ func (j *janitor) retire(seg *segment, indexed bool) {
 // deletions are durable and under the tail mark.
 func (j *janitor) free() error {
 	s := j.s
-	s.mu.RLock()
-	dead := slices.DeleteFunc(s.hold.release(j.dead(0, j.start), s.outOfRoom()), func(seg *segment) bool {
-		return time.Now().Before(j.stuck[seg.seq])
+	s.cat.RLock()
+	dead := slices.DeleteFunc(s.hold.release(j.dead(0, j.start), s.outOfRoom()), func(seg *catalog.Segment) bool {
+		return time.Now().Before(j.stuck[seg.Seq])
 	})
-	stillListed := slices.ContainsFunc(dead, func(seg *segment) bool {
-		_, needed := j.published.live[seg.seq]
+	stillListed := slices.ContainsFunc(dead, func(seg *catalog.Segment) bool {
+		_, needed := j.published.live[seg.Seq]
 		return needed
 	})
 	affordable := j.affordable(sizeOf(dead))
-	s.mu.RUnlock()
+	s.cat.RUnlock()
 	if len(dead) == 0 {
 		return nil
 	}
@@ -334,7 +329,7 @@ func (j *janitor) free() error {
 		if err := j.remove(seg); errors.Is(err, ErrFailed) {
 			return err
 		} else if err != nil {
-			j.stuck[seg.seq] = time.Now().Add(removeRetry)
+			j.stuck[seg.Seq] = time.Now().Add(removeRetry)
 			s.noteError(err)
 		}
 	}
@@ -342,26 +337,26 @@ func (j *janitor) free() error {
 }
 
 // remove recycles or deletes one dead segment.
-func (j *janitor) remove(seg *segment) error {
+func (j *janitor) remove(seg *catalog.Segment) error {
 	s := j.s
-	_, damaged := j.damaged[seg.seq]
+	_, damaged := j.damaged[seg.Seq]
 	reuse := !j.noReuse && !damaged && !s.outOfRoom() && j.pressure() == busy
 	err := s.space.recycle(seg, reuse)
-	s.files.forget(func(seq uint64) bool { return seq == seg.seq })
+	s.files.forget(func(seq uint64) bool { return seq == seg.Seq })
 	if err == nil {
-		err = files.Remove(s.fs, s.path(indexName(seg.seq)))
+		err = files.Remove(s.fs, s.path(indexName(seg.Seq)))
 	}
 	if err != nil {
 		return err
 	}
-	delete(j.damaged, seg.seq)
-	delete(j.stuck, seg.seq)
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.hold.limit > 0 && seg.seq >= s.hold.from {
+	delete(j.damaged, seg.Seq)
+	delete(j.stuck, seg.Seq)
+	s.cat.Lock()
+	defer s.cat.Unlock()
+	if s.hold.limit > 0 && seg.Seq >= s.hold.from {
 		s.hold.skipped++
 	}
-	s.cat.segments = slices.DeleteFunc(s.cat.segments, func(other *segment) bool { return other == seg })
+	s.cat.RemoveSegments(func(other *catalog.Segment) bool { return other == seg })
 	return nil
 }
 
@@ -371,18 +366,18 @@ func (j *janitor) finish() (err error) {
 	defer j.mu.Unlock()
 	s := j.s
 	j.noReuse = true
-	s.mu.RLock()
-	active := s.cat.active()
+	s.cat.RLock()
+	active := s.cat.Active()
 	worthwhile := j.worthwhile()
-	dead := j.dead(j.start, active.seq+1)
-	s.mu.RUnlock()
-	if slices.Contains(dead, active) && active.size() >= worthwhile {
+	dead := j.dead(j.start, active.Seq+1)
+	s.cat.RUnlock()
+	if slices.Contains(dead, active) && active.Size() >= worthwhile {
 		err = s.run(j.request(reqRoll))
 	}
-	s.mu.RLock()
-	changed := s.cat.active().endPage() != j.published.page || !j.published.settled || len(s.durable.spilled) > 0
-	affordable := j.affordable(sizeOf(j.dead(j.start, s.cat.active().seq)))
-	s.mu.RUnlock()
+	s.cat.RLock()
+	changed := s.cat.Active().EndPage() != j.published.page || !j.published.settled || len(s.durable.spilled) > 0
+	affordable := j.affordable(sizeOf(j.dead(j.start, s.cat.Active().Seq)))
+	s.cat.RUnlock()
 	if changed && affordable {
 		err = errors.Join(err, j.checkpoint(true))
 	}

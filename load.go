@@ -9,6 +9,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/format"
 )
 
@@ -26,14 +27,14 @@ type loader struct {
 	mark      *tailMark
 	overwrite int
 	// cat is nil if there is no checkpoint to start from.
-	cat *catalog
+	cat *catalog.Catalog
 	// checkpoint is its sequence, and start its active segment.
 	checkpoint, start uint64
 	// published describes that checkpoint further.
 	published struct {
 		size, stateSize int
 		page, digest    uint64
-		live            map[uint64]use
+		live            map[uint64]catalog.Use
 	}
 	// tail is the end of the log that nothing vouches for.
 	unvouched unvouched
@@ -61,7 +62,7 @@ type loader struct {
 }
 
 // load recovers from the manifest's checkpoint, or from the given one.
-func (d directory) load(from *catalog) (*loader, error) {
+func (d directory) load(from *catalog.Catalog) (*loader, error) {
 	l := &loader{
 		directory: d, manifest: manifest{directory: d}, sc: scanner{directory: d}, mark: new(tailMark),
 		hurt: make(map[uint64]bool), unindexed: make(map[uint64]*format.Damage), rebuilt: make(map[uint64]*format.Damage),
@@ -70,11 +71,11 @@ func (d directory) load(from *catalog) (*loader, error) {
 	if err := l.readMetadata(from); err != nil || l.cat == nil {
 		return l, err
 	}
-	l.sc.store, l.checkpoint, l.start = l.cat.store, l.cat.sequence, l.cat.active().seq
+	l.sc.store, l.checkpoint, l.start = l.cat.StoreID, l.cat.Sequence, l.cat.Active().Seq
 	p := &l.published
-	p.size, p.stateSize = int(l.manifest.end-l.manifest.newest), l.cat.stateSize
-	p.page = l.cat.active().endPage()
-	p.digest = l.cat.digest
+	p.size, p.stateSize = int(l.manifest.end-l.manifest.newest), l.cat.StateSize
+	p.page = l.cat.Active().EndPage()
+	p.digest = l.cat.Digest
 	for _, step := range []func() error{l.loadIndexes, l.replay, l.checkSegments} {
 		if err := step(); err != nil {
 			return nil, err
@@ -85,7 +86,7 @@ func (d directory) load(from *catalog) (*loader, error) {
 
 // readMetadata reads the marks first: beside a live writer, whatever they claim
 // is then true of all that is read later.
-func (l *loader) readMetadata(from *catalog) (err error) {
+func (l *loader) readMetadata(from *catalog.Catalog) (err error) {
 	if l.marks, err = l.readMarks(); err != nil {
 		return err
 	}
@@ -104,10 +105,10 @@ func (l *loader) readMetadata(from *catalog) (err error) {
 	if l.cat == nil {
 		return nil
 	}
-	mark, overwrite := newestMark(l.marks, l.cat.store)
+	mark, overwrite := newestMark(l.marks, l.cat.StoreID)
 	for i, c := range l.marks {
 		problem := c.problem
-		if problem == nil && c.store != l.cat.store {
+		if problem == nil && c.store != l.cat.StoreID {
 			problem = l.corrupt(markNames[i], 0, "tail mark and manifest are from different stores")
 		}
 		if problem != nil && mark == nil {
@@ -119,7 +120,7 @@ func (l *loader) readMetadata(from *catalog) (err error) {
 	if mark != nil {
 		l.mark, l.overwrite = mark, overwrite
 	}
-	if l.mark.checkpoint > l.cat.sequence {
+	if l.mark.checkpoint > l.cat.Sequence {
 		l.damage = append(l.damage, l.corrupt(manifestName(l.manifest.number), l.manifest.end, "newest checkpoint is damaged or missing"))
 	}
 	return nil
@@ -127,58 +128,52 @@ func (l *loader) readMetadata(from *catalog) (err error) {
 
 // loadIndexes gives each extent its part.
 func (l *loader) loadIndexes() error {
-	active := l.cat.active()
-	parts := map[*segment]map[uint32]foundPart{active: nil}
-	for _, log := range l.cat.logs {
-		for i := range log.extents {
-			parts[log.extents[i].seg] = nil
+	active := l.cat.Active()
+	parts := map[*catalog.Segment]map[uint32]catalog.FoundPart{active: nil}
+	for _, log := range l.cat.Logs {
+		for i := range log.Extents {
+			parts[log.Extents[i].Seg] = nil
 		}
 	}
-	needed := slices.DeleteFunc(slices.Clone(l.cat.segments), func(seg *segment) bool {
+	needed := slices.DeleteFunc(slices.Clone(l.cat.Segments), func(seg *catalog.Segment) bool {
 		_, needed := parts[seg]
 		return !needed
 	})
 	for i, file := range l.readIndexes(needed) {
 		seg := needed[i]
-		found := make(map[uint32]foundPart, len(file.parts))
+		found := make(map[uint32]catalog.FoundPart, len(file.parts))
 		err := file.err
 		for log, p := range file.parts {
-			found[log] = wholePart(p)
+			found[log] = catalog.WholePart(p)
 		}
 		if problem, unusable := format.AsDamage(err); unusable {
 			found, err = l.rebuildIndex(seg, problem)
 		} else if seg == active {
-			seg.parts = file.parts
+			seg.Parts = file.parts
 		}
 		if err != nil {
 			return err
 		}
 		parts[seg] = found
 	}
-	for _, log := range l.cat.logs {
-		var bound extents
-		for _, e := range log.extents {
-			bound = e.bind(parts[e.seg][log.id], bound)
-		}
-		log.extents = bound
-	}
-	l.published.live = make(map[uint64]use)
-	for _, log := range l.cat.logs {
-		for i := range log.extents {
-			e := &log.extents[i]
-			l.published.live[e.seg.seq], l.published.live[e.through] = use{}, use{}
+	l.cat.Bind(parts)
+	l.published.live = make(map[uint64]catalog.Use)
+	for _, log := range l.cat.Logs {
+		for i := range log.Extents {
+			e := &log.Extents[i]
+			l.published.live[e.Seg.Seq], l.published.live[e.Through] = catalog.Use{}, catalog.Use{}
 		}
 	}
 	return nil
 }
 
 type indexFile struct {
-	parts map[uint32]*part
+	parts map[uint32]*catalog.Part
 	err   error
 }
 
 // readIndexes reads and decodes several index files at a time.
-func (l *loader) readIndexes(segments []*segment) []indexFile {
+func (l *loader) readIndexes(segments []*catalog.Segment) []indexFile {
 	const workers = 4
 	out := make([]indexFile, len(segments))
 	var wg sync.WaitGroup
@@ -193,40 +188,40 @@ func (l *loader) readIndexes(segments []*segment) []indexFile {
 	return out
 }
 
-func (l *loader) readIndex(seg *segment) (map[uint32]*part, error) {
-	if seg.pages == 0 {
-		return make(map[uint32]*part), nil
+func (l *loader) readIndex(seg *catalog.Segment) (map[uint32]*catalog.Part, error) {
+	if seg.Pages == 0 {
+		return make(map[uint32]*catalog.Part), nil
 	}
 	// No index takes more than a few bytes for each slot.
-	data, err := l.readFile(indexName(seg.seq), 2*seg.size()+format.PageSize)
+	data, err := l.readFile(indexName(seg.Seq), 2*seg.Size()+format.PageSize)
 	if err != nil {
 		return nil, err
 	}
-	parts, err := decodeIndex(l.cat.store, seg, data)
+	parts, err := catalog.DecodeIndex(l.cat.StoreID, seg, data)
 	if err != nil {
-		return nil, l.corrupt(indexName(seg.seq), 0, "index: "+err.Error())
+		return nil, l.corrupt(indexName(seg.Seq), 0, "index: "+err.Error())
 	}
 	return parts, nil
 }
 
 // rebuildIndex scans a segment whose index file has a problem. The active one
 // has such a file only after a clean close.
-func (l *loader) rebuildIndex(seg *segment, problem *format.Damage) (map[uint32]foundPart, error) {
+func (l *loader) rebuildIndex(seg *catalog.Segment, problem *format.Damage) (map[uint32]catalog.FoundPart, error) {
 	parts, damage, err := l.sc.index(seg)
 	if err != nil {
 		return nil, err
 	}
-	l.replayed += seg.size()
+	l.replayed += seg.Size()
 	// The next checkpoint writes the file.
-	seg.parts = make(map[uint32]*part, len(parts))
+	seg.Parts = make(map[uint32]*catalog.Part, len(parts))
 	for log, p := range parts {
-		seg.parts[log] = p.part
+		seg.Parts[log] = p.Part
 	}
 	switch {
 	case len(damage) > 0:
-		l.unindexed[seg.seq] = damage[0]
-	case seg != l.cat.active():
-		l.rebuilt[seg.seq] = problem
+		l.unindexed[seg.Seq] = damage[0]
+	case seg != l.cat.Active():
+		l.rebuilt[seg.Seq] = problem
 	}
 	return parts, nil
 }
@@ -235,9 +230,9 @@ func (l *loader) rebuildIndex(seg *segment, problem *format.Damage) (map[uint32]
 // enough and ours. A dead one may have been freed since the checkpoint.
 func (l *loader) checkSegments() error {
 	cat := l.cat
-	live := cat.usage()
-	for _, seg := range cat.segments {
-		if _, needed := live[seg.seq]; !needed && seg.seq < l.start {
+	live := cat.Usage()
+	for _, seg := range cat.Segments {
+		if _, needed := live[seg.Seq]; !needed && seg.Seq < l.start {
 			continue
 		}
 		problem, err := l.checkSegment(seg)
@@ -245,40 +240,40 @@ func (l *loader) checkSegments() error {
 			return err
 		}
 		if problem == nil {
-			problem = l.unindexed[seg.seq]
+			problem = l.unindexed[seg.Seq]
 		}
 		if problem != nil {
-			l.report(seg.seq, problem)
-		} else if rebuilt := l.rebuilt[seg.seq]; rebuilt != nil {
+			l.report(seg.Seq, problem)
+		} else if rebuilt := l.rebuilt[seg.Seq]; rebuilt != nil {
 			l.survived = append(l.survived, rebuilt)
 		}
 	}
-	for _, log := range cat.sortedLogs() {
-		for i := range log.extents {
-			if e := &log.extents[i]; e.part == nil && !l.hurt[e.seg.seq] {
-				l.report(e.seg.seq, l.corrupt(indexName(e.seg.seq), 0, "index does not match the manifest"))
+	for _, log := range cat.SortedLogs() {
+		for i := range log.Extents {
+			if e := &log.Extents[i]; e.Part == nil && !l.hurt[e.Seg.Seq] {
+				l.report(e.Seg.Seq, l.corrupt(indexName(e.Seg.Seq), 0, "index does not match the manifest"))
 			}
 		}
 	}
-	cat.segments = slices.DeleteFunc(cat.segments, func(seg *segment) bool {
-		_, needed := live[seg.seq]
-		_, exists := slices.BinarySearch(l.files.segments, seg.seq)
-		return !needed && !exists && seg.seq < l.start
+	cat.RemoveSegments(func(seg *catalog.Segment) bool {
+		_, needed := live[seg.Seq]
+		_, exists := slices.BinarySearch(l.files.segments, seg.Seq)
+		return !needed && !exists && seg.Seq < l.start
 	})
 	return nil
 }
 
-func (l *loader) checkSegment(seg *segment) (*format.Damage, error) {
-	want := seg.size()
-	if seg.seq == l.mark.segment && seg.seq >= l.start {
+func (l *loader) checkSegment(seg *catalog.Segment) (*format.Damage, error) {
+	want := seg.Size()
+	if seg.Seq == l.mark.segment && seg.Seq >= l.start {
 		want = max(want, l.mark.size)
 	}
 	if want == 0 {
 		return nil, nil
 	}
-	name := segmentName(seg.seq)
+	name := segmentName(seg.Seq)
 	l.sc.close()
-	if err := l.sc.open(seg.seq); errors.Is(err, errMissingFile) {
+	if err := l.sc.open(seg.Seq); errors.Is(err, errMissingFile) {
 		return l.corrupt(name, 0, err.Error()), nil
 	} else if err != nil {
 		return nil, err
@@ -286,25 +281,25 @@ func (l *loader) checkSegment(seg *segment) (*format.Damage, error) {
 	if size, err := l.sc.file.Size(); err != nil {
 		return nil, err
 	} else if size < want {
-		if seg == l.cat.active() {
+		if seg == l.cat.Active() {
 			// Commits that the mark had not reached may have been cut off.
-			l.gap = cmp.Or(l.gap, seg.seq)
-			l.cat.skip(severalChunks)
+			l.gap = cmp.Or(l.gap, seg.Seq)
+			l.cat.Skip(catalog.SeveralChunks)
 		}
 		return l.corrupt(name, size, fmt.Sprintf("file has %d bytes and should have %d", size, want)), nil
 	}
-	if seg.pages == 0 {
+	if seg.Pages == 0 {
 		return nil, nil
 	}
-	c, err := l.sc.head(seg.seq, 0)
+	c, err := l.sc.head(seg.Seq, 0)
 	switch bad, isBad := asBadChunk(err); {
 	case isBad:
 		return l.corrupt(name, 0, bad.reason), nil
 	case err != nil:
 		return nil, err
-	case c.Store != l.cat.store:
+	case c.Store != l.cat.StoreID:
 		return l.corrupt(name, 0, errOtherStore.reason), nil
-	case c.Page != seg.base:
+	case c.Page != seg.Base:
 		return l.corrupt(name, 0, errMisplaced.reason), nil
 	}
 	if unknown := format.UnknownInHeader(l.sc.data); unknown != "" {
@@ -315,14 +310,14 @@ func (l *loader) checkSegment(seg *segment) (*format.Damage, error) {
 
 // report records damage to a segment, and names the entries of a log in it.
 func (l *loader) report(seq uint64, damage *format.Damage) {
-	for _, log := range l.cat.tenants(seq) {
-		for i := range log.extents {
-			e := &log.extents[i]
-			if damage.Log == "" && e.touches(seq) {
-				damage.Log, damage.First = log.name, e.first
+	for _, log := range l.cat.Tenants(seq) {
+		for i := range log.Extents {
+			e := &log.Extents[i]
+			if damage.Log == "" && e.Touches(seq) {
+				damage.Log, damage.First = log.Name, e.First
 			}
-			if damage.Log == log.name && e.touches(seq) {
-				damage.Last = max(damage.Last, e.last)
+			if damage.Log == log.Name && e.Touches(seq) {
+				damage.Last = max(damage.Last, e.Last)
 			}
 		}
 	}

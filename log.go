@@ -9,6 +9,7 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/format"
 )
 
@@ -21,12 +22,9 @@ type Log struct {
 	name string
 	kind format.LogKind
 	// state is guarded by Store.mu.
-	state *logState
-	// doubts counts the times that a read-only store may have shown entries
-	// which the writer then gave up. It is guarded likewise.
-	doubts uint64
+	state *catalog.Log
 
-	dropped, owned atomic.Bool
+	owned atomic.Bool
 
 	// The rest is guarded by queue.mu. While queued appends are on their way,
 	// reserved is the last index that they take.
@@ -54,24 +52,14 @@ type LogInfo struct {
 	Retention Retention
 }
 
-func (l *logState) info() LogInfo {
-	info := LogInfo{Name: l.name, Kind: l.kind.String(), Retention: Retention(l.retention)}
-	info.First, info.Last, _ = l.extents.bounds()
-	for i := range l.extents {
-		info.Entries += uint64(l.extents[i].count())
-		info.Bytes += l.extents[i].bytes()
-	}
-	return info
-}
-
 // Info describes the log as it is now.
 func (l *Log) Info() (LogInfo, error) {
-	l.s.mu.RLock()
-	defer l.s.mu.RUnlock()
+	l.s.cat.RLock()
+	defer l.s.cat.RUnlock()
 	if err := l.usable(); err != nil {
 		return LogInfo{}, err
 	}
-	return l.state.info(), nil
+	return infoOf(l.state), nil
 }
 
 // usable is called with Store.mu held.
@@ -79,7 +67,7 @@ func (l *Log) usable() error {
 	if l.s.closed {
 		return ErrClosed
 	}
-	if l.dropped.Load() {
+	if l.state.Gone {
 		return l.errDropped()
 	}
 	return nil
@@ -190,15 +178,15 @@ func (l *Log) Commit(ctx context.Context, index uint64) error {
 	s := l.s
 	for {
 		s.queue.mu.Lock()
-		s.mu.RLock()
+		s.cat.RLock()
 		broken := s.queue.broken[l]
 		queued := l.queued > 0 && index <= l.reserved
 		changed := l.watch()
-		_, last, some := l.state.extents.bounds()
+		_, last, some := l.state.Extents.Bounds()
 		// An empty log may have had the entries and deleted them since.
-		written := some && index <= last || !some && !queued && broken == nil && index <= l.state.next-1
+		written := some && index <= last || !some && !queued && broken == nil && index <= l.state.Next-1
 		err := l.usable()
-		s.mu.RUnlock()
+		s.cat.RUnlock()
 		s.queue.mu.Unlock()
 		switch {
 		case written && !s.hasUnsynced():
@@ -246,8 +234,8 @@ func (l *Log) notify() {
 func (s *Store) notifyAll() {
 	s.queue.mu.Lock()
 	defer s.queue.mu.Unlock()
-	s.mu.RLock()
-	defer s.mu.RUnlock()
+	s.cat.RLock()
+	defer s.cat.RUnlock()
 	for _, l := range s.handles {
 		l.notify()
 	}
@@ -266,10 +254,10 @@ func (l *Log) Read(index uint64) (Entry, error) {
 
 // ReadID returns the entry of this log that has the record id, or [ErrNotFound].
 func (l *Log) ReadID(id RecordID) (Entry, error) {
-	l.s.mu.RLock()
-	index, ok := l.state.extents.indexAt(format.ID(id).Address())
+	l.s.cat.RLock()
+	index, ok := l.state.Extents.IndexAt(format.ID(id).Address())
 	err := l.usable()
-	l.s.mu.RUnlock()
+	l.s.cat.RUnlock()
 	if err != nil {
 		return Entry{}, err
 	}
@@ -299,12 +287,12 @@ func (l *Log) deleteRange(first, last uint64, sync bool) error {
 
 // Get returns a copy of a value from the log's state, or [ErrNotFound].
 func (l *Log) Get(key []byte) ([]byte, error) {
-	l.s.mu.RLock()
-	defer l.s.mu.RUnlock()
+	l.s.cat.RLock()
+	defer l.s.cat.RUnlock()
 	if err := l.usable(); err != nil {
 		return nil, err
 	}
-	value, ok := l.state.state[string(key)]
+	value, ok := l.state.State[string(key)]
 	if !ok {
 		return nil, ErrNotFound
 	}
@@ -313,13 +301,13 @@ func (l *Log) Get(key []byte) ([]byte, error) {
 
 // Keys returns the keys of the log's state, sorted.
 func (l *Log) Keys() ([][]byte, error) {
-	l.s.mu.RLock()
-	defer l.s.mu.RUnlock()
+	l.s.cat.RLock()
+	defer l.s.cat.RUnlock()
 	if err := l.usable(); err != nil {
 		return nil, err
 	}
 	var keys [][]byte
-	for _, key := range slices.Sorted(maps.Keys(l.state.state)) {
+	for _, key := range slices.Sorted(maps.Keys(l.state.State)) {
 		keys = append(keys, []byte(key))
 	}
 	return keys, nil
@@ -346,4 +334,11 @@ func (l *Log) set(op format.Op, key, value []byte) error {
 		return fmt.Errorf("%w: value of %d bytes, and the limit is %d", ErrTooLarge, len(value), MaxValueSize)
 	}
 	return l.s.change(l, format.Control{Op: op, Log: l.id, Key: bytes.Clone(key), Value: bytes.Clone(value)})
+}
+
+func infoOf(l *catalog.Log) LogInfo {
+	info := LogInfo{Name: l.Name, Kind: l.Kind.String(), Retention: Retention(l.Retention)}
+	info.First, info.Last, _ = l.Extents.Bounds()
+	info.Entries, info.Bytes = l.Extents.Size()
+	return info
 }

@@ -4,13 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"maps"
-	"math"
 	"slices"
 	"strings"
 	"syscall"
 
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/wire"
@@ -27,88 +26,6 @@ const (
 	manifestRollSize = 128 << 10
 )
 
-func (c *catalog) encodeCheckpoint() []byte {
-	var w wire.Writer
-	w.Uint(c.sequence, c.generation, uint64(c.checksum), c.truncations, uint64(c.nextLog), uint64(len(c.segments)))
-	for _, s := range c.segments {
-		w.Uint(s.seq, s.base, s.pages, uint64(s.checksum), uint64(s.created), uint64(s.modified), s.stored, s.carried)
-	}
-	w.Uint(uint64(len(c.logs)))
-	for _, l := range c.sortedLogs() {
-		w.Uint(uint64(l.id), uint64(l.kind))
-		w.Bytes([]byte(l.name))
-		w.Uint(l.next, l.dropped, l.cuts, l.commitIndex)
-		l.retention.Write(&w)
-		w.Uint(uint64(len(l.state)))
-		for _, key := range slices.Sorted(maps.Keys(l.state)) {
-			w.Bytes([]byte(key))
-			w.Bytes(l.state[key])
-		}
-		w.Uint(uint64(len(l.extents)))
-		for i := range l.extents {
-			e := &l.extents[i]
-			w.Uint(e.seg.seq, e.through-e.seg.seq, uint64(e.from), uint64(e.count()), e.first, e.last-e.first, uint64(e.time))
-		}
-	}
-	return w
-}
-
-// decodeCheckpoint returns a catalog whose extents have no parts yet.
-func decodeCheckpoint(store uint64, body []byte) (*catalog, error) {
-	r := wire.NewReader(body)
-	c := newCatalog(store)
-	c.sequence = r.Max(format.MaxCounter)
-	c.generation = r.Max(format.MaxCounter)
-	c.checksum = r.Uint32()
-	c.truncations = r.Uint()
-	c.nextLog = r.Uint32()
-	c.segments = make([]*segment, r.Count(8))
-	for i := range c.segments {
-		s := &segment{
-			seq: r.Max(format.MaxCounter), base: r.Max(format.MaxPage - 2*format.MaxSegmentPages), pages: r.Max(format.MaxSegmentPages), checksum: r.Uint32(),
-			created: int64(r.Uint()), modified: int64(r.Uint()), stored: r.Uint(), carried: r.Uint(),
-		}
-		r.Require(i == 0 || s.seq > c.segments[i-1].seq && s.base >= c.segments[i-1].endPage())
-		c.segments[i] = s
-	}
-	if !r.Require(len(c.segments) > 0) {
-		return nil, r.Done()
-	}
-	for range r.Count(11) {
-		l := &logState{
-			id: r.Uint32(), kind: format.LogKind(r.Max(uint64(format.Database))), name: string(r.Bytes()),
-			next: r.Uint(), dropped: r.Uint(), cuts: r.Uint(), commitIndex: r.Uint(), retention: format.ReadRetention(r),
-		}
-		if !r.Require(l.id < c.nextLog && c.logs[l.id] == nil && c.byName[l.name] == nil) {
-			break
-		}
-		c.addLog(l)
-		for range r.Count(2) {
-			c.set(l, string(r.Bytes()), slices.Clone(r.Bytes()))
-		}
-		l.extents = c.decodeExtents(r)
-	}
-	c.completed = c.sequence
-	return c, r.Done()
-}
-
-func (c *catalog) decodeExtents(r *wire.Reader) extents {
-	x := make(extents, r.Count(7))
-	for i := range x {
-		seq := r.Max(c.active().seq)
-		e := extent{seg: c.segment(seq), through: seq + r.Max(c.active().seq-seq), from: r.Uint32()}
-		e.to = e.from + uint32(r.Max(uint64(math.MaxUint32-e.from)))
-		e.first = r.Uint()
-		e.last = e.first + r.Max(math.MaxUint64-e.first)
-		e.time = int64(r.Uint())
-		if !r.Require(e.seg != nil && e.to > e.from && (i == 0 || e.first > x[i-1].last)) {
-			return nil
-		}
-		x[i] = e
-	}
-	return x
-}
-
 // manifest is the manifest in use.
 type manifest struct {
 	directory
@@ -122,7 +39,7 @@ type manifest struct {
 }
 
 // read follows CURRENT and returns the newest checkpoint.
-func (m *manifest) read() (*catalog, error) {
+func (m *manifest) read() (*catalog.Catalog, error) {
 	current, err := m.readFile(currentName, format.PageSize)
 	if err != nil {
 		return nil, err
@@ -152,7 +69,7 @@ func (m *manifest) read() (*catalog, error) {
 		return nil, m.corrupt(name, 0, "no intact checkpoint")
 	}
 	m.number = number
-	c, err := decodeCheckpoint(m.store, newest)
+	c, err := catalog.DecodeCheckpoint(m.store, newest)
 	if err != nil {
 		return nil, m.corrupt(name, 0, "checkpoint: "+err.Error())
 	}

@@ -18,12 +18,12 @@ const (
 // point leaves one or the other. The moves of several logs share a commit. A
 // log whose entries cannot be read does not stop the others.
 func (s *Store) evacuate(seq uint64) error {
-	s.mu.RLock()
-	tenants := s.cat.tenants(seq)
-	s.mu.RUnlock()
+	s.cat.RLock()
+	tenants := s.cat.Tenants(seq)
+	s.cat.RUnlock()
 	var todo []*Log
 	for _, state := range tenants {
-		if l, err := s.Log(state.name); err == nil {
+		if l, err := s.Log(state.Name); err == nil {
 			todo = append(todo, l)
 		}
 	}
@@ -65,32 +65,14 @@ func (s *Store) commitMoves(moves []*request) (moved []*Log, err error) {
 	return moved, err
 }
 
-// firstIndexesIn returns the first indexes that the log has in a segment, by extent.
-func (l *logState) firstIndexesIn(seq uint64) (byExtent [][]uint64) {
-	left := uint32(maxMoveEntries)
-	for i := 0; i < len(l.extents) && left > 0; i++ {
-		e := &l.extents[i]
-		if !e.touches(seq) {
-			continue
-		}
-		indexes := make([]uint64, min(e.count(), left))
-		for n := range indexes {
-			indexes[n] = e.part.index(e.from + uint32(n))
-		}
-		byExtent = append(byExtent, indexes)
-		left -= uint32(len(indexes))
-	}
-	return byExtent
-}
-
 // prepareMove returns a request that moves the first entries that the log has in
 // a segment, or nil if there are none.
 func (l *Log) prepareMove(seq uint64) (*request, error) {
 	s, r := l.s, l.s.newRequest(reqMove, l, true)
-	s.mu.RLock()
-	byExtent := l.state.firstIndexesIn(seq)
-	r.internal, r.cuts = true, l.state.cuts
-	s.mu.RUnlock()
+	s.cat.RLock()
+	byExtent := l.state.Extents.FirstIndexesIn(seq, maxMoveEntries)
+	r.internal, r.cuts = true, l.state.Cuts
+	s.cat.RUnlock()
 	if err := l.copyEntries(r, byExtent); err != nil || len(r.Entries) == 0 {
 		r.release()
 		return nil, err

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/meter"
@@ -65,7 +66,7 @@ func (d directory) loadForOpen() (*loader, error) {
 	} else if !exists && !d.readOnly {
 		var id [8]byte
 		_, _ = rand.Read(id[:]) // documented never to fail
-		if err := d.install(newCatalog(binary.LittleEndian.Uint64(id[:]))); err != nil {
+		if err := d.install(catalog.New(binary.LittleEndian.Uint64(id[:]))); err != nil {
 			return nil, err
 		}
 	}
@@ -89,30 +90,30 @@ func (d directory) loadForOpen() (*loader, error) {
 
 // install writes the metadata of a store that is as cat describes it. CURRENT
 // comes last: until it is there, a crash leaves no store.
-func (d directory) install(cat *catalog) error {
-	m := marker{store: cat.store}
+func (d directory) install(cat *catalog.Catalog) error {
+	m := marker{store: cat.StoreID}
 	// Marks left by an earlier attempt must not outrank these.
 	err := errors.Join(files.Remove(d.fs, d.path(markNames[0])), files.Remove(d.fs, d.path(markNames[1])))
 	if err == nil {
 		err = m.open(d)
 	}
 	if err == nil {
-		err = m.reserve(len(cat.logs))
+		err = m.reserve(len(cat.Logs))
 	}
 	if err == nil {
-		err = m.write(tailMark{claims: claims{digest: cat.digest, clean: true}}, 2)
+		err = m.write(tailMark{claims: claims{digest: cat.Digest, clean: true}}, 2)
 	}
 	if err = errors.Join(err, m.close()); err != nil {
 		return err
 	}
-	return (&manifest{directory: d, store: cat.store}).publish(cat.encodeCheckpoint())
+	return (&manifest{directory: d, store: cat.StoreID}).publish(cat.EncodeCheckpoint())
 }
 
 // newStore returns a store that can read what l loaded.
 func newStore(l *loader) *Store {
 	windows := min(maxWindows, (l.cacheSize/windowShare+windowSize-1)/windowSize, l.cacheSize/windowSize)
 	s := &Store{
-		directory: l.directory, id: l.cat.store, cat: l.cat, handles: make(map[uint32]*Log),
+		directory: l.directory, id: l.cat.StoreID, cat: l.cat, handles: make(map[uint32]*Log),
 		recent: recentCache{limit: l.cacheSize - windows*windowSize},
 		files:  readFiles{directory: l.directory, open: make(map[uint64]*readFile)},
 		ahead:  readAhead{limit: windows},
@@ -125,13 +126,12 @@ func newStore(l *loader) *Store {
 	s.initBackground()
 	s.refresher.seen(l)
 	s.counters.recovered(l)
-	s.settleDeletions()
 	return s
 }
 
 // activate readies a loaded store for writing.
 func (s *Store) activate(l *loader) error {
-	cat, seg := s.cat, s.cat.active()
+	cat, seg := s.cat, s.cat.Active()
 	if err := s.marker.open(s.directory); err != nil {
 		return err
 	}
@@ -146,7 +146,7 @@ func (s *Store) activate(l *loader) error {
 		return err
 	}
 	s.tidy(l)
-	file, err := s.space.enter(seg.seq, seg.size())
+	file, err := s.space.enter(seg.Seq, seg.Size())
 	if err != nil {
 		return err
 	}
@@ -157,9 +157,9 @@ func (s *Store) activate(l *loader) error {
 		}
 	}
 	s.writer = writer{
-		s: s, position: position{file: file, base: seg.base, page: seg.endPage(), sequence: cat.sequence, checksum: cat.checksum},
-		generation: (max(cat.generation, l.mark.generation)/generationStep + 1) * generationStep,
-		durable:    cat.sequence, fileSize: seg.size(), builder: format.Builder{OwnPage: s.pagePerHeader},
+		s: s, position: position{file: file, base: seg.Base, page: seg.EndPage(), sequence: cat.Sequence, checksum: cat.Checksum},
+		generation: (max(cat.Generation, l.mark.generation)/generationStep + 1) * generationStep,
+		durable:    cat.Sequence, fileSize: seg.Size(), builder: format.Builder{OwnPage: s.pagePerHeader},
 	}
 	s.janitor.init(s, l)
 
@@ -167,8 +167,8 @@ func (s *Store) activate(l *loader) error {
 	// later open could use it again, and a retried chunk could chain to the
 	// leftovers of its first attempt.
 	s.durable = tailMark{spilled: l.spilled, claims: claims{
-		sequence: cat.sequence, segment: seg.seq, size: seg.size(),
-		generation: s.writer.generation, checkpoint: l.checkpoint, digest: cat.digest,
+		sequence: cat.Sequence, segment: seg.Seq, size: seg.Size(),
+		generation: s.writer.generation, checkpoint: l.checkpoint, digest: cat.Digest,
 	}}
 	s.marker.store, s.marker.next, s.marker.written.counter = s.id, l.overwrite, l.mark.counter
 	if err := s.marker.write(s.durable, 2); err != nil {
@@ -177,7 +177,7 @@ func (s *Store) activate(l *loader) error {
 	// With the new generation a rewrite's side file is void, so it may stay.
 	_ = files.Remove(s.fs, s.path(rewriteName))
 	// Only a mark file that was cut needs this, and it can wait for room.
-	if err := s.marker.reserve(len(cat.logs)); !errors.Is(err, ErrNoSpace) {
+	if err := s.marker.reserve(len(cat.Logs)); !errors.Is(err, ErrNoSpace) {
 		return err
 	}
 	return nil
@@ -207,12 +207,12 @@ func (s *Store) syncRecovered(l *loader) error {
 		}
 		return files.CopyPages(f, m.newest, f, m.newest, m.end-m.newest)
 	})
-	for _, seg := range s.cat.segments {
-		if err != nil || seg.seq < max(l.start, l.mark.segment) || seg.pages == 0 {
+	for _, seg := range s.cat.Segments {
+		if err != nil || seg.Seq < max(l.start, l.mark.segment) || seg.Pages == 0 {
 			continue
 		}
-		err = sync(segmentName(seg.seq), func(f directio.File) error {
-			if seg.seq != l.tail.segment || l.hurt[seg.seq] {
+		err = sync(segmentName(seg.Seq), func(f directio.File) error {
+			if seg.Seq != l.tail.segment || l.hurt[seg.Seq] {
 				return nil
 			}
 			return s.rewriteTail(f, s.id, rewrite{l.mark.generation, l.tail})
@@ -224,18 +224,18 @@ func (s *Store) syncRecovered(l *loader) error {
 // tidy deletes the files that a crash left over, and keeps the spares. A file
 // that will not go only takes up room, and is tried again at the next open.
 func (s *Store) tidy(l *loader) {
-	active := s.cat.active().seq
+	active := s.cat.Active().Seq
 	s.space.last = active - 1
 	var leftovers []string
 	for _, seq := range l.files.segments {
 		if seq == s.space.last+1 && seq <= active+maxSpares {
 			s.space.last = seq
-		} else if s.cat.segment(seq) == nil {
+		} else if s.cat.Segment(seq) == nil {
 			leftovers = append(leftovers, segmentName(seq))
 		}
 	}
 	for _, seq := range l.files.indexes {
-		if s.cat.segment(seq) == nil {
+		if s.cat.Segment(seq) == nil {
 			leftovers = append(leftovers, indexName(seq))
 		}
 	}
@@ -259,8 +259,8 @@ func (s *Store) shutDown() error {
 	if err := s.janitor.finish(); err != nil && !errors.Is(err, ErrNoSpace) {
 		s.logger.Warn("closing without a final checkpoint", "dir", s.dir, "error", err)
 	}
-	s.mu.Lock()
+	s.cat.Lock()
 	s.durable.clean = s.failed.Load() == nil && s.fenceIn == 0 && s.janitor.manifest.end != 0
-	s.mu.Unlock()
+	s.cat.Unlock()
 	return errors.Join(s.markTail(), s.queue.lostEntries())
 }

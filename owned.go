@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/inner"
 )
@@ -65,24 +66,24 @@ func (l ownedLog) Discard(first, last uint64) error     { return l.deleteRange(f
 func (l ownedLog) Set(key, value []byte) error          { return l.set(format.OpSet, key, value) }
 
 func (l ownedLog) Bounds() (first, last uint64, ok bool, err error) {
-	l.s.mu.RLock()
-	defer l.s.mu.RUnlock()
+	l.s.cat.RLock()
+	defer l.s.cat.RUnlock()
 	if err = l.usable(); err == nil {
-		first, last, ok = l.state.extents.bounds()
+		first, last, ok = l.state.Extents.Bounds()
 	}
 	return first, last, ok, err
 }
 
 func (l ownedLog) Seek(index uint64) (uint64, bool) {
-	l.s.mu.RLock()
-	defer l.s.mu.RUnlock()
-	return l.state.extents.ceiling(index)
+	l.s.cat.RLock()
+	defer l.s.cat.RUnlock()
+	return l.state.Extents.Ceiling(index)
 }
 
 func (l ownedLog) CommitIndex() (uint64, error) {
-	l.s.mu.RLock()
-	defer l.s.mu.RUnlock()
-	return l.state.commitIndex, l.usable()
+	l.s.cat.RLock()
+	defer l.s.cat.RUnlock()
+	return l.state.CommitIndex, l.usable()
 }
 
 var scratchBuffers = sync.Pool{New: func() any { return new([]byte) }}
@@ -96,11 +97,11 @@ func (l ownedLog) FrameIDs(index uint64) ([]uint64, error) {
 			return nil, err
 		}
 		var ids []uint64
-		start := r.at
+		start := r.At
 		err := r.load()
 		if err == nil {
 			err = r.eachFrame(func() error {
-				ids = append(ids, uint64(r.at.ID(r.header.Size())))
+				ids = append(ids, uint64(r.At.ID(r.header.Size())))
 				return nil
 			})
 		}
@@ -116,8 +117,8 @@ func (l ownedLog) FrameIDs(index uint64) ([]uint64, error) {
 func (l ownedLog) ReadPage(index, id uint64, dst []byte) error {
 	scratch := scratchBuffers.Get().(*[]byte)
 	defer scratchBuffers.Put(scratch)
-	r := reader{s: l.s, log: l.id, scratch: scratch, location: location{
-		at: format.ID(id).Address(), index: index, mode: format.ModeLibsql, hint: format.FrameHeaderSize + len(dst),
+	r := reader{s: l.s, log: l.id, scratch: scratch, Location: catalog.Location{
+		At: format.ID(id).Address(), Index: index, Mode: format.ModeLibsql, Hint: format.FrameHeaderSize + len(dst),
 	}}
 	err := r.loadAt()
 	if err == nil {

@@ -1,6 +1,7 @@
 package walstore
 
 import (
+	"errors"
 	"fmt"
 	"runtime"
 	"slices"
@@ -223,7 +224,7 @@ func (q *queue) finishAsync(r *request) {
 	if r.kind == reqSync {
 		r.ticket.err = r.err
 		close(r.ticket.done)
-	} else if r.err != nil && q.broken[r.log] == nil && !r.log.dropped.Load() {
+	} else if r.err != nil && q.broken[r.log] == nil && !errors.Is(r.err, ErrNotFound) {
 		q.broken[r.log] = fmt.Errorf("log %q lost the entries enqueued from index %d on: %w", r.log.name, r.Entries[0].Index, r.err)
 	}
 	q.asyncBytes -= r.held

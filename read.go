@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/format"
 )
@@ -18,7 +19,7 @@ import (
 type reader struct {
 	s   *Store
 	log uint32
-	location
+	catalog.Location
 	// header and rec are the current record, which is at location.at.
 	header format.Header
 	rec    []byte
@@ -33,7 +34,7 @@ func (l *Log) read(index uint64, e *format.Entry) error {
 		if err := l.find(index, &r); err != nil {
 			return err
 		}
-		start := r.at
+		start := r.At
 		err := r.entry(e)
 		if err == nil {
 			return nil
@@ -47,12 +48,12 @@ func (l *Log) read(index uint64, e *format.Entry) error {
 // find points r at an entry, and copies its first record if that is recent.
 func (l *Log) find(index uint64, r *reader) error {
 	s := l.s
-	s.mu.RLock()
-	defer s.mu.RUnlock()
+	s.cat.RLock()
+	defer s.cat.RUnlock()
 	if err := l.usable(); err != nil {
 		return err
 	}
-	if !l.state.extents.locate(index, &r.location) {
+	if !l.state.Extents.Locate(index, &r.Location) {
 		return ErrNotFound
 	}
 	r.s, r.log = s, l.id
@@ -70,7 +71,7 @@ func (l *Log) explain(err error, index uint64, at format.Address, attempt int) (
 		}
 	}
 	var now reader
-	if l.find(index, &now) != nil || now.at != at {
+	if l.find(index, &now) != nil || now.At != at {
 		return true, nil
 	}
 	l.s.ahead.forget()
@@ -82,7 +83,7 @@ func (l *Log) explain(err error, index uint64, at format.Address, attempt int) (
 }
 
 func (r *reader) damaged(reason string) error {
-	return r.s.corrupt(segmentName(r.seg.seq), r.seg.offset(r.at), reason)
+	return r.s.corrupt(segmentName(r.Seg.Seq), r.Seg.Offset(r.At), reason)
 }
 
 // keep copies bytes into memory that is the reader's own.
@@ -96,10 +97,10 @@ func (r *reader) keep(b []byte) []byte {
 
 // keepRecord copies the record that starts b into rec, if all of it is there.
 func (r *reader) keepRecord(b []byte) bool {
-	if len(b) < r.mode.HeaderSize() {
+	if len(b) < r.Mode.HeaderSize() {
 		return false
 	}
-	size := format.StoredSize(r.mode, b)
+	size := format.StoredSize(r.Mode, b)
 	if size == 0 || size > len(b) {
 		return false
 	}
@@ -109,7 +110,7 @@ func (r *reader) keepRecord(b []byte) bool {
 
 // copyRecent tries the cache of recent pages. The caller holds Store.mu.
 func (r *reader) copyRecent() {
-	if r.keepRecord(r.s.recent.from(r.at)) {
+	if r.keepRecord(r.s.recent.from(r.At)) {
 		r.s.counters.cacheHits.Add(1)
 	}
 }
@@ -121,12 +122,12 @@ func (r *reader) load() error {
 			return err
 		}
 	}
-	if !format.RecordIntact(r.s.id, r.at, r.mode, r.rec) {
+	if !format.RecordIntact(r.s.id, r.At, r.Mode, r.rec) {
 		return r.damaged("record checksum mismatch")
 	}
 	h := &r.header
-	h.Decode(r.mode, r.rec)
-	if h.Kind != format.KindEntry || h.Log != r.log || h.Index != r.index-uint64(r.member) {
+	h.Decode(r.Mode, r.rec)
+	if h.Kind != format.KindEntry || h.Log != r.log || h.Index != r.Index-uint64(r.Member) {
 		return r.damaged("record belongs to another entry")
 	}
 	return h.Supported()
@@ -136,10 +137,10 @@ func (r *reader) load() error {
 func (r *reader) fetch() error {
 	ahead := &r.s.ahead
 	ahead.mu.Lock()
-	hit := r.keepRecord(ahead.from(r.at, r.mode.HeaderSize()))
+	hit := r.keepRecord(ahead.from(r.At, r.Mode.HeaderSize()))
 	direction := 0
-	if !hit && r.hint <= windowSize/4 && ahead.limit > 0 {
-		direction = ahead.direction(r.at, r.hint)
+	if !hit && r.Hint <= windowSize/4 && ahead.limit > 0 {
+		direction = ahead.direction(r.At, r.Hint)
 	}
 	ahead.mu.Unlock()
 	if hit {
@@ -148,24 +149,24 @@ func (r *reader) fetch() error {
 	}
 	r.s.counters.cacheMisses.Add(1)
 
-	r.s.mu.RLock()
-	end := r.seg.size()
-	r.s.mu.RUnlock()
-	offset := r.seg.offset(r.at)
+	r.s.cat.RLock()
+	end := r.Seg.Size()
+	r.s.cat.RUnlock()
+	offset := r.Seg.Offset(r.At)
 	if direction != 0 && r.fetchWindow(offset, end, direction) {
 		return nil
 	}
-	buf, err := r.readFile(nil, offset, int(min(int64(max(r.hint, format.FrameHeaderSize)), end-offset)))
+	buf, err := r.readFile(nil, offset, int(min(int64(max(r.Hint, format.FrameHeaderSize)), end-offset)))
 	if errors.Is(err, ErrCorrupt) {
 		// The guess may have reached into a neighbour's bad sector.
-		buf, err = r.readFile(nil, offset, r.mode.HeaderSize())
+		buf, err = r.readFile(nil, offset, r.Mode.HeaderSize())
 	}
 	if err != nil {
 		return err
 	}
 	size := 0
-	if len(buf) >= r.mode.HeaderSize() {
-		size = format.StoredSize(r.mode, buf)
+	if len(buf) >= r.Mode.HeaderSize() {
+		size = format.StoredSize(r.Mode, buf)
 	}
 	if size == 0 || int64(size) > end-offset {
 		return r.damaged("record header is damaged or cut off")
@@ -193,7 +194,7 @@ func (r *reader) readFile(buf []byte, offset int64, size int) ([]byte, error) {
 	if r.scratch != nil {
 		*r.scratch = buf
 	}
-	n, err := r.s.files.readAt(r.seg.seq, buf[have:], offset+int64(have))
+	n, err := r.s.files.readAt(r.Seg.Seq, buf[have:], offset+int64(have))
 	if errors.Is(err, fs.ErrNotExist) {
 		err = r.damaged("file is missing")
 	} else if files.BadSector(err) {
@@ -207,10 +208,10 @@ func (r *reader) readFile(buf []byte, offset int64, size int) ([]byte, error) {
 func (r *reader) fetchWindow(offset, end int64, direction int) bool {
 	from := offset &^ (format.PageSize - 1)
 	if direction < 0 {
-		from = max(0, from-windowSize+int64(format.AlignUp(2*r.hint, format.PageSize))+format.PageSize)
+		from = max(0, from-windowSize+int64(format.AlignUp(2*r.Hint, format.PageSize))+format.PageSize)
 	}
-	w := window{slab: directio.NewSlab(windowSize), start: format.AddressOf(r.seg.base, int(from))}
-	n, err := r.s.files.readAt(r.seg.seq, w.slab.Bytes[:min(windowSize, end-from)], from)
+	w := window{slab: directio.NewSlab(windowSize), start: format.AddressOf(r.Seg.Base, int(from))}
+	n, err := r.s.files.readAt(r.Seg.Seq, w.slab.Bytes[:min(windowSize, end-from)], from)
 	if err != nil || int64(n) <= offset-from {
 		w.slab.Release()
 		return false
@@ -224,20 +225,20 @@ func (r *reader) fetchWindow(offset, end int64, direction int) bool {
 // loadAt is load for an address that find did not set.
 func (r *reader) loadAt() error {
 	r.rec = nil
-	r.s.mu.RLock()
-	seg := r.s.cat.segmentAt(r.at.Page())
+	r.s.cat.RLock()
+	seg := r.s.cat.SegmentAt(r.At.Page())
 	if seg != nil {
-		r.seg = seg
+		r.Seg = seg
 		r.copyRecent()
 	}
-	r.s.mu.RUnlock()
+	r.s.cat.RUnlock()
 	if seg == nil {
 		return ErrNotFound
 	}
 	return r.load()
 }
 
-func (r *reader) payload() []byte { return r.rec[r.mode.HeaderSize():] }
+func (r *reader) payload() []byte { return r.rec[r.Mode.HeaderSize():] }
 
 // entry reads and decodes the whole entry.
 func (r *reader) entry(e *format.Entry) error {
@@ -245,14 +246,14 @@ func (r *reader) entry(e *format.Entry) error {
 		return err
 	}
 	h := &r.header
-	if h.Term != r.term || r.member >= h.Entries() {
+	if h.Term != r.Term || r.Member >= h.Entries() {
 		return r.damaged("record does not match the index")
 	}
 	flags := h.Flags
 	entries := h.Entries()
-	at := r.at
-	e.Index, e.Term, e.Type, e.Frames = r.index, h.Term, h.Type, r.mode == format.ModeLibsql
-	e.ID = uint64(at.ID(h.Size()).Member(r.member))
+	at := r.At
+	e.Index, e.Term, e.Type, e.Frames = r.Index, h.Term, h.Type, r.Mode == format.ModeLibsql
+	e.ID = uint64(at.ID(h.Size()).Member(r.Member))
 
 	var err error
 	p := r.payload()
@@ -267,7 +268,7 @@ func (r *reader) entry(e *format.Entry) error {
 	if flags.Codec() == format.Uncompressed {
 		err = format.DecodePayload(flags, p, e)
 	} else {
-		err = r.s.unpack(at, flags.Codec(), p, entries, r.member, e)
+		err = r.s.unpack(at, flags.Codec(), p, entries, r.Member, e)
 	}
 	if err != nil {
 		return r.damaged(err.Error())

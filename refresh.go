@@ -1,16 +1,18 @@
 package walstore
 
 import (
-	"slices"
 	"sync"
 	"time"
+
+	"github.com/walstore/walstore/internal/catalog"
 )
 
 // refresher is what a read-only store remembers of the writer's tail mark.
 type refresher struct {
-	mu   sync.Mutex
-	mark *tailMark
-	at   time.Time
+	mu     sync.Mutex
+	mark   *tailMark
+	at     time.Time
+	shrank bool
 }
 
 func (r *refresher) seen(l *loader) {
@@ -30,9 +32,9 @@ func (s *Store) refresh(fresh time.Duration) error {
 	r := &s.refresher
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	s.mu.RLock()
+	s.cat.RLock()
 	closed := s.closed
-	s.mu.RUnlock()
+	s.cat.RUnlock()
 	if closed {
 		return ErrClosed
 	}
@@ -51,7 +53,7 @@ func (s *Store) refresh(fresh time.Duration) error {
 		mark.counter != r.mark.counter && len(mark.spilled)+len(r.mark.spilled) > 0 {
 		return s.reload(false)
 	}
-	if err := s.readOn(); err != nil || s.cat.sequence < mark.sequence {
+	if err := s.readOn(); err != nil || s.cat.Sequence < mark.sequence {
 		return s.reload(false)
 	}
 	r.mark = mark
@@ -67,7 +69,7 @@ func (s *Store) doubt(thorough bool) (reloaded bool, err error) {
 	}
 	s.refresher.mu.Lock()
 	defer s.refresher.mu.Unlock()
-	if s.cat.sequence <= s.refresher.mark.sequence {
+	if s.cat.Sequence <= s.refresher.mark.sequence {
 		return false, nil
 	}
 	return true, s.reload(true)
@@ -77,7 +79,7 @@ func (s *Store) doubt(thorough bool) (reloaded bool, err error) {
 func (s *Store) readOn() error {
 	sc := scanner{directory: s.directory, store: s.id}
 	defer sc.close()
-	cat, before := s.cat, s.cat.sequence
+	cat, before := s.cat, s.cat.Sequence
 	for {
 		c, seq, err := sc.next(cat)
 		if _, bad := asBadChunk(err); bad || err == nil && c.FirstDamaged() != nil {
@@ -85,14 +87,15 @@ func (s *Store) readOn() error {
 		} else if err != nil {
 			return err
 		}
-		s.mu.Lock()
-		err = cat.apply(seq, cat.active().baseFor(seq), c)
-		s.mu.Unlock()
+		s.cat.Lock()
+		deleted, err := cat.Apply(seq, cat.Active().BaseFor(seq), c)
+		s.cat.Unlock()
+		s.refresher.shrank = s.refresher.shrank || deleted
 		if err != nil {
 			return err
 		}
 	}
-	if cat.sequence != before {
+	if cat.Sequence != before {
 		s.notifyAll()
 		s.forgetDead()
 	}
@@ -101,20 +104,21 @@ func (s *Store) readOn() error {
 
 // forgetDead lets go of what the writer may have freed.
 func (s *Store) forgetDead() {
-	s.mu.Lock()
+	s.cat.Lock()
 	cat := s.cat
-	if len(cat.pending) > 0 || !s.settleDeletions() {
-		s.mu.Unlock()
+	if cat.InBatch() || !s.refresher.shrank {
+		s.cat.Unlock()
 		return
 	}
-	live := cat.usage()
-	active := cat.active()
+	s.refresher.shrank = false
+	live := cat.Usage()
+	active := cat.Active()
 	gone := func(seq uint64) bool {
 		_, needed := live[seq]
-		return !needed && seq != active.seq
+		return !needed && seq != active.Seq
 	}
-	cat.segments = slices.DeleteFunc(cat.segments, func(seg *segment) bool { return gone(seg.seq) })
-	s.mu.Unlock()
+	cat.RemoveSegments(func(seg *catalog.Segment) bool { return gone(seg.Seq) })
+	s.cat.Unlock()
 	s.files.forget(gone)
 }
 
@@ -127,26 +131,15 @@ func (s *Store) reload(suspect bool) error {
 	if len(l.damage) > 0 {
 		return l.damage[0]
 	}
-	if l.cat.store != s.id {
+	if l.cat.StoreID != s.id {
 		return s.corrupt(currentName, 0, "the directory now holds another store")
 	}
-	s.mu.Lock()
+	s.cat.Lock()
 	// A new generation may have overwritten chunks that nothing vouched for.
-	newGeneration := l.mark.generation != s.refresher.mark.generation || suspect && l.cat.generation != s.cat.generation
-	unsure := newGeneration && s.cat.sequence > s.refresher.mark.sequence
-	s.cat = l.cat
-	for id, log := range s.handles {
-		if state := l.cat.logs[id]; state != nil {
-			if unsure {
-				log.doubts++
-			}
-			log.state = state
-		} else {
-			s.cat.droppedLogs = append(s.cat.droppedLogs, id)
-		}
-	}
-	s.settleDeletions()
-	s.mu.Unlock()
+	newGeneration := l.mark.generation != s.refresher.mark.generation || suspect && l.cat.Generation != s.cat.Generation
+	unsure := newGeneration && s.cat.Sequence > s.refresher.mark.sequence
+	s.cat.Adopt(l.cat, unsure)
+	s.cat.Unlock()
 	s.refresher.seen(l)
 	s.forgetReads()
 	s.notifyAll()

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/inner"
@@ -65,14 +66,14 @@ func (l *loader) summary() *inner.Report {
 		r.Torn = l.torn
 	}
 	if l.cat != nil {
-		r.Logs = l.cat.summaries()
+		r.Logs = summaries(l.cat)
 	}
 	return r
 }
 
-func (c *catalog) summaries() (logs []inner.LogSummary) {
-	for _, l := range c.sortedLogs() {
-		info := l.info()
+func summaries(c *catalog.Catalog) (logs []inner.LogSummary) {
+	for _, l := range c.SortedLogs() {
+		info := infoOf(l)
 		logs = append(logs, inner.LogSummary{
 			Name: info.Name, Kind: info.Kind, First: info.First, Last: info.Last, Entries: info.Entries, Bytes: info.Bytes,
 			Retention: inner.Retention(info.Retention),
@@ -144,7 +145,7 @@ func (d directory) planRepair(progress func(done, total int64)) (*repairPlan, *i
 		return nil, report, err
 	}
 	report.StateKnown = l.stateKnown
-	report.Logs = l.cat.summaries()
+	report.Logs = summaries(l.cat)
 	return plan, report, nil
 }
 
@@ -157,16 +158,16 @@ func (p *repairPlan) dropFreed() (freed []inner.Cut) {
 		return nil
 	}
 	gone := slices.DeleteFunc(p.hurtSegments(), func(seq uint64) bool { return seq >= p.start || slices.Contains(p.files.segments, seq) })
-	for _, log := range p.cat.sortedLogs() {
+	for _, log := range p.cat.SortedLogs() {
 		through := -1
-		for i := range log.extents {
-			if slices.ContainsFunc(gone, log.extents[i].touches) && (i == through+1 || p.hidesTruncation) {
+		for i := range log.Extents {
+			if slices.ContainsFunc(gone, log.Extents[i].Touches) && (i == through+1 || p.hidesTruncation) {
 				through = i
 			}
 		}
 		if through >= 0 {
-			cut := inner.Cut{Log: log.name, First: log.extents[0].first, Last: log.extents[through].last}
-			p.cat.applyControl(&format.Control{Op: format.OpDropThrough, Log: log.id, Number: cut.Last})
+			cut := inner.Cut{Log: log.Name, First: log.Extents[0].First, Last: log.Extents[through].Last}
+			p.cat.ApplyControl(&format.Control{Op: format.OpDropThrough, Log: log.ID, Number: cut.Last})
 			freed = append(freed, cut)
 		}
 	}
@@ -178,15 +179,15 @@ func (p *repairPlan) cut() (cuts []inner.Cut, err error) {
 	s := newStore(p.loader)
 	defer s.files.close()
 	hurt := p.hurtSegments()
-	suspect := func(e *extent) bool { return e.part == nil || slices.ContainsFunc(hurt, e.touches) }
-	for _, log := range p.cat.sortedLogs() {
-		first, last, lostEnd := p.cat.lostRange(log)
-		cut, needed := inner.Cut{Log: log.name, First: first, Last: last}, lostEnd
+	suspect := func(e *catalog.Extent) bool { return e.Part == nil || slices.ContainsFunc(hurt, e.Touches) }
+	for _, log := range p.cat.SortedLogs() {
+		first, last, lostEnd := p.cat.LostRange(log)
+		cut, needed := inner.Cut{Log: log.Name, First: first, Last: last}, lostEnd
 		err := s.probeEntries(log, suspect, func(index uint64, damage *format.Damage) bool {
 			if damage != nil {
 				cut.First, needed = index, true
 				if !lostEnd {
-					_, cut.Last, _ = log.extents.bounds()
+					_, cut.Last, _ = log.Extents.Bounds()
 				}
 			}
 			return damage == nil
@@ -197,12 +198,12 @@ func (p *repairPlan) cut() (cuts []inner.Cut, err error) {
 		if !needed {
 			continue
 		}
-		for _, e := range log.extents[log.extents.find(cut.First):] {
-			for seq := e.seg.seq; seq <= e.through; seq++ {
+		for _, e := range log.Extents[log.Extents.Find(cut.First):] {
+			for seq := e.Seg.Seq; seq <= e.Through; seq++ {
 				p.losing[seq] = true
 			}
 		}
-		p.cat.applyControl(&format.Control{Op: format.OpDropFrom, Log: log.id, Number: cut.First})
+		p.cat.ApplyControl(&format.Control{Op: format.OpDropFrom, Log: log.ID, Number: cut.First})
 		cuts = append(cuts, cut)
 	}
 	return cuts, nil
@@ -218,21 +219,12 @@ func (p *repairPlan) carryOut(report *inner.Report) error {
 	// Carry on in a new segment, with numbers beyond any that were used, so
 	// that nothing on disk can be taken for part of the new chain.
 	cat := p.cat
-	last := slices.Max(append(slices.Clone(p.files.segments), cat.active().seq, p.mark.segment))
-	page := cat.active().endPage() + (last-cat.active().seq+1)*(format.MaxSegmentSize/format.PageSize)*2
-	cat.segments = append(cat.segments, newSegment(last+1, page))
-	cat.sequence = max(cat.sequence, p.mark.sequence) + 1
-	cat.generation = max(cat.generation, p.mark.generation)
-	cat.gaps, cat.pending, cat.checksum = nil, nil, 0
-	live := cat.usage()
-	cat.segments = slices.DeleteFunc(cat.segments, func(seg *segment) bool {
-		_, needed := live[seg.seq]
-		return !needed && seg.seq <= last
-	})
+	last := slices.Max(append(slices.Clone(p.files.segments), cat.Active().Seq, p.mark.segment))
+	cat.Restart(last, p.mark.sequence, p.mark.generation)
 
 	s := newStore(p.loader)
 	j := &s.janitor
-	j.s, j.manifest = s, manifest{directory: p.directory, store: cat.store}
+	j.s, j.manifest = s, manifest{directory: p.directory, store: cat.StoreID}
 	if p.mark.counter == 0 {
 		// Without a usable mark the new ones must outrank any foreign one.
 		for _, name := range markNames {
@@ -244,11 +236,11 @@ func (p *repairPlan) carryOut(report *inner.Report) error {
 	if err := s.syncRecovered(p.loader); err != nil {
 		return err
 	}
-	cp := cat.checkpoint()
+	cp := newCheckpoint(cat)
 	if _, err := j.publish(cp); err != nil {
 		return err
 	}
-	p.manifest, p.checkpoint, p.start, p.spilled = j.manifest, cp.sequence, cp.active.seq, nil
+	p.manifest, p.checkpoint, p.start, p.spilled = j.manifest, cp.sequence, cp.active.Seq, nil
 	p.tail = stretch{}
 	err := s.activate(p.loader)
 	// The last checkpoint is due whatever it costs.
@@ -286,7 +278,7 @@ func (p *repairPlan) quarantine(report *inner.Report) error {
 	for _, n := range p.files.manifests {
 		copies = append(copies, manifestName(n))
 	}
-	live := p.cat.usage()
+	live := p.cat.Usage()
 	for _, seq := range p.files.segments {
 		_, needed := live[seq]
 		switch {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math"
 
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/format"
 )
 
@@ -21,7 +22,7 @@ func (l *loader) replay() error {
 	cat := l.cat
 	var rechecked uint64
 	for {
-		l.stateKnown = l.stateKnown || cat.sequence >= l.mark.sequence && cat.digest == l.mark.digest
+		l.stateKnown = l.stateKnown || cat.Sequence >= l.mark.sequence && cat.Digest == l.mark.digest
 		l.sc.metUnreadable = false
 		c, seq, err := l.sc.next(cat)
 		unreadable := l.sc.metUnreadable && !l.mark.clean
@@ -30,7 +31,7 @@ func (l *loader) replay() error {
 			return err
 		}
 		if !isBad && c.FirstDamaged() == nil {
-			l.apply(seq, cat.active().baseFor(seq), c)
+			l.apply(seq, cat.Active().BaseFor(seq), c)
 			continue
 		}
 		if !isBad {
@@ -38,21 +39,21 @@ func (l *loader) replay() error {
 		}
 		// If a second look has helped once, a writer is at work and this is
 		// where it stands.
-		caughtUp := rechecked != 0 && rechecked <= cat.sequence && len(l.damage) == 0
+		caughtUp := rechecked != 0 && rechecked <= cat.Sequence && len(l.damage) == 0
 		durable, err := l.knownDurable(l.mark.clean || caughtUp)
 		switch {
 		case err != nil:
 			return err
 		case !durable && !unreadable:
-			seg := cat.active()
+			seg := cat.Active()
 			if bad.ours {
-				l.torn = l.corrupt(segmentName(seq), seg.offsetIn(seq), bad.reason)
+				l.torn = l.corrupt(segmentName(seq), seg.OffsetIn(seq), bad.reason)
 			}
 			l.finishReplay()
 			return nil
-		case rechecked != cat.sequence+1:
+		case rechecked != cat.Sequence+1:
 			// A live writer may have filled the place since it was read.
-			rechecked = cat.sequence + 1
+			rechecked = cat.Sequence + 1
 			l.sc.close()
 		default:
 			if more, err := l.skipDamage(bad); err != nil || !more {
@@ -63,31 +64,18 @@ func (l *loader) replay() error {
 	}
 }
 
-// baseFor returns the first page of segment seq, which is s or the one after.
-func (s *segment) baseFor(seq uint64) uint64 {
-	if seq == s.seq {
-		return s.base
-	}
-	return s.endPage()
-}
-
-// offsetIn returns where in segment seq the chunk after s's last would be.
-func (s *segment) offsetIn(seq uint64) int64 {
-	return int64(s.endPage()-s.baseFor(seq)) * format.PageSize
-}
-
 func (l *loader) apply(seq, base uint64, c *format.Chunk) {
 	l.replayed += int64(c.Pages) * format.PageSize
 	l.unvouched.add(c, l.mark.sequence)
-	if err := l.cat.apply(seq, base, c); err != nil {
-		l.lose(seq, int64(c.Page-base)*format.PageSize, err.Error(), severalChunks)
+	if _, err := l.cat.Apply(seq, base, c); err != nil {
+		l.lose(seq, int64(c.Page-base)*format.PageSize, err.Error(), catalog.SeveralChunks)
 	}
 }
 
 // knownDurable reports whether anything vouches for the chunk after the
 // catalog's last. With markOnly it does not look for later chunks.
 func (l *loader) knownDurable(markOnly bool) (bool, error) {
-	want := l.cat.sequence + 1
+	want := l.cat.Sequence + 1
 	durable := l.mark.sequence >= want
 	if durable || markOnly {
 		return durable, nil
@@ -103,25 +91,25 @@ func (l *loader) knownDurable(markOnly bool) (bool, error) {
 
 // later visits the chunks that lie beyond the break in the chain.
 func (l *loader) later(deep bool, visit func(c *format.Chunk, seq uint64, offset int64) bool) error {
-	seg := l.cat.active()
+	seg := l.cat.Active()
 	more := true
 	search := func(seq uint64, from, to int64, minBase, maxBase uint64) error {
 		return l.sc.search(seq, from, to, minBase, maxBase, func(c *format.Chunk, offset int64) bool {
-			if c.Sequence > l.cat.sequence && c.Generation >= l.cat.generation {
+			if c.Sequence > l.cat.Sequence && c.Generation >= l.cat.Generation {
 				more = visit(c, seq, offset)
 			}
 			return more
 		})
 	}
 	const wholeFile = (format.MaxSegmentPages - format.MaxChunkPages) * format.PageSize
-	err := search(seg.seq, seg.size(), wholeFile, seg.base, seg.base)
+	err := search(seg.Seq, seg.Size(), wholeFile, seg.Base, seg.Base)
 	reach := int64(format.PageSize)
 	if deep {
 		reach = wholeFile
 	}
 	for _, seq := range l.files.segments {
-		if seq > seg.seq && more && err == nil {
-			err = search(seq, 0, reach, seg.endPage(), format.MaxPage-2*format.MaxSegmentPages)
+		if seq > seg.Seq && more && err == nil {
+			err = search(seq, 0, reach, seg.EndPage(), format.MaxPage-2*format.MaxSegmentPages)
 		}
 	}
 	return err
@@ -130,25 +118,25 @@ func (l *loader) later(deep bool, visit func(c *format.Chunk, seq uint64, offset
 // skipDamage records a durable chunk that is bad, and applies the next usable
 // one. It reports whether there was one.
 func (l *loader) skipDamage(bad *badChunk) (bool, error) {
-	cat, seg := l.cat, l.cat.active()
+	cat, seg := l.cat, l.cat.Active()
 	c, seq, err := l.sc.next(cat)
 	if err == nil {
-		l.applyDamaged(seq, seg.baseFor(seq), c)
+		l.applyDamaged(seq, seg.BaseFor(seq), c)
 		return true, nil
 	}
 	var found struct {
 		seq, base uint64
 		offset    int64
 	}
-	skipped := uint64(severalChunks)
+	skipped := uint64(catalog.SeveralChunks)
 	err = l.later(true, func(c *format.Chunk, seq uint64, offset int64) bool {
 		found.seq = seq
 		found.base = baseOf(c, offset)
 		found.offset = offset
-		if c.Sequence == cat.sequence+2 {
+		if c.Sequence == cat.Sequence+2 {
 			skipped = 1
 		}
-		l.hidesTruncation = l.hidesTruncation || c.Super.SnapshotGeneration > cat.truncations
+		l.hidesTruncation = l.hidesTruncation || c.Super.SnapshotGeneration > cat.Truncations
 		return false
 	})
 	if err != nil {
@@ -156,16 +144,16 @@ func (l *loader) skipDamage(bad *badChunk) (bool, error) {
 	}
 	// The lost chunk began the next segment if the log is known to have got
 	// there, and nothing suggests that this one went on.
-	wentOn := bad.ours || seg.pages == 0 || found.seq == seg.seq || found.seq == seg.seq+1 && found.base > seg.endPage()
-	seq = seg.seq
-	if !wentOn && max(found.seq, l.mark.segment) > seg.seq && bad != errMissingFile {
+	wentOn := bad.ours || seg.Pages == 0 || found.seq == seg.Seq || found.seq == seg.Seq+1 && found.base > seg.EndPage()
+	seq = seg.Seq
+	if !wentOn && max(found.seq, l.mark.segment) > seg.Seq && bad != errMissingFile {
 		seq++
 		_, err := l.sc.follow(cat, seq, 0)
 		if b, ok := asBadChunk(err); ok {
 			bad = b
 		}
 	}
-	l.lose(seq, seg.offsetIn(seq), bad.reason, skipped)
+	l.lose(seq, seg.OffsetIn(seq), bad.reason, skipped)
 	if found.seq == 0 {
 		return false, nil
 	}
@@ -191,8 +179,8 @@ func (l *loader) applyDamaged(seq, base uint64, c *format.Chunk) {
 			continue
 		}
 		damage := l.corrupt(segmentName(seq), int64(r.At-format.AddressOf(base, 0))*format.SlotSize, "record checksum mismatch")
-		if log := l.cat.logs[r.Log]; log != nil && r.Kind == format.KindEntry {
-			damage.Log = log.name
+		if log := l.cat.Logs[r.Log]; log != nil && r.Kind == format.KindEntry {
+			damage.Log = log.Name
 			damage.First = r.Index
 			damage.Last = r.Index + uint64(max(r.Entries(), 1)-1)
 		}
@@ -207,30 +195,30 @@ func (l *loader) lose(seq uint64, offset int64, reason string, chunks uint64) {
 	damage.Last = math.MaxUint64 // finishReplay names the log
 	l.hurt[seq], l.damage = true, append(l.damage, damage)
 	l.gap = cmp.Or(l.gap, seq)
-	l.cat.skip(chunks)
+	l.cat.Skip(chunks)
 }
 
 func (l *loader) finishReplay() {
 	cat := l.cat
-	if cat.completed <= l.mark.sequence {
+	if cat.Completed <= l.mark.sequence {
 		l.spilled = l.mark.spilled
 		for i := range l.spilled {
-			cat.applyControl(&l.spilled[i])
+			cat.ApplyControl(&l.spilled[i])
 		}
 	}
-	l.stateKnown = l.mark.counter > 0 && (l.stateKnown || cat.digest == l.mark.digest || l.gap == 0 && len(l.hurt) == 0)
+	l.stateKnown = l.mark.counter > 0 && (l.stateKnown || cat.Digest == l.mark.digest || l.gap == 0 && len(l.hurt) == 0)
 
-	l.tail = l.unvouched.within(cat.active())
+	l.tail = l.unvouched.within(cat.Active())
 	if l.gap == 0 {
 		return
 	}
-	named := cat.likelyVictim()
+	named := cat.LikelyVictim()
 	for _, damage := range l.damage {
 		if damage.Log == "" && damage.Last == math.MaxUint64 {
 			damage.Last = 0
 			if named != nil {
-				damage.Log = named.name
-				damage.First, damage.Last, _ = cat.lostRange(named)
+				damage.Log = named.Name
+				damage.First, damage.Last, _ = cat.LostRange(named)
 			}
 		}
 	}

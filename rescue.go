@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/format"
 )
 
@@ -16,7 +17,7 @@ func (l *loader) rescue(progress func(done, total int64)) (*loader, error) {
 	if err != nil {
 		return nil, err
 	}
-	usable := l.cat != nil && l.cat.store == store
+	usable := l.cat != nil && l.cat.StoreID == store
 	if usable && l.gap == 0 && l.mark.checkpoint <= l.checkpoint {
 		return l, nil
 	}
@@ -24,12 +25,12 @@ func (l *loader) rescue(progress func(done, total int64)) (*loader, error) {
 	switch {
 	case err != nil:
 		return nil, err
-	case usable && (cat == nil || cat.sequence <= l.checkpoint):
+	case usable && (cat == nil || cat.Sequence <= l.checkpoint):
 		return l, nil
 	case cat == nil && slices.Min(append(slices.Clone(l.files.segments), math.MaxUint64)) != 1:
 		return nil, fmt.Errorf("no checkpoint is left to rebuild from: %w", l.damage[0])
 	case cat == nil:
-		cat = newCatalog(store)
+		cat = catalog.New(store)
 	}
 	if l, err = l.load(cat); err != nil {
 		return nil, err
@@ -46,7 +47,7 @@ func (l *loader) likelyStore() (uint64, error) {
 	defer l.sc.close()
 	votes := make(map[uint64]int)
 	if l.cat != nil {
-		votes[l.cat.store]++
+		votes[l.cat.StoreID]++
 	}
 	for _, c := range l.marks {
 		if c.mark != nil {
@@ -72,7 +73,7 @@ func (l *loader) likelyStore() (uint64, error) {
 }
 
 // newestCopy searches the segments, newest first, for a checkpoint.
-func (l *loader) newestCopy(store uint64) (newest *catalog, err error) {
+func (l *loader) newestCopy(store uint64) (newest *catalog.Catalog, err error) {
 	sc := scanner{directory: l.directory, store: store}
 	defer sc.close()
 	for _, seq := range slices.Backward(l.files.segments) {
@@ -97,8 +98,8 @@ func (l *loader) newestCopy(store uint64) (newest *catalog, err error) {
 					continue
 				}
 				// A reused file still holds the checkpoints of its old name.
-				cat, err := decodeCheckpoint(store, body)
-				if err == nil && cat.active().seq == seq && cat.active().base == baseOf(c, offset) {
+				cat, err := catalog.DecodeCheckpoint(store, body)
+				if err == nil && cat.Active().Seq == seq && cat.Active().Base == baseOf(c, offset) {
 					newest = cat
 				}
 			}

@@ -27,10 +27,10 @@ func (j *janitor) checkpointRoom() int64 { return reserveSize/2 + 4*j.checkpoint
 func (j *janitor) keepReserve() error {
 	s := j.s
 	own := s.diskBytes()
-	s.mu.RLock()
-	worthIt := s.cat.active().endPage()*format.PageSize > firstAllocation
+	s.cat.RLock()
+	worthIt := s.cat.Active().EndPage()*format.PageSize > firstAllocation
 	need := j.checkpointRoom() + min(own/moveShare, s.space.segmentLimit()/2, maxMoveRoom)
-	s.mu.RUnlock()
+	s.cat.RUnlock()
 	want := (need/reserveSize + 1) * reserveSize
 	switch {
 	case worthIt && j.reserved < want:
@@ -125,10 +125,10 @@ func (j *janitor) reclaim() error {
 // affordableVictim returns the best segment whose entries fit into the reserve,
 // and how much of that must stay for the checkpoint.
 func (j *janitor) affordableVictim() (v victim, keep int64, ok bool) {
-	j.s.mu.RLock()
+	j.s.cat.RLock()
 	keep = j.checkpointRoom()
 	overhead := 2*j.checkpointSize() + 2*format.PageSize
-	j.s.mu.RUnlock()
+	j.s.cat.RUnlock()
 	list, _ := j.victims(tight)
 	for _, v := range list {
 		if v.cost <= j.reserved-keep && v.size-v.cost > overhead {
@@ -142,13 +142,13 @@ func (j *janitor) affordableVictim() (v victim, keep int64, ok bool) {
 // whether the active one is dead.
 func (j *janitor) deadAfterCheckpoint() (waiting, active bool) {
 	s := j.s
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	live := s.cat.usage()
-	for _, seg := range s.cat.segments {
-		if _, needed := live[seg.seq]; !needed && seg.seq >= j.start && seg.created != 0 {
+	s.cat.RLock()
+	defer s.cat.RUnlock()
+	live := s.cat.Usage()
+	for _, seg := range s.cat.Segments {
+		if _, needed := live[seg.Seq]; !needed && seg.Seq >= j.start && seg.Created != 0 {
 			waiting = true
-			active = seg == s.cat.active()
+			active = seg == s.cat.Active()
 		}
 	}
 	return waiting, active

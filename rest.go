@@ -49,9 +49,9 @@ type conditions struct {
 
 func (j *janitor) observe() {
 	s, c := j.s, &j.s.counters
-	s.mu.RLock()
-	empty := len(s.cat.usage()) == 0
-	s.mu.RUnlock()
+	s.cat.RLock()
+	empty := len(s.cat.Usage()) == 0
+	s.cat.RUnlock()
 	demand := c.demand.Load()
 	emptied := j.writing.observe(demand, 0) >= choreInterval && empty
 	j.quiet = j.busy.observe(demand, quietBytes) >= restAfter || emptied
@@ -78,10 +78,10 @@ func (s *Store) fitToVolume() (tight bool) {
 	}
 	room := free + s.diskBytes()
 	limit := s.segmentSize
-	s.mu.RLock()
+	s.cat.RLock()
 	// Smaller segments would shorten a retention that counts them.
-	fixed := s.segmentSizeSet || s.cat.countingSegments > 0
-	s.mu.RUnlock()
+	fixed := s.segmentSizeSet || s.cat.CountingSegments > 0
+	s.cat.RUnlock()
 	if !fixed {
 		share := max(room/volumeShare, minFittedSegment)
 		limit = min(limit, 1<<(bits.Len64(uint64(share))-1))
@@ -120,10 +120,10 @@ func (s *Store) shrink() error {
 	// Either copy of the mark would take a shorter file for damage, so both
 	// give up their claim first.
 	s.marker.mu.Lock()
-	s.mu.Lock()
+	s.cat.Lock()
 	s.durable.size = min(s.durable.size, size)
 	mark := s.durable
-	s.mu.Unlock()
+	s.cat.Unlock()
 	err := s.marker.write(mark, 2)
 	s.marker.mu.Unlock()
 	if err != nil {
@@ -139,9 +139,9 @@ func (s *Store) shed() {
 	w := &s.writer
 	w.buf, w.chunks, w.records = nil, nil, nil
 	w.home, w.builder = w.position, format.Builder{OwnPage: s.pagePerHeader}
-	s.mu.Lock()
+	s.cat.Lock()
 	s.recent.free()
-	s.mu.Unlock()
+	s.cat.Unlock()
 	s.queue.shed()
 	s.forgetReads()
 }

@@ -6,6 +6,7 @@ import (
 	"math"
 
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/wire"
@@ -125,10 +126,10 @@ func (u *unvouched) add(c *format.Chunk, marked uint64) {
 }
 
 // within returns their stretch of the active segment. A rotation has synced the others.
-func (u unvouched) within(active *segment) stretch {
+func (u unvouched) within(active *catalog.Segment) stretch {
 	if len(u) == 0 {
 		return stretch{}
 	}
-	offset := active.offset(format.AddressOf(max(u[0].page, active.base), 0))
-	return stretch{active.seq, offset, active.size() - offset}
+	offset := active.Offset(format.AddressOf(max(u[0].page, active.Base), 0))
+	return stretch{active.Seq, offset, active.Size() - offset}
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/format"
 )
@@ -193,10 +194,10 @@ func (sc *scanner) search(seq uint64, from, to int64, minBase, maxBase uint64, f
 }
 
 // follow returns the chunk at an offset if it continues the catalog's chain.
-func (sc *scanner) follow(cat *catalog, seq uint64, offset int64) (*format.Chunk, error) {
-	base := cat.active().endPage() - uint64(offset/format.PageSize)
+func (sc *scanner) follow(cat *catalog.Catalog, seq uint64, offset int64) (*format.Chunk, error) {
+	base := cat.Active().EndPage() - uint64(offset/format.PageSize)
 	c, err := sc.at(seq, offset, base, base)
-	if err == nil && (c.Sequence != cat.sequence+1 || c.Previous != cat.checksum || c.Generation < cat.generation) {
+	if err == nil && (c.Sequence != cat.Sequence+1 || c.Previous != cat.Checksum || c.Generation < cat.Generation) {
 		return nil, &badChunk{reason: "chunk does not continue the one before"}
 	}
 	return c, err
@@ -207,39 +208,39 @@ func (sc *scanner) follow(cat *catalog, seq uint64, offset int64) (*format.Chunk
 // torn chunk may sit at the first place while the real one is at the second, so
 // one with damaged payloads is the last choice. Without any, the error is that
 // of the first place.
-func (sc *scanner) next(cat *catalog) (*format.Chunk, uint64, error) {
-	seg := cat.active()
-	c, err := sc.follow(cat, seg.seq, seg.size())
-	if _, bad := asBadChunk(err); err == nil && c.FirstDamaged() == nil || err != nil && !bad || seg.pages == 0 {
-		return c, seg.seq, err
+func (sc *scanner) next(cat *catalog.Catalog) (*format.Chunk, uint64, error) {
+	seg := cat.Active()
+	c, err := sc.follow(cat, seg.Seq, seg.Size())
+	if _, bad := asBadChunk(err); err == nil && c.FirstDamaged() == nil || err != nil && !bad || seg.Pages == 0 {
+		return c, seg.Seq, err
 	}
-	c, nextErr := sc.follow(cat, seg.seq+1, 0)
+	c, nextErr := sc.follow(cat, seg.Seq+1, 0)
 	if _, bad := asBadChunk(nextErr); !bad {
-		return c, seg.seq + 1, nextErr
+		return c, seg.Seq + 1, nextErr
 	}
 	if err == nil {
-		c, err = sc.follow(cat, seg.seq, seg.size())
+		c, err = sc.follow(cat, seg.Seq, seg.Size())
 	}
-	return c, seg.seq, err
+	return c, seg.Seq, err
 }
 
 // segment visits the chunks of a segment whose extent is known, and returns the
 // damage in it. After a bad chunk it goes on at the next good one. It tells visit
 // how many such gaps it has passed.
-func (sc *scanner) segment(seg *segment, visit func(c *format.Chunk, gaps int)) ([]*format.Damage, error) {
+func (sc *scanner) segment(seg *catalog.Segment, visit func(c *format.Chunk, gaps int)) ([]*format.Damage, error) {
 	var damage []*format.Damage
 	report := func(offset int64, reason string) {
-		damage = append(damage, sc.corrupt(segmentName(seg.seq), offset, reason))
+		damage = append(damage, sc.corrupt(segmentName(seg.Seq), offset, reason))
 	}
 	var end int64
 	var checksum uint32
 	var gaps []int64
-	err := sc.search(seg.seq, 0, seg.size(), seg.base, seg.base, func(c *format.Chunk, offset int64) bool {
+	err := sc.search(seg.Seq, 0, seg.Size(), seg.Base, seg.Base, func(c *format.Chunk, offset int64) bool {
 		if offset != end || end > 0 && c.Previous != checksum {
 			gaps = append(gaps, end)
 		}
 		if r := c.FirstDamaged(); r != nil {
-			report(seg.offset(r.At), "record checksum mismatch")
+			report(seg.Offset(r.At), "record checksum mismatch")
 		}
 		visit(c, len(gaps))
 		end, checksum = offset+int64(c.Pages)*format.PageSize, c.Checksum
@@ -248,12 +249,12 @@ func (sc *scanner) segment(seg *segment, visit func(c *format.Chunk, gaps int)) 
 	if err != nil {
 		return nil, err
 	}
-	if end != seg.size() || end > 0 && checksum != seg.checksum {
-		gaps = append(gaps, min(end, seg.size()-format.PageSize))
+	if end != seg.Size() || end > 0 && checksum != seg.Checksum {
+		gaps = append(gaps, min(end, seg.Size()-format.PageSize))
 	}
 	for _, offset := range gaps {
 		reason := "chunk does not belong to this segment's chain"
-		if _, err := sc.at(seg.seq, offset, seg.base, seg.base); err != nil {
+		if _, err := sc.at(seg.Seq, offset, seg.Base, seg.Base); err != nil {
 			reason = err.Error()
 		}
 		report(offset, reason)
@@ -262,13 +263,13 @@ func (sc *scanner) segment(seg *segment, visit func(c *format.Chunk, gaps int)) 
 }
 
 // index builds a segment's parts from the chunks that can be read.
-func (sc *scanner) index(seg *segment) (map[uint32]foundPart, []*format.Damage, error) {
-	fresh := newSegment(seg.seq, seg.base)
-	found := make(map[uint32]foundPart)
-	passed, end := 0, seg.base
+func (sc *scanner) index(seg *catalog.Segment) (map[uint32]catalog.FoundPart, []*format.Damage, error) {
+	fresh := catalog.NewSegment(seg.Seq, seg.Base)
+	found := make(map[uint32]catalog.FoundPart)
+	passed, end := 0, seg.Base
 	resume := func() {
 		for log, p := range found {
-			p.resumed = p.count()
+			p.Resumed = p.Count()
 			found[log] = p
 		}
 	}
@@ -284,14 +285,14 @@ func (sc *scanner) index(seg *segment) (map[uint32]foundPart, []*format.Damage, 
 				continue
 			}
 			p := found[r.Log]
-			p.part = fresh.index(r)
+			p.Part = fresh.Index(r)
 			if gaps == 0 {
-				p.sure = p.count()
+				p.Sure = p.Count()
 			}
 			found[r.Log] = p
 		}
 	})
-	if end != seg.endPage() {
+	if end != seg.EndPage() {
 		resume()
 	}
 	return found, damage, err

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/format"
 )
@@ -357,22 +358,22 @@ func writeZeros(f *segmentFile, from, to int64) error {
 
 // recycle turns a dead segment into a spare, or deletes it if there are enough.
 // The old chunks in a spare do no harm: their page numbers are in the past.
-func (sp *space) recycle(seg *segment, reuse bool) error {
+func (sp *space) recycle(seg *catalog.Segment, reuse bool) error {
 	sp.names.Lock()
 	defer sp.names.Unlock()
 	active, _, _ := sp.current()
 	limit := sp.segmentLimit()
-	fits := seg.size() >= limit/2 && seg.size() <= limit+format.MaxChunkPages*format.PageSize
+	fits := seg.Size() >= limit/2 && seg.Size() <= limit+format.MaxChunkPages*format.PageSize
 	if !reuse || !fits || sp.last >= active+maxSpares {
-		return files.Remove(sp.fs, sp.segmentPath(seg.seq))
+		return files.Remove(sp.fs, sp.segmentPath(seg.Seq))
 	}
-	if err := sp.fs.Rename(sp.segmentPath(seg.seq), sp.segmentPath(sp.last+1)); errors.Is(err, fs.ErrNotExist) {
+	if err := sp.fs.Rename(sp.segmentPath(seg.Seq), sp.segmentPath(sp.last+1)); errors.Is(err, fs.ErrNotExist) {
 		return nil // an earlier attempt got this far
 	} else if err != nil {
-		return files.Remove(sp.fs, sp.segmentPath(seg.seq))
+		return files.Remove(sp.fs, sp.segmentPath(seg.Seq))
 	}
 	sp.counters.reused.Add(1)
-	_, err := sp.openFile(sp.last+1, 0, seg.size())
+	_, err := sp.openFile(sp.last+1, 0, seg.Size())
 	return err
 }
 

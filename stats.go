@@ -87,22 +87,22 @@ func (s *Store) Stats() Stats {
 		BytesReplayed: c.replayed, TornWrites: c.torn, FilesRebuilt: c.rebuilt,
 		Stalled: s.stalledFor(), Stalls: c.stalls.Load(), Errors: c.errors.Load(),
 	}
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	st.Logs, st.Segments = len(s.cat.logs), len(s.cat.segments)
+	s.cat.RLock()
+	defer s.cat.RUnlock()
+	st.Logs, st.Segments = len(s.cat.Logs), len(s.cat.Segments)
 	st.CacheBytes += int64(s.recent.bytes)
-	st.IndexBytes = s.cat.indexBytes()
+	st.IndexBytes = s.cat.IndexBytes()
 	return st
 }
 
 // diskBytes returns the size of the segments and the spare files.
 func (s *Store) diskBytes() int64 {
 	bytes := s.space.allocated()
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	for _, seg := range s.cat.segments {
-		if s.readOnly || s.closed || seg != s.cat.active() {
-			bytes += seg.size()
+	s.cat.RLock()
+	defer s.cat.RUnlock()
+	for _, seg := range s.cat.Segments {
+		if s.readOnly || s.closed || seg != s.cat.Active() {
+			bytes += seg.Size()
 		}
 	}
 	return bytes

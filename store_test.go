@@ -46,9 +46,9 @@ func value(index uint64, size int) []byte {
 // appendValues appends that many batches of entries made by value.
 func appendValues(l *Log, batches, count, size int) {
 	for range batches {
-		l.s.mu.RLock()
-		next := l.state.next
-		l.s.mu.RUnlock()
+		l.s.cat.RLock()
+		next := l.state.Next
+		l.s.cat.RUnlock()
 		entries := make([]Entry, count)
 		for i := range entries {
 			entries[i].Value = value(next+uint64(i), size)

@@ -226,9 +226,9 @@ func (m *marker) close() (err error) {
 func (s *Store) markTail() error {
 	s.marker.mu.Lock()
 	defer s.marker.mu.Unlock()
-	s.mu.RLock()
+	s.cat.RLock()
 	mark := s.durable
-	s.mu.RUnlock()
+	s.cat.RUnlock()
 	if mark.claims == s.marker.written.claims {
 		return nil
 	}

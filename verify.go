@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/frames"
 )
@@ -47,29 +48,29 @@ func (d directory) examine(progress func(done, total int64)) (*loader, error) {
 // keys of only, and returns the damage in each.
 func (l *loader) verifySegments(progress func(done, total int64), only map[uint64][]*format.Damage) (map[uint64][]*format.Damage, error) {
 	defer l.sc.close()
-	live := l.cat.usage()
+	live := l.cat.Usage()
 	var total int64
-	segments := slices.DeleteFunc(slices.Clone(l.cat.segments), func(seg *segment) bool {
-		if _, needed := live[seg.seq]; !needed && seg.seq < l.start || only != nil && only[seg.seq] == nil {
+	segments := slices.DeleteFunc(slices.Clone(l.cat.Segments), func(seg *catalog.Segment) bool {
+		if _, needed := live[seg.Seq]; !needed && seg.Seq < l.start || only != nil && only[seg.Seq] == nil {
 			return true
 		}
-		total += seg.size()
+		total += seg.Size()
 		return false
 	})
-	indexed := make(map[*segment]map[uint32]*part)
-	for _, log := range l.cat.logs {
-		for i := range log.extents {
-			if e := &log.extents[i]; e.part != nil {
-				if indexed[e.seg] == nil {
-					indexed[e.seg] = make(map[uint32]*part)
+	indexed := make(map[*catalog.Segment]map[uint32]*catalog.Part)
+	for _, log := range l.cat.Logs {
+		for i := range log.Extents {
+			if e := &log.Extents[i]; e.Part != nil {
+				if indexed[e.Seg] == nil {
+					indexed[e.Seg] = make(map[uint32]*catalog.Part)
 				}
-				indexed[e.seg][log.id] = e.part
+				indexed[e.Seg][log.ID] = e.Part
 			}
 		}
 	}
 	found := make(map[uint64][]*format.Damage)
 	for _, seg := range segments {
-		fresh := newSegment(seg.seq, seg.base)
+		fresh := catalog.NewSegment(seg.Seq, seg.Base)
 		var chain frameChain
 		damage, err := l.sc.segment(seg, func(c *format.Chunk, gaps int) {
 			whole := gaps == 0
@@ -78,7 +79,7 @@ func (l *loader) verifySegments(progress func(done, total int64), only map[uint6
 			for i := range c.Records {
 				r := &c.Records[i]
 				if whole && r.Entries() > 0 {
-					fresh.index(r)
+					fresh.Index(r)
 				}
 				if r.Frame.PageNo != 0 {
 					l.survey.frames++
@@ -93,16 +94,16 @@ func (l *loader) verifySegments(progress func(done, total int64), only map[uint6
 			return nil, err
 		}
 		if len(damage) == 0 && chain.broken != 0 {
-			damage = append(damage, l.corrupt(segmentName(seg.seq), seg.offset(chain.broken), "frame checksum mismatch"))
+			damage = append(damage, l.corrupt(segmentName(seg.Seq), seg.Offset(chain.broken), "frame checksum mismatch"))
 		}
 		for log, p := range indexed[seg] {
-			if len(damage) == 0 && !p.equal(fresh.parts[log]) {
-				damage = append(damage, l.corrupt(indexName(seg.seq), 0, "index does not match its segment"))
+			if len(damage) == 0 && !p.Equal(fresh.Parts[log]) {
+				damage = append(damage, l.corrupt(indexName(seg.Seq), 0, "index does not match its segment"))
 			}
 		}
 		l.survey.segments++
 		if len(damage) > 0 {
-			found[seg.seq] = damage
+			found[seg.Seq] = damage
 		}
 	}
 	return found, nil
@@ -144,16 +145,16 @@ func (l *loader) nameDamage(found map[uint64][]*format.Damage) error {
 	}
 	s := newStore(l)
 	defer s.files.close()
-	for _, seg := range l.cat.segments {
-		if found[seg.seq] == nil || l.hurt[seg.seq] {
+	for _, seg := range l.cat.Segments {
+		if found[seg.Seq] == nil || l.hurt[seg.Seq] {
 			continue
 		}
 		var ranges []*format.Damage
-		for _, log := range l.cat.sortedLogs() {
+		for _, log := range l.cat.SortedLogs() {
 			var open *format.Damage
-			err := s.probeEntries(log, func(e *extent) bool { return e.touches(seg.seq) }, func(index uint64, damage *format.Damage) bool {
+			err := s.probeEntries(log, func(e *catalog.Extent) bool { return e.Touches(seg.Seq) }, func(index uint64, damage *format.Damage) bool {
 				switch {
-				case damage == nil || damage.File != l.segmentPath(seg.seq):
+				case damage == nil || damage.File != l.segmentPath(seg.Seq):
 					open = nil
 				case open == nil && len(ranges) < maxRanges:
 					open = damage
@@ -169,36 +170,36 @@ func (l *loader) nameDamage(found map[uint64][]*format.Damage) error {
 			}
 		}
 		if len(ranges) == 0 {
-			ranges = found[seg.seq]
+			ranges = found[seg.Seq]
 		}
-		l.hurt[seg.seq], l.damage = true, append(l.damage, ranges...)
+		l.hurt[seg.Seq], l.damage = true, append(l.damage, ranges...)
 	}
 	return nil
 }
 
 // probeEntries reads the entries in the chosen extents of a log, and calls visit
 // with what is wrong with each, or nil, until it returns false.
-func (s *Store) probeEntries(state *logState, chosen func(*extent) bool, visit func(index uint64, damage *format.Damage) bool) error {
-	l, err := s.Log(state.name)
+func (s *Store) probeEntries(state *catalog.Log, chosen func(*catalog.Extent) bool, visit func(index uint64, damage *format.Damage) bool) error {
+	l, err := s.Log(state.Name)
 	if err != nil {
 		return err
 	}
-	for i := range state.extents {
-		e := &state.extents[i]
+	for i := range state.Extents {
+		e := &state.Extents[i]
 		if !chosen(e) {
 			continue
 		}
-		if e.part == nil {
-			lost := s.corrupt(segmentName(e.seg.seq), 0, "entries cannot be found")
-			lost.Log, lost.First, lost.Last = l.name, e.first, e.last
-			if !visit(e.first, lost) {
+		if e.Part == nil {
+			lost := s.corrupt(segmentName(e.Seg.Seq), 0, "entries cannot be found")
+			lost.Log, lost.First, lost.Last = l.name, e.First, e.Last
+			if !visit(e.First, lost) {
 				return nil
 			}
 			continue
 		}
-		for rank := e.from; rank < e.to; rank++ {
+		for rank := e.From; rank < e.To; rank++ {
 			var entry format.Entry
-			index := e.part.index(rank)
+			index := e.Part.Index(rank)
 			err := l.read(index, &entry)
 			damage, _ := format.AsDamage(err)
 			if err != nil && !errors.Is(err, ErrCorrupt) {

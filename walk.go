@@ -3,6 +3,7 @@ package walstore
 import (
 	"fmt"
 
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/inner"
 )
@@ -31,13 +32,13 @@ type walker struct {
 
 func walk(store inner.Store, visit func(*inner.Chunk) bool) error {
 	s := store.(*Store)
-	s.mu.RLock()
-	segments := make([]segment, len(s.cat.segments))
-	for i, seg := range s.cat.segments {
+	s.cat.RLock()
+	segments := make([]catalog.Segment, len(s.cat.Segments))
+	for i, seg := range s.cat.Segments {
 		segments[i] = *seg
 	}
-	live := s.cat.usage()
-	s.mu.RUnlock()
+	live := s.cat.Usage()
+	s.cat.RUnlock()
 
 	w := walker{s: s, visit: visit}
 	sc := scanner{directory: s.directory, store: s.id}
@@ -49,7 +50,7 @@ func walk(store inner.Store, visit func(*inner.Chunk) bool) error {
 		if err != nil {
 			return err
 		}
-		if _, needed := live[seg.seq]; len(damage) > 0 && needed && first == nil && s.stillNeeds(seg.seq) {
+		if _, needed := live[seg.Seq]; len(damage) > 0 && needed && first == nil && s.stillNeeds(seg.Seq) {
 			first = damage[0]
 		}
 	}
@@ -62,20 +63,20 @@ func (s *Store) stillNeeds(seq uint64) bool {
 	if s.Refresh() != nil {
 		return true
 	}
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	_, needed := s.cat.usage()[seq]
-	return needed || seq == s.cat.active().seq
+	s.cat.RLock()
+	defer s.cat.RUnlock()
+	_, needed := s.cat.Usage()[seq]
+	return needed || seq == s.cat.Active().Seq
 }
 
-func (w *walker) add(seg *segment, c *format.Chunk) {
+func (w *walker) add(seg *catalog.Segment, c *format.Chunk) {
 	if c.Generation != w.generation || c.Sequence != w.sequence+1 {
 		w.release(false)
 		w.status = "deleted"
 	}
 	w.sequence, w.generation = c.Sequence, c.Generation
 	out := &inner.Chunk{
-		File: segmentName(seg.seq), Offset: seg.offset(format.AddressOf(c.Page, 0)), Pages: c.Pages, Mode: "record",
+		File: segmentName(seg.Seq), Offset: seg.Offset(format.AddressOf(c.Page, 0)), Pages: c.Pages, Mode: "record",
 		Sequence: c.Sequence, Generation: c.Generation, WALSequence: c.Super.WalSequence,
 		Records: make([]inner.Record, len(c.Records)),
 	}
@@ -118,11 +119,11 @@ func (w *walker) describe(r *format.Record) inner.Record {
 		Page: r.Frame.PageNo, Compressed: r.Frame.Zstd || r.Flags.Codec() != format.Uncompressed,
 		Moved: r.Flags&format.FlagMoved != 0, Size: int(r.Length),
 	}
-	w.s.mu.RLock()
-	defer w.s.mu.RUnlock()
-	log := w.s.cat.logs[r.Log]
+	w.s.cat.RLock()
+	defer w.s.cat.RUnlock()
+	log := w.s.cat.Logs[r.Log]
 	if log != nil {
-		out.Log = log.name
+		out.Log = log.Name
 	} else if r.Log != 0 {
 		out.Log = fmt.Sprintf("#%d", r.Log)
 	}
@@ -136,8 +137,8 @@ func (w *walker) describe(r *format.Record) inner.Record {
 	default:
 		w.status = "deleted"
 		for n := 0; log != nil && n < out.Entries; n++ {
-			var loc location
-			if log.extents.locate(r.Index+uint64(n), &loc) && loc.at == r.At {
+			var loc catalog.Location
+			if log.Extents.Locate(r.Index+uint64(n), &loc) && loc.At == r.At {
 				w.status = "live"
 			}
 		}

@@ -24,6 +24,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/foreign"
 	"github.com/walstore/walstore/internal/format"
@@ -39,8 +40,7 @@ type Store struct {
 
 	// mu guards the fields below it. It is never held across I/O, so neither
 	// readers nor Stats wait for a sync.
-	mu      sync.RWMutex
-	cat     *catalog
+	cat     *catalog.Catalog
 	handles map[uint32]*Log
 	recent  recentCache
 	// durable is what the tail mark may say.
@@ -186,10 +186,10 @@ func (s *Store) Close() (err error) {
 
 // release frees all that the store holds.
 func (s *Store) release() error {
-	s.mu.Lock()
+	s.cat.Lock()
 	s.closed = true
 	s.recent.free()
-	s.mu.Unlock()
+	s.cat.Unlock()
 	s.notifyAll()
 	s.files.close()
 	s.ahead.forget()
@@ -240,9 +240,9 @@ func (s *Store) openLog(name string, kind format.LogKind) (*Log, error) {
 	if l, err := s.Log(name); !errors.Is(err, ErrNotFound) {
 		return l, err
 	}
-	s.mu.RLock()
-	logs := len(s.cat.logs)
-	s.mu.RUnlock()
+	s.cat.RLock()
+	logs := len(s.cat.Logs)
+	s.cat.RUnlock()
 	if err := s.marker.reserve(logs + 1); err != nil {
 		return nil, err
 	}
@@ -254,18 +254,18 @@ func (s *Store) openLog(name string, kind format.LogKind) (*Log, error) {
 
 // Log returns the log of that name, or [ErrNotFound].
 func (s *Store) Log(name string) (*Log, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.cat.Lock()
+	defer s.cat.Unlock()
 	if s.closed {
 		return nil, ErrClosed
 	}
-	state := s.cat.byName[name]
+	state := s.cat.ByName[name]
 	if state == nil {
 		return nil, fmt.Errorf("log %q: %w", name, ErrNotFound)
 	}
-	l := s.handles[state.id]
+	l := s.handles[state.ID]
 	if l == nil {
-		l = &Log{s: s, id: state.id, name: name, kind: state.kind, state: state}
+		l = &Log{s: s, id: state.ID, name: name, kind: state.Kind, state: state}
 		s.handles[l.id] = l
 	}
 	return l, nil
@@ -273,11 +273,11 @@ func (s *Store) Log(name string) (*Log, error) {
 
 // Logs describes every log, in the order of their names.
 func (s *Store) Logs() []LogInfo {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	infos := make([]LogInfo, 0, len(s.cat.logs))
-	for _, l := range s.cat.logs {
-		infos = append(infos, l.info())
+	s.cat.RLock()
+	defer s.cat.RUnlock()
+	infos := make([]LogInfo, 0, len(s.cat.Logs))
+	for _, l := range s.cat.Logs {
+		infos = append(infos, infoOf(l))
 	}
 	slices.SortFunc(infos, func(a, b LogInfo) int { return strings.Compare(a.Name, b.Name) })
 	return infos
@@ -300,6 +300,9 @@ func (s *Store) DropLog(name string) error {
 		return err
 	}
 	l.Resume()
+	s.cat.Lock()
+	defer s.cat.Unlock()
+	delete(s.handles, l.id)
 	return nil
 }
 

@@ -73,7 +73,7 @@ func (w *writer) begin(now time.Time, bytes int) {
 	w.now = now.UnixNano()
 	w.chunks, w.records = w.chunks[:0], w.records[:0]
 	w.err, w.touched, w.syncFailed, w.stay = nil, 0, false, false
-	w.truncations = w.s.cat.truncations
+	w.truncations = w.s.cat.Truncations
 	w.expected = bytes + bytes/32 + format.PageSize
 	if w.bufRoom()*format.PageSize < min(w.expected, maxBlockSize) {
 		// Changing blocks now saves a second write later.
@@ -90,10 +90,10 @@ func (w *writer) bufRoom() int {
 
 func (w *writer) newBlock(pages int) {
 	w.flush(false)
-	w.s.mu.Lock()
+	w.s.cat.Lock()
 	w.buf = w.s.recent.take(w.page, max(w.expected, pages*format.PageSize))
 	w.bufBase = w.page
-	w.s.mu.Unlock()
+	w.s.cat.Unlock()
 }
 
 // put places one logical record, in fragments if need be, and returns its id.

@@ -88,3 +88,8 @@ func ReadRetention(r *wire.Reader) Retention {
 		Bytes: int64(r.Max(math.MaxInt64)), Age: time.Duration(r.Max(math.MaxInt64)), Segments: int(r.Max(math.MaxInt)),
 	}
 }
+
+// Deletes reports whether c removes entries.
+func (c *Control) Deletes() bool {
+	return c.Op == OpDrop || c.Op == OpDropThrough || c.Op == OpDropFrom
+}

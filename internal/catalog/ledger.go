@@ -1,4 +1,4 @@
-package walstore
+package catalog
 
 import (
 	"cmp"
@@ -9,35 +9,35 @@ import (
 	"github.com/walstore/walstore/internal/format"
 )
 
-// use is what live entries make of one segment. All sizes are estimates.
-type use struct {
-	// bytes is the stored size of their records in the segment.
-	bytes uint64
-	// cost is the room that new copies would take. It includes the entries of
+// Use is what live entries make of one segment. All sizes are estimates.
+type Use struct {
+	// Bytes is the stored size of their records in the segment.
+	Bytes uint64
+	// Cost is the room that new copies would take. It includes the entries of
 	// earlier segments that would have to move with them.
-	cost, entries uint64
-	// plain is how many of the extents belong to plain logs.
-	plain uint64
+	Cost, Entries uint64
+	// Plain is how many of the extents belong to plain logs.
+	Plain uint64
 }
 
-func (u *use) add(v use) {
-	u.bytes += v.bytes
-	u.cost += v.cost
-	u.entries += v.entries
-	u.plain += v.plain
+func (u *Use) add(v Use) {
+	u.Bytes += v.Bytes
+	u.Cost += v.Cost
+	u.Entries += v.Entries
+	u.Plain += v.Plain
 }
 
-func (u *use) subtract(v use) {
-	u.bytes -= v.bytes
-	u.cost -= v.cost
-	u.entries -= v.entries
-	u.plain -= v.plain
+func (u *Use) subtract(v Use) {
+	u.Bytes -= v.Bytes
+	u.Cost -= v.Cost
+	u.Entries -= v.Entries
+	u.Plain -= v.Plain
 }
 
 // tenancy is a segment's use, and the logs that make it.
 type tenancy struct {
-	use
-	logs map[*logState]struct{}
+	Use
+	logs map[*Log]struct{}
 }
 
 // account is what the ledger has booked for one log.
@@ -49,7 +49,7 @@ type account struct {
 
 type charge struct {
 	segment uint64
-	use
+	Use
 }
 
 // ledger sums the logs' use of each segment. A change only marks its log, and
@@ -58,36 +58,36 @@ type charge struct {
 type ledger struct {
 	// mu lets those ask who only share the catalog's lock.
 	mu         sync.Mutex
-	stale      []*logState
+	stale      []*Log
 	segments   map[uint64]*tenancy
 	indexBytes int64
 }
 
 // touch notes that a log's extents or retention have changed.
-func (c *catalog) touch(l *logState) {
+func (c *Catalog) touch(l *Log) {
 	if !l.account.stale {
 		l.account.stale = true
 		c.ledger.stale = append(c.ledger.stale, l)
 	}
-	if l.retention != (format.Retention{}) {
-		c.retentionDue[l.id] = struct{}{}
+	if l.Retention != (format.Retention{}) {
+		c.retentionDue[l.ID] = struct{}{}
 	}
 }
 
-// usage returns the use of each segment that has live entries.
-func (c *catalog) usage() map[uint64]use {
+// Usage returns the use of each segment that has live entries.
+func (c *Catalog) Usage() map[uint64]Use {
 	c.ledger.mu.Lock()
 	defer c.ledger.mu.Unlock()
 	c.book()
-	live := make(map[uint64]use, len(c.ledger.segments))
+	live := make(map[uint64]Use, len(c.ledger.segments))
 	for seq, t := range c.ledger.segments {
-		live[seq] = t.use
+		live[seq] = t.Use
 	}
 	return live
 }
 
-// tenants returns the logs that have live entries in a segment, oldest first.
-func (c *catalog) tenants(seq uint64) []*logState {
+// Tenants returns the logs that have live entries in a segment, oldest first.
+func (c *Catalog) Tenants(seq uint64) []*Log {
 	c.ledger.mu.Lock()
 	defer c.ledger.mu.Unlock()
 	c.book()
@@ -95,11 +95,11 @@ func (c *catalog) tenants(seq uint64) []*logState {
 	if t == nil {
 		return nil
 	}
-	return slices.SortedFunc(maps.Keys(t.logs), func(a, b *logState) int { return cmp.Compare(a.id, b.id) })
+	return slices.SortedFunc(maps.Keys(t.logs), func(a, b *Log) int { return cmp.Compare(a.ID, b.ID) })
 }
 
-// indexBytes returns the memory of the indexes that live entries need.
-func (c *catalog) indexBytes() int64 {
+// IndexBytes returns the memory of the indexes that live entries need.
+func (c *Catalog) IndexBytes() int64 {
 	c.ledger.mu.Lock()
 	defer c.ledger.mu.Unlock()
 	c.book()
@@ -107,7 +107,7 @@ func (c *catalog) indexBytes() int64 {
 }
 
 // book brings the ledger up to date. The caller holds its lock.
-func (c *catalog) book() {
+func (c *Catalog) book() {
 	for _, l := range c.ledger.stale {
 		c.ledger.cancel(l)
 		c.assess(l)
@@ -116,14 +116,14 @@ func (c *catalog) book() {
 	c.ledger.stale = nil
 }
 
-func (g *ledger) cancel(l *logState) {
+func (g *ledger) cancel(l *Log) {
 	g.indexBytes -= l.account.indexBytes
 	for _, ch := range l.account.charges {
 		t := g.segments[ch.segment]
 		if t == nil {
 			continue // An earlier charge of this log was the last.
 		}
-		t.subtract(ch.use)
+		t.subtract(ch.Use)
 		delete(t.logs, l)
 		if len(t.logs) == 0 {
 			delete(g.segments, ch.segment)
@@ -131,51 +131,51 @@ func (g *ledger) cancel(l *logState) {
 	}
 }
 
-func (g *ledger) enter(l *logState) {
+func (g *ledger) enter(l *Log) {
 	g.indexBytes += l.account.indexBytes
 	for _, ch := range l.account.charges {
 		t := g.segments[ch.segment]
 		if t == nil {
-			t = &tenancy{logs: make(map[*logState]struct{})}
+			t = &tenancy{logs: make(map[*Log]struct{})}
 			g.segments[ch.segment] = t
 		}
-		t.add(ch.use)
+		t.add(ch.Use)
 		t.logs[l] = struct{}{}
 	}
 }
 
 // assess works out a log's account from its extents.
-func (c *catalog) assess(l *logState) {
+func (c *Catalog) assess(l *Log) {
 	a := account{charges: l.account.charges[:0]}
-	live := make(map[*part]uint32)
-	for i := range l.extents {
-		live[l.extents[i].part] += l.extents[i].count()
+	live := make(map[*Part]uint32)
+	for i := range l.Extents {
+		live[l.Extents[i].Part] += l.Extents[i].count()
 	}
 	for p := range live {
 		if p != nil {
 			a.indexBytes += p.memory()
 		}
 	}
-	for i := range l.extents {
-		e := &l.extents[i]
-		u := use{bytes: e.bytes(), entries: uint64(e.count())}
-		if e.part != nil && live[e.part] == e.part.count() {
+	for i := range l.Extents {
+		e := &l.Extents[i]
+		u := Use{Bytes: e.bytes(), Entries: uint64(e.count())}
+		if e.Part != nil && live[e.Part] == e.Part.Count() {
 			// This sum is exact, so entries that were just moved never seem worth moving again.
-			u.bytes = e.share()
+			u.Bytes = e.share()
 		}
-		u.cost = u.bytes + u.entries*format.SlotSize/2
-		if l.kind == format.Plain {
-			u.plain = 1
+		u.Cost = u.Bytes + u.Entries*format.SlotSize/2
+		if l.Kind == format.Plain {
+			u.Plain = 1
 		} else {
-			u.cost += e.chunksOfFrames() * format.PageSize
+			u.Cost += e.chunksOfFrames() * format.PageSize
 		}
-		a.charges = append(a.charges, charge{e.seg.seq, u})
-		for seq := e.seg.seq + 1; seq <= e.through; seq++ {
-			seg := c.segment(seq)
+		a.charges = append(a.charges, charge{e.Seg.Seq, u})
+		for seq := e.Seg.Seq + 1; seq <= e.Through; seq++ {
+			seg := c.Segment(seq)
 			if seg == nil {
 				break
 			}
-			u.bytes = seg.carried
+			u.Bytes = seg.carried
 			a.charges = append(a.charges, charge{seq, u})
 		}
 	}
@@ -184,18 +184,18 @@ func (c *catalog) assess(l *logState) {
 
 // chunksOfFrames returns how many chunks the entries force however they are
 // written: one for each entry of frames, and one after each run of them.
-func (e *extent) chunksOfFrames() (chunks uint64) {
-	if e.part == nil {
+func (e *Extent) chunksOfFrames() (chunks uint64) {
+	if e.Part == nil {
 		return 0
 	}
-	end := e.part.count()
-	for _, r := range slices.Backward(e.part.runs) {
-		from := max(r.rank, e.from)
-		to := min(end, e.to)
+	end := e.Part.Count()
+	for _, r := range slices.Backward(e.Part.runs) {
+		from := max(r.rank, e.From)
+		to := min(end, e.To)
 		if r.mode == format.ModeLibsql && from < to {
 			chunks += uint64(to-from) + 1
 		}
-		if r.rank <= e.from {
+		if r.rank <= e.From {
 			break
 		}
 		end = r.rank

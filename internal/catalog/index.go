@@ -1,4 +1,4 @@
-package walstore
+package catalog
 
 import (
 	"encoding/binary"
@@ -15,12 +15,12 @@ import (
 	"github.com/walstore/walstore/internal/wire"
 )
 
-const indexMagic = "WSIX"
+const IndexMagic = "WSIX"
 
-// part is the index of one log in one segment. It lists every entry that
+// Part is the index of one log in one segment. It lists every entry that
 // starts there, deleted or not, so it follows from the segment's bytes alone
 // and can always be rebuilt. An entry's rank is its place in that list.
-type part struct {
+type Part struct {
 	// low holds the low half of each entry's slot in the segment, and groups
 	// the high halves. That is the layout of a roaring bitmap's array
 	// containers, plus the running counts that make select a binary search.
@@ -35,20 +35,20 @@ type slotGroup struct{ high, rank uint32 }
 
 // run is a stretch of entries with consecutive indexes, one term and one mode.
 type run struct {
-	index, term uint64
+	index, Term uint64
 	rank        uint32
 	mode        format.Mode
 }
 
-func (p *part) count() uint32 { return uint32(len(p.low)) }
+func (p *Part) Count() uint32 { return uint32(len(p.low)) }
 
 // add lists the entries that start in a record. The entries of a compressed
 // record take consecutive slots, which two records never do.
-func (p *part) add(h *format.Header, slot uint32) {
-	rank := p.count()
+func (p *Part) add(h *format.Header, slot uint32) {
+	rank := p.Count()
 	n := len(p.runs)
 	if n == 0 || !p.runs[n-1].continuedBy(h, rank) {
-		p.runs = append(p.runs, run{index: h.Index, term: h.Term, rank: rank, mode: h.Mode})
+		p.runs = append(p.runs, run{index: h.Index, Term: h.Term, rank: rank, mode: h.Mode})
 	}
 	for i := range uint32(h.Entries()) {
 		p.addSlot(slot + i)
@@ -56,18 +56,18 @@ func (p *part) add(h *format.Header, slot uint32) {
 }
 
 func (r *run) continuedBy(h *format.Header, rank uint32) bool {
-	return h.Term == r.term && h.Mode == r.mode && h.Index > r.index && h.Index-r.index == uint64(rank-r.rank)
+	return h.Term == r.Term && h.Mode == r.mode && h.Index > r.index && h.Index-r.index == uint64(rank-r.rank)
 }
 
-func (p *part) addSlot(slot uint32) {
+func (p *Part) addSlot(slot uint32) {
 	if n := len(p.groups); n == 0 || p.groups[n-1].high != slot>>16 {
-		p.groups = append(p.groups, slotGroup{high: slot >> 16, rank: p.count()})
+		p.groups = append(p.groups, slotGroup{high: slot >> 16, rank: p.Count()})
 	}
 	p.low = append(p.low, uint16(slot))
 }
 
-// slot returns where in the segment the entry of that rank starts.
-func (p *part) slot(rank uint32) uint32 {
+// Slot returns where in the segment the entry of that rank starts.
+func (p *Part) Slot(rank uint32) uint32 {
 	lo, hi := 0, len(p.groups)
 	for hi-lo > 1 {
 		if mid := (lo + hi) / 2; p.groups[mid].rank <= rank {
@@ -80,20 +80,20 @@ func (p *part) slot(rank uint32) uint32 {
 }
 
 // span returns the distance in bytes between the starts of two entries.
-func (p *part) span(from, to uint32) uint64 { return uint64(p.slot(to)-p.slot(from)) * format.SlotSize }
+func (p *Part) span(from, to uint32) uint64 { return uint64(p.Slot(to)-p.Slot(from)) * format.SlotSize }
 
-// member returns how many entries precede this one in the same record.
-func (p *part) member(rank uint32) uint32 {
+// Member returns how many entries precede this one in the same record.
+func (p *Part) Member(rank uint32) uint32 {
 	if rank == 0 || p.low[rank-1]+1 != p.low[rank] {
 		return 0
 	}
-	slot := p.slot(rank)
+	slot := p.Slot(rank)
 	return uint32(sort.Search(int(min(rank, format.MaxPackEntries)), func(back int) bool {
-		return p.slot(rank-uint32(back)-1) != slot-uint32(back)-1
+		return p.Slot(rank-uint32(back)-1) != slot-uint32(back)-1
 	}))
 }
 
-func (p *part) run(rank uint32) *run {
+func (p *Part) Run(rank uint32) *run {
 	n := len(p.runs) - 1
 	if p.runs[n].rank > rank {
 		n = sort.Search(n, func(i int) bool { return p.runs[i].rank > rank }) - 1
@@ -101,44 +101,44 @@ func (p *part) run(rank uint32) *run {
 	return &p.runs[n]
 }
 
-func (p *part) index(rank uint32) uint64 {
-	r := p.run(rank)
+func (p *Part) Index(rank uint32) uint64 {
+	r := p.Run(rank)
 	return r.index + uint64(rank-r.rank)
 }
 
-// ascends reports whether the indexes of a range of ranks strictly increase.
-func (p *part) ascends(from, to uint32) bool {
+// Ascends reports whether the indexes of a range of ranks strictly increase.
+func (p *Part) Ascends(from, to uint32) bool {
 	start := from
 	for _, r := range p.runs[sort.Search(len(p.runs), func(i int) bool { return p.runs[i].rank > from }):] {
 		if r.rank >= to {
 			break
 		}
-		if end := p.index(r.rank - 1); end < p.index(start) || r.index <= end {
+		if end := p.Index(r.rank - 1); end < p.Index(start) || r.index <= end {
 			return false
 		}
 		start = r.rank
 	}
-	return p.index(to-1) >= p.index(start)
+	return p.Index(to-1) >= p.Index(start)
 }
 
-func (p *part) memory() int64 { return int64(2*cap(p.low) + 8*cap(p.groups) + 24*cap(p.runs)) }
+func (p *Part) memory() int64 { return int64(2*cap(p.low) + 8*cap(p.groups) + 24*cap(p.runs)) }
 
 // compact gives back the room that was kept for growth.
-func (p *part) compact() {
+func (p *Part) compact() {
 	p.low = slices.Clone(p.low)
 	p.groups = slices.Clone(p.groups)
 	p.runs = slices.Clone(p.runs)
 }
 
-func (p *part) equal(q *part) bool {
+func (p *Part) Equal(q *Part) bool {
 	return q != nil && slices.Equal(p.low, q.low) && slices.Equal(p.groups, q.groups) && slices.Equal(p.runs, q.runs)
 }
 
-func (p *part) bitmap() *roaring.Bitmap {
+func (p *Part) bitmap() *roaring.Bitmap {
 	bitmap := roaring.New()
 	var slots []uint32
 	for i, g := range p.groups {
-		end := p.count()
+		end := p.Count()
 		if i+1 < len(p.groups) {
 			end = p.groups[i+1].rank
 		}
@@ -151,12 +151,12 @@ func (p *part) bitmap() *roaring.Bitmap {
 	return bitmap
 }
 
-// encodeIndex returns the index file of a segment.
-func encodeIndex(store uint64, seg *segment) ([]byte, error) {
+// EncodeIndex returns the index file of a segment.
+func EncodeIndex(store uint64, seg *Segment) ([]byte, error) {
 	var w wire.Writer
-	w.Uint(seg.seq, seg.base, seg.pages, uint64(seg.checksum), uint64(len(seg.parts)))
-	for _, log := range slices.Sorted(maps.Keys(seg.parts)) {
-		p := seg.parts[log]
+	w.Uint(seg.Seq, seg.Base, seg.Pages, uint64(seg.Checksum), uint64(len(seg.Parts)))
+	for _, log := range slices.Sorted(maps.Keys(seg.Parts)) {
+		p := seg.Parts[log]
 		slots, err := p.bitmap().ToBytes()
 		if err != nil {
 			return nil, err
@@ -165,33 +165,33 @@ func encodeIndex(store uint64, seg *segment) ([]byte, error) {
 		w.Bytes(slots)
 		w.Uint(uint64(len(p.runs)))
 		for _, r := range p.runs {
-			w.Uint(uint64(r.rank), r.index, r.term, uint64(r.mode))
+			w.Uint(uint64(r.rank), r.index, r.Term, uint64(r.mode))
 		}
 	}
-	return wire.Wrap(indexMagic, store, 0, w), nil
+	return wire.Wrap(IndexMagic, store, 0, w), nil
 }
 
-// decodeIndex reads an index file, which must describe exactly seg.
-func decodeIndex(store uint64, seg *segment, file []byte) (map[uint32]*part, error) {
-	owner, body, err := wire.Unwrap(indexMagic, 0, file)
+// DecodeIndex reads an index file, which must describe exactly seg.
+func DecodeIndex(store uint64, seg *Segment, file []byte) (map[uint32]*Part, error) {
+	owner, body, err := wire.Unwrap(IndexMagic, 0, file)
 	if err != nil {
 		return nil, err
 	}
 	r := wire.NewReader(body)
-	if owner != store || r.Uint() != seg.seq || r.Uint() != seg.base || r.Uint() != seg.pages || r.Uint32() != seg.checksum {
+	if owner != store || r.Uint() != seg.Seq || r.Uint() != seg.Base || r.Uint() != seg.Pages || r.Uint32() != seg.Checksum {
 		return nil, errors.New("index does not match its segment")
 	}
-	parts := make(map[uint32]*part)
+	parts := make(map[uint32]*Part)
 	for range r.Count(4) {
 		log := r.Uint32()
-		p := &part{bytes: r.Max(maxPartBytes)}
-		if err := p.decodeSlots(r.Bytes(), seg.pages*format.SlotsPerPage); err != nil {
+		p := &Part{bytes: r.Max(maxPartBytes)}
+		if err := p.decodeSlots(r.Bytes(), seg.Pages*format.SlotsPerPage); err != nil {
 			return nil, fmt.Errorf("slots of log %d: %w", log, err)
 		}
 		p.runs = make([]run, r.Count(4))
 		for i := range p.runs {
-			next := run{rank: r.Uint32(), index: r.Uint(), term: r.Uint(), mode: format.Mode(r.Max(uint64(format.ModeLibsql)))}
-			r.Require(next.rank < p.count() && (i == 0) == (next.rank == 0) && (i == 0 || next.rank > p.runs[i-1].rank))
+			next := run{rank: r.Uint32(), index: r.Uint(), Term: r.Uint(), mode: format.Mode(r.Max(uint64(format.ModeLibsql)))}
+			r.Require(next.rank < p.Count() && (i == 0) == (next.rank == 0) && (i == 0 || next.rank > p.runs[i-1].rank))
 			p.runs[i] = next
 		}
 		if !r.Require(len(p.runs) > 0) {
@@ -205,7 +205,7 @@ func decodeIndex(store uint64, seg *segment, file []byte) (map[uint32]*part, err
 // maxPartBytes is more than a segment and the entry that overhangs it can hold.
 const maxPartBytes = math.MaxUint32 * 4
 
-func (p *part) decodeSlots(b []byte, limit uint64) (err error) {
+func (p *Part) decodeSlots(b []byte, limit uint64) (err error) {
 	// The library promises nothing about bytes that it did not write.
 	defer func() {
 		if recover() != nil {

@@ -24,49 +24,6 @@ const (
 
 var markNames = [2]string{"TAIL-0", "TAIL-1"}
 
-// segment describes one file of chunks.
-type segment struct {
-	seq uint64
-	// base is the logical number of the file's first page.
-	base uint64
-	// pages is how many are in use. The file is usually longer.
-	pages uint64
-	// checksum is that of the last chunk, and by chaining of all of them.
-	checksum uint32
-	// created and modified are the times of the first entry, or 0, and of the last chunk.
-	created, modified int64
-	// stored is the size of all records. carried is the part of that
-	// which continues an entry begun in an earlier segment.
-	stored, carried uint64
-	// parts is nil once the index is on disk; extents keep what they need.
-	parts map[uint32]*part
-}
-
-func newSegment(seq, base uint64) *segment {
-	return &segment{seq: seq, base: base, parts: make(map[uint32]*part)}
-}
-
-func (s *segment) endPage() uint64        { return s.base + s.pages }
-func (s *segment) size() int64            { return int64(s.pages) * format.PageSize }
-func (s *segment) holds(page uint64) bool { return page >= s.base && page < s.endPage() }
-
-// offset returns the byte in the file of an address in the segment.
-func (s *segment) offset(at format.Address) int64 {
-	return int64(at-format.AddressOf(s.base, 0)) * format.SlotSize
-}
-
-// index lists a record that begins entries, and returns its part.
-func (s *segment) index(r *format.Record) *part {
-	p := s.parts[r.Log]
-	if p == nil {
-		p = new(part)
-		s.parts[r.Log] = p
-	}
-	p.add(&r.Header, uint32(r.At-format.AddressOf(s.base, 0)))
-	p.bytes += uint64(r.Size())
-	return p
-}
-
 func segmentName(seq uint64) string { return fmt.Sprintf("%0*d%s", numberDigits, seq, segmentSuffix) }
 func indexName(seq uint64) string   { return fmt.Sprintf("%0*d%s", numberDigits, seq, indexSuffix) }
 func manifestName(n uint64) string  { return fmt.Sprintf("%s%0*d", manifestPrefix, numberDigits, n) }

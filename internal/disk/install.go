@@ -1,0 +1,111 @@
+package disk
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+
+	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/foreign"
+	"github.com/walstore/walstore/internal/format"
+)
+
+// HasStore reports whether the directory holds a store, sound or not. A creation
+// that was cut short leaves files, but no CURRENT, segment or used tail mark.
+func (d Dir) HasStore() (bool, error) {
+	found, err := d.List()
+	if errors.Is(err, fs.ErrNotExist) {
+		return false, nil
+	} else if errors.Is(err, fs.ErrPermission) {
+		return false, err
+	} else if err != nil {
+		return false, fmt.Errorf("%w: a store is a directory: %w", format.ErrInvalid, err)
+	}
+	if found.hasCurrent || len(found.Segments)+len(found.Indexes) > 0 {
+		return true, nil
+	}
+	marks, err := d.ReadMarks()
+	return slices.ContainsFunc(marks[:], func(c MarkCopy) bool { return c.Mark != nil && c.Mark.Generation > 0 }), err
+}
+
+// Admit makes sure that the directory holds a store or, with create set, may get
+// one. In that case check, unless it is nil, can refuse the place.
+func (d Dir) Admit(create bool, check func(fsys directio.FS, dir string) error) error {
+	exists, err := d.HasStore()
+	if exists {
+		return err
+	}
+	if err == nil && create && check != nil {
+		if err := check(d.FS, d.Path); err != nil {
+			return err
+		}
+	}
+	// An empty store beside another log would make a raft node forget its
+	// entries and its vote.
+	if found := foreign.FindAll(d.FS, d.Path); len(found) > 0 {
+		return fmt.Errorf("%w: %s is a %s log; copy it with `walstore migrate %[2]s NEWDIR` and open that", format.ErrInvalid, found[0].Path, found[0].Library)
+	}
+	if err != nil {
+		return err
+	}
+	if !create {
+		return fmt.Errorf("no store here: %w", fs.ErrNotExist)
+	}
+	return files.MkdirAll(d.FS, d.Path)
+}
+
+// Install writes the metadata of a store that is as cat describes it. CURRENT
+// comes last: until it is there, a crash leaves no store.
+func (d Dir) Install(cat *catalog.Catalog) error {
+	// Marks left by an earlier attempt must not outrank these.
+	if err := d.RemoveMarks(); err != nil {
+		return err
+	}
+	m := new(Marker)
+	err := m.Open(d, cat.StoreID, 0, 0)
+	if err == nil {
+		err = m.Reserve(len(cat.Logs))
+	}
+	if err == nil {
+		err = m.Commit(func(mark *Mark) { mark.Digest, mark.Clean = cat.Digest, true })
+	}
+	if err = errors.Join(err, m.Close()); err != nil {
+		return err
+	}
+	return NewManifest(d, cat.StoreID).Publish(cat.EncodeCheckpoint(), format.MaxSegmentSize)
+}
+
+// Tidy deletes the files that a crash left over, given what was found and which
+// manifest counts. It keeps the spares, and returns the number of the last segment
+// file. A file that will not go only takes up room, and is tried again next time.
+func (d Dir) Tidy(found Listing, cat *catalog.Catalog, manifest uint64) (last uint64) {
+	active := cat.Active().Seq
+	last = active - 1
+	var leftovers []string
+	for _, seq := range found.Segments {
+		if seq == last+1 && seq <= active+MaxSpares {
+			last = seq
+		} else if cat.Segment(seq) == nil {
+			leftovers = append(leftovers, SegmentName(seq))
+		}
+	}
+	for _, seq := range found.Indexes {
+		if cat.Segment(seq) == nil {
+			leftovers = append(leftovers, IndexName(seq))
+		}
+	}
+	for _, n := range found.Manifests {
+		if n != manifest {
+			leftovers = append(leftovers, ManifestName(n))
+		}
+	}
+	for _, name := range leftovers {
+		if err := d.Remove(name); err != nil {
+			d.Logger.Warn("cannot delete a leftover file", "error", err)
+		}
+	}
+	return last
+}

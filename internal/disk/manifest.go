@@ -1,0 +1,139 @@
+package disk
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/wire"
+)
+
+// A manifest is a sequence of envelopes, each starting on a page of its own.
+// Each holds a checkpoint: the whole catalog as it was between two commits. The
+// last intact one counts, and recovery replays the chunks that follow it.
+
+const (
+	manifestMagic   = "WSMF"
+	maxManifestSize = 1 << 30
+	// manifestRollSize is where a new manifest replaces a grown one.
+	manifestRollSize = 128 << 10
+)
+
+// Manifest is the manifest in use.
+type Manifest struct {
+	dir   Dir
+	store uint64
+	// Number names its file.
+	Number uint64
+	// End is where the next checkpoint goes. It is 0 when the file cannot be
+	// trusted to take one, and the next checkpoint starts a new file.
+	End int64
+	// Newest is where the checkpoint that was read starts.
+	Newest int64
+}
+
+// NewManifest returns a manifest that has no file yet.
+func NewManifest(d Dir, store uint64) *Manifest { return &Manifest{dir: d, store: store} }
+
+// Read follows CURRENT and returns the newest checkpoint.
+func (m *Manifest) Read() (*catalog.Catalog, error) {
+	current, err := m.dir.ReadFile(CurrentName, format.PageSize)
+	if err != nil {
+		return nil, err
+	}
+	number, ok := parseName(string(current), manifestPrefix, "\n")
+	if !ok {
+		return nil, m.dir.Corrupt(CurrentName, 0, "does not name a manifest")
+	}
+	name := ManifestName(number)
+	data, err := m.dir.ReadFile(name, maxManifestSize)
+	if err != nil {
+		return nil, err
+	}
+	var newest []byte
+	for page := 0; page*format.PageSize < len(data); page++ {
+		store, body, err := wire.Unwrap(manifestMagic, uint32(page), data[page*format.PageSize:])
+		if errors.Is(err, format.ErrUnsupported) {
+			return nil, fmt.Errorf("%s: %w", m.dir.File(name), err)
+		}
+		if err == nil && (newest == nil || store == m.store) {
+			m.Newest = int64(page) * format.PageSize
+			page += format.PagesFor(wire.HeaderSize+len(body)) - 1
+			newest, m.store, m.End = body, store, int64(page+1)*format.PageSize
+		}
+	}
+	if newest == nil {
+		return nil, m.dir.Corrupt(name, 0, "no intact checkpoint")
+	}
+	m.Number = number
+	c, err := catalog.DecodeCheckpoint(m.store, newest)
+	if err != nil {
+		return nil, m.dir.Corrupt(name, 0, "checkpoint: "+err.Error())
+	}
+	return c, nil
+}
+
+// Publish makes a checkpoint the one that recovery starts from. The file
+// stays smaller than a segment, unless that one checkpoint is larger.
+func (m *Manifest) Publish(checkpoint []byte, segmentSize int64) error {
+	size := int64(format.AlignUp(wire.HeaderSize+len(checkpoint), format.PageSize))
+	if size > maxManifestSize {
+		return fmt.Errorf("%w: checkpoint of %d bytes", format.ErrTooLarge, size)
+	}
+	offset := m.End
+	m.End = 0 // a file whose write or sync failed is not used again
+	if offset == 0 || offset+size > min(manifestRollSize, segmentSize) {
+		return m.roll(checkpoint, size)
+	}
+	if err := m.write(m.Number, directio.Write, offset, checkpoint); err != nil {
+		return err
+	}
+	m.End = offset + size
+	return nil
+}
+
+func (m *Manifest) write(number uint64, flag directio.Flag, offset int64, checkpoint []byte) (err error) {
+	f, err := m.dir.FS.Open(m.dir.File(ManifestName(number)), flag)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, f.Close()) }()
+	return files.WritePages(f, wire.Wrap(manifestMagic, m.store, uint32(offset/format.PageSize), checkpoint), offset)
+}
+
+// roll starts a new manifest. Its name is durable before CURRENT points to it,
+// and CURRENT is before any older one goes, so CURRENT always names a whole one.
+func (m *Manifest) roll(checkpoint []byte, size int64) error {
+	old, err := m.dir.List()
+	if err != nil {
+		return err
+	}
+	number := slices.Max(append(old.Manifests, m.Number)) + 1
+	err = m.write(number, directio.Create, 0, checkpoint)
+	if err == nil {
+		err = files.Write(m.dir.FS, m.dir.File(currentTemp), strings.NewReader(ManifestName(number)+"\n"))
+	}
+	if err != nil {
+		return errors.Join(err, files.Remove(m.dir.FS, m.dir.File(ManifestName(number))))
+	}
+	if err := m.dir.Sync(); err != nil {
+		return err
+	}
+	if err := m.dir.FS.Rename(m.dir.File(currentTemp), m.dir.File(CurrentName)); err != nil {
+		return err
+	}
+	if err := m.dir.Sync(); err != nil {
+		return err
+	}
+	m.Number, m.End = number, size
+	for _, n := range old.Manifests {
+		// One that stays behind goes with the next roll.
+		_ = m.dir.FS.Remove(m.dir.File(ManifestName(n)))
+	}
+	return nil
+}

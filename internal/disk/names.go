@@ -1,0 +1,66 @@
+package disk
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+)
+
+// The names in a store's directory. Everything else there is left alone.
+const (
+	segmentSuffix  = ".seg"
+	indexSuffix    = ".idx"
+	manifestPrefix = "MANIFEST-"
+	CurrentName    = "CURRENT"
+	currentTemp    = "CURRENT.tmp"
+	ReserveName    = "RESERVE"
+	RewriteName    = "REWRITE"
+	QuarantineName = "quarantine"
+	numberDigits   = 20
+)
+
+// MarkNames are the two copies of the tail mark.
+var MarkNames = [2]string{"TAIL-0", "TAIL-1"}
+
+// SegmentName returns the name of a segment's file.
+func SegmentName(seq uint64) string { return fmt.Sprintf("%0*d%s", numberDigits, seq, segmentSuffix) }
+
+// IndexName returns the name of a segment's index.
+func IndexName(seq uint64) string { return fmt.Sprintf("%0*d%s", numberDigits, seq, indexSuffix) }
+
+// ManifestName returns the name of the nth manifest.
+func ManifestName(n uint64) string { return fmt.Sprintf("%s%0*d", manifestPrefix, numberDigits, n) }
+
+// parseName returns the number in a name of the form prefix, 20 digits, suffix.
+func parseName(name, prefix, suffix string) (uint64, bool) {
+	digits, hasPrefix := strings.CutPrefix(name, prefix)
+	digits, hasSuffix := strings.CutSuffix(digits, suffix)
+	if !hasPrefix || !hasSuffix || len(digits) != numberDigits {
+		return 0, false
+	}
+	n, err := strconv.ParseUint(digits, 10, 63)
+	return n, err == nil
+}
+
+// Listing is the store's numbered files, each kind in ascending order.
+type Listing struct {
+	Segments, Indexes, Manifests []uint64
+	hasCurrent                   bool
+}
+
+// List returns the files that are there.
+func (d Dir) List() (Listing, error) {
+	names, err := d.FS.List(d.Path)
+	var l Listing
+	for _, name := range names {
+		if n, ok := parseName(name, "", segmentSuffix); ok {
+			l.Segments = append(l.Segments, n)
+		} else if n, ok := parseName(name, "", indexSuffix); ok {
+			l.Indexes = append(l.Indexes, n)
+		} else if n, ok := parseName(name, manifestPrefix, ""); ok {
+			l.Manifests = append(l.Manifests, n)
+		}
+		l.hasCurrent = l.hasCurrent || name == CurrentName
+	}
+	return l, err
+}

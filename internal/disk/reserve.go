@@ -1,0 +1,78 @@
+package disk
+
+import (
+	"errors"
+
+	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/format"
+)
+
+// Reserve is room that is kept back in a file, to be given up on a full disk.
+type Reserve struct {
+	dir  Dir
+	size int64
+}
+
+// ReserveStep is the least that a reserve grows by.
+const ReserveStep = 256 << 10
+
+// FindReserve returns the reserve as an earlier process left it.
+func FindReserve(d Dir) *Reserve {
+	r := &Reserve{dir: d}
+	f, err := d.FS.Open(d.File(ReserveName), 0)
+	if err != nil {
+		return r
+	}
+	defer f.Close()
+	size, _ := f.Size()
+	r.size = size &^ (format.PageSize - 1)
+	return r
+}
+
+// Size returns how much is kept back.
+func (r *Reserve) Size() int64 { return r.size }
+
+// Grow settles for less than it wants on a disk that has less.
+func (r *Reserve) Grow(want int64) error {
+	f, err := r.dir.FS.Open(r.dir.File(ReserveName), directio.Create)
+	if err != nil {
+		return ignoreNoSpace(err)
+	}
+	for err == nil && r.size < want {
+		to := min(want, max(ReserveStep, 2*r.size))
+		err = f.Allocate(r.size, to)
+		if errors.Is(err, errors.ErrUnsupported) {
+			err = files.Zero(f, r.size, to)
+		}
+		if err == nil {
+			r.size = to
+		}
+	}
+	return ignoreNoSpace(errors.Join(err, f.Close()))
+}
+
+func ignoreNoSpace(err error) error {
+	if errors.Is(err, directio.ErrNoSpace) {
+		return nil
+	}
+	return err
+}
+
+// Spend gives up all but keep bytes.
+func (r *Reserve) Spend(keep int64) error {
+	r.size = min(r.size, keep&^(format.PageSize-1))
+	if r.size == 0 {
+		if err := r.dir.Remove(ReserveName); err != nil {
+			return err
+		}
+		// Some file systems hand out freed blocks only after a sync.
+		return r.dir.Sync()
+	}
+	f, err := r.dir.FS.Open(r.dir.File(ReserveName), directio.Write)
+	if err != nil {
+		r.size = 0
+		return err
+	}
+	return errors.Join(f.Truncate(r.size), f.Sync(true), f.Close())
+}

@@ -1,0 +1,57 @@
+package disk
+
+import (
+	"errors"
+
+	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/files"
+	"github.com/walstore/walstore/internal/format"
+)
+
+// WriteIndex needs no care for a crash: an index is rebuilt if it is torn.
+func (d Dir) WriteIndex(store uint64, seg *catalog.Segment) error {
+	data, err := catalog.EncodeIndex(store, seg)
+	if err != nil {
+		return err
+	}
+	path := d.File(IndexName(seg.Seq))
+	f, err := d.FS.Open(path, directio.Create)
+	if err == nil {
+		err = errors.Join(f.Truncate(0), files.WritePages(f, data, 0), f.Close())
+	}
+	if errors.Is(err, directio.ErrNoSpace) {
+		return errors.Join(err, files.Remove(d.FS, path))
+	}
+	return err
+}
+
+// ReadIndex returns a segment's parts, or damage if the file is of no use.
+func (d Dir) ReadIndex(store uint64, seg *catalog.Segment) (map[uint32]*catalog.Part, error) {
+	if seg.Pages == 0 {
+		return make(map[uint32]*catalog.Part), nil
+	}
+	// No index takes more than a few bytes for each slot.
+	data, err := d.ReadFile(IndexName(seg.Seq), 2*seg.Size()+format.PageSize)
+	if err != nil {
+		return nil, err
+	}
+	parts, err := catalog.DecodeIndex(store, seg, data)
+	if err != nil {
+		return nil, d.Corrupt(IndexName(seg.Seq), 0, "index: "+err.Error())
+	}
+	return parts, nil
+}
+
+// Shorten cuts a sealed segment's file back if it is much longer than its chunks.
+// A file that stays long is only wasteful, so errors do not matter.
+func (d Dir) Shorten(seg *catalog.Segment) {
+	f, err := d.FS.Open(d.SegmentPath(seg.Seq), directio.Write|directio.Cached)
+	if err != nil {
+		return
+	}
+	defer f.Close()
+	if size, _ := f.Size(); size-seg.Size() > seg.Size()/7 {
+		_ = f.Truncate(seg.Size())
+	}
+}

@@ -1,0 +1,80 @@
+package disk
+
+import (
+	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/format"
+)
+
+// Segment visits the chunks of a segment whose extent is known, and returns the
+// damage in it. After a bad chunk it goes on at the next good one. It tells visit
+// how many such gaps it has passed.
+func (sc *Scanner) Segment(seg *catalog.Segment, visit func(c *format.Chunk, gaps int)) ([]*format.Damage, error) {
+	var damage []*format.Damage
+	report := func(offset int64, reason string) {
+		damage = append(damage, sc.dir.Corrupt(SegmentName(seg.Seq), offset, reason))
+	}
+	var end int64
+	var checksum uint32
+	var gaps []int64
+	err := sc.Search(seg.Seq, 0, seg.Size(), seg.Base, seg.Base, func(c *format.Chunk, offset int64) bool {
+		if offset != end || end > 0 && c.Previous != checksum {
+			gaps = append(gaps, end)
+		}
+		if r := c.FirstDamaged(); r != nil {
+			report(seg.Offset(r.At), "record checksum mismatch")
+		}
+		visit(c, len(gaps))
+		end, checksum = offset+int64(c.Pages)*format.PageSize, c.Checksum
+		return true
+	})
+	if err != nil {
+		return nil, err
+	}
+	if end != seg.Size() || end > 0 && checksum != seg.Checksum {
+		gaps = append(gaps, min(end, seg.Size()-format.PageSize))
+	}
+	for _, offset := range gaps {
+		reason := "chunk does not belong to this segment's chain"
+		if _, err := sc.At(seg.Seq, offset, seg.Base, seg.Base); err != nil {
+			reason = err.Error()
+		}
+		report(offset, reason)
+	}
+	return damage, nil
+}
+
+// Index builds a segment's parts from the chunks that can be read.
+func (sc *Scanner) Index(seg *catalog.Segment) (map[uint32]catalog.FoundPart, []*format.Damage, error) {
+	fresh := catalog.NewSegment(seg.Seq, seg.Base)
+	found := make(map[uint32]catalog.FoundPart)
+	passed, end := 0, seg.Base
+	resume := func() {
+		for log, p := range found {
+			p.Resumed = p.Count()
+			found[log] = p
+		}
+	}
+	damage, err := sc.Segment(seg, func(c *format.Chunk, gaps int) {
+		if gaps > passed {
+			resume()
+		}
+		passed = gaps
+		end = c.EndPage()
+		for i := range c.Records {
+			r := &c.Records[i]
+			if r.Entries() == 0 {
+				continue
+			}
+			p := found[r.Log]
+			p.Part = fresh.Index(r)
+			if gaps == 0 {
+				p.Sure = p.Count()
+			}
+			found[r.Log] = p
+		}
+	})
+	if end != seg.EndPage() {
+		resume()
+	}
+	return found, damage, err
+}

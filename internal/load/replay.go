@@ -1,0 +1,156 @@
+package load
+
+import (
+	"math"
+
+	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/disk"
+	"github.com/walstore/walstore/internal/format"
+)
+
+// chainBreak is why no good chunk follows the catalog's last.
+type chainBreak struct {
+	*disk.BadChunk
+	// segment is where the chunk was looked for.
+	segment uint64
+	// unreadable says that the search met a bad sector.
+	unreadable bool
+}
+
+// replay applies the chunks after the checkpoint. At each break in the chain, the
+// log either ends or is damaged.
+func (l *loader) replay() error {
+	var look secondLook
+	for more := true; more; {
+		brk, err := l.followChain()
+		if err != nil {
+			return err
+		}
+		besideWriter := look.helped(l.Catalog.Sequence) && len(l.Damage) == 0
+		found, err := l.classify(brk, besideWriter)
+		switch {
+		case err != nil:
+		case found == unvouchedChunk:
+			l.endAt(brk)
+			more = false
+		case look.due(l.Catalog.Sequence + 1):
+			l.sc.Close()
+		default:
+			more, err = l.skipDamage(brk.BadChunk)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	l.finishReplay()
+	return nil
+}
+
+// followChain applies chunks for as long as they are intact.
+func (l *loader) followChain() (chainBreak, error) {
+	cat := l.Catalog
+	for {
+		if cat.Sequence >= l.Mark.Sequence && cat.Digest == l.Mark.Digest {
+			l.StateKnown = true
+		}
+		l.sc.MetUnreadable = false
+		c, seq, err := l.sc.Next(cat)
+		bad, isBad := disk.AsBadChunk(err)
+		switch {
+		case isBad:
+			return chainBreak{bad, seq, l.sc.MetUnreadable}, nil
+		case err != nil:
+			return chainBreak{}, err
+		case c.FirstDamaged() != nil:
+			return chainBreak{&disk.BadChunk{Reason: "record checksum mismatch", Ours: true}, seq, l.sc.MetUnreadable}, nil
+		}
+		l.apply(seq, cat.Active().BaseFor(seq), c)
+	}
+}
+
+// classify says whether anything vouches for the chunk at a break.
+func (l *loader) classify(brk chainBreak, besideWriter bool) (finding, error) {
+	missing := l.Catalog.Sequence + 1
+	switch {
+	case l.Mark.Sequence >= missing:
+		return vouchedChunk, nil
+	case l.Mark.Clean:
+		return unvouchedChunk, nil
+	case brk.unreadable:
+		return vouchedChunk, nil
+	case besideWriter:
+		return unvouchedChunk, nil
+	}
+	// A later segment with more than one commit is covered by the mark, so
+	// its first chunk has all that it can add.
+	found := unvouchedChunk
+	err := l.later(l.Gap != 0, func(c *format.Chunk, _ uint64, _ int64) bool {
+		if c.Super.WALSequence >= missing {
+			found = vouchedChunk
+		}
+		return found == unvouchedChunk
+	})
+	return found, err
+}
+
+// endAt notes a torn write, if the pages at the end of the log begin like a chunk.
+func (l *loader) endAt(brk chainBreak) {
+	if brk.Ours {
+		offset := l.Catalog.Active().OffsetIn(brk.segment)
+		l.judge(unvouchedChunk, l.dir.Corrupt(disk.SegmentName(brk.segment), offset, brk.Reason))
+	}
+}
+
+func (l *loader) apply(seq, base uint64, c *format.Chunk) {
+	l.Replayed += int64(c.Pages) * format.PageSize
+	l.unvouched.add(c, l.Mark.Sequence)
+	if _, err := l.Catalog.Apply(seq, base, c); err != nil {
+		l.lose(seq, int64(c.Page-base)*format.PageSize, err.Error(), catalog.SeveralChunks)
+	}
+}
+
+func (l *loader) finishReplay() {
+	cat := l.Catalog
+	if cat.Completed <= l.Mark.Sequence {
+		l.Spilled = l.Mark.Spilled
+		for i := range l.Spilled {
+			cat.ApplyControl(&l.Spilled[i])
+		}
+	}
+	undamaged := l.Gap == 0 && len(l.Hurt) == 0
+	l.StateKnown = l.Mark.Counter > 0 && (l.StateKnown || cat.Digest == l.Mark.Digest || undamaged)
+
+	l.Tail = l.unvouched.within(cat.Active())
+	if l.Gap == 0 {
+		return
+	}
+	named := cat.LikelyVictim()
+	for _, damage := range l.Damage {
+		if damage.Log == "" && damage.Last == math.MaxUint64 {
+			damage.Last = 0
+			if named != nil {
+				damage.Log = named.Name
+				damage.First, damage.Last, _ = cat.LostRange(named)
+			}
+		}
+	}
+}
+
+// unvouched follows, during a replay, the chunks that nothing has vouched for yet.
+type unvouched []struct{ sequence, page uint64 }
+
+func (u *unvouched) add(c *format.Chunk, marked uint64) {
+	*u = append(*u, struct{ sequence, page uint64 }{c.Sequence, c.Page})
+	for len(*u) > 0 && (*u)[0].sequence <= max(marked, c.Super.WALSequence) {
+		*u = (*u)[1:]
+	}
+}
+
+// within returns their stretch of the active segment. A rotation has synced the others.
+func (u unvouched) within(active *catalog.Segment) disk.Stretch {
+	if len(u) == 0 {
+		return disk.Stretch{}
+	}
+	offset := active.Offset(format.AddressOf(max(u[0].page, active.Base), 0))
+	return disk.Stretch{Segment: active.Seq, Offset: offset, Length: active.Size() - offset}
+}

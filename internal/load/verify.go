@@ -1,0 +1,221 @@
+package load
+
+import (
+	"slices"
+
+	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/disk"
+	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/frames"
+	"github.com/walstore/walstore/internal/read"
+)
+
+// maxRanges bounds the ranges of bad entries that are listed for one segment.
+const maxRanges = 100
+
+// Survey counts what was verified.
+type Survey struct {
+	Segments       int
+	Chunks, Frames uint64
+	Bytes          int64
+}
+
+// Progress is told how many bytes of the total are verified. It may be nil.
+type Progress func(done, total int64)
+
+// bySegment lists damage under the numbers of its segments.
+type bySegment map[uint64][]*format.Damage
+
+// Examine loads the store and verifies every segment that it needs. With live
+// set, another process may be writing.
+func Examine(dir disk.Dir, live bool, progress Progress) (*Result, error) {
+	r, err := Steadily(dir)
+	if err != nil || r.Catalog == nil {
+		return r, err
+	}
+	found, err := r.verify(dir, r.neededSegments(), progress)
+	if err != nil {
+		return nil, err
+	}
+	if len(found) > 0 && live {
+		// A live writer may have freed and reused those segments during the
+		// scan. Only what is still needed, and still bad, is damage.
+		survey := r.Survey
+		if r, err = Steadily(dir); err != nil || r.Catalog == nil {
+			return r, err
+		}
+		suspects := slices.DeleteFunc(r.neededSegments(), func(seg *catalog.Segment) bool { return found[seg.Seq] == nil })
+		if found, err = r.verify(dir, suspects, nil); err != nil {
+			return nil, err
+		}
+		r.Survey = survey
+	}
+	return r, r.nameDamage(dir, found)
+}
+
+// FindHurt verifies every segment that the store needs, and adds the damaged ones to Hurt.
+func (r *Result) FindHurt(dir disk.Dir, progress Progress) error {
+	found, err := r.verify(dir, r.neededSegments(), progress)
+	for seq := range found {
+		r.Hurt[seq] = true
+	}
+	return err
+}
+
+// neededSegments returns those with live entries, and those that a replay reads.
+func (r *Result) neededSegments() []*catalog.Segment {
+	live := r.Catalog.Usage()
+	return slices.DeleteFunc(slices.Clone(r.Catalog.Segments), func(seg *catalog.Segment) bool {
+		_, needed := live[seg.Seq]
+		return !needed && seg.Seq < r.Checkpoint.Start
+	})
+}
+
+func (r *Result) verify(dir disk.Dir, segments []*catalog.Segment, progress Progress) (bySegment, error) {
+	v := verifier{dir: dir, sc: disk.NewScanner(dir, r.Catalog.StoreID), survey: &r.Survey, progress: progress}
+	defer v.sc.Close()
+	indexed := make(map[*catalog.Segment]map[uint32]*catalog.Part)
+	for _, seg := range segments {
+		v.total += seg.Size()
+		indexed[seg] = make(map[uint32]*catalog.Part)
+	}
+	for _, log := range r.Catalog.Logs {
+		for _, e := range log.Extents {
+			if parts := indexed[e.Seg]; parts != nil && e.Part != nil {
+				parts[log.ID] = e.Part
+			}
+		}
+	}
+	found := make(bySegment)
+	for _, seg := range segments {
+		damage, err := v.segment(seg, indexed[seg])
+		if err != nil {
+			return nil, err
+		}
+		if len(damage) > 0 {
+			found[seg.Seq] = damage
+		}
+	}
+	return found, nil
+}
+
+// verifier scans segments.
+type verifier struct {
+	dir      disk.Dir
+	sc       *disk.Scanner
+	survey   *Survey
+	progress Progress
+	total    int64
+}
+
+// segment returns the damage in a segment, given the parts that the catalog has of it.
+func (v *verifier) segment(seg *catalog.Segment, indexed map[uint32]*catalog.Part) ([]*format.Damage, error) {
+	fresh := catalog.NewSegment(seg.Seq, seg.Base)
+	var chain frameChain
+	damage, err := v.sc.Segment(seg, func(c *format.Chunk, gaps int) {
+		whole := gaps == 0
+		for i := range c.Records {
+			r := &c.Records[i]
+			if whole && r.Entries() > 0 {
+				fresh.Index(r)
+			}
+			if r.Frame.PageNo != 0 {
+				v.survey.Frames++
+			}
+			chain.add(r, whole)
+		}
+		v.survey.Chunks++
+		v.survey.Bytes += int64(c.Pages) * format.PageSize
+		if v.progress != nil {
+			v.progress(v.survey.Bytes, v.total)
+		}
+	})
+	v.survey.Segments++
+	if err != nil || len(damage) > 0 {
+		return damage, err
+	}
+	if chain.broken != 0 {
+		return []*format.Damage{v.dir.Corrupt(disk.SegmentName(seg.Seq), seg.Offset(chain.broken), "frame checksum mismatch")}, nil
+	}
+	for log, p := range indexed {
+		if !p.Equal(fresh.Parts[log]) {
+			return []*format.Damage{v.dir.Corrupt(disk.IndexName(seg.Seq), 0, "index does not match its segment")}, nil
+		}
+	}
+	return nil, nil
+}
+
+// frameChain checks SQLite's running checksum within each entry of frames.
+type frameChain struct {
+	sum   frames.Checksum
+	known bool
+	page  []byte
+	// broken is the first frame that fails.
+	broken format.Address
+}
+
+func (f *frameChain) add(r *format.Record, whole bool) {
+	switch {
+	case r.Mode != format.ModeLibsql || r.Damaged || !whole:
+		f.known = false
+	case r.Flags.Begins():
+		var e format.Entry
+		err := format.DecodePayload(r.Flags, r.Payload, &e)
+		head, parseErr := frames.Parse(e.Value)
+		f.sum, f.known = head.Before, err == nil && parseErr == nil
+	case f.known:
+		f.page = slices.Grow(f.page[:0], frames.MaxPageSize)[:min(r.Frame.PayloadLen, frames.MaxPageSize)]
+		err := r.Frame.Expand(f.page, r.Payload)
+		f.sum = f.sum.Frame(r.Frame.PageNo, r.Frame.DBSize, f.page)
+		if (err != nil || f.sum != r.Frame.Checksum) && f.broken == 0 {
+			f.broken = r.At
+		}
+	}
+}
+
+// nameDamage records damage to segments as the ranges of entries that cannot be
+// read, or as it is if all of them can.
+func (r *Result) nameDamage(dir disk.Dir, found bySegment) error {
+	reader := read.New(dir, r.Catalog, ProbeCacheSize, nil)
+	defer reader.Close()
+	for _, seg := range r.Catalog.Segments {
+		if found[seg.Seq] == nil || r.Hurt[seg.Seq] {
+			continue
+		}
+		ranges, err := unreadableIn(reader, r.Catalog.Tenants(seg.Seq), seg.Seq, dir.SegmentPath(seg.Seq))
+		if err != nil {
+			return err
+		}
+		if len(ranges) == 0 {
+			ranges = found[seg.Seq]
+		}
+		for _, damage := range ranges {
+			r.judgeSegment(vouchedChunk, seg.Seq, damage)
+		}
+	}
+	return nil
+}
+
+// ProbeCacheSize is the cache of a reader that only tries entries one after the other.
+const ProbeCacheSize = 16 << 20
+
+func unreadableIn(reader *read.Reader, logs []*catalog.Log, seq uint64, path string) (ranges []*format.Damage, err error) {
+	inSegment := func(e *catalog.Extent) bool { return e.Touches(seq) }
+	for _, log := range logs {
+		inRange := false
+		err := reader.Probe(log, inSegment, func(index uint64, damage *format.Damage) bool {
+			bad := damage != nil && damage.File == path
+			if bad && !inRange && len(ranges) < maxRanges {
+				ranges = append(ranges, damage)
+			} else if bad {
+				ranges[len(ranges)-1].Last = index
+			}
+			inRange = bad
+			return true
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	return ranges, nil
+}

@@ -31,7 +31,7 @@ type Position struct {
 	ID    RecordID
 }
 
-func (e *Entry) toInner() format.Entry {
+func (e *Entry) stored() format.Entry {
 	return format.Entry{Index: e.Index, Term: e.Term, Type: e.Type, Key: e.Key, Value: nilIfEmpty(e.Value), Time: e.Time}
 }
 
@@ -42,6 +42,6 @@ func nilIfEmpty(b []byte) []byte {
 	return b
 }
 
-func fromInner(e *format.Entry) Entry {
+func entryOf(e *format.Entry) Entry {
 	return Entry{Index: e.Index, Term: e.Term, Type: e.Type, Key: e.Key, Value: nilIfEmpty(e.Value), Time: e.Time, ID: RecordID(e.ID)}
 }

@@ -1,10 +1,11 @@
 package walstore
 
 import (
-	"errors"
-
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/disk"
+	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/read"
 )
 
 // Errors to test for with [errors.Is].
@@ -22,22 +23,22 @@ var (
 	// ErrUnknownOutcome comes with the error of a write that may have reached the
 	// disk and could not be taken back. If the store is reopened before another
 	// write succeeds, the change is then whole or absent.
-	ErrUnknownOutcome = errors.New("the outcome is unknown until the next write succeeds or the store is reopened")
+	ErrUnknownOutcome = engine.ErrUnknownOutcome
 	// ErrClosed reports a call after Close.
-	ErrClosed = errors.New("store is closed")
+	ErrClosed = disk.ErrClosed
 	// ErrNotFound reports a missing entry, key or log.
-	ErrNotFound = errors.New("not found")
+	ErrNotFound = read.ErrNotFound
 	// ErrDeleted reports that entries were deleted under an iterator, which
 	// would otherwise skip or repeat indexes without notice.
-	ErrDeleted = errors.New("entries were deleted while being read")
+	ErrDeleted = engine.ErrDeleted
 	// ErrInvalid reports a bad argument or option. Nothing was changed.
 	ErrInvalid = format.ErrInvalid
 	// ErrReadOnly reports a write to a store opened with [ReadOnly].
-	ErrReadOnly = errors.New("store is read-only")
+	ErrReadOnly = engine.ErrReadOnly
 	// ErrFailed reports that the store refuses writes until it is reopened,
 	// because a failed write or sync left the disk in an unknown state, or
 	// because its files are gone.
-	ErrFailed = errors.New("store refuses writes until it is reopened")
+	ErrFailed = disk.ErrFailed
 	// ErrUnsupported reports intact data written in a newer format.
 	ErrUnsupported = format.ErrUnsupported
 )
@@ -61,3 +62,12 @@ func (e *CorruptError) Error() string { return (*format.Damage)(e).Error() }
 
 // Unwrap returns [ErrCorrupt].
 func (e *CorruptError) Unwrap() error { return ErrCorrupt }
+
+// public returns bare damage as a [*CorruptError]. [errors.As] also finds it where
+// it is wrapped.
+func public(err error) error {
+	if damage, ok := format.AsDamage(err); ok && err == damage {
+		return (*CorruptError)(damage)
+	}
+	return err
+}

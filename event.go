@@ -1,11 +1,9 @@
 package walstore
 
 import (
-	"context"
-	"fmt"
-	"runtime/trace"
-	"sync/atomic"
 	"time"
+
+	"github.com/walstore/walstore/internal/engine"
 )
 
 // EventKind says what an [Event] reports.
@@ -32,17 +30,7 @@ const (
 	EventError
 )
 
-var regionNames = [...]string{
-	EventCommit: "walstore.commit", EventRecovery: "walstore.recovery", EventRotation: "walstore.rotation",
-	EventPublish: "walstore.publish", EventStall: "walstore.stall", EventStallEnd: "walstore.stall-end", EventError: "walstore.error",
-}
-
-func (k EventKind) String() string {
-	if k == 0 || int(k) >= len(regionNames) {
-		return fmt.Sprintf("event %d", uint8(k))
-	}
-	return regionNames[k][len("walstore."):]
-}
+func (k EventKind) String() string { return engine.EventKind(k).String() }
 
 // Event is what a listener is told. Later releases may add kinds and fields.
 type Event struct {
@@ -55,51 +43,11 @@ type Event struct {
 	Err      error
 }
 
-func (o *options) emit(e Event) {
-	if o.listener != nil {
-		o.listener(e)
+func listenerOf(fn func(Event)) engine.Listener {
+	if fn == nil {
+		return nil
 	}
-}
-
-type span struct {
-	o      *options
-	kind   EventKind
-	start  time.Time
-	region *trace.Region
-}
-
-func (o *options) startSpan(kind EventKind) span {
-	sp := span{o: o, kind: kind, region: trace.StartRegion(context.Background(), regionNames[kind])}
-	if o.listener != nil {
-		sp.start = time.Now()
+	return func(e engine.Event) {
+		fn(Event{EventKind(e.Kind), e.Start, e.Duration, e.Segment, e.Entries, e.Bytes, e.Err})
 	}
-	return sp
-}
-
-func (sp span) end(e Event) {
-	sp.region.End()
-	if sp.o.listener != nil {
-		e.Kind = sp.kind
-		e.Start = sp.start
-		e.Duration = time.Since(sp.start)
-		sp.o.listener(e)
-	}
-}
-
-var clockStart = time.Now()
-
-// clock is a cheap monotonic time.
-func clock() time.Duration { return time.Since(clockStart) }
-
-// stopwatch times the operation in progress, for another goroutine to read.
-type stopwatch struct{ started atomic.Int64 }
-
-func (w *stopwatch) start() { w.started.Store(int64(clock()) | 1) }
-func (w *stopwatch) stop()  { w.started.Store(0) }
-
-func (w *stopwatch) elapsed() time.Duration {
-	if started := w.started.Load(); started != 0 {
-		return clock() - time.Duration(started)
-	}
-	return 0
 }

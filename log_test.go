@@ -1,4 +1,4 @@
-package walstore
+package walstore_test
 
 import (
 	"bytes"
@@ -14,14 +14,17 @@ import (
 	"testing/synctest"
 	"time"
 
+	. "github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/sample"
 	"github.com/walstore/walstore/internal/testkit/simfs"
+	"github.com/walstore/walstore/internal/testkit/simstore"
 )
 
 func TestLogsAreCreatedListedAndDropped(t *testing.T) {
 	disk := simfs.New()
-	s, a := openSim(t, disk)
+	s, a := simstore.Open(t, disk)
 	for _, name := range []string{"../../etc", "\x00\xff", "A"} {
 		expect.Must(expect.Must(s.OpenLog(name)).Append(Entry{}))
 	}
@@ -29,7 +32,7 @@ func TestLogsAreCreatedListedAndDropped(t *testing.T) {
 	expect.Is(t, err, ErrInvalid)
 	_, err = s.OpenLog(strings.Repeat("n", MaxNameSize+1))
 	expect.Is(t, err, ErrTooLarge)
-	appendValues(a, 1, 2, 1)
+	simstore.AppendValues(a, 1, 2, 1)
 	expect.OK(errors.Join(a.Set([]byte("k"), []byte("v")), s.DropLog("a")))
 	expect.Is(t, s.DropLog("a"), ErrNotFound)
 
@@ -39,7 +42,7 @@ func TestLogsAreCreatedListedAndDropped(t *testing.T) {
 	expect.Is(t, err, ErrNotFound)
 	expect.Equal(t, expect.Must(fresh.Append(Entry{})).Index, 1)
 	expect.OK(errors.Join(fresh.Set([]byte("k"), []byte{}), fresh.Set([]byte("k"), nil)))
-	s, fresh = openSim(t, disk.Kill())
+	s, fresh = simstore.Open(t, disk.Kill())
 	expect.Equal(t, len(expect.Must(fresh.Keys())), 0)
 	var names []string
 	for _, info := range s.Logs() {
@@ -51,15 +54,15 @@ func TestLogsAreCreatedListedAndDropped(t *testing.T) {
 func TestAThousandLogsNeedNoMoreFilesOrGoroutines(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		disk := simfs.New()
-		s, _ := openSim(t, disk)
-		settle()
+		s, _ := simstore.Open(t, disk)
+		simstore.Settle()
 		goroutines := runtime.NumGoroutine()
 		var wg sync.WaitGroup
 		for i := range 1000 {
-			wg.Go(func() { appendValues(expect.Must(s.OpenLog(fmt.Sprint(i))), 2, 1, 256) })
+			wg.Go(func() { simstore.AppendValues(expect.Must(s.OpenLog(fmt.Sprint(i))), 2, 1, 256) })
 		}
 		wg.Wait()
-		settle()
+		simstore.Settle()
 		if files := len(expect.Must(disk.List("/s"))); files > 8 || disk.OpenFiles() > 8 || runtime.NumGoroutine() > goroutines {
 			t.Errorf("%d files, %d of them open, and %d more goroutines", files, disk.OpenFiles(), runtime.NumGoroutine()-goroutines)
 		}
@@ -71,15 +74,15 @@ func TestAThousandLogsNeedNoMoreFilesOrGoroutines(t *testing.T) {
 			wg.Go(func() { expect.OK(expect.Must(s.Log(fmt.Sprint(i))).Set([]byte("LastVoteCand"), make([]byte, 100))) })
 		}
 		wg.Wait()
-		s, _ = openSim(t, disk.Kill())
-		wantValues(t, expect.Must(s.Log("999")), 1, 2, 256)
+		s, _ = simstore.Open(t, disk.Kill())
+		simstore.WantValues(t, expect.Must(s.Log("999")), 1, 2, 256)
 		expect.Equal(t, len(expect.Must(expect.Must(s.Log("999")).Get([]byte("LastVoteCand")))), 100)
 	})
 }
 
 func TestRecordIDsOrderTheStoreAndFindTheirEntries(t *testing.T) {
 	for _, c := range []Compression{NoCompression, LZ4} {
-		s, l := openSim(t, simfs.New(), WithCompression(c), WithSegmentSize(16<<10))
+		s, l := simstore.Open(t, simfs.New(), WithCompression(c), WithSegmentSize(16<<10))
 		other := expect.Must(s.OpenLog("b"))
 		var all []Position
 		for range 10 {
@@ -99,13 +102,13 @@ func TestRecordIDsOrderTheStoreAndFindTheirEntries(t *testing.T) {
 }
 
 func TestUnusedFieldsTakeNoRoom(t *testing.T) {
-	_, l := openSim(t, simfs.New())
-	appendValues(l, 1, 10, 96)
+	_, l := simstore.Open(t, simfs.New())
+	simstore.AppendValues(l, 1, 10, 96)
 	expect.Equal(t, expect.Must(l.Info()).Bytes, 10*(format.RecordHeaderSize+96))
 }
 
 func TestIndexesDoNotWrap(t *testing.T) {
-	_, l := openSim(t, simfs.New())
+	_, l := simstore.Open(t, simfs.New())
 	expect.Must(l.Append(Entry{Index: math.MaxUint64}))
 	expect.OK(l.DeleteRange(0, math.MaxUint64))
 	_, err := l.Append(Entry{})
@@ -115,8 +118,8 @@ func TestIndexesDoNotWrap(t *testing.T) {
 func TestQueueBoundCountsEntriesBeforeCompression(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		disk := simfs.New()
-		_, l := openSim(t, disk, WithQueueSize(1<<20), WithCompression(LZ4))
-		defer hangSyncs(disk)()
+		_, l := simstore.Open(t, disk, WithQueueSize(1<<20), WithCompression(LZ4))
+		defer simstore.HangSyncs(disk)()
 		short, cancel := context.WithTimeout(t.Context(), time.Second)
 		defer cancel()
 		var err error
@@ -131,13 +134,13 @@ func TestEnqueuePushesBackAndCommitWaits(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const size = 32 << 10
 		disk := simfs.New()
-		s, l := openSim(t, disk, WithQueueSize(5*size))
-		resume, buf := hangSyncs(disk), make([]byte, size)
+		s, l := simstore.Open(t, disk, WithQueueSize(5*size))
+		resume, buf := simstore.HangSyncs(disk), make([]byte, size)
 		short, cancel := context.WithTimeout(t.Context(), time.Second)
 		defer cancel()
 		var last uint64
 		for {
-			copy(buf, value(last+1, size))
+			copy(buf, sample.Value(last+1, size))
 			index, err := l.Enqueue(short, Entry{Value: buf})
 			if err != nil {
 				expect.Is(t, err, context.DeadlineExceeded)
@@ -150,20 +153,20 @@ func TestEnqueuePushesBackAndCommitWaits(t *testing.T) {
 		expect.Is(t, l.Commit(t.Context(), last+1), ErrInvalid)
 		resume()
 		expect.OK(l.Commit(t.Context(), last))
-		expect.Must(l.Enqueue(t.Context(), Entry{Value: value(5, size)}))
+		expect.Must(l.Enqueue(t.Context(), Entry{Value: sample.Value(5, size)}))
 		expect.OK(s.Close())
-		_, l = openSim(t, disk)
-		wantValues(t, l, 1, 5, size)
+		_, l = simstore.Open(t, disk)
+		simstore.WantValues(t, l, 1, 5, size)
 	})
 }
 
 func TestBackgroundFailureReachesEveryWaiter(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		disk, gate, broken := simfs.New(), make(chan error), errors.New("input/output error")
-		s, l := openSim(t, disk)
-		settle()
+		s, l := simstore.Open(t, disk)
+		simstore.Settle()
 		disk.SetHook(func(op simfs.Op, path string) error {
-			if op == simfs.Sync && strings.HasSuffix(path, segmentSuffix) {
+			if op == simfs.Sync && strings.HasSuffix(path, ".seg") {
 				return <-gate
 			}
 			return nil
@@ -192,17 +195,17 @@ func TestBackgroundFailureReachesEveryWaiter(t *testing.T) {
 
 func TestWriteOnlyIsPacedByBytesAndTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s, l := openSim(t, simfs.New(), WithDurability(WriteOnly), WithSyncEvery(10*format.PageSize, 100*time.Millisecond))
+		s, l := simstore.Open(t, simfs.New(), WithDurability(WriteOnly), WithSyncEvery(10*format.PageSize, 100*time.Millisecond))
 		synctest.Wait() // marking the new file's size takes a sync of its own
 		start := s.Stats().Syncs
 		for _, step := range []struct {
 			do    func()
 			syncs uint64
 		}{
-			{func() { appendValues(l, 9, 1, 10) }, 0},
-			{func() { appendValues(l, 2, 1, 10) }, 1},
+			{func() { simstore.AppendValues(l, 9, 1, 10) }, 0},
+			{func() { simstore.AppendValues(l, 2, 1, 10) }, 1},
 			{func() { time.Sleep(100 * time.Millisecond); synctest.Wait() }, 2},
-			{func() { appendValues(l, 1, 1, 10); expect.OK(l.Commit(t.Context(), 12)) }, 3},
+			{func() { simstore.AppendValues(l, 1, 1, 10); expect.OK(l.Commit(t.Context(), 12)) }, 3},
 			{func() { expect.OK(s.Sync(t.Context())) }, 3},
 		} {
 			step.do()
@@ -223,12 +226,12 @@ func TestCompressionPaysOffAndIsOptionalLater(t *testing.T) {
 		ratio float64
 	}{
 		{small[:100], 3}, {small, 3}, {[]Entry{{Value: bytes.Repeat(text, 20)}}, 3},
-		{[]Entry{{Value: make([]byte, 8<<20)}}, 200}, {[]Entry{{Value: value(1, 5000)}, {Value: value(2, 5000)}}, 1},
+		{[]Entry{{Value: make([]byte, 8<<20)}}, 200}, {[]Entry{{Value: sample.Value(1, 5000)}, {Value: sample.Value(2, 5000)}}, 1},
 	} {
 		var raw float64
 		for _, c := range []Compression{NoCompression, LZ4, Zstd} {
 			disk := simfs.New()
-			s, l := openSim(t, disk, WithCompression(c))
+			s, l := simstore.Open(t, disk, WithCompression(c))
 			expect.Must(l.AppendBatch(tc.batch))
 			stored := float64(expect.Must(l.Info()).Bytes)
 			if c == NoCompression {
@@ -237,7 +240,7 @@ func TestCompressionPaysOffAndIsOptionalLater(t *testing.T) {
 				t.Errorf("compression %d stores %.0f bytes as %.0f", c, raw, stored)
 			}
 			expect.OK(s.Close())
-			_, l = openSim(t, disk, WithCompression((c+1)%3))
+			_, l = simstore.Open(t, disk, WithCompression((c+1)%3))
 			for i, want := range tc.batch {
 				expect.Equal(t, bytes.Equal(expect.Must(l.Read(uint64(i+1))).Value, want.Value), true)
 			}

@@ -1,4 +1,4 @@
-package walstore
+package walstore_test
 
 import (
 	"bytes"
@@ -9,8 +9,10 @@ import (
 
 	metrics "github.com/hashicorp/go-metrics"
 
+	. "github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/simfs"
+	"github.com/walstore/walstore/internal/testkit/simstore"
 )
 
 func TestMetricsSpansAndEvents(t *testing.T) {
@@ -21,12 +23,12 @@ func TestMetricsSpansAndEvents(t *testing.T) {
 	expect.OK(trace.Start(&traced))
 	var mu sync.Mutex
 	seen, entries := make(map[EventKind]bool), 0
-	s, l := openSim(t, simfs.New(), WithSegmentSize(16<<10), WithListener(func(e Event) {
+	s, l := simstore.Open(t, simfs.New(), WithSegmentSize(16<<10), WithListener(func(e Event) {
 		mu.Lock()
 		defer mu.Unlock()
 		seen[e.Kind], entries = !e.Start.IsZero() && e.Err == nil, entries+e.Entries
 	}))
-	appendValues(l, 10, 3, 2000)
+	simstore.AppendValues(l, 10, 3, 2000)
 	expect.Must(l.Read(30))
 	expect.OK(s.Close())
 	trace.Stop()
@@ -43,14 +45,4 @@ func TestMetricsSpansAndEvents(t *testing.T) {
 	expect.Equal(t, entries, 30)
 	expect.Equal(t, uint64(data.Samples["walstore.syncTime"].Count), st.Syncs)
 	expect.Equal(t, data.Samples["walstore.commitBytes"].Max >= 8192 && data.Gauges["walstore.diskBytes"].Value > 0, true)
-}
-
-func TestAHealthyStoreDoesNotHideAnothersStall(t *testing.T) {
-	var totals gaugeTotals
-	stalled, healthy := new(Store), new(Store)
-	totals.replace(stalled, Stats{}, Stats{Stalled: time.Minute})
-	totals.replace(healthy, Stats{}, Stats{})
-	expect.Equal(t, totals.longestStall(), time.Minute)
-	totals.replace(stalled, Stats{Stalled: time.Minute}, Stats{})
-	expect.Equal(t, totals.longestStall(), 0)
 }

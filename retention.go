@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/walstore/walstore/internal/format"
-	"github.com/walstore/walstore/internal/wire"
 )
 
 // Retention says how much of a plain log to keep. Old entries go as soon as any
@@ -24,14 +23,11 @@ type Retention struct {
 // SetRetention sets the log's retention, which is stored with it. It fails for
 // a raft log or a database's log: only their owners know what may go.
 func (l *Log) SetRetention(r Retention) error {
-	if err := l.checkPlain(); err != nil {
+	if err := l.engine().CheckPlain(); err != nil {
 		return err
 	}
 	if r.Bytes < 0 || r.Age < 0 || r.Segments < 0 {
 		return fmt.Errorf("%w: negative retention %+v", ErrInvalid, r)
 	}
-	var w wire.Writer
-	format.Retention(r).Write(&w)
-	defer l.s.wakeJanitor.ring()
-	return l.s.change(l, format.Control{Op: format.OpRetention, Log: l.id, Value: w})
+	return l.engine().SetRetention(format.Retention(r))
 }

@@ -1,4 +1,4 @@
-package walstore
+package walstore_test
 
 import (
 	"errors"
@@ -8,8 +8,11 @@ import (
 	"testing/synctest"
 	"time"
 
+	. "github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/sample"
 	"github.com/walstore/walstore/internal/testkit/simfs"
+	"github.com/walstore/walstore/internal/testkit/simstore"
 )
 
 func TestRetentionAndRollingByAge(t *testing.T) {
@@ -19,14 +22,14 @@ func TestRetentionAndRollingByAge(t *testing.T) {
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			disk := simfs.New()
-			s, l := openSim(t, disk, WithSegmentAge(30*time.Second))
+			s, l := simstore.Open(t, disk, WithSegmentAge(30*time.Second))
 			expect.OK(errors.Join(l.SetRetention(r), s.Close()))
-			s, l = openSim(t, disk, WithSegmentAge(30*time.Second))
+			s, l = simstore.Open(t, disk, WithSegmentAge(30*time.Second))
 			for range 10 {
-				appendValues(l, 1, 1, 10_000)
+				simstore.AppendValues(l, 1, 1, 10_000)
 				time.Sleep(time.Minute)
 			}
-			wantValues(t, l, first, 10, 10_000)
+			simstore.WantValues(t, l, first, 10, 10_000)
 			expect.Equal(t, s.Stats().Segments, int(12-first))
 			time.Sleep(time.Hour)
 			if r.Age > 0 {
@@ -41,30 +44,30 @@ func TestRetentionDoesNotCountDeletedEntries(t *testing.T) {
 	// The larger entries reach into later segments.
 	for _, size := range []int{30 << 10, 300 << 10} {
 		synctest.Test(t, func(t *testing.T) {
-			s, l := openSim(t, simfs.New(), WithSegmentSize(256<<10))
+			s, l := simstore.Open(t, simfs.New(), WithSegmentSize(256<<10))
 			other := expect.Must(s.OpenLog("other"))
 			for i := range uint64(40) {
-				appendValues(l, 1, 1, 100)
-				appendValues(other, 1, 1, size)
-				appendValues(l, 1, 1, size)
+				simstore.AppendValues(l, 1, 1, 100)
+				simstore.AppendValues(other, 1, 1, size)
+				simstore.AppendValues(l, 1, 1, size)
 				expect.OK(l.DeleteRange(i+2, i+2))
 			}
 			expect.OK(l.SetRetention(Retention{Bytes: 10_000}))
-			settle()
-			wantValues(t, l, 1, 40, 100)
+			simstore.Settle()
+			simstore.WantValues(t, l, 1, 40, 100)
 		})
 	}
 }
 
 func TestRetentionAppliesToALogWithTruncations(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		_, l := openSim(t, simfs.New(), WithSegmentSize(256<<10))
+		_, l := simstore.Open(t, simfs.New(), WithSegmentSize(256<<10))
 		expect.OK(l.SetRetention(Retention{Bytes: 1 << 20}))
 		for i := range uint64(100) {
-			appendValues(l, 1, 11, 5000)
+			simstore.AppendValues(l, 1, 11, 5000)
 			expect.OK(l.DeleteRange(10*i+11, math.MaxUint64))
 		}
-		settle()
+		simstore.Settle()
 		if kept := expect.Must(l.Info()).Entries * 5000; kept < 1<<20 || kept > 2<<20 {
 			t.Errorf("%d of 5,000,000 bytes were kept", kept)
 		}
@@ -74,23 +77,23 @@ func TestRetentionAppliesToALogWithTruncations(t *testing.T) {
 func TestOldStateAndDeletedEntriesDoNotPinTheDisk(t *testing.T) {
 	for name, fill := range map[string]func(*Log){
 		"state": func(l *Log) {
-			appendValues(l, 1, 1, 10)
+			simstore.AppendValues(l, 1, 1, 10)
 			for range 8 {
-				expect.OK(l.Set([]byte("key"), value(1, 30<<10)))
+				expect.OK(l.Set([]byte("key"), sample.Value(1, 30<<10)))
 			}
 			expect.OK(l.Set([]byte("key"), nil))
 		},
 		"entry": func(l *Log) {
-			expect.Must(l.AppendBatch([]Entry{{Value: value(1, 220<<10)}, {}}))
+			expect.Must(l.AppendBatch([]Entry{{Value: sample.Value(1, 220<<10)}, {}}))
 			expect.OK(l.DeleteRange(1, 1))
 		},
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			s, _ := openSim(t, simfs.New(), WithSegmentSize(256<<10))
+			s, _ := simstore.Open(t, simfs.New(), WithSegmentSize(256<<10))
 			for i := range 30 {
 				fill(expect.Must(s.OpenLog(fmt.Sprint(i))))
 			}
-			settle()
+			simstore.Settle()
 			if s.Stats().Segments > 8 {
 				t.Errorf("%s: 30 small entries keep %d segments", name, s.Stats().Segments)
 			}
@@ -102,14 +105,14 @@ func TestIdleAndSlowLogsDoNotPinTheDisk(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const segment = 256 << 10
 		disk := simfs.New()
-		s, busy := openSim(t, disk, WithSegmentSize(segment))
+		s, busy := simstore.Open(t, disk, WithSegmentSize(segment))
 		idle, slow := expect.Must(s.OpenLog("idle")), expect.Must(s.OpenLog("slow"))
-		appendValues(idle, 3, 1, 100)
+		simstore.AppendValues(idle, 3, 1, 100)
 		before := expect.Must(idle.Read(2)).ID
 		var peak int64
 		for i := range uint64(200) {
-			appendValues(busy, 1, 10, 10_000)
-			appendValues(slow, 1, 1, 100)
+			simstore.AppendValues(busy, 1, 10, 10_000)
+			simstore.AppendValues(slow, 1, 1, 100)
 			expect.OK(busy.DeleteRange(0, 10*i))
 			synctest.Wait()
 			peak = max(peak, disk.Used())
@@ -119,8 +122,8 @@ func TestIdleAndSlowLogsDoNotPinTheDisk(t *testing.T) {
 		}
 		_, err := idle.ReadID(before)
 		expect.Is(t, err, ErrNotFound)
-		s, _ = openSim(t, disk.Kill(), VerifyAll())
-		wantValues(t, expect.Must(s.Log("idle")), 1, 3, 100)
-		wantValues(t, expect.Must(s.Log("slow")), 1, 200, 100)
+		s, _ = simstore.Open(t, disk.Kill(), VerifyAll())
+		simstore.WantValues(t, expect.Must(s.Log("idle")), 1, 3, 100)
+		simstore.WantValues(t, expect.Must(s.Log("slow")), 1, 200, 100)
 	})
 }

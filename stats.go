@@ -1,9 +1,6 @@
 package walstore
 
-import (
-	"sync/atomic"
-	"time"
-)
+import "time"
 
 // Stats describes a store. Its counts start at Open.
 type Stats struct {
@@ -40,70 +37,5 @@ type Stats struct {
 	Stalls, Errors uint64
 }
 
-type counters struct {
-	// demand is the room that callers, not the background, asked to have written.
-	demand                                    atomic.Uint64
-	commits, entries, bytes, zeroBytes, syncs atomic.Uint64
-	syncTime                                  atomic.Int64
-	rotations, reused, moved                  atomic.Uint64
-	cacheHits, cacheMisses, stalls, errors    atomic.Uint64
-	syncTimes, commitSizes                    samples
-	replayed                                  int64
-	torn, rebuilt                             int
-}
-
-func (c *counters) recovered(l *loader) {
-	c.replayed, c.rebuilt = l.replayed, len(l.survived)
-	if l.torn != nil {
-		c.torn = 1
-	}
-}
-
-func (c *counters) addSync(took time.Duration) {
-	c.syncs.Add(1)
-	c.syncTime.Add(int64(took))
-	c.syncTimes.add(float32(took) / float32(time.Millisecond))
-}
-
-func (c *counters) addCommit(entries int, bytes int64) {
-	if bytes > 0 {
-		c.commits.Add(1)
-		c.entries.Add(uint64(entries))
-		c.commitSizes.add(float32(bytes))
-	}
-}
-
 // Stats returns the store's figures. It does no I/O and never waits for any.
-func (s *Store) Stats() Stats {
-	c := &s.counters
-	st := Stats{
-		DirectIO: !s.readOnly && !s.space.noDirect.Load(), Preallocation: !s.readOnly && !s.space.noAllocate.Load(),
-		DiskBytes: s.diskBytes(), CacheBytes: int64(s.ahead.bytes()),
-		Commits: c.commits.Load(), EntriesWritten: c.entries.Load(),
-		BytesWritten: c.bytes.Load(), BytesZeroed: c.zeroBytes.Load(),
-		Syncs: c.syncs.Load(), SyncTime: time.Duration(c.syncTime.Load()),
-		Rotations: c.rotations.Load(), SegmentsReused: c.reused.Load(), EntriesMoved: c.moved.Load(),
-		CacheHits: c.cacheHits.Load(), CacheMisses: c.cacheMisses.Load(),
-		BytesReplayed: c.replayed, TornWrites: c.torn, FilesRebuilt: c.rebuilt,
-		Stalled: s.stalledFor(), Stalls: c.stalls.Load(), Errors: c.errors.Load(),
-	}
-	s.cat.RLock()
-	defer s.cat.RUnlock()
-	st.Logs, st.Segments = len(s.cat.Logs), len(s.cat.Segments)
-	st.CacheBytes += int64(s.recent.bytes)
-	st.IndexBytes = s.cat.IndexBytes()
-	return st
-}
-
-// diskBytes returns the size of the segments and the spare files.
-func (s *Store) diskBytes() int64 {
-	bytes := s.space.allocated()
-	s.cat.RLock()
-	defer s.cat.RUnlock()
-	for _, seg := range s.cat.Segments {
-		if s.readOnly || s.closed || seg != s.cat.Active() {
-			bytes += seg.Size()
-		}
-	}
-	return bytes
-}
+func (s *Store) Stats() Stats { return Stats(s.engine().Stats()) }

@@ -1,13 +1,13 @@
-package walstore
+package walstore_test
 
 import (
 	"bytes"
 	"encoding/binary"
 	"errors"
 	"io/fs"
-	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"reflect"
 	"runtime"
 	"strings"
 	"sync"
@@ -18,62 +18,15 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	. "github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/sample"
 	"github.com/walstore/walstore/internal/testkit/simfs"
+	"github.com/walstore/walstore/internal/testkit/simstore"
 	"github.com/walstore/walstore/internal/wire"
 )
-
-// openSim opens the store on a simulated disk, and its log "a".
-func openSim(t *testing.T, disk *simfs.FS, opts ...Option) (*Store, *Log) {
-	t.Helper()
-	s, err := Open("/s", append([]Option{WithFS(disk), WithLogger(hclog.NewNullLogger())}, opts...)...)
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = s.Close() })
-	return s, expect.Must(s.OpenLog("a"))
-}
-
-// value returns incompressible bytes that depend on the index.
-func value(index uint64, size int) []byte {
-	b := make([]byte, size)
-	_, _ = rand.NewChaCha8([32]byte{byte(index), byte(index >> 8), byte(index >> 16)}).Read(b)
-	return b
-}
-
-// appendValues appends that many batches of entries made by value.
-func appendValues(l *Log, batches, count, size int) {
-	for range batches {
-		l.s.cat.RLock()
-		next := l.state.Next
-		l.s.cat.RUnlock()
-		entries := make([]Entry, count)
-		for i := range entries {
-			entries[i].Value = value(next+uint64(i), size)
-		}
-		expect.Must(l.AppendBatch(entries))
-	}
-}
-
-func wantValues(t *testing.T, l *Log, first, last uint64, size int) {
-	t.Helper()
-	if info := expect.Must(l.Info()); info.First != first || info.Last != last {
-		t.Fatalf("log has %d..%d, want %d..%d", info.First, info.Last, first, last)
-	}
-	for i := first; i <= last; i++ {
-		if e, err := l.Read(i); err != nil || !bytes.Equal(e.Value, value(i, size)) {
-			t.Fatalf("entry %d is wrong: %v", i, err)
-		}
-	}
-}
-
-// settle lets the background finish what it has to do, in a synctest bubble.
-func settle() {
-	time.Sleep(3 * choreInterval)
-	synctest.Wait()
-}
 
 // countCalls counts the calls on files whose name has the suffix.
 func countCalls(disk *simfs.FS, op simfs.Op, suffix string) *atomic.Int64 {
@@ -115,7 +68,7 @@ func TestStoreIsPrivateSmallAndLeavesOtherFilesAlone(t *testing.T) {
 		expect.OK(os.WriteFile(filepath.Join(dir, name), []byte(name), 0o600))
 	}
 	s := expect.Must(Open(dir))
-	appendValues(expect.Must(s.OpenLog("a")), 3, 1, 100)
+	simstore.AppendValues(expect.Must(s.OpenLog("a")), 3, 1, 100)
 	_, err := Open(dir)
 	expect.Is(t, err, ErrLocked)
 	expect.OK(s.Close())
@@ -143,9 +96,9 @@ func TestStoreIsPrivateSmallAndLeavesOtherFilesAlone(t *testing.T) {
 
 func TestNewerFormatIsRefused(t *testing.T) {
 	disk := simfs.New()
-	s, _ := openSim(t, disk)
+	s, _ := simstore.Open(t, disk)
 	expect.OK(s.Close())
-	path := "/s/" + manifestName(1)
+	path := "/s/MANIFEST-00000000000000000001"
 	data := disk.Contents(path)
 	data[4] = 2
 	end := wire.HeaderSize + binary.LittleEndian.Uint32(data[8:])
@@ -164,13 +117,13 @@ func TestEntriesOfEverySizeSurviveReopening(t *testing.T) {
 		dir := t.TempDir()
 		s := expect.Must(Open(dir, opts...))
 		for _, size := range sizes {
-			appendValues(expect.Must(s.OpenLog("a")), 1, 1, size)
+			simstore.AppendValues(expect.Must(s.OpenLog("a")), 1, 1, size)
 		}
 		// What was accepted stays readable under a lower limit and another layout.
 		for range 2 {
 			l := expect.Must(s.Log("a"))
 			for i, size := range sizes {
-				if e := expect.Must(l.Read(uint64(i + 1))); !bytes.Equal(e.Value, value(e.Index, size)) {
+				if e := expect.Must(l.Read(uint64(i + 1))); !bytes.Equal(e.Value, sample.Value(e.Index, size)) {
 					t.Fatalf("entry of %d bytes differs", size)
 				}
 			}
@@ -186,12 +139,12 @@ func TestEntriesOfEverySizeSurviveReopening(t *testing.T) {
 func TestCommitIsOneWriteAndOneSync(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		disk := simfs.New()
-		s, l := openSim(t, disk)
-		appendValues(l, 10, 64, 16<<10) // large commits turn off zeroing
-		settle()
+		s, l := simstore.Open(t, disk)
+		simstore.AppendValues(l, 10, 64, 16<<10) // large commits turn off zeroing
+		simstore.Settle()
 		for _, size := range []int{128, 16 << 10} {
-			writes, before := countCalls(disk, simfs.Write, segmentSuffix), s.Stats()
-			appendValues(l, 5, 64, size)
+			writes, before := countCalls(disk, simfs.Write, ".seg"), s.Stats()
+			simstore.AppendValues(l, 5, 64, size)
 			if syncs := s.Stats().Syncs - before.Syncs; writes.Load() != 5 || syncs != 5 {
 				t.Errorf("5 commits took %d writes and %d syncs", writes.Load(), syncs)
 			}
@@ -199,30 +152,18 @@ func TestCommitIsOneWriteAndOneSync(t *testing.T) {
 	})
 }
 
-// hangSyncs blocks the segments' syncs until the returned function is called.
-func hangSyncs(disk *simfs.FS) (resume func()) {
-	gate := make(chan struct{})
-	disk.SetHook(func(op simfs.Op, path string) error {
-		if op == simfs.Sync && strings.HasSuffix(path, segmentSuffix) {
-			<-gate
-		}
-		return nil
-	})
-	return func() { close(gate) }
-}
-
 func TestAppendersShareASyncAndReadersDoNotWaitForIt(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		disk := simfs.New()
-		s, l := openSim(t, disk, WithCacheSize(0))
-		appendValues(l, 30, 1, 100)
-		before, resume := s.Stats(), hangSyncs(disk)
+		s, l := simstore.Open(t, disk, WithCacheSize(0))
+		simstore.AppendValues(l, 30, 1, 100)
+		before, resume := s.Stats(), simstore.HangSyncs(disk)
 		var wg sync.WaitGroup
 		for range 20 {
 			wg.Go(func() { expect.Must(l.Append(Entry{Value: []byte("x")})) })
 			synctest.Wait()
 		}
-		wantValues(t, l, 1, 30, 100)
+		simstore.WantValues(t, l, 1, 30, 100)
 		resume()
 		wg.Wait()
 		if syncs := s.Stats().Syncs - before.Syncs; syncs != 2 || expect.Must(l.Info()).Last != 50 {
@@ -234,13 +175,13 @@ func TestAppendersShareASyncAndReadersDoNotWaitForIt(t *testing.T) {
 func TestStallIsReported(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		disk, events := simfs.New(), make(chan EventKind, 10)
-		s, l := openSim(t, disk, WithStallThreshold(time.Second), WithListener(func(e Event) {
+		s, l := simstore.Open(t, disk, WithStallThreshold(time.Second), WithListener(func(e Event) {
 			if e.Kind == EventStall || e.Kind == EventStallEnd {
 				events <- e.Kind
 			}
 		}))
-		resume := hangSyncs(disk)
-		go appendValues(l, 1, 1, 1)
+		resume := simstore.HangSyncs(disk)
+		go simstore.AppendValues(l, 1, 1, 1)
 		time.Sleep(900 * time.Millisecond)
 		if len(events) != 0 || s.Stats().Stalled != 0 {
 			t.Error("a stall was reported before the threshold")
@@ -257,18 +198,18 @@ func TestStallIsReported(t *testing.T) {
 
 func TestSpaceAndFilesAreBounded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		const segment = 64 << 10
+		const segment, readFiles = 64 << 10, 64
 		disk := simfs.New()
-		s, l := openSim(t, disk, WithSegmentSize(segment), WithCacheSize(1<<20))
-		appendValues(l, 400, 4, 8000)
-		settle()
-		wantValues(t, l, 1, 1600, 8000)
-		if st := s.Stats(); disk.OpenFiles() > maxReadFiles+8 || st.Segments < 2*maxReadFiles || st.CacheBytes > 1<<20 {
+		s, l := simstore.Open(t, disk, WithSegmentSize(segment), WithCacheSize(1<<20))
+		simstore.AppendValues(l, 400, 4, 8000)
+		simstore.Settle()
+		simstore.WantValues(t, l, 1, 1600, 8000)
+		if st := s.Stats(); disk.OpenFiles() > readFiles+8 || st.Segments < 2*readFiles || st.CacheBytes > 1<<20 {
 			t.Errorf("%d files are open with %+v", disk.OpenFiles(), st)
 		}
 		expect.OK(l.DeleteRange(0, 1599))
-		settle()
-		if used := disk.Used(); used > (2+maxSpares)*segment+3*markBaseSize+segment+2*reserveSize || s.Stats().SegmentsReused == 0 {
+		simstore.Settle()
+		if used := disk.Used(); used > 5*segment+96<<10+512<<10 || s.Stats().SegmentsReused == 0 {
 			t.Errorf("%d bytes stay on disk with %+v", used, s.Stats())
 		}
 		expect.OK(s.Close())
@@ -282,20 +223,20 @@ func TestOpenReadsOnlyTheTailAndScansReadAhead(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const segment, entries = 1 << 20, 100_000
 		disk := simfs.New()
-		s, l := openSim(t, disk, WithSegmentSize(segment))
-		appendValues(l, entries/500, 500, 64)
-		settle()
-		killed, _ := openSim(t, disk.Kill())
+		s, l := simstore.Open(t, disk, WithSegmentSize(segment))
+		simstore.AppendValues(l, entries/500, 500, 64)
+		simstore.Settle()
+		killed, _ := simstore.Open(t, disk.Kill())
 		expect.OK(s.Close())
-		s, l = openSim(t, disk)
+		s, l = simstore.Open(t, disk)
 		if after, clean := killed.Stats().BytesReplayed, s.Stats().BytesReplayed; after == 0 || after > segment || clean != 0 {
 			t.Errorf("Open scanned %d bytes after a kill and %d after Close", after, clean)
 		}
 		if perEntry := float64(killed.Stats().IndexBytes) / entries; perEntry > 4 {
 			t.Errorf("the index takes %.1f bytes an entry", perEntry)
 		}
-		reads := countCalls(disk, simfs.Read, segmentSuffix)
-		wantValues(t, l, 1, entries, 64)
+		reads := countCalls(disk, simfs.Read, ".seg")
+		simstore.WantValues(t, l, 1, entries, 64)
 		for _, err := range l.Backward(entries) {
 			expect.OK(err)
 		}
@@ -326,8 +267,8 @@ func TestFallbackIsLoggedOnceOrRefused(t *testing.T) {
 		var logged bytes.Buffer
 		s := expect.Must(Open("/s", WithFS(disk), WithSegmentSize(128<<10), WithLogger(hclog.New(&hclog.LoggerOptions{Output: &logged}))))
 		l := expect.Must(s.OpenLog("a"))
-		appendValues(l, 100, 1, 5000)
-		wantValues(t, l, 1, 100, 5000)
+		simstore.AppendValues(l, 100, 1, 5000)
+		simstore.WantValues(t, l, 1, 100, 5000)
 		st := s.Stats()
 		expect.OK(s.Close())
 		if st.DirectIO == st.Preallocation || strings.Count(logged.String(), "falling back") != 1 {
@@ -340,10 +281,10 @@ func TestFullDiskStillTakesVotesAndDeletions(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		disk := simfs.New()
 		disk.SetCapacity(4 << 20)
-		s, l := openSim(t, disk)
+		s, l := simstore.Open(t, disk)
 		var last uint64
 		for {
-			p, err := l.Append(Entry{Value: value(last+1, 3000)})
+			p, err := l.Append(Entry{Value: sample.Value(last+1, 3000)})
 			if err != nil {
 				expect.Is(t, err, ErrNoSpace)
 				break
@@ -352,20 +293,20 @@ func TestFullDiskStillTakesVotesAndDeletions(t *testing.T) {
 			synctest.Wait()
 		}
 		for i := range 2000 {
-			expect.OK(l.Set([]byte("term"), value(uint64(i), 8)))
+			expect.OK(l.Set([]byte("term"), sample.Value(uint64(i), 8)))
 		}
 		expect.OK(s.Close())
-		s, l = openSim(t, disk)
+		s, l = simstore.Open(t, disk)
 		expect.OK(l.DeleteRange(1, 10))
-		wantValues(t, l, 11, last, 3000)
-		if !bytes.Equal(expect.Must(l.Get([]byte("term"))), value(1999, 8)) {
+		simstore.WantValues(t, l, 11, last, 3000)
+		if !bytes.Equal(expect.Must(l.Get([]byte("term"))), sample.Value(1999, 8)) {
 			t.Error("the last term was lost")
 		}
 		// Deleting the rest frees the only segment, with no help from outside.
 		expect.OK(l.DeleteRange(1, last))
-		settle()
-		appendValues(l, 500, 1, 3000)
-		wantValues(t, l, last+1, last+500, 3000)
+		simstore.Settle()
+		simstore.AppendValues(l, 500, 1, 3000)
+		simstore.WantValues(t, l, last+1, last+500, 3000)
 		expect.OK(s.Close())
 	})
 }
@@ -373,11 +314,11 @@ func TestFullDiskStillTakesVotesAndDeletions(t *testing.T) {
 func TestFailedSyncLeavesOnlyTheRetry(t *testing.T) {
 	for _, failures := range []int64{1, 2} {
 		disk, left := simfs.New(), new(atomic.Int64)
-		s, l := openSim(t, disk)
-		appendValues(l, 1, 3, 10)
+		s, l := simstore.Open(t, disk)
+		simstore.AppendValues(l, 1, 3, 10)
 		left.Store(failures)
 		disk.SetHook(func(op simfs.Op, path string) error {
-			if op == simfs.Sync && strings.HasSuffix(path, segmentSuffix) && left.Add(-1) >= 0 {
+			if op == simfs.Sync && strings.HasSuffix(path, ".seg") && left.Add(-1) >= 0 {
 				return errors.New("input/output error")
 			}
 			return nil
@@ -386,14 +327,35 @@ func TestFailedSyncLeavesOnlyTheRetry(t *testing.T) {
 		if err == nil || errors.Is(err, ErrFailed) != (failures == 2) || s.Err() == nil {
 			t.Fatalf("%d failures gave %v", failures, err)
 		}
-		wantValues(t, l, 1, 3, 10)
+		simstore.WantValues(t, l, 1, 3, 10)
 		if failures == 2 {
 			expect.Is(t, l.Set(nil, []byte("x")), ErrFailed)
 			expect.Is(t, s.Close(), ErrFailed)
-			_, l = openSim(t, disk)
+			_, l = simstore.Open(t, disk)
 		}
-		appendValues(l, 1, 1, 10)
-		_, l = openSim(t, disk.Kill(), VerifyAll())
-		wantValues(t, l, 1, 4, 10)
+		simstore.AppendValues(l, 1, 1, 10)
+		_, l = simstore.Open(t, disk.Kill(), VerifyAll())
+		simstore.WantValues(t, l, 1, 4, 10)
 	}
+}
+
+func TestDocumentedLimitsAreTheOnesApplied(t *testing.T) {
+	expect.Equal(t, [...]int{MaxNameSize, MaxKeySize, MaxValueSize}, [...]int{format.MaxNameSize, format.MaxKeySize, format.MaxValueSize})
+	expect.Equal(t, [...]format.Codec{format.Codec(LZ4), format.Codec(Zstd)}, [...]format.Codec{format.LZ4, format.Zstd})
+}
+
+func TestDamageIsACorruptErrorHoweverItIsReturned(t *testing.T) {
+	disk := simfs.New()
+	s, l := simstore.Open(t, disk)
+	simstore.AppendValues(l, 1, 1, 100)
+	expect.OK(s.Close())
+	disk.Replace(simstore.Segment(1), bytes.Replace(disk.Contents(simstore.Segment(1)), sample.Value(1, 100), sample.Value(2, 100), 1))
+
+	_, err := Open("/s", WithFS(disk), VerifyAll())
+	wrapped, _ := errors.AsType[*CorruptError](err)
+	_, l = simstore.Open(t, disk)
+	_, err = l.Read(1)
+	expect.Equal(t, reflect.TypeOf(err), reflect.TypeOf(wrapped))
+	expect.Equal(t, err.Error(), wrapped.Error())
+	expect.Equal(t, wrapped.First, 1)
 }

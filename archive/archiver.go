@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/meter"
 )
 
@@ -56,7 +56,7 @@ type Lag struct {
 func (a *Archive) Start(store *walstore.Store) *Archiver {
 	ctx, cancel := context.WithCancel(context.Background())
 	r := &Archiver{archive: a, store: store, cancel: cancel, done: make(chan struct{})}
-	inner.Hold(store, 0, a.holdLimit)
+	(*engine.Store)(store).Hold(0, a.holdLimit)
 	go r.run(ctx)
 	return r
 }
@@ -93,7 +93,7 @@ func (r *Archiver) push(ctx context.Context) error {
 	if err == nil && len(point.Segments) > 0 {
 		r.pushed = time.Now()
 		// The last segment was still being written.
-		inner.Hold(r.store, point.Segments[len(point.Segments)-1].Sequence, r.archive.holdLimit)
+		(*engine.Store)(r.store).Hold(point.Segments[len(point.Segments)-1].Sequence, r.archive.holdLimit)
 	}
 	return err
 }
@@ -111,7 +111,7 @@ func (r *Archiver) setter(field *error) func(error) {
 func (r *Archiver) Lag() Lag {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	b := inner.Held(r.store)
+	b := (*engine.Store)(r.store).Held()
 	lag := Lag{Segments: b.Segments, Bytes: b.Bytes, Skipped: b.Skipped, Pushed: r.pushed, Err: cmp.Or(r.retrying, r.err), Cleanup: r.cleanup}
 	if b.Segments > 0 {
 		lag.Age = time.Since(b.Oldest)
@@ -123,6 +123,6 @@ func (r *Archiver) Lag() Lag {
 func (r *Archiver) Stop(ctx context.Context) error {
 	r.cancel()
 	<-r.done
-	defer inner.Hold(r.store, 0, 0)
+	defer (*engine.Store)(r.store).Hold(0, 0)
 	return r.push(ctx)
 }

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/meter"
 )
 
@@ -60,7 +60,7 @@ func (a *Archive) push(ctx context.Context, store *walstore.Store, swept func(er
 	} else if err != nil {
 		return nil, err
 	}
-	snapshot, err := inner.Export(store)
+	snapshot, err := (*engine.Store)(store).Export()
 	switch {
 	case err != nil:
 		return nil, err
@@ -113,11 +113,11 @@ func (a *Archive) rivalPoint(ctx context.Context, m, old *manifest, conflict err
 	return &rival.Point, nil
 }
 
-func objectName(seg *inner.Segment) string {
+func objectName(seg *engine.Segment) string {
 	return fmt.Sprintf("segments/%020d-%d-%08x.seg", seg.Sequence, seg.Size, seg.Chain)
 }
 
-func (a *Archive) upload(ctx context.Context, segments []inner.Segment, old *manifest, present map[string]object, cleaning *sweep) ([]Segment, error) {
+func (a *Archive) upload(ctx context.Context, segments []engine.Segment, old *manifest, present map[string]object, cleaning *sweep) ([]Segment, error) {
 	known := make(map[string]Segment)
 	wanted := make(map[string]bool)
 	progress := &meterBytes{report: a.progress}

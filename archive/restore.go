@@ -15,8 +15,9 @@ import (
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/disk"
+	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/files"
-	"github.com/walstore/walstore/internal/inner"
 	"github.com/walstore/walstore/internal/staging"
 )
 
@@ -96,11 +97,11 @@ func (a *Archive) restore(ctx context.Context, m *manifest, dir string) error {
 		return err
 	}
 	if err := a.download(ctx, m.Segments, func(seg Segment, r io.Reader) error {
-		return files.Write(directio.Default(), filepath.Join(dir, inner.SegmentFile(seg.Sequence)), r)
+		return files.Write(directio.Default(), filepath.Join(dir, disk.SegmentName(seg.Sequence)), r)
 	}); err != nil {
 		return err
 	}
-	if err := inner.Import(dir, m.Store, m.Checkpoint); err != nil {
+	if err := engine.Import(dir, m.Store, m.Checkpoint); err != nil {
 		return err
 	}
 	// Opening rebuilds the indexes, and closing writes them.

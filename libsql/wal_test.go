@@ -14,7 +14,6 @@ import (
 	"testing"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/inner"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/sqltest"
 	"github.com/walstore/walstore/libsql"
@@ -154,15 +153,16 @@ func TestSynchronousAndTheSuperFrame(t *testing.T) {
 		run(conn, strings.Repeat("INSERT INTO t VALUES (zeroblob(3000));", 3))
 		expect.Equal(t, store.Stats().Syncs-before, tc.syncs)
 	}
-	var last inner.Chunk
+	var last walstore.Chunk
 	frames := 0
-	expect.OK(inner.Walk(store, func(c *inner.Chunk) bool {
-		if c.Database != nil {
-			last, frames = *c, frames+len(c.Records)-1
+	for c, err := range store.Chunks() {
+		expect.OK(err)
+		if c.SuperFrame.Database != nil {
+			last = c
+			frames += len(c.Records) - 1
 		}
-		return true
-	}))
-	state, end := last.Database, last.Records[len(last.Records)-1]
+	}
+	state, end := last.SuperFrame.Database, last.Records[len(last.Records)-1]
 	expect.Equal(t, fmt.Sprint(state.PageCount, "|", state.SchemaCookie), run(conn, "SELECT * FROM pragma_page_count, pragma_schema_version"))
 	expect.Equal(t, run(conn, "PRAGMA wal_checkpoint"), fmt.Sprintf("0|%d|%[1]d", frames))
 	expect.Equal(t, int(state.MaxFrame), frames)

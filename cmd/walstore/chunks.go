@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/inner"
 )
 
 type chunkJSON struct {
@@ -51,15 +50,13 @@ func (d *dumper) dumpChunks(store *walstore.Store) error {
 	}
 	filtered := d.log != "" || d.from > 0 || d.to < math.MaxUint64
 	var held []chunkJSON
-	err := inner.Walk(store, func(c *inner.Chunk) bool {
-		doc := chunkJSON{c.File, c.Offset, c.Pages, c.Mode, c.Sequence, c.Generation, c.WALSequence, (*databaseJSON)(c.Database), []recordJSON{}}
-		for i := range c.Records {
-			if r := &c.Records[i]; d.wants(r) {
-				doc.Records = append(doc.Records, recordJSON{
-					walstore.RecordID(r.ID).String(), r.Log, r.Kind, r.Status, r.Index, r.Term, r.Entries, r.Page, r.Commit, r.Compressed, r.Moved, r.Size, r.Preview,
-				})
-			}
+	var failed error
+	for c, err := range store.Chunks() {
+		failed = err
+		if err != nil || d.err != nil {
+			break
 		}
+		doc := d.describeChunk(c)
 		switch {
 		case filtered && len(doc.Records) == 0:
 		case d.reverse:
@@ -68,15 +65,30 @@ func (d *dumper) dumpChunks(store *walstore.Store) error {
 		default:
 			d.printChunk(doc)
 		}
-		return d.err == nil
-	})
+	}
 	for _, doc := range slices.Backward(held) {
 		d.printChunk(doc)
 	}
-	return err
+	return failed
 }
 
-func (d *dumper) wants(r *inner.Record) bool {
+func (d *dumper) describeChunk(c walstore.Chunk) chunkJSON {
+	doc := chunkJSON{c.File, c.Offset, c.Pages, "record", c.Sequence, c.Generation, c.SuperFrame.WALSequence, nil, []recordJSON{}}
+	if db := c.SuperFrame.Database; db != nil {
+		doc.Mode = "libsql"
+		doc.Database = &databaseJSON{db.PageCount, db.ChangeCounter, db.SchemaCookie, db.MaxFrame, db.Salt}
+	}
+	for i := range c.Records {
+		if r := &c.Records[i]; d.wants(r) {
+			doc.Records = append(doc.Records, recordJSON{
+				r.ID.String(), r.Log, r.Kind, r.Status, r.Index, r.Term, r.Entries, r.Page, r.Commit, r.Compressed, r.Moved, r.Size, r.Preview,
+			})
+		}
+	}
+	return doc
+}
+
+func (d *dumper) wants(r *walstore.Record) bool {
 	if d.log != "" && r.Log != d.log || !d.all && (r.Status == "deleted" || r.Status == "provisional") {
 		return false
 	}

@@ -8,6 +8,7 @@ type FoundPart struct {
 	Sure, Resumed uint32
 }
 
+// WholePart returns a part that came from an index file. It may be nil.
 func WholePart(p *Part) FoundPart {
 	if p == nil {
 		return FoundPart{}

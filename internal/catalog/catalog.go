@@ -130,8 +130,10 @@ func (c *Catalog) Retire(seg *Segment) {
 // InBatch reports whether the last chunk left a batch unfinished.
 func (c *Catalog) InBatch() bool { return len(c.pending) > 0 }
 
+// Active returns the segment that the last chunk is in.
 func (c *Catalog) Active() *Segment { return c.Segments[len(c.Segments)-1] }
 
+// Segment returns the segment of that number, or nil.
 func (c *Catalog) Segment(seq uint64) *Segment {
 	i, ok := slices.BinarySearchFunc(c.Segments, seq, func(s *Segment, seq uint64) int { return cmp.Compare(s.Seq, seq) })
 	if !ok {
@@ -140,6 +142,7 @@ func (c *Catalog) Segment(seq uint64) *Segment {
 	return c.Segments[i]
 }
 
+// SegmentAt returns the segment that holds a page, or nil.
 func (c *Catalog) SegmentAt(page uint64) *Segment {
 	i := sort.Search(len(c.Segments), func(i int) bool { return c.Segments[i].EndPage() > page })
 	if i == len(c.Segments) || !c.Segments[i].holds(page) {
@@ -151,4 +154,21 @@ func (c *Catalog) SegmentAt(page uint64) *Segment {
 // SortedLogs returns the logs in the order of their creation.
 func (c *Catalog) SortedLogs() []*Log {
 	return slices.SortedFunc(maps.Values(c.Logs), func(a, b *Log) int { return cmp.Compare(a.ID, b.ID) })
+}
+
+// Info describes a log.
+type Info struct {
+	Name string
+	Kind format.LogKind
+	// Next is the index of an entry that is appended without one. Bytes is an estimate.
+	First, Last, Next, Entries, Bytes uint64
+	Retention                         format.Retention
+}
+
+// Info describes the log as it is now.
+func (l *Log) Info() Info {
+	info := Info{Name: l.Name, Kind: l.Kind, Next: l.Next, Retention: l.Retention}
+	info.First, info.Last, _ = l.Extents.Bounds()
+	info.Entries, info.Bytes = l.Extents.size()
+	return info
 }

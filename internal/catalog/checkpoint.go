@@ -9,6 +9,7 @@ import (
 	"github.com/walstore/walstore/internal/wire"
 )
 
+// EncodeCheckpoint returns the whole catalog but for its parts, which the indexes hold.
 func (c *Catalog) EncodeCheckpoint() []byte {
 	var w wire.Writer
 	w.Uint(c.Sequence, c.Generation, uint64(c.Checksum), c.Truncations, uint64(c.NextLog), uint64(len(c.Segments)))

@@ -225,7 +225,7 @@ func (x extents) Locate(index uint64, loc *Location) bool {
 
 func (e *Extent) locate(rank uint32, loc *Location) {
 	p := e.Part
-	r := p.Run(rank)
+	r := p.run(rank)
 	member := p.Member(rank)
 	loc.Seg = e.Seg
 	loc.At = format.AddressOf(e.Seg.Base, 0) + format.Address(p.Slot(rank)-member)
@@ -250,8 +250,8 @@ func (x extents) IndexAt(at format.Address) (uint64, bool) {
 	return 0, false
 }
 
-// Size returns the number of entries, and estimates their stored size.
-func (x extents) Size() (entries, bytes uint64) {
+// size returns the number of entries, and estimates their stored size.
+func (x extents) size() (entries, bytes uint64) {
 	for i := range x {
 		entries += uint64(x[i].count())
 		bytes += x[i].bytes()

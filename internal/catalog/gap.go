@@ -48,7 +48,7 @@ func (g *gaps) continues(l *Log, e *Extent) bool {
 	}
 	_, last, some := l.Extents.Bounds()
 	var before Location
-	sameLeader := l.Kind == format.Raft && some && l.Extents.Locate(last, &before) && before.Term == e.Part.Run(e.From).Term
+	sameLeader := l.Kind == format.Raft && some && l.Extents.Locate(last, &before) && before.Term == e.Part.run(e.From).Term
 	return e.First == l.Next && (skipped == 1 || sameLeader)
 }
 

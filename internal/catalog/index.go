@@ -15,7 +15,7 @@ import (
 	"github.com/walstore/walstore/internal/wire"
 )
 
-const IndexMagic = "WSIX"
+const indexMagic = "WSIX"
 
 // Part is the index of one log in one segment. It lists every entry that
 // starts there, deleted or not, so it follows from the segment's bytes alone
@@ -40,6 +40,7 @@ type run struct {
 	mode        format.Mode
 }
 
+// Count returns how many entries are listed.
 func (p *Part) Count() uint32 { return uint32(len(p.low)) }
 
 // add lists the entries that start in a record. The entries of a compressed
@@ -93,7 +94,7 @@ func (p *Part) Member(rank uint32) uint32 {
 	}))
 }
 
-func (p *Part) Run(rank uint32) *run {
+func (p *Part) run(rank uint32) *run {
 	n := len(p.runs) - 1
 	if p.runs[n].rank > rank {
 		n = sort.Search(n, func(i int) bool { return p.runs[i].rank > rank }) - 1
@@ -101,8 +102,9 @@ func (p *Part) Run(rank uint32) *run {
 	return &p.runs[n]
 }
 
+// Index returns the index of the entry of that rank.
 func (p *Part) Index(rank uint32) uint64 {
-	r := p.Run(rank)
+	r := p.run(rank)
 	return r.index + uint64(rank-r.rank)
 }
 
@@ -130,6 +132,7 @@ func (p *Part) compact() {
 	p.runs = slices.Clone(p.runs)
 }
 
+// Equal reports whether q, which may be nil, lists the same.
 func (p *Part) Equal(q *Part) bool {
 	return q != nil && slices.Equal(p.low, q.low) && slices.Equal(p.groups, q.groups) && slices.Equal(p.runs, q.runs)
 }
@@ -168,12 +171,12 @@ func EncodeIndex(store uint64, seg *Segment) ([]byte, error) {
 			w.Uint(uint64(r.rank), r.index, r.Term, uint64(r.mode))
 		}
 	}
-	return wire.Wrap(IndexMagic, store, 0, w), nil
+	return wire.Wrap(indexMagic, store, 0, w), nil
 }
 
 // DecodeIndex reads an index file, which must describe exactly seg.
 func DecodeIndex(store uint64, seg *Segment, file []byte) (map[uint32]*Part, error) {
-	owner, body, err := wire.Unwrap(IndexMagic, 0, file)
+	owner, body, err := wire.Unwrap(indexMagic, 0, file)
 	if err != nil {
 		return nil, err
 	}

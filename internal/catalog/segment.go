@@ -20,11 +20,15 @@ type Segment struct {
 	Parts map[uint32]*Part
 }
 
+// NewSegment returns a segment without chunks.
 func NewSegment(seq, base uint64) *Segment {
 	return &Segment{Seq: seq, Base: base, Parts: make(map[uint32]*Part)}
 }
 
-func (s *Segment) EndPage() uint64        { return s.Base + s.Pages }
+// EndPage returns the page after the last chunk.
+func (s *Segment) EndPage() uint64 { return s.Base + s.Pages }
+
+// Size returns the bytes in use.
 func (s *Segment) Size() int64            { return int64(s.Pages) * format.PageSize }
 func (s *Segment) holds(page uint64) bool { return page >= s.Base && page < s.EndPage() }
 

@@ -8,6 +8,7 @@ import (
 	"github.com/walstore/walstore/internal/wire"
 )
 
+// ApplyControl carries out a control. One for an unknown log does nothing.
 func (c *Catalog) ApplyControl(ctl *format.Control) {
 	l := c.Logs[ctl.Log]
 	if ctl.Op == format.OpCreate && ctl.Log >= c.NextLog && c.ByName[string(ctl.Key)] == nil {

@@ -1,5 +1,6 @@
 package format
 
+// The units of a segment.
 const (
 	PageSize     = 4096
 	SlotSize     = 16
@@ -12,10 +13,12 @@ const (
 // Address is a record id without its length: a count of slots since page 0.
 type Address uint64
 
+// AddressOf returns the address of a byte, counted from the start of a page.
 func AddressOf(page uint64, offset int) Address {
 	return Address(page*SlotsPerPage + uint64(offset/SlotSize))
 }
 
+// Page returns the logical page.
 func (a Address) Page() uint64 { return uint64(a / SlotsPerPage) }
 
 // Offset returns the byte within the page.
@@ -33,8 +36,10 @@ func (id ID) Member(n int) ID {
 	return ID(a)<<8 | ID(id.Page()+uint64(id.Pages())-1-a.Page())
 }
 
+// Address returns where the record starts.
 func (id ID) Address() Address { return Address(id >> 8) }
 
+// PagesFor returns how many pages hold that many bytes.
 func PagesFor(bytes int) int { return (bytes + PageSize - 1) / PageSize }
 
 // AlignUp rounds n up to a multiple of a power of two.

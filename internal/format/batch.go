@@ -167,7 +167,7 @@ func (b *Batch) addFrames(i int, flags Flags, zstd bool) error {
 	db := DatabaseState{pages.PageCount, pages.ChangeCounter, pages.Salt, pages.SchemaCookie, pages.MaxFrame}
 	it := b.addEntry(i, flags|FragmentFlags(true, pages.Count == 0))
 	it.Mode, it.DB, it.Value = ModeLibsql, db, e.Value[:frames.HeaderSize]
-	it.Frame = FrameFields{DbSize: uint32(pages.Count), Salt: pages.Salt, PayloadLen: uint32(int(it.HeadSize) + len(it.Key) + len(it.Value))}
+	it.Frame = FrameFields{DBSize: uint32(pages.Count), Salt: pages.Salt, PayloadLen: uint32(int(it.HeadSize) + len(it.Key) + len(it.Value))}
 	b.Bytes += 2*PageSize - len(e.Value)
 
 	for n := range pages.Count {
@@ -183,7 +183,7 @@ func (b *Batch) addFrames(i int, flags Flags, zstd bool) error {
 		it := b.addItem(i, flags|FragmentFlags(false, n == pages.Count-1), stored)
 		it.Mode, it.DB = ModeLibsql, db
 		it.Frame = FrameFields{
-			PageNo: f.PageNo, DbSize: f.Commit, Salt: pages.Salt, Checksum: f.Checksum, PayloadLen: pages.PageSize, Zstd: shrank,
+			PageNo: f.PageNo, DBSize: f.Commit, Salt: pages.Salt, Checksum: f.Checksum, PayloadLen: pages.PageSize, Zstd: shrank,
 		}
 	}
 	return nil

@@ -8,23 +8,7 @@ import (
 	"github.com/walstore/walstore/internal/wire"
 )
 
-// A chunk is a run of 4 KiB pages:
-//
-//	| header 38 | super-frame | integrity 36 | pad | record | record | ... | zeros
-//
-//	header:
-//	0      4         6          8            10          14         22
-//	| BOPC | version | wal_mode | slab_count | slab_size | sequence |
-//	22           30                  34         38
-//	| generation | super_frame_bytes | reserved |
-//
-//	integrity block:
-//	0          4          8          16     24     32             36
-//	| checksum | previous | store id | page | time | record count |
-//
-// Records start on 16-byte slots. A header never straddles a page: zeros fill
-// the rest of the page instead. The checksum covers the first three parts and
-// every record's header, and through the checksums in those, every payload.
+// The root package's chunk.go draws the layout of a chunk.
 
 const (
 	chunkMagic      = "BOPC"
@@ -36,6 +20,7 @@ const (
 	MaxFragment = (MaxChunkPages - 2) * PageSize
 )
 
+// ErrNoChunk says that a page does not even begin like a chunk.
 var ErrNoChunk = errors.New("no chunk header")
 
 // Chunk is a decoded chunk, or the description of one that was just built.
@@ -70,8 +55,12 @@ func superFrameSize(mode Mode) int {
 }
 
 func (c *Chunk) integrityOffset() int { return chunkHeaderSize + c.SuperBytes }
-func (c *Chunk) HeadSize() int        { return c.integrityOffset() + integritySize }
-func (c *Chunk) EndPage() uint64      { return c.Page + uint64(c.Pages) }
+
+// HeadSize returns the size of all that precedes the records.
+func (c *Chunk) HeadSize() int { return c.integrityOffset() + integritySize }
+
+// EndPage returns the page after the chunk.
+func (c *Chunk) EndPage() uint64 { return c.Page + uint64(c.Pages) }
 
 // FirstDamaged returns the first record with a bad payload, if any.
 func (c *Chunk) FirstDamaged() *Record {
@@ -126,6 +115,7 @@ func (s *Summary) checksum(c *Chunk, buf []byte) uint32 {
 // Payload is a record's bytes in the pieces that the caller has them in.
 type Payload [3][]byte
 
+// Size returns how many bytes are left.
 func (p *Payload) Size() int { return len(p[0]) + len(p[1]) + len(p[2]) }
 
 // take moves the next len(dst) bytes into dst.
@@ -160,6 +150,7 @@ func (b *Builder) Start(c Chunk, buf []byte) {
 	b.summary.reset()
 }
 
+// Fits reports whether the chunk can take a record.
 func (b *Builder) Fits(h *Header) bool {
 	return h.Mode == b.Mode && HeaderOffset(b.used, b.Mode, b.OwnPage)+h.Size() <= len(b.Buf)
 }

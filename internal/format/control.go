@@ -11,6 +11,7 @@ import (
 // Op is the type of a control record. The values are stored.
 type Op uint8
 
+// The operations.
 const (
 	OpCreate      Op = iota + 1 // number is the log's kind, key its name
 	OpDrop                      // the log goes
@@ -44,6 +45,7 @@ func (c *Control) Record() (Header, []byte) {
 	return Header{Kind: KindControl, Type: uint8(c.Op), Log: c.Log, Index: c.Number}, w
 }
 
+// DecodeControl returns the control in an intact record. It does not alias the payload.
 func DecodeControl(h *Header, payload []byte) (Control, error) {
 	c := Control{Op: Op(h.Type), Log: h.Log, Number: h.Index}
 	r := wire.NewReader(payload)
@@ -54,6 +56,7 @@ func DecodeControl(h *Header, payload []byte) (Control, error) {
 	return c, r.Done()
 }
 
+// Valid reports whether c can be applied.
 func (c *Control) Valid() bool {
 	switch c.Op {
 	case OpCreate:
@@ -83,6 +86,7 @@ func (r Retention) Write(w *wire.Writer) {
 	w.Uint(uint64(r.Bytes), uint64(r.Age), uint64(r.Segments))
 }
 
+// ReadRetention decodes what [Retention.Write] wrote.
 func ReadRetention(r *wire.Reader) Retention {
 	return Retention{
 		Bytes: int64(r.Max(math.MaxInt64)), Age: time.Duration(r.Max(math.MaxInt64)), Segments: int(r.Max(math.MaxInt)),

@@ -27,6 +27,7 @@ const (
 
 	packHeadSize   = 8
 	packFlagsShift = 7
+	// MaxPackEntries is the most that one compressed record holds.
 	MaxPackEntries = 256
 	// packTarget is the raw size at which a pack is closed. Reading any one
 	// entry decompresses all of its pack.

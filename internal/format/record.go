@@ -26,6 +26,7 @@ import (
 //
 // The checksum covers the rest of the header and the stored payload.
 
+// The sizes of headers.
 const (
 	RecordHeaderSize = 32
 	FrameHeaderSize  = 64
@@ -38,11 +39,13 @@ var le = binary.LittleEndian
 // Mode is the kind of header that a chunk's records have.
 type Mode uint16
 
+// The modes.
 const (
 	ModeRecord Mode = iota
 	ModeLibsql
 )
 
+// HeaderSize returns the size of a header in this mode.
 func (m Mode) HeaderSize() int {
 	if m == ModeLibsql {
 		return FrameHeaderSize
@@ -60,14 +63,17 @@ func (m Mode) checksumOffset() int {
 // RecordKind is never 0, so a header is never all zeros.
 type RecordKind uint8
 
+// The kinds of record.
 const (
 	KindEntry RecordKind = iota + 1
 	// KindControl changes a log's state; the header's type says how.
 	KindControl
 )
 
+// Flags describe a record's payload and its place in its batch.
 type Flags uint16
 
+// The flags.
 const (
 	fragmentFull Flags = iota
 	fragmentFirst
@@ -91,6 +97,7 @@ const (
 	knownFlags       = (FlagMoved<<1 - 1) &^ flagEncrypted
 )
 
+// Codec returns how the payload is compressed.
 func (f Flags) Codec() Codec { return Codec(f & codecMask >> CodecShift) }
 
 // Begins reports whether the record is the first or only part of its entry.
@@ -101,6 +108,7 @@ func (f Flags) Ends() bool {
 	return f&fragmentMask == fragmentFull || f&fragmentMask == fragmentLast
 }
 
+// FragmentFlags returns the flags of one part of an entry.
 func FragmentFlags(begins, ends bool) Flags {
 	switch {
 	case begins && ends:
@@ -113,6 +121,7 @@ func FragmentFlags(begins, ends bool) Flags {
 	return fragmentMiddle
 }
 
+// Header is a record's header in either mode, without its checksum.
 type Header struct {
 	Term, Index uint64
 	// Length is the size of the payload as stored.
@@ -129,7 +138,7 @@ type Header struct {
 
 // FrameFields is what a frame header has beyond a record header.
 type FrameFields struct {
-	PageNo, DbSize uint32
+	PageNo, DBSize uint32
 	Salt           [2]uint32
 	Checksum       frames.Checksum
 	PayloadLen     uint32
@@ -176,7 +185,7 @@ func (h *Header) put(b []byte) {
 		if f.Zstd {
 			stored |= zstdBit
 		}
-		for i, v := range [...]uint32{f.PageNo, f.DbSize, 0, stored, f.Salt[0], f.Salt[1], f.Checksum[0], f.Checksum[1], f.PayloadLen, 0} {
+		for i, v := range [...]uint32{f.PageNo, f.DBSize, 0, stored, f.Salt[0], f.Salt[1], f.Checksum[0], f.Checksum[1], f.PayloadLen, 0} {
 			le.PutUint32(b[4*i:], v)
 		}
 		le.PutUint64(b[40:], h.Term)
@@ -225,7 +234,7 @@ func (h *Header) Decode(mode Mode, b []byte) {
 	h.Index = le.Uint64(b[48:])
 	h.Length = stored &^ zstdBit
 	h.Frame = FrameFields{
-		PageNo: le.Uint32(b), DbSize: le.Uint32(b[4:]),
+		PageNo: le.Uint32(b), DBSize: le.Uint32(b[4:]),
 		Salt:       [2]uint32{le.Uint32(b[16:]), le.Uint32(b[20:])},
 		Checksum:   frames.Checksum{le.Uint32(b[24:]), le.Uint32(b[28:])},
 		PayloadLen: le.Uint32(b[32:]), Zstd: stored&zstdBit != 0,
@@ -261,6 +270,7 @@ func recordChecksum(store uint64, at Address, mode Mode, rec []byte) uint32 {
 	return wire.Sum(wire.Sum(ChecksumSeed(store, at), rec[:field]), rec[field+4:])
 }
 
+// RecordIntact verifies a whole record, given where it was found.
 func RecordIntact(store uint64, at Address, mode Mode, rec []byte) bool {
 	return le.Uint32(rec[mode.checksumOffset():]) == recordChecksum(store, at, mode, rec)
 }

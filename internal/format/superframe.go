@@ -1,25 +1,20 @@
 package format
 
-// A super-frame follows the chunk header. Record-mode chunks have the first 24
-// bytes, libsql-mode chunks all 48:
-//
-//	0                     8              16            24
-//	| snapshot_generation | wal_sequence | bitmap_hash |
-//	24              28               32     40              44         48
-//	| db_page_count | change_counter | salt | schema_cookie | mx_frame |
+// The root package's superframe.go draws the layout of a super-frame.
 
 const (
 	baseSuperFrameSize   = 24
 	libsqlSuperFrameSize = 48
 )
 
+// SuperFrame is what a chunk says of the store at the time that it was built.
 type SuperFrame struct {
 	// SnapshotGeneration counts the store's prefix truncations, of which a
 	// database checkpoint is one.
 	SnapshotGeneration uint64
-	// WalSequence is the newest chunk known to be durable when this one was
+	// WALSequence is the newest chunk known to be durable when this one was
 	// built. It is what lets recovery tell rot from a torn write.
-	WalSequence uint64
+	WALSequence uint64
 	bitmapHash  uint64
 	DB          DatabaseState
 }
@@ -35,7 +30,7 @@ type DatabaseState struct {
 func (f *SuperFrame) put(b []byte) {
 	if len(b) >= baseSuperFrameSize {
 		le.PutUint64(b, f.SnapshotGeneration)
-		le.PutUint64(b[8:], f.WalSequence)
+		le.PutUint64(b[8:], f.WALSequence)
 		le.PutUint64(b[16:], f.bitmapHash)
 	}
 	if len(b) >= libsqlSuperFrameSize {
@@ -49,7 +44,7 @@ func (f *SuperFrame) put(b []byte) {
 func decodeSuperFrame(b []byte) SuperFrame {
 	var f SuperFrame
 	if len(b) >= baseSuperFrameSize {
-		f = SuperFrame{SnapshotGeneration: le.Uint64(b), WalSequence: le.Uint64(b[8:]), bitmapHash: le.Uint64(b[16:])}
+		f = SuperFrame{SnapshotGeneration: le.Uint64(b), WALSequence: le.Uint64(b[8:]), bitmapHash: le.Uint64(b[16:])}
 	}
 	if len(b) >= libsqlSuperFrameSize {
 		f.DB = DatabaseState{

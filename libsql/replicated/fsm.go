@@ -9,9 +9,9 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/frames"
-	"github.com/walstore/walstore/internal/inner"
 	"github.com/walstore/walstore/libsql/internal/sqlite"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
@@ -22,19 +22,19 @@ const checkpointFrames = 5000
 
 // frameLog is the log as raft's store sees it.
 type frameLog struct {
-	inner.Log
+	engine.Owned
 	n *Node
 }
 
 // Append stores transactions as frames.
-func (l frameLog) Append(entries []format.Entry, o inner.AppendOptions) error {
+func (l frameLog) Append(entries []format.Entry, o engine.AppendOptions) error {
 	for i := range entries {
 		if e := &entries[i]; raft.LogType(e.Type) == raft.LogCommand {
 			_, err := frames.Parse(e.Value)
 			e.Frames = err == nil
 		}
 	}
-	return l.Log.Append(entries, o)
+	return l.Owned.Append(entries, o)
 }
 
 // DeleteRange stops short of the frames that the database file does not have
@@ -44,7 +44,7 @@ func (l frameLog) DeleteRange(first, last uint64) error {
 	if needed, ok := l.n.wal.FirstNeeded(); ok && first <= needed {
 		last = min(last, needed-1)
 	}
-	return l.Log.DeleteRange(first, last)
+	return l.Owned.DeleteRange(first, last)
 }
 
 type fsm struct{ *Node }

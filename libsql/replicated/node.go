@@ -19,7 +19,8 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/engine"
+	"github.com/walstore/walstore/internal/raftlog"
 	"github.com/walstore/walstore/libsql/internal/sqlite"
 	"github.com/walstore/walstore/libsql/internal/wal"
 	"github.com/walstore/walstore/raftadapter"
@@ -116,7 +117,7 @@ func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotSto
 		// A page that spills twice would count twice toward the limit.
 		Pragmas: append([]string{"wal_autocheckpoint=0", fmt.Sprint("cache_spill=", n.maxTransaction/4096|1)}, n.pragmas...),
 	}
-	inner.WrapRaftLog(n.store, func(log inner.Log) inner.Log {
+	(*raftlog.Store)(n.store).Decorate(func(log engine.Owned) engine.Owned {
 		database.Log = log
 		return frameLog{log, n}
 	})

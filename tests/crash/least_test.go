@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/inner"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/recovery"
@@ -22,8 +21,8 @@ const (
 
 // placed is a record of an undamaged store.
 type placed struct {
-	inner.Record
-	chunk *inner.Chunk
+	walstore.Record
+	chunk *walstore.Chunk
 	// from and to are the bytes of its header and payload in the chunk's file.
 	from, to int
 }
@@ -32,14 +31,14 @@ type placed struct {
 func layout(disk *simfs.FS) (records []placed) {
 	store := expect.Must(walstore.Open(dir, walstore.WithFS(disk), walstore.ReadOnly()))
 	defer store.Close()
-	expect.OK(inner.Walk(store, func(c *inner.Chunk) bool {
+	for c, err := range store.Chunks() {
+		expect.OK(err)
 		for _, r := range c.Records {
-			id, first := walstore.RecordID(r.ID), walstore.RecordID(c.Records[0].ID)
+			id, first := r.ID, c.Records[0].ID
 			from := int(c.Offset) + int(id.Page()-first.Page())*pageSize + id.Offset()
-			records = append(records, placed{r, c, from, from + headerSize + r.Size})
+			records = append(records, placed{r, &c, from, from + headerSize + r.Size})
 		}
-		return true
-	}))
+	}
 	return records
 }
 
@@ -76,14 +75,14 @@ func (h harm) hit(records []placed) (hit []bool, chunks int) {
 		}
 		return hit, 0
 	}
-	lost, commits := map[*inner.Chunk]bool{}, map[uint64]bool{}
+	lost, commits := map[*walstore.Chunk]bool{}, map[uint64]bool{}
 	for _, r := range records {
 		if h.touches(r) {
-			lost[r.chunk], commits[r.chunk.WALSequence] = true, true
+			lost[r.chunk], commits[r.chunk.SuperFrame.WALSequence] = true, true
 		}
 	}
 	for i, r := range records {
-		hit[i] = commits[r.chunk.WALSequence]
+		hit[i] = commits[r.chunk.SuperFrame.WALSequence]
 	}
 	return hit, len(lost)
 }

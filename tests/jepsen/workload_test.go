@@ -55,9 +55,10 @@ func (h *history) runClient(c *cluster, id int, rng *rand.Rand, stop *atomic.Boo
 		req := request{Op: []string{"read", "write", "cas", "cas", "add", "add"}[rng.IntN(6)], Key: n / opsPerKey, Value: n, Old: seen}
 		if m.SQL {
 			req = (request{Op: []string{"transfer", "transfer", "audit", "local audit"}[rng.IntN(4)], Value: n})
-			if req.Op == "audit" {
+			switch req.Op {
+			case "audit":
 				req.Value = h.acknowledged.Load()
-			} else if req.Op == "local audit" {
+			case "local audit":
 				m = c.members[rng.IntN(len(c.members))]
 			}
 		}
@@ -70,9 +71,10 @@ func (h *history) runClient(c *cluster, id int, rng *rand.Rand, stop *atomic.Boo
 		default:
 			h.successes.Add(1)
 			seen = e.Reply.Value
-			if req.Op == "write" {
+			switch req.Op {
+			case "write":
 				seen = n
-			} else if req.Op == "transfer" {
+			case "transfer":
 				h.acknowledged.Store(n)
 			}
 		}

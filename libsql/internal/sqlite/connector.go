@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/inner"
+	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
@@ -24,7 +24,7 @@ type Config struct {
 	Path, VFS string
 	// The frames go to Log if it is set, or else to a log in Store, or else to
 	// a store beside the file.
-	Log   inner.Log
+	Log   engine.Owned
 	Store *walstore.Store
 	WAL   wal.Options
 	// WrapFile, if set, stands between the WAL and the database file.

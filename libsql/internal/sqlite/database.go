@@ -12,8 +12,8 @@ import (
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/format"
-	"github.com/walstore/walstore/internal/inner"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
@@ -43,7 +43,7 @@ type database struct {
 	mu sync.Mutex
 	// wal is nil for as long as no log is needed. owned is the store, if it is ours.
 	wal   *wal.DB
-	log   inner.Log
+	log   engine.Owned
 	owned *walstore.Store
 	// SQLite's file locks among the connections. holder has more than a shared one.
 	sharers   int
@@ -190,7 +190,7 @@ func (d *database) openLog(create bool) (err error) {
 		store, name = d.owned, "libsql"
 	}
 	if d.log == nil {
-		if d.log, err = inner.OpenLog(store, name, format.Database); err != nil {
+		if d.log, err = (*engine.Store)(store).Own(name, format.Database); err != nil {
 			return err
 		}
 	}

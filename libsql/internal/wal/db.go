@@ -13,8 +13,8 @@ import (
 	"sync"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/frames"
-	"github.com/walstore/walstore/internal/inner"
 )
 
 var (
@@ -45,7 +45,7 @@ type head struct {
 // DB is the state that all connections to one database share.
 type DB struct {
 	Options
-	log  inner.Log
+	log  engine.Owned
 	file File
 
 	// checkpointing is held while the file is written, and guards saved and
@@ -81,7 +81,7 @@ type DB struct {
 
 // Open recovers the database from its file and log. A replicated one starts at
 // its last checkpoint, since only raft knows which later entries are committed.
-func Open(log inner.Log, file File, o Options) (*DB, error) {
+func Open(log engine.Owned, file File, o Options) (*DB, error) {
 	db := &DB{Options: o, log: log, file: file, conns: make(map[*Conn]struct{}), streams: make(map[*stream]struct{})}
 	if err := db.loadState(); err != nil {
 		return nil, err

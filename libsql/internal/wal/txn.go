@@ -9,9 +9,9 @@ import (
 	"slices"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/frames"
-	"github.com/walstore/walstore/internal/inner"
 )
 
 // spillSize is how much of a transaction is held in memory. It is about what
@@ -164,7 +164,7 @@ func (c *Conn) store(sync bool) error {
 	}
 	ids := make([]uint64, 0, len(e.pages))
 	err := db.log.Append([]format.Entry{{Index: e.index, Value: t.buf, Frames: true}},
-		inner.AppendOptions{NoSync: !sync, Zstd: db.Zstd, FrameIDs: &ids})
+		engine.AppendOptions{NoSync: !sync, Zstd: db.Zstd, FrameIDs: &ids})
 	if err == nil {
 		e.ids.Store(&ids)
 		t.buf = t.buf[:0]

@@ -1,0 +1,46 @@
+package engine
+
+import (
+	"errors"
+	"time"
+
+	"github.com/walstore/walstore/internal/format"
+)
+
+// The root package documents these.
+var (
+	ErrDeleted        = errors.New("entries were deleted while being read")
+	ErrReadOnly       = errors.New("store is read-only")
+	ErrUnknownOutcome = errors.New("the outcome is unknown until the next write succeeds or the store is reopened")
+)
+
+// Config is what the root package's options set, and they document it. It does
+// not change once a store is open.
+type Config struct {
+	Listener Listener
+
+	SegmentSize int64
+	// FixedSegmentSize keeps segments from being fitted to a small volume.
+	FixedSegmentSize bool
+	SegmentAge       time.Duration
+
+	MaxEntrySize, CacheSize, QueueSize int
+
+	// WriteOnly lets appends to plain logs return unsynced, and FullSync also syncs file times.
+	WriteOnly, FullSync bool
+	SyncBytes           int64
+	SyncInterval        time.Duration
+	StallThreshold      time.Duration
+
+	Compression                             format.Codec
+	PagePerHeader, PackPlain, RequireDirect bool
+	ReadOnly, VerifyAll                     bool
+}
+
+// Defaults returns the configuration without options.
+func Defaults() Config {
+	return Config{
+		SegmentSize: 64 << 20, MaxEntrySize: 64 << 20, CacheSize: 32 << 20, QueueSize: 16 << 20,
+		SyncBytes: 4 << 20, SyncInterval: 200 * time.Millisecond, StallThreshold: 2 * time.Second,
+	}
+}

@@ -1,0 +1,78 @@
+package engine
+
+import (
+	"context"
+	"fmt"
+	"runtime/trace"
+	"time"
+)
+
+// EventKind has the values of walstore.EventKind.
+type EventKind uint8
+
+// The kinds of event.
+const (
+	EventCommit EventKind = iota + 1
+	EventRecovery
+	EventRotation
+	EventPublish
+	EventStall
+	EventStallEnd
+	EventError
+)
+
+var regionNames = [...]string{
+	EventCommit: "walstore.commit", EventRecovery: "walstore.recovery", EventRotation: "walstore.rotation",
+	EventPublish: "walstore.publish", EventStall: "walstore.stall", EventStallEnd: "walstore.stall-end", EventError: "walstore.error",
+}
+
+func (k EventKind) String() string {
+	if k == 0 || int(k) >= len(regionNames) {
+		return fmt.Sprintf("event %d", uint8(k))
+	}
+	return regionNames[k][len("walstore."):]
+}
+
+// Event has the fields of walstore.Event.
+type Event struct {
+	Kind     EventKind
+	Start    time.Time
+	Duration time.Duration
+	Segment  uint64
+	Entries  int
+	Bytes    int64
+	Err      error
+}
+
+// Listener is told of events. It may be nil.
+type Listener func(Event)
+
+func (l Listener) emit(e Event) {
+	if l != nil {
+		l(e)
+	}
+}
+
+type span struct {
+	listener Listener
+	kind     EventKind
+	start    time.Time
+	region   *trace.Region
+}
+
+func (l Listener) startSpan(kind EventKind) span {
+	sp := span{listener: l, kind: kind, region: trace.StartRegion(context.Background(), regionNames[kind])}
+	if l != nil {
+		sp.start = time.Now()
+	}
+	return sp
+}
+
+func (sp span) end(e Event) {
+	sp.region.End()
+	if sp.listener != nil {
+		e.Kind, e.Start = sp.kind, sp.start
+		e.Duration = time.Since(sp.start)
+		sp.listener(e)
+	}
+}

@@ -1,0 +1,82 @@
+package engine_test
+
+import (
+	"math/rand/v2"
+	"strings"
+	"syscall"
+	"testing"
+	"testing/synctest"
+
+	. "github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/engine"
+	"github.com/walstore/walstore/internal/load"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/sample"
+	"github.com/walstore/walstore/internal/testkit/simfs"
+	"github.com/walstore/walstore/internal/testkit/simstore"
+)
+
+// Beside much state a checkpoint is too dear, so only the deletion's own chunk says
+// why the segments are gone.
+func TestSegmentIsFreedOnlyUnderADurableDeletionAndTheTailMark(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		fsys := simfs.New()
+		s, l := simstore.Open(t, fsys, WithSegmentSize(64<<10))
+		store := (*engine.Store)(s)
+		expect.OK(l.Set([]byte("big"), sample.Value(0, 400<<10)))
+		simstore.AppendValues(l, 8, 1, 20<<10)
+		resume := store.PauseJanitor()
+		expect.OK(store.CheckpointAndFree())
+		resume()
+		simstore.Settle()
+		marked := func(fsys *simfs.FS) uint64 { return expect.Must(load.Load(simstore.Dir(fsys))).Mark.Sequence }
+		before := marked(fsys)
+
+		var images []*simfs.FS
+		fsys.SetHook(func(op simfs.Op, path string) error {
+			if (op == simfs.Remove || op == simfs.Rename) && strings.HasSuffix(path, ".seg") {
+				images = append(images, fsys.Kill())
+			}
+			return nil
+		})
+		expect.OK((*engine.Log)(l).DeleteRange(1, 6, false))
+		synctest.Wait()
+		fsys.SetHook(nil)
+		expect.Equal(t, len(images) > 0, true)
+		for seed := range uint64(20) {
+			image := images[0].PowerCut(rand.New(rand.NewPCG(seed, 0)))
+			expect.Equal(t, marked(image) > before, true)
+			_, l := simstore.Open(t, image)
+			simstore.WantValues(t, l, 7, 8, 20<<10)
+		}
+	})
+}
+
+func TestFailedSyncOfAcknowledgedEntriesStopsTheStore(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		fsys := simfs.New()
+		s, l := simstore.Open(t, fsys, WithDurability(WriteOnly))
+		simstore.AppendValues(l, 3, 1, 100)
+		fsys.SetHook(func(op simfs.Op, path string) error {
+			if op != simfs.Sync || !strings.HasSuffix(path, ".seg") {
+				return nil
+			}
+			fsys.SetHook(nil)
+			return syscall.EIO
+		})
+		expect.Is(t, s.Sync(t.Context()), ErrFailed)
+		expect.Is(t, s.Sync(t.Context()), ErrFailed)
+	})
+}
+
+func TestExpiryLeavesEntriesAloneThatReplacedTheOnesItChose(t *testing.T) {
+	_, l := simstore.Open(t, simfs.New())
+	simstore.AppendValues(l, 1, 10, 10)
+	expire := (*engine.Log)(l).ChooseExpiry(8)
+	expect.OK(l.DeleteRange(5, 10))
+	simstore.AppendValues(l, 1, 6, 10)
+	expect.Equal(t, expire() != nil, true)
+	simstore.WantValues(t, l, 1, 10, 10)
+	expect.OK((*engine.Log)(l).ChooseExpiry(8)())
+	simstore.WantValues(t, l, 9, 10, 10)
+}

@@ -1,0 +1,307 @@
+package engine
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/disk"
+	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/read"
+)
+
+// maxSelfSyncing is the largest write that is quicker with O_DSYNC than with a
+// separate sync.
+const maxSelfSyncing = 128 << 10
+
+// position is the end of the chain of chunks.
+type position struct {
+	file *disk.SegmentFile
+	// base is the first page of file, and page the next one to be written.
+	base, page uint64
+	sequence   uint64
+	checksum   uint32
+}
+
+type builtChunk struct {
+	format.Chunk
+	segment, base uint64
+	// firstRecord is the chunk's place in writer.records.
+	firstRecord int
+}
+
+// writer lays out commits and puts them on disk. It belongs to the goroutine
+// that leads the commit queue. Nothing it does is visible before the committer
+// applies its chunks to the catalog.
+type writer struct {
+	config   *Config
+	store    uint64
+	space    *disk.Space
+	recent   *read.Recent
+	counters *counters
+
+	position
+	// home is the position before the commit in progress.
+	home       position
+	generation uint64
+	// durable is the newest synced chunk, and unsynced the bytes after it.
+	durable  uint64
+	unsynced int64
+	// fileSize is the size of file when it was last written to.
+	fileSize int64
+
+	// buf is a block of the cache whose first page is bufBase. The pages from
+	// flushed to page are built but not written.
+	buf              []byte
+	bufBase, flushed uint64
+	builder          format.Builder
+	building         bool
+	chunks           []builtChunk
+	records          []format.Record
+
+	now         int64
+	truncations uint64
+	// expected estimates the bytes that the commit has yet to place.
+	expected int
+	// stay lets the segment run over its size rather than rotate.
+	stay bool
+	// err is the commit's first failure; later steps do nothing.
+	err error
+	// touched is the segment in which the commit first wrote, or 0.
+	touched    uint64
+	syncFailed bool
+}
+
+// begin starts a commit of about that many bytes, given the catalog's count of truncations.
+func (w *writer) begin(bytes int, truncations uint64) {
+	clear(w.records)
+	w.home = w.position
+	w.flushed = w.page
+	w.now = time.Now().UnixNano()
+	w.chunks, w.records = w.chunks[:0], w.records[:0]
+	w.err, w.touched, w.syncFailed, w.stay = nil, 0, false, false
+	w.truncations = truncations
+	w.expected = bytes + bytes/32 + format.PageSize
+	if w.bufRoom()*format.PageSize < min(w.expected, read.MaxBlockSize) {
+		// Changing blocks now saves a second write later.
+		w.newBlock(1)
+	}
+}
+
+func (w *writer) bufRoom() int {
+	if w.buf == nil {
+		return 0
+	}
+	return len(w.buf)/format.PageSize - int(w.page-w.bufBase)
+}
+
+func (w *writer) newBlock(pages int) {
+	w.flush(false)
+	w.buf = w.recent.Take(w.page, max(w.expected, pages*format.PageSize))
+	w.bufBase = w.page
+}
+
+// put places one logical record, in fragments if need be, and returns its id.
+// With more set, the batch goes on after it.
+func (w *writer) put(h *format.Header, p *format.Payload, db *format.DatabaseState, more bool) (id format.ID) {
+	flags := h.Flags
+	left := p.Size()
+	for first := true; w.err == nil && (first || left > 0); first = false {
+		h.Length = uint32(min(left, format.MaxFragment))
+		left -= int(h.Length)
+		h.Flags = flags
+		if !first || left > 0 {
+			h.Flags |= format.FragmentFlags(first, left == 0)
+		}
+		if more || left > 0 {
+			h.Flags |= format.FlagProvisional
+		}
+		// A super-frame describes one entry of one database.
+		if !w.building || !w.builder.Fits(h) || h.Mode == format.ModeLibsql && h.Flags.Begins() {
+			w.startChunk(h.Mode, format.PagesToHold(h, w.builder.OwnPage), db)
+			if w.err != nil {
+				break
+			}
+		}
+		r := format.Record{Header: *h}
+		if h.Kind == format.KindControl {
+			r.Payload = p[0]
+		}
+		r.At = w.builder.Add(h, p)
+		w.records = append(w.records, r)
+		w.expected -= h.Size()
+		if first {
+			id = r.At.ID(h.Size())
+		}
+	}
+	h.Flags = flags
+	return id
+}
+
+func (w *writer) putControl(c *format.Control, more bool) {
+	h, body := c.Record()
+	w.put(&h, &format.Payload{body}, nil, more)
+}
+
+// startChunk begins a chunk with room for at least that many pages.
+func (w *writer) startChunk(mode format.Mode, pages int, db *format.DatabaseState) {
+	w.endChunk()
+	segmentRoom := func() int { return int(w.space.SegmentLimit()/format.PageSize) - int(w.page-w.base) }
+	if segmentRoom() < pages && !w.stay {
+		w.rotate()
+	}
+	if w.bufRoom() < pages {
+		w.newBlock(pages)
+	}
+	if w.err != nil {
+		return
+	}
+	room := max(pages, min(format.MaxChunkPages, w.bufRoom(), segmentRoom()))
+	c := format.Chunk{
+		Mode: mode, Sequence: w.sequence + 1, Generation: w.generation, Previous: w.checksum,
+		Store: w.store, Page: w.page, Time: w.now,
+		Super: format.SuperFrame{SnapshotGeneration: w.truncations, WALSequence: w.durable},
+	}
+	if db != nil {
+		c.Super.DB = *db
+	}
+	w.builder.Start(c, w.buf[int(w.page-w.bufBase)*format.PageSize:][:room*format.PageSize])
+	w.building = true
+}
+
+func (w *writer) endChunk() {
+	if !w.building {
+		return
+	}
+	b := &w.builder
+	b.Finish()
+	w.chunks = append(w.chunks, builtChunk{b.Chunk, w.file.Seq, w.base, len(w.records) - b.Count})
+	w.page = b.EndPage()
+	w.sequence = b.Sequence
+	w.checksum = b.Checksum
+	w.building = false
+}
+
+// rotate moves on to the next segment, unless this one is empty. The old one is
+// synced first, so that only one file ever has unsynced chunks.
+func (w *writer) rotate() {
+	w.endChunk()
+	if w.page == w.base {
+		return
+	}
+	w.flush(true)
+	w.sync()
+	if w.err != nil {
+		return
+	}
+	span := w.config.Listener.startSpan(EventRotation)
+	next, err := w.space.Enter(w.file.Seq+1, 0)
+	span.end(Event{Segment: w.file.Seq + 1, Err: err})
+	w.err = err
+	if err != nil {
+		return
+	}
+	if w.file != w.home.file {
+		w.space.Leave(w.file)
+	}
+	w.file, w.base = next, w.page
+}
+
+// flush writes the finished chunks. If a sync is to follow and would have
+// nothing else to do, a small write does it itself.
+func (w *writer) flush(syncFollows bool) {
+	if w.err != nil || w.flushed == w.page {
+		return
+	}
+	data := w.buf[int(w.flushed-w.bufBase)*format.PageSize : int(w.page-w.bufBase)*format.PageSize]
+	offset := int64(w.flushed-w.base) * format.PageSize
+	size, err := w.space.Claim(w.file, offset+int64(len(data)))
+	if errors.Is(err, directio.ErrNoSpace) && w.space.Trim(0) {
+		size, err = w.space.Claim(w.file, offset+int64(len(data)))
+	}
+	nothingElseToSync := w.unsynced == 0 && size == w.file.SyncedSize && !w.config.FullSync
+	selfSyncing := syncFollows && nothingElseToSync && len(data) <= maxSelfSyncing
+	if err == nil {
+		if w.touched == 0 {
+			w.touched = w.file.Seq
+		}
+		if selfSyncing {
+			start := disk.Clock()
+			_, err = w.file.Synced.WriteAt(data, offset)
+			w.counters.addSync(disk.Clock() - start)
+		} else {
+			_, err = w.file.WriteAt(data, offset)
+			w.unsynced += int64(len(data))
+		}
+	}
+	if err != nil {
+		w.err = fmt.Errorf("write %s at offset %d: %w", disk.SegmentName(w.file.Seq), offset, err)
+		return
+	}
+	w.flushed, w.fileSize = w.page, size
+	w.counters.bytes.Add(uint64(len(data)))
+}
+
+func (w *writer) sync() {
+	if w.err != nil || w.unsynced == 0 {
+		return
+	}
+	start := disk.Clock()
+	if err := w.file.Sync(w.config.FullSync); err != nil {
+		w.err = fmt.Errorf("sync %s: %w", disk.SegmentName(w.file.Seq), err)
+		w.syncFailed = true
+		return
+	}
+	w.unsynced, w.file.SyncedSize = 0, w.fileSize
+	w.counters.addSync(disk.Clock() - start)
+}
+
+// finish writes the rest of the commit, and syncs if asked or if the pace of
+// unsynced writes calls for it.
+//
+// durable moves only here, though a rotation syncs too: a chunk of a commit that
+// may yet fail and be overwritten must not be vouched for.
+func (w *writer) finish(sync bool) error {
+	w.endChunk()
+	w.flush(sync)
+	if sync || w.unsynced >= w.config.SyncBytes {
+		w.sync()
+	}
+	if w.err != nil {
+		return w.err
+	}
+	if w.unsynced == 0 {
+		w.durable = w.sequence
+	}
+	if w.file != w.home.file {
+		w.space.Leave(w.home.file)
+	}
+	return nil
+}
+
+// rollBack returns to the position before a failed commit.
+func (w *writer) rollBack() {
+	failedIn := w.file
+	w.position, w.buf, w.building = w.home, nil, false
+	if failedIn != w.file {
+		// The home file is still open, so this cannot fail.
+		_, _ = w.space.Enter(w.file.Seq, 0)
+		w.fileSize = int64(w.page-w.base) * format.PageSize
+		w.space.Trim(1)
+	}
+}
+
+// written returns the size of the commit so far.
+func (w *writer) written() int64 { return int64(w.page-w.home.page) * format.PageSize }
+
+// lostAcknowledged reports whether a failed sync also covered earlier commits.
+func (w *writer) lostAcknowledged() bool { return w.syncFailed && w.durable < w.home.sequence }
+
+// shed frees the cache and the buffers of past commits.
+func (w *writer) shed() {
+	w.buf, w.chunks, w.records = nil, nil, nil
+	w.home = w.position
+	w.builder = format.Builder{OwnPage: w.config.PagePerHeader}
+	w.recent.Free()
+}

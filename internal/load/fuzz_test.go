@@ -1,0 +1,49 @@
+package load_test
+
+import (
+	"testing"
+
+	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/sample"
+	"github.com/walstore/walstore/internal/testkit/simfs"
+	"github.com/walstore/walstore/internal/testkit/simstore"
+	"github.com/walstore/walstore/internal/wire"
+)
+
+// FuzzMetadata feeds a body, in a valid envelope, to the decoders of the
+// manifest, the index, the tail mark and control records.
+func FuzzMetadata(f *testing.F) {
+	_, disk := simstore.Sample()
+	for _, name := range expect.Must(disk.List("/s")) {
+		if data := disk.Contents("/s/" + name); len(data) > wire.HeaderSize {
+			if _, body, err := wire.Unwrap(string(data[:4]), 0, data); err == nil {
+				f.Add(body)
+			}
+		}
+	}
+	f.Fuzz(func(t *testing.T, body []byte) {
+		sample.BoundAllocation(t, len(body), func() {
+			marks := simfs.New()
+			marks.Replace("/s/TAIL-0", body)
+			marks.Replace("/s/TAIL-1", wire.Wrap("WSTM", 1, 0, body))
+			_, _ = simstore.Dir(marks).ReadMarks()
+			_, _ = format.DecodeControl(&format.Header{Type: uint8(len(body) % 10)}, body)
+			if cat, err := catalog.DecodeCheckpoint(1, body); err == nil {
+				again, err := catalog.DecodeCheckpoint(1, cat.EncodeCheckpoint())
+				if err != nil || again.Digest != cat.Digest {
+					t.Fatalf("checkpoint does not round-trip: %v", err)
+				}
+			}
+			r := wire.NewReader(body)
+			seg := &catalog.Segment{Seq: r.Uint(), Base: r.Uint(), Pages: r.Max(format.MaxSegmentPages), Checksum: r.Uint32()}
+			parts, err := catalog.DecodeIndex(1, seg, wire.Wrap("WSIX", 1, 0, body))
+			for _, p := range parts {
+				if last := p.Count() - 1; err == nil && p.Ascends(0, last+1) && p.Index(last) < p.Index(p.Member(last)) {
+					t.Fatal("indexes go down in a part that ascends")
+				}
+			}
+		})
+	})
+}

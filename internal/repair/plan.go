@@ -1,0 +1,113 @@
+package repair
+
+import (
+	"slices"
+
+	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/disk"
+	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/load"
+	"github.com/walstore/walstore/internal/read"
+)
+
+// Cut is a range of a log's indexes that a repair removes.
+type Cut struct {
+	Log         string
+	First, Last uint64
+}
+
+// Plan is a loaded store whose catalog has been cut back to what is sound.
+type Plan struct {
+	*load.Result
+	dir disk.Dir
+	// Found is the first look at the store, with the damage as it was. Its
+	// catalog may be the one that was cut.
+	Found load.Result
+	// Cuts are the ends of logs that go, and Freed the starts that are taken for deleted.
+	Cuts, Freed []Cut
+	// losing holds the segments that lose entries.
+	losing map[uint64]bool
+}
+
+// NewPlan examines a store. With live set, another process may be writing.
+func NewPlan(dir disk.Dir, live bool, progress load.Progress) (*Plan, error) {
+	found, err := load.Examine(dir, live, progress)
+	if err != nil {
+		return nil, err
+	}
+	p := &Plan{Result: found, dir: dir, Found: *found, losing: make(map[uint64]bool)}
+	if !p.Needed() {
+		return p, nil
+	}
+	if p.Result, err = rescue(dir, found, progress); err != nil {
+		return nil, err
+	}
+	p.Freed = p.dropFreed()
+	if p.Cuts, err = p.cut(); err != nil {
+		return nil, err
+	}
+	return p, nil
+}
+
+// Needed reports whether there is anything to repair.
+func (p *Plan) Needed() bool { return len(p.Found.Damage)+len(p.Found.Survived) > 0 }
+
+// dropFreed repeats the deletions that a skipped chunk hides, as far as the
+// segments show them that were freed since the checkpoint. Without it such a log
+// would be cut at its very start. Where intact entries precede the missing ones,
+// it takes a later chunk's word that the start of some log was deleted.
+func (p *Plan) dropFreed() (freed []Cut) {
+	if p.Gap == 0 {
+		return nil
+	}
+	gone := slices.DeleteFunc(p.HurtSegments(), func(seq uint64) bool { return seq >= p.Checkpoint.Start || slices.Contains(p.Files.Segments, seq) })
+	for _, log := range p.Catalog.SortedLogs() {
+		through := -1
+		for i := range log.Extents {
+			if slices.ContainsFunc(gone, log.Extents[i].Touches) && (i == through+1 || p.HidesTruncation) {
+				through = i
+			}
+		}
+		if through >= 0 {
+			cut := Cut{Log: log.Name, First: log.Extents[0].First, Last: log.Extents[through].Last}
+			p.Catalog.ApplyControl(&format.Control{Op: format.OpDropThrough, Log: log.ID, Number: cut.Last})
+			freed = append(freed, cut)
+		}
+	}
+	return freed
+}
+
+// cut ends each log before its first entry that cannot be read.
+func (p *Plan) cut() (cuts []Cut, err error) {
+	reader := read.New(p.dir, p.Catalog, load.ProbeCacheSize, nil)
+	defer reader.Close()
+	hurt := p.HurtSegments()
+	suspect := func(e *catalog.Extent) bool { return e.Part == nil || slices.ContainsFunc(hurt, e.Touches) }
+	for _, log := range p.Catalog.SortedLogs() {
+		first, last, lostEnd := p.Catalog.LostRange(log)
+		cut, needed := Cut{Log: log.Name, First: first, Last: last}, lostEnd
+		err := reader.Probe(log, suspect, func(index uint64, damage *format.Damage) bool {
+			if damage != nil {
+				cut.First, needed = index, true
+				if !lostEnd {
+					_, cut.Last, _ = log.Extents.Bounds()
+				}
+			}
+			return damage == nil
+		})
+		if err != nil {
+			return nil, err
+		}
+		if !needed {
+			continue
+		}
+		for _, e := range log.Extents[log.Extents.Find(cut.First):] {
+			for seq := e.Seg.Seq; seq <= e.Through; seq++ {
+				p.losing[seq] = true
+			}
+		}
+		p.Catalog.ApplyControl(&format.Control{Op: format.OpDropFrom, Log: log.ID, Number: cut.First})
+		cuts = append(cuts, cut)
+	}
+	return cuts, nil
+}

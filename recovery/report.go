@@ -1,0 +1,85 @@
+package recovery
+
+import (
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/load"
+	"github.com/walstore/walstore/internal/repair"
+)
+
+// Report is what [Check] or [Repair] found.
+type Report struct {
+	// Damage is what makes Open or a read fail, or lies in a segment that is
+	// in use. The store is sound if there is none.
+	Damage []*walstore.CorruptError
+	// Warnings are damaged files whose contents are known from elsewhere: an
+	// index, or one copy of the tail mark.
+	Warnings []*walstore.CorruptError
+	// Torn is an unacknowledged write at the end, which Open drops, or nil.
+	Torn *walstore.CorruptError
+
+	// Segments, Chunks, Frames and Bytes count what was verified.
+	Segments       int
+	Chunks, Frames uint64
+	Bytes          int64
+	// Logs describes the logs; for a repair, as it leaves them.
+	Logs []walstore.LogInfo
+
+	// Cuts lists what a repair removes.
+	Cuts []Cut
+	// Freed lists the starts of logs that a repair takes for deleted: their
+	// segments were freed, and the chunk that says why is damaged.
+	Freed []Cut
+	// StateUnsure says that a key-value state, such as raft's term and vote,
+	// may be older than what was acknowledged. No value is ever made up.
+	StateUnsure bool
+	// Quarantine is the folder in which a repair saved the files that it
+	// changed or removed, or empty if it did nothing.
+	Quarantine string
+}
+
+// Sound reports whether no damage was found.
+func (r *Report) Sound() bool { return len(r.Damage) == 0 }
+
+// Cut is the end of a log that a repair removes.
+type Cut struct {
+	Log string
+	// First and Last are indexes. Last is math.MaxUint64 if the damage hides
+	// where the log ended; it may then have had no entries there at all.
+	First, Last uint64
+}
+
+// newReport describes the damage that was found, and the logs that are left.
+func newReport(found, left *load.Result) *Report {
+	survey := found.Survey
+	report := &Report{
+		Damage: located(found.Damage), Warnings: located(found.Survived), Torn: (*walstore.CorruptError)(found.Torn),
+		Segments: survey.Segments, Chunks: survey.Chunks, Frames: survey.Frames, Bytes: survey.Bytes,
+		StateUnsure: !left.StateKnown,
+	}
+	if left.Catalog == nil {
+		return report
+	}
+	for _, log := range left.Catalog.SortedLogs() {
+		l := log.Info()
+		report.Logs = append(report.Logs, walstore.LogInfo{
+			Name: l.Name, Kind: l.Kind.String(), First: l.First, Last: l.Last, Entries: l.Entries, Bytes: l.Bytes,
+			Retention: walstore.Retention(l.Retention),
+		})
+	}
+	return report
+}
+
+func located(list []*format.Damage) (out []*walstore.CorruptError) {
+	for _, damage := range list {
+		out = append(out, (*walstore.CorruptError)(damage))
+	}
+	return out
+}
+
+func cutsOf(list []repair.Cut) (out []Cut) {
+	for _, cut := range list {
+		out = append(out, Cut(cut))
+	}
+	return out
+}

@@ -17,7 +17,7 @@ type change struct {
 }
 
 // Apply takes in the next chunk, which lies in segment seq with first page base.
-// It reports whether that deleted anything.
+// It reports whether that deleted or moved anything.
 func (c *Catalog) Apply(seq, base uint64, ch *format.Chunk) (shrank bool, failed error) {
 	if seq != c.Active().Seq {
 		c.Segments = append(c.Segments, NewSegment(seq, base))
@@ -99,8 +99,13 @@ func (c *Catalog) completeBatch() (shrank bool, failed error) {
 		if ch := &c.pending[i]; ch.control != nil {
 			c.ApplyControl(ch.control)
 			shrank = shrank || ch.control.Deletes()
+			// Counting here leaves out a control that is applied from the tail mark first.
+			if ch.control.Op == format.OpDropThrough {
+				c.Truncations++
+			}
 		} else {
 			failed = cmp.Or(failed, c.applyEntries(ch))
+			shrank = shrank || ch.moved
 		}
 	}
 	clear(c.pending)

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"bytes"
+	"fmt"
 	"maps"
 	"testing"
 
@@ -148,4 +149,15 @@ func FuzzChunk(f *testing.F) {
 			}
 		})
 	})
+}
+
+// The first release joins such extents, and can replay a move only from the start of one.
+func TestMoveBeginsWithTheNeighboursThatOnlyTheirAgeSetApart(t *testing.T) {
+	h := newHistory("a")
+	h.write(1, 1, 1, 0)
+	h.write(1, 1, 2, 0)
+	x := h.Logs[1].Extents
+	x.split(2)
+	x[1].Through = 2
+	expect.Equal(t, fmt.Sprint(x.FirstIndexesIn(2, 10)), "[[1] [2]]")
 }

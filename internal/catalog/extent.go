@@ -264,7 +264,7 @@ func (x extents) FirstIndexesIn(seq uint64, limit uint32) (byExtent [][]uint64) 
 	left := limit
 	for i := 0; i < len(x) && left > 0; i++ {
 		e := &x[i]
-		if !e.Touches(seq) {
+		if !x.leadsInto(i, seq) {
 			continue
 		}
 		indexes := make([]uint64, min(e.count(), left))
@@ -275,4 +275,18 @@ func (x extents) FirstIndexesIn(seq uint64, limit uint32) (byExtent [][]uint64) 
 		left -= uint32(len(indexes))
 	}
 	return byExtent
+}
+
+// leadsInto reports whether the ith extent touches a segment, or would if it were
+// joined to the neighbours that only their age sets apart. The first release joins
+// them, and can replay a move only from the start of an extent.
+func (x extents) leadsInto(i int, seq uint64) bool {
+	for !x[i].Touches(seq) {
+		joins := i+1 < len(x) && x[i].Seg.Seq < seq && x[i].Part == x[i+1].Part && x[i].To == x[i+1].From
+		if !joins {
+			return false
+		}
+		i++
+	}
+	return true
 }

@@ -18,6 +18,8 @@ type Use struct {
 	Cost, Entries uint64
 	// Plain is how many of the extents belong to plain logs.
 	Plain uint64
+	// Framed is how many of them have database frames.
+	Framed uint64
 }
 
 func (u *Use) add(v Use) {
@@ -25,6 +27,7 @@ func (u *Use) add(v Use) {
 	u.Cost += v.Cost
 	u.Entries += v.Entries
 	u.Plain += v.Plain
+	u.Framed += v.Framed
 }
 
 func (u *Use) subtract(v Use) {
@@ -32,6 +35,7 @@ func (u *Use) subtract(v Use) {
 	u.Cost -= v.Cost
 	u.Entries -= v.Entries
 	u.Plain -= v.Plain
+	u.Framed -= v.Framed
 }
 
 // tenancy is a segment's use, and the logs that make it.
@@ -167,7 +171,9 @@ func (c *Catalog) assess(l *Log) {
 		if l.Kind == format.Plain {
 			u.Plain = 1
 		} else {
-			u.Cost += e.chunksOfFrames() * format.PageSize
+			chunks := e.chunksOfFrames()
+			u.Cost += chunks * format.PageSize
+			u.Framed = min(chunks, 1)
 		}
 		a.charges = append(a.charges, charge{e.Seg.Seq, u})
 		for seq := e.Seg.Seq + 1; seq <= e.Through; seq++ {

@@ -36,7 +36,6 @@ func (c *Catalog) ApplyControl(ctl *format.Control) {
 			l.Dropped = last
 		}
 		l.Extents.dropThrough(ctl.Number)
-		c.Truncations++
 	case format.OpDropFrom:
 		l.dropFrom(ctl.Number)
 	case format.OpCommitIndex:

@@ -87,6 +87,9 @@ func (sp *Space) nextSize(f *SegmentFile) int64 {
 // grow extends a file that is not busy. The caller holds f.mu.
 func (sp *Space) grow(f *SegmentFile, to int64) error {
 	from := f.size
+	if to <= from {
+		return nil // The limit of a segment was lowered meanwhile.
+	}
 	err := f.exclusive(from, func() error {
 		err := f.Allocate(from, to)
 		if errors.Is(err, errors.ErrUnsupported) {

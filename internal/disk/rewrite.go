@@ -37,11 +37,11 @@ type Stretch struct {
 func (d Dir) RewriteTail(f directio.File, store, generation uint64, tail Stretch) error {
 	job := rewrite{generation, tail}
 	side, err := d.saveRewrite(f, store, job)
+	if errors.Is(err, directio.ErrNoSpace) && FindReserve(d).Spend(0) == nil {
+		side, err = d.saveRewrite(f, store, job)
+	}
 	if errors.Is(err, directio.ErrNoSpace) {
 		// A full disk must not keep the store closed.
-		if err := files.Remove(d.FS, d.File(RewriteName)); err != nil {
-			return err
-		}
 		return files.CopyPages(f, job.Offset, f, job.Offset, job.Length)
 	} else if err != nil {
 		return err
@@ -68,14 +68,15 @@ func (d Dir) saveRewrite(from directio.File, store uint64, job rewrite) (directi
 		err = d.Sync()
 	}
 	if err != nil {
-		return nil, errors.Join(err, side.Close())
+		// Its first page may be in the cache alone.
+		return nil, errors.Join(err, side.Close(), d.Remove(RewriteName))
 	}
 	return side, nil
 }
 
 // FinishRewrite completes a rewrite that a crash interrupted. The caller holds the lock.
 func (d Dir) FinishRewrite() error {
-	side, err := d.FS.Open(d.File(RewriteName), 0)
+	side, err := d.FS.Open(d.File(RewriteName), directio.Write)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	} else if err != nil {
@@ -92,6 +93,10 @@ func (d Dir) FinishRewrite() error {
 	}
 	if mark, _ := NewestMark(copies, store); mark == nil || mark.Generation != job.generation {
 		return nil
+	}
+	// A kill may have come before the side file was durable.
+	if err := errors.Join(side.Sync(false), d.Sync()); err != nil {
+		return err
 	}
 	f, err := d.FS.Open(d.SegmentPath(job.Segment), directio.Write)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -113,5 +118,17 @@ func readRewrite(side directio.File) (store uint64, job rewrite, complete bool) 
 	}
 	r := wire.NewReader(body)
 	job = rewrite{r.Uint(), Stretch{r.Max(math.MaxInt64), int64(r.Max(format.MaxSegmentPages * format.PageSize)), int64(r.Max(uint64(max(0, size-format.PageSize))))}}
-	return store, job, r.Done() == nil
+	return store, job, r.Done() == nil && readable(side, size)
+}
+
+// readable reports whether a file has no bad sector.
+func readable(f directio.File, size int64) bool {
+	slab := directio.NewSlab(format.PageSize)
+	defer slab.Release()
+	for offset := int64(0); offset < size; offset += format.PageSize {
+		if _, err := f.ReadAt(slab.Bytes, offset); files.BadSector(err) {
+			return false
+		}
+	}
+	return true
 }

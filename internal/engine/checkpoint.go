@@ -102,14 +102,12 @@ func (j *janitor) waitingForCheckpoint() int64 {
 // then the manifest, and only then does anything rely on it. Its copy in the
 // active segment is what a repair rebuilds a lost manifest from.
 func (j *janitor) checkpoint(closing bool) (err error) {
-	r := j.queue.ownRequest(reqCheckpoint)
-	defer r.release()
 	span := j.health.listener.startSpan(EventPublish)
 	defer func() { span.end(Event{Segment: j.published.Start, Bytes: int64(j.published.Size), Err: err}) }()
-	if err := j.queue.submit(r); err != nil {
+	cp, err := j.writeCopy(closing)
+	if err != nil {
 		return err
 	}
-	cp := r.checkpoint
 	if closing {
 		// Nothing else writes now, so the active segment's index can be
 		// saved too, and the checkpoint can cover its own copy.
@@ -120,6 +118,7 @@ func (j *janitor) checkpoint(closing bool) (err error) {
 	if err != nil {
 		return err
 	}
+	j.unpublished = nil
 	j.marker.Update(func(m *disk.Mark) { m.Checkpoint = cp.Sequence })
 	j.cat.Lock()
 	j.published.Page = j.cat.Active().EndPage()
@@ -135,6 +134,24 @@ func (j *janitor) checkpoint(closing bool) (err error) {
 		}
 	}
 	return nil
+}
+
+// writeCopy takes a checkpoint and puts its copy into the active segment. One that
+// still waits for its manifest does as well, and uses up no more of a full disk.
+func (j *janitor) writeCopy(closing bool) (*checkpoint, error) {
+	j.cat.RLock()
+	waits := j.unpublished != nil && j.unpublished.active == j.cat.Active()
+	j.cat.RUnlock()
+	if waits && !closing {
+		return j.unpublished, nil
+	}
+	r := j.queue.ownRequest(reqCheckpoint)
+	defer r.release()
+	if err := j.queue.submit(r); err != nil {
+		return nil, err
+	}
+	j.unpublished = r.checkpoint
+	return r.checkpoint, nil
 }
 
 // publish returns the segments whose index it wrote. An index can be rebuilt, so

@@ -155,6 +155,10 @@ func (c *committer) lay(group []*request) {
 	for i := range spilled {
 		w.putControl(&spilled[i], i < len(spilled)-1)
 	}
+	// A repair relies on a deletion never sharing a chunk with what replaces its entries.
+	if len(spilled) > 0 {
+		w.endChunk()
+	}
 	for _, r := range group {
 		if !r.writes() {
 			continue

@@ -64,7 +64,10 @@ func (j *janitor) victims(p pressure) (list []victim, gain int64) {
 			continue
 		}
 		mostlyDead := muchGarbage && seg.Seq < j.published.Start && u.Bytes*sparseRatio < seg.Stored
-		packable := p >= quiet && (u.Plain == 0 || j.config.PackPlain)
+		mayChangeIDs := u.Plain == 0 || j.config.PackPlain
+		// Frames that each start a page would be copied just as sparse.
+		staysSparse := u.Framed > 0 && j.config.PagePerHeader
+		packable := p >= quiet && mayChangeIDs && !staysSparse
 		partlyDead := p == tight && 3*u.Bytes <= 2*seg.Stored
 		if mostlyDead || packable || partlyDead {
 			list = append(list, v)

@@ -35,7 +35,9 @@ type janitor struct {
 	mu        sync.Mutex
 	manifest  *disk.Manifest
 	published published
-	reserve   *disk.Reserve
+	// unpublished is a checkpoint whose copy was written, but not its manifest.
+	unpublished *checkpoint
+	reserve     *disk.Reserve
 	// noReuse deletes segments rather than reuse them.
 	noReuse bool
 	// damaged has the segments whose entries could not be read, and stuck those
@@ -64,7 +66,8 @@ func (j *janitor) chores() error {
 	j.observe()
 	// Freeing comes first, since the rest needs room.
 	todo := []func() error{j.applyRetention, j.free, j.keepReserve, j.rollByAge, j.checkpointIfDue, j.free, j.compact, j.rest}
-	if j.health.full.Load() {
+	beganFull := j.health.full.Load()
+	if beganFull {
 		todo = []func() error{j.applyRetention, j.free, j.reclaim, j.rest}
 	}
 	var err error
@@ -77,7 +80,7 @@ func (j *janitor) chores() error {
 		if errors.Is(failure, disk.ErrFailed) {
 			break
 		}
-		if errors.Is(failure, directio.ErrNoSpace) && !j.health.full.Swap(true) {
+		if errors.Is(failure, directio.ErrNoSpace) && !j.health.full.Swap(true) && !beganFull {
 			j.wake.ring()
 		}
 	}

@@ -86,15 +86,19 @@ func (j *janitor) copyEntries(l *lane, r *request, byExtent [][]uint64) error {
 	bytes := 0
 	for _, indexes := range byExtent {
 		from := len(r.Entries)
+		// What was compressed stays so, or its copy could outgrow the segment.
+		var stored format.Codec
 		for i := 0; i < len(indexes) && bytes < maxMoveBytes; i++ {
 			var e format.Entry
 			if err := j.reader.Entry(l.state, indexes[i], &e); err != nil {
 				return err
 			}
 			r.Entries = append(r.Entries, e)
+			stored = max(stored, e.Codec)
 			bytes = bytes + len(e.Key) + len(e.Value)
 		}
-		if err := r.Encode(from, l.flags()|format.FlagMoved, j.config.Compression, j.config.Compression == format.Zstd); err != nil {
+		codec := max(stored, j.config.Compression)
+		if err := r.Encode(from, l.flags()|format.FlagMoved, codec, codec == format.Zstd); err != nil {
 			return err
 		}
 	}

@@ -12,4 +12,6 @@ type Entry struct {
 	Type       uint8
 	// Frames says that Value is a frames.Batch, stored as libsql-mode frames.
 	Frames bool
+	// Codec is how the entry, or any of its pages, was compressed. A read sets it.
+	Codec Codec
 }

@@ -200,6 +200,8 @@ func (r *fetcher) entry(e *format.Entry) error {
 	e.Index, e.Term, e.Type, e.Frames = r.Index, h.Term, h.Type, r.Mode == format.ModeLibsql
 	e.ID = uint64(at.ID(h.Size()).Member(r.Member))
 
+	e.Codec = flags.Codec()
+
 	var err error
 	p := r.payload()
 	switch {

@@ -118,6 +118,9 @@ func (r *fetcher) frames(e *format.Entry) error {
 		if f.PayloadLen != head.PageSize || len(e.Value)+size > format.MaxEntrySize {
 			return r.damaged("frame does not match its entry")
 		}
+		if f.Zstd {
+			e.Codec = format.Zstd
+		}
 		e.Value = frames.Frame{PageNo: f.PageNo, Commit: f.DBSize, Checksum: f.Checksum}.Append(e.Value)
 		e.Value = slices.Grow(e.Value, size)[:len(e.Value)+size]
 		return r.page(e.Value[len(e.Value)-size:])

@@ -48,6 +48,9 @@ func Truncate(dir disk.Dir, config engine.Config) error {
 		return err
 	}
 	dir.Logger.Error("repaired a damaged store", "damage", p.Found.Damage[0], "quarantine", quarantine)
+	for _, cut := range p.Freed {
+		dir.Logger.Error("took the start of a log for deleted", "log", cut.Log, "through", cut.Last)
+	}
 	for _, cut := range p.Cuts {
 		dir.Logger.Error("cut a damaged log", "log", cut.Log, "from", cut.First)
 	}

@@ -4,7 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"strings"
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/walstore/walstore"
@@ -258,4 +261,27 @@ func TestClockThatWasAheadDoesNotStopRetention(t *testing.T) {
 			expect.Equal(t, expect.Must(l.Info()).Entries, 0)
 		})
 	}
+}
+
+func TestReclaimDoesNotSpin(t *testing.T) {
+	simulated(t, func(t *testing.T, disk *simfs.FS) {
+		_, l := open(t, disk, walstore.WithSegmentSize(4*mib))
+		appendEach(l, 1, 30, 100*kib)
+		expect.OK(l.DeleteRange(0, 30))
+		synctest.Wait()
+		// A neighbour fills the volume, and takes whatever is freed.
+		var attempts atomic.Int64
+		disk.SetCapacity(page)
+		disk.SetHook(func(op simfs.Op, path string) error {
+			if op == simfs.Open && strings.Contains(path, "MANIFEST") {
+				attempts.Add(1)
+			}
+			return nil
+		})
+		_ = tryAppend(l, 31, 31, 8*mib)
+		time.Sleep(500 * time.Millisecond)
+		atMost(t, "checkpoints tried in half a second", attempts.Load(), 5)
+		time.Sleep(time.Hour)
+		expect.OK(tryAppend(l, 31, 31, 10))
+	})
 }

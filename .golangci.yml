@@ -4,7 +4,9 @@ linters:
   enable:
     - bodyclose
     - copyloopvar
+    - depguard
     - errorlint
+    - gochecknoinits
     - misspell
     - nolintlint
     - predeclared
@@ -13,6 +15,125 @@ linters:
     - unparam
     - wastedassign
   settings:
+    depguard:
+      # From the bottom up, each rule lists the packages of this module that its
+      # files may import. Tests may import any.
+      rules:
+        directio:
+          <<: &layer
+            list-mode: lax
+            deny:
+              - pkg: github.com/walstore/walstore
+                desc: a package imports only what is below it in docs/architecture.md
+          files: ["${config-path}/directio/**", "!$test"]
+        # A new package under internal is a helper until it gets a rule of its own.
+        helpers:
+          <<: *layer
+          files: ["${config-path}/internal/**", "!${config-path}/internal/{format,catalog,disk,read,load,engine,repair,raftlog,testkit}/**", "!$test"]
+          allow: [&directio github.com/walstore/walstore/directio$,
+            &files github.com/walstore/walstore/internal/files$]
+        # The next two do no I/O.
+        format:
+          <<: *layer
+          files: ["${config-path}/internal/format/**", "!$test"]
+          allow: [&frames github.com/walstore/walstore/internal/frames$,
+            &wire github.com/walstore/walstore/internal/wire$]
+        catalog:
+          <<: *layer
+          files: ["${config-path}/internal/catalog/**", "!$test"]
+          allow: [*frames, *wire,
+            &format github.com/walstore/walstore/internal/format$]
+        disk:
+          <<: *layer
+          files: ["${config-path}/internal/disk/**", "!$test"]
+          allow: [*directio, *files, *frames, *wire, *format,
+            &foreign github.com/walstore/walstore/internal/foreign$,
+            &catalog github.com/walstore/walstore/internal/catalog$]
+        read:
+          <<: *layer
+          files: ["${config-path}/internal/read/**", "!$test"]
+          allow: [*directio, *files, *frames, *wire, *format, *catalog,
+            &disk github.com/walstore/walstore/internal/disk$]
+        load:
+          <<: *layer
+          files: ["${config-path}/internal/load/**", "!$test"]
+          allow: [*directio, *files, *frames, *wire, *format, *catalog, *disk,
+            &read github.com/walstore/walstore/internal/read$]
+        engine:
+          <<: *layer
+          files: ["${config-path}/internal/engine/**", "!$test"]
+          allow: [*directio, *files, *frames, *wire, *format, *catalog, *disk, *read,
+            &load github.com/walstore/walstore/internal/load$,
+            &meter github.com/walstore/walstore/internal/meter$]
+        repair:
+          <<: *layer
+          files: ["${config-path}/internal/repair/**", "!$test"]
+          allow: [*directio, *files, *frames, *wire, *format, *catalog, *disk, *read, *load,
+            &engine github.com/walstore/walstore/internal/engine$]
+        root:
+          <<: *layer
+          files: ["${config-path}/*.go", "!$test"]
+          allow: [*directio, *files, *frames, *wire, *format, *catalog, *disk, *read, *load, *engine,
+            &repair github.com/walstore/walstore/internal/repair$]
+        recovery:
+          <<: *layer
+          files: ["${config-path}/recovery/**", "!$test"]
+          allow: [*directio, *files, *frames, *wire, *format, *catalog, *disk, *read, *load, *engine, *repair,
+            &root github.com/walstore/walstore$]
+        archive:
+          <<: *layer
+          files: ["${config-path}/archive/**", "!$test"]
+          allow: [*directio, *files, *meter, *format, *disk, *engine, *root,
+            &staging github.com/walstore/walstore/internal/staging$]
+        raftlog:
+          <<: *layer
+          files: ["${config-path}/internal/raftlog/**", "!$test"]
+          allow: [*format, *engine, *root]
+        raftadapter:
+          <<: *layer
+          files: ["${config-path}/raftadapter/**", "!$test"]
+          allow: [*directio, *foreign, *format, *engine, *root,
+            &raftlog github.com/walstore/walstore/internal/raftlog$]
+        migrate:
+          <<: *layer
+          files: ["${config-path}/migrate/**", "!$test"]
+          allow: [*directio, *files, *foreign, *staging, *format, *root,
+            &raftadapter github.com/walstore/walstore/raftadapter$]
+        wal:
+          <<: *layer
+          files: ["${config-path}/libsql/internal/wal/**", "!$test"]
+          allow: [*frames, *wire, *format, *engine, *root]
+        sqlite:
+          <<: *layer
+          files: ["${config-path}/libsql/internal/sqlite/**", "!$test"]
+          allow: [*directio, *frames, *format, *engine, *root,
+            &wal github.com/walstore/walstore/libsql/internal/wal$]
+        libsql:
+          <<: *layer
+          files: ["${config-path}/libsql/*.go", "!$test"]
+          allow: [*frames, *root, *wal,
+            &sqlite github.com/walstore/walstore/libsql/internal/sqlite$]
+        replicated:
+          <<: *layer
+          files: ["${config-path}/libsql/replicated/**", "!$test"]
+          allow: [*frames, *format, *engine, *root, *raftlog, *raftadapter, *wal, *sqlite]
+        command:
+          <<: *layer
+          files: ["${config-path}/cmd/**", "!$test"]
+          allow: [*frames, *format, *root, *raftadapter,
+            &recovery github.com/walstore/walstore/recovery$,
+            &archive github.com/walstore/walstore/archive$,
+            &migrate github.com/walstore/walstore/migrate$]
+        examples:
+          files: ["${config-path}/examples/**", "!$test"]
+          deny:
+            - pkg: github.com/walstore/walstore/internal
+              desc: an example uses only what a user can import
+        production:
+          files: [$all, "!$test", "!${config-path}/tests/**", "!${config-path}/internal/testkit/**"]
+          deny:
+            - pkg: github.com/walstore/walstore/internal/testkit
+              desc: it is for tests only
     errorlint:
       # hashicorp/raft compares some errors with ==, and tests pin that.
       comparison: false
@@ -32,6 +153,10 @@ linters:
       # A deferred Close is for what was only read, or is closed again with a check.
       - linters: [errcheck]
         source: '^\s*defer .*(Close|RemoveAll|Rollback)\('
+      # database/sql finds a driver only by the name that it was registered under.
+      - linters: [gochecknoinits]
+        path: ^libsql/libsql\.go$
+        source: '^func init\(\) \{ sql\.Register\([^;]*\) \}$'
 formatters:
   enable:
     - gofmt

@@ -27,7 +27,7 @@ type contents struct {
 	NextLog uint32
 	// Segments is in ascending order and never empty. The last is active.
 	Segments []*Segment
-	// Sequence, Generation and checksum are those of the last chunk.
+	// Sequence, Generation and Checksum are those of the last chunk.
 	Sequence, Generation uint64
 	Checksum             uint32
 	Truncations          uint64

@@ -13,7 +13,7 @@ type Extent struct {
 	// Part is nil while loading, if the segment's index could not be had. The
 	// extent must then be deleted by the end of the replay.
 	Part *Part
-	// From and To are ranks; to is exclusive.
+	// From and To are ranks; To is exclusive.
 	From, To    uint32
 	First, Last uint64
 	// Through is the segment in which the last entry ends.

@@ -19,8 +19,8 @@ const (
 	// the writer, unless its commits are so large that writing everything
 	// twice costs more.
 	fillBelowCommitOf = 48 << 10
-	// MinFillStep is the least step of zeros. One delays the commit that meets it. Steps grow with the
-	// commits, so that fewer than one in a hundred does.
+	// MinFillStep is the least step of zeros. A step delays the commit that meets
+	// it. Steps grow with the commits, so that fewer than one in a hundred does.
 	MinFillStep, maxFillStep = 1 << 20, files.HugeSize
 	commitsPerFillStep       = 160
 

@@ -56,7 +56,7 @@ func (t *ReadFiles) acquire(seq uint64) (*readFile, error) {
 	}
 	f := t.open[seq]
 	if f == nil {
-		// Opening under the lock keeps a file from slipping in after forget.
+		// Opening under the lock keeps a file from slipping in after Forget.
 		file, err := t.dir.FS.Open(t.dir.SegmentPath(seq), directio.Cached)
 		if err != nil {
 			return nil, err

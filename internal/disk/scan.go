@@ -186,7 +186,7 @@ func (sc *Scanner) At(seq uint64, offset int64, minBase, maxBase uint64) (*forma
 func BaseOf(c *format.Chunk, offset int64) uint64 { return c.Page - uint64(offset/format.PageSize) }
 
 // Search calls found for each chunk in a file, from one offset up to another,
-// that at accepts, until found returns false.
+// that At accepts, until found returns false.
 func (sc *Scanner) Search(seq uint64, from, to int64, minBase, maxBase uint64, found func(c *format.Chunk, offset int64) bool) error {
 	for offset := from; offset < to; {
 		c, err := sc.At(seq, offset, minBase, maxBase)

@@ -155,7 +155,7 @@ func (b *Builder) Fits(h *Header) bool {
 	return h.Mode == b.Mode && HeaderOffset(b.used, b.Mode, b.OwnPage)+h.Size() <= len(b.Buf)
 }
 
-// Add appends a record that fits, with the next h.length bytes of p.
+// Add appends a record that fits, with the next h.Length bytes of p.
 func (b *Builder) Add(h *Header, p *Payload) Address {
 	offset := HeaderOffset(b.used, b.Mode, b.OwnPage)
 	clear(b.Buf[b.used:offset])

@@ -13,14 +13,14 @@ type Op uint8
 
 // The operations.
 const (
-	OpCreate      Op = iota + 1 // number is the log's kind, key its name
+	OpCreate      Op = iota + 1 // Number is the log's kind, Key its name
 	OpDrop                      // the log goes
-	OpSet                       // key gets value
-	OpUnset                     // key goes
-	OpDropThrough               // entries up to and including number go
-	OpDropFrom                  // entries from number on go
-	OpCommitIndex               // number is raft's commit index
-	OpRetention                 // value is an encoded Retention
+	OpSet                       // Key gets Value
+	OpUnset                     // Key goes
+	OpDropThrough               // entries up to and including Number go
+	OpDropFrom                  // entries from Number on go
+	OpCommitIndex               // Number is raft's commit index
+	OpRetention                 // Value is an encoded Retention
 	OpCheckpoint                // the payload is a copy of a manifest record
 
 	LastControlOp = OpCheckpoint

@@ -60,7 +60,7 @@ func (r *fetcher) copyRecent() {
 	}
 }
 
-// load reads and verifies the record at r.at, unless find has copied it.
+// load reads and verifies the record at r.At, unless find has copied it.
 func (r *fetcher) load() error {
 	if r.rec == nil {
 		if err := r.fetch(); err != nil {

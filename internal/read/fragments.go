@@ -42,7 +42,7 @@ func (r *fetcher) next() error {
 	return r.damaged("fragment is missing")
 }
 
-// peek finds the segment of r.at and returns the first bytes there.
+// peek finds the segment of r.At and returns the first bytes there.
 func (r *fetcher) peek() ([]byte, error) {
 	size := min(128, format.PageSize-r.At.Offset())
 	r.from.cat.RLock()

@@ -36,7 +36,8 @@ const (
 	// few bytes on disk cannot ask for a large buffer. Zeros make up for data
 	// that compresses better.
 	MaxExpansion = 1024
-	MaxRawSize   = MaxEntrySize + 2*maxEntryHead
+	// MaxRawSize bounds a payload once it is joined or expanded.
+	MaxRawSize = MaxEntrySize + 2*maxEntryHead
 )
 
 var errBadPayload = errors.New("malformed payload")

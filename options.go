@@ -53,13 +53,13 @@ const (
 type Option func(*options)
 
 type options struct {
-	engine.Config
+	config      engine.Config
 	fs          directio.FS
 	logger      hclog.Logger
 	createCheck func(directio.FS, string) error
 	mend        engine.Mend
 	mustExist   bool
-	// These two are checked before they go into Config.
+	// These two are checked before they go into config.
 	durability  Durability
 	compression Compression
 }
@@ -68,25 +68,25 @@ type options struct {
 // The default is 64 MiB, or a sixteenth of the room on a smaller volume. Disk
 // space is freed a segment at a time.
 func WithSegmentSize(bytes int64) Option {
-	return func(o *options) { o.SegmentSize, o.FixedSegmentSize = bytes, true }
+	return func(o *options) { o.config.SegmentSize, o.config.FixedSegmentSize = bytes, true }
 }
 
 // WithSegmentAge also seals a segment once it has held entries for this long.
 // The default, 0, never does.
-func WithSegmentAge(age time.Duration) Option { return func(o *options) { o.SegmentAge = age } }
+func WithSegmentAge(age time.Duration) Option { return func(o *options) { o.config.SegmentAge = age } }
 
 // WithMaxEntrySize limits the key and value of a new entry together: at most
 // 1 GiB, 64 MiB by default. Larger entries already stored stay readable.
-func WithMaxEntrySize(bytes int) Option { return func(o *options) { o.MaxEntrySize = bytes } }
+func WithMaxEntrySize(bytes int) Option { return func(o *options) { o.config.MaxEntrySize = bytes } }
 
 // WithCacheSize bounds the memory for recent entries and read-ahead, 32 MiB by
 // default. The buffer of the latest commit, up to 4 MiB, is kept regardless.
 // An idle store gives both back.
-func WithCacheSize(bytes int) Option { return func(o *options) { o.CacheSize = bytes } }
+func WithCacheSize(bytes int) Option { return func(o *options) { o.config.CacheSize = bytes } }
 
 // WithQueueSize bounds the memory that [Log.Enqueue] holds before it blocks,
 // 16 MiB by default.
-func WithQueueSize(bytes int) Option { return func(o *options) { o.QueueSize = bytes } }
+func WithQueueSize(bytes int) Option { return func(o *options) { o.config.QueueSize = bytes } }
 
 // WithDurability sets when appends to plain logs return.
 func WithDurability(d Durability) Option { return func(o *options) { o.durability = d } }
@@ -94,7 +94,7 @@ func WithDurability(d Durability) Option { return func(o *options) { o.durabilit
 // WithSyncEvery paces the syncs that follow unsynced writes: one comes after
 // this many bytes or this much time, 4 MiB and 200 ms by default.
 func WithSyncEvery(bytes int64, interval time.Duration) Option {
-	return func(o *options) { o.SyncBytes, o.SyncInterval = bytes, interval }
+	return func(o *options) { o.config.SyncBytes, o.config.SyncInterval = bytes, interval }
 }
 
 // WithCompression compresses new entries. The entries of one batch are
@@ -103,7 +103,9 @@ func WithCompression(c Compression) Option { return func(o *options) { o.compres
 
 // WithStallThreshold sets how long a write may take before it is reported as
 // stalled, 2 seconds by default.
-func WithStallThreshold(d time.Duration) Option { return func(o *options) { o.StallThreshold = d } }
+func WithStallThreshold(d time.Duration) Option {
+	return func(o *options) { o.config.StallThreshold = d }
+}
 
 // WithLogger sets the logger. By default warnings and errors go to stderr.
 func WithLogger(l hclog.Logger) Option { return func(o *options) { o.logger = l } }
@@ -111,28 +113,30 @@ func WithLogger(l hclog.Logger) Option { return func(o *options) { o.logger = l 
 // WithListener has fn called with every [Event], possibly from several
 // goroutines at once. Writers wait for it, so it must be quick and must not
 // write to the store or close it.
-func WithListener(fn func(Event)) Option { return func(o *options) { o.Listener = listenerOf(fn) } }
+func WithListener(fn func(Event)) Option {
+	return func(o *options) { o.config.Listener = listenerOf(fn) }
+}
 
 // WithFS replaces the file system, for example to inject faults.
 func WithFS(fsys directio.FS) Option { return func(o *options) { o.fs = fsys } }
 
 // PagePerHeader starts every record on a page of its own, so that one damaged
 // page costs at most one record. It makes small entries far larger on disk.
-func PagePerHeader() Option { return func(o *options) { o.PagePerHeader = true } }
+func PagePerHeader() Option { return func(o *options) { o.config.PagePerHeader = true } }
 
 // PackPlainLogs lets the store pack the entries of plain logs as it does those
 // of raft logs. A commit takes at least a page, so when the store is quiet or its
 // volume tight, it copies sparse pages into full ones. The entries keep their
 // indexes and get new record ids.
-func PackPlainLogs() Option { return func(o *options) { o.PackPlain = true } }
+func PackPlainLogs() Option { return func(o *options) { o.config.PackPlain = true } }
 
 // RequireDirectIO makes Open fail where the file system refuses direct I/O or
 // preallocation. By default the store falls back to other synced writes.
-func RequireDirectIO() Option { return func(o *options) { o.RequireDirect = true } }
+func RequireDirectIO() Option { return func(o *options) { o.config.RequireDirect = true } }
 
 // ReadOnly opens an existing store without locking or changing it, also while
 // another process writes to it. See [Store.Refresh].
-func ReadOnly() Option { return func(o *options) { o.ReadOnly = true } }
+func ReadOnly() Option { return func(o *options) { o.config.ReadOnly = true } }
 
 // MustExist makes Open fail with [io/fs.ErrNotExist] rather than create a store.
 func MustExist() Option { return func(o *options) { o.mustExist = true } }
@@ -146,7 +150,7 @@ func WithCreateCheck(check func(fsys directio.FS, dir string) error) Option {
 }
 
 // VerifyAll makes Open read and verify every segment, not only the tail.
-func VerifyAll() Option { return func(o *options) { o.VerifyAll = true } }
+func VerifyAll() Option { return func(o *options) { o.config.VerifyAll = true } }
 
 // TruncateOnCorruption makes Open verify everything and repair what it finds as
 // the recovery package would, cutting each damaged log back to its last good
@@ -157,7 +161,7 @@ func VerifyAll() Option { return func(o *options) { o.VerifyAll = true } }
 func TruncateOnCorruption() Option { return func(o *options) { o.mend = repair.Truncate } }
 
 func newOptions(list []Option) (*options, error) {
-	o := &options{Config: engine.Defaults(), fs: directio.Default()}
+	o := &options{config: engine.Defaults(), fs: directio.Default()}
 	for _, apply := range list {
 		if apply == nil {
 			return nil, fmt.Errorf("%w: nil option", ErrInvalid)
@@ -167,9 +171,9 @@ func newOptions(list []Option) (*options, error) {
 	if problem := o.problem(); problem != "" {
 		return nil, fmt.Errorf("%w: %s", ErrInvalid, problem)
 	}
-	o.SegmentSize &^= format.PageSize - 1
-	o.WriteOnly, o.FullSync = o.durability == WriteOnly, o.durability == Fsync
-	o.Compression = format.Codec(o.compression)
+	o.config.SegmentSize &^= format.PageSize - 1
+	o.config.WriteOnly, o.config.FullSync = o.durability == WriteOnly, o.durability == Fsync
+	o.config.Compression = format.Codec(o.compression)
 	if o.logger == nil {
 		o.logger = hclog.New(&hclog.LoggerOptions{Name: "walstore", Level: hclog.Warn})
 	}
@@ -180,25 +184,25 @@ func (o *options) problem() string {
 	switch {
 	case o.fs == nil:
 		return "nil file system"
-	case o.SegmentSize < format.MinSegmentSize || o.SegmentSize > format.MaxSegmentSize:
-		return fmt.Sprintf("segment size %d is not between 16 KiB and 1 GiB", o.SegmentSize)
-	case o.SegmentAge < 0:
-		return fmt.Sprintf("segment age %v is negative", o.SegmentAge)
-	case o.MaxEntrySize < 1 || o.MaxEntrySize > format.MaxEntrySize:
-		return fmt.Sprintf("entry size limit %d is not between 1 byte and 1 GiB", o.MaxEntrySize)
-	case o.CacheSize < 0:
-		return fmt.Sprintf("cache size %d is negative", o.CacheSize)
-	case o.QueueSize < 1:
-		return fmt.Sprintf("queue size %d is not positive", o.QueueSize)
+	case o.config.SegmentSize < format.MinSegmentSize || o.config.SegmentSize > format.MaxSegmentSize:
+		return fmt.Sprintf("segment size %d is not between 16 KiB and 1 GiB", o.config.SegmentSize)
+	case o.config.SegmentAge < 0:
+		return fmt.Sprintf("segment age %v is negative", o.config.SegmentAge)
+	case o.config.MaxEntrySize < 1 || o.config.MaxEntrySize > format.MaxEntrySize:
+		return fmt.Sprintf("entry size limit %d is not between 1 byte and 1 GiB", o.config.MaxEntrySize)
+	case o.config.CacheSize < 0:
+		return fmt.Sprintf("cache size %d is negative", o.config.CacheSize)
+	case o.config.QueueSize < 1:
+		return fmt.Sprintf("queue size %d is not positive", o.config.QueueSize)
 	case o.durability > WriteOnly:
 		return fmt.Sprintf("unknown durability %d", o.durability)
-	case o.SyncBytes < 1 || o.SyncInterval <= 0:
-		return fmt.Sprintf("sync pace of %d bytes and %v is not positive", o.SyncBytes, o.SyncInterval)
-	case o.StallThreshold <= 0:
-		return fmt.Sprintf("stall threshold %v is not positive", o.StallThreshold)
+	case o.config.SyncBytes < 1 || o.config.SyncInterval <= 0:
+		return fmt.Sprintf("sync pace of %d bytes and %v is not positive", o.config.SyncBytes, o.config.SyncInterval)
+	case o.config.StallThreshold <= 0:
+		return fmt.Sprintf("stall threshold %v is not positive", o.config.StallThreshold)
 	case o.compression > Zstd:
 		return fmt.Sprintf("unknown compression %d", o.compression)
-	case o.ReadOnly && o.mend != nil:
+	case o.config.ReadOnly && o.mend != nil:
 		return "ReadOnly excludes TruncateOnCorruption"
 	}
 	return ""

@@ -46,10 +46,10 @@ func open(path string, opts []Option) (*engine.Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := dir.Admit(!o.ReadOnly && !o.mustExist, o.createCheck); err != nil {
+	if err := dir.Admit(!o.config.ReadOnly && !o.mustExist, o.createCheck); err != nil {
 		return nil, err
 	}
-	return engine.Open(dir, o.Config, o.mend)
+	return engine.Open(dir, o.config, o.mend)
 }
 
 // Close writes and syncs all that is queued, and releases the directory. Later

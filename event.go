@@ -22,7 +22,8 @@ const (
 	// adds Bytes bytes to the manifest.
 	EventPublish
 	// EventStall says that a write has been running for Duration, which is
-	// past the threshold. A raft leader should hand over leadership.
+	// past the threshold. A raft leader with raftadapter's Transport then gives
+	// way by itself. Without it, end the process.
 	EventStall
 	// EventStallEnd says that writes return again.
 	EventStallEnd

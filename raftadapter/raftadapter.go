@@ -8,7 +8,8 @@
 //	store, err := raftadapter.Open(dir)
 //
 // Every write is synced before it returns, whatever the store's durability
-// option says. An existing log must be migrated first.
+// option says. [Store.Transport] lets a leader replicate meanwhile. An existing
+// log must be migrated first.
 package raftadapter
 
 import (
@@ -84,7 +85,8 @@ func (s *Store) GetLog(index uint64, log *raft.Log) error { return s.log().GetLo
 func (s *Store) StoreLog(log *raft.Log) error { return s.log().StoreLog(log) }
 
 // StoreLogs stores entries atomically and durably. Their indexes must increase
-// from the last one on. It neither changes nor keeps them.
+// from the last one on. It neither changes nor keeps them. With [Store.Transport],
+// a leader's call returns once they are queued and readable.
 func (s *Store) StoreLogs(logs []*raft.Log) error { return s.log().StoreLogs(logs) }
 
 // DeleteRange deletes the entries from first to last, inclusive. Bounds beyond
@@ -129,6 +131,21 @@ func (s *Store) GetUint64(key []byte) (uint64, error) { return s.log().GetUint64
 //     after it, and is sent the snapshot again and again.
 func (s *Store) Snapshots(snapshots raft.SnapshotStore) raft.SnapshotStore {
 	return s.log().Snapshots(snapshots)
+}
+
+// Transport wraps raft's transport. Pass the result to [raft.NewRaft], together
+// with this store as the log. It is optional, and other nodes need not use it.
+//
+// With it a leader sends entries to its followers while it syncs them, so a commit
+// takes one sync time rather than two. Nothing is committed before it is durable on
+// a quorum: the wrapper holds back each reply until the leader has those entries too.
+//
+// A leader whose disk has stalled or failed falls silent, so that another is
+// elected. See [walstore.WithStallThreshold].
+//
+// Raft closes the wrapper when it shuts down, and that closes the transport.
+func (s *Store) Transport(transport raft.Transport) raft.Transport {
+	return s.log().Transport(transport)
 }
 
 // IsMonotonic reports whether raft should clear the log after it has installed

@@ -42,7 +42,7 @@ func (n *node) start(dir string, members raft.Configuration) (err error) {
 		return err
 	}
 	n.fsm = new(lineFSM)
-	n.raft, err = raft.NewRaft(config, n.fsm, n.store, n.store, n.store.Snapshots(snapshots), n.transport)
+	n.raft, err = raft.NewRaft(config, n.fsm, n.store, n.store, n.store.Snapshots(snapshots), n.store.Transport(n.transport))
 	return err
 }
 

@@ -152,3 +152,9 @@ func (s *Store) Refresh() error {
 	}
 	return s.refresher.refresh(0)
 }
+
+// Config returns what the store was opened with.
+func (s *Store) Config() Config { return s.config }
+
+// StalledFor returns the age of the write in progress if that is past the threshold, or 0.
+func (s *Store) StalledFor() time.Duration { return s.watchdog.stalledFor() }

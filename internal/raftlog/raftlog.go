@@ -19,9 +19,10 @@ import (
 // Store is one raft group's log and stable state. It has no exported or embedded
 // fields, since raftadapter.Store is defined by it.
 type Store struct {
-	store *walstore.Store
-	owns  bool
-	log   engine.Owned
+	store  *walstore.Store
+	owns   bool
+	log    engine.Owned
+	config engine.Config
 
 	closed atomic.Bool
 	staged atomic.Uint64
@@ -29,7 +30,14 @@ type Store struct {
 	snapshot        atomic.Pointer[snapshot]
 	closingSnapshot sync.Mutex
 
+	// These three are idle unless raft has a Transport.
+	behind writeBehind
+	role   role
+	inbox  atomic.Pointer[inbox]
+
+	// mu is held by StoreLogs. next is the index after the last that it stored.
 	mu      sync.Mutex
+	next    uint64
 	scratch []format.Entry
 }
 
@@ -39,7 +47,9 @@ func New(store *walstore.Store, group string, owns bool) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Store{store: store, owns: owns, log: log}, nil
+	s := &Store{store: store, owns: owns, log: log, config: (*engine.Store)(store).Config()}
+	s.behind.write, s.behind.limit = s.write, s.config.QueueSize
+	return s, nil
 }
 
 // Decorate puts a layer between raft and the log. It comes before any other use.
@@ -50,11 +60,13 @@ func (s *Store) Close() error {
 	if s.closed.Swap(true) {
 		return nil
 	}
+	s.stopInbox(nil)
+	err := s.behind.close()
 	s.log.Release()
 	if s.owns {
-		return s.store.Close()
+		return errors.Join(err, s.store.Close())
 	}
-	return nil
+	return err
 }
 
 // Store returns the underlying store, for its Stats or for further logs.
@@ -76,8 +88,20 @@ func (s *Store) bounds() (first, last uint64, err error) {
 	if s.closed.Load() {
 		return 0, 0, walstore.ErrClosed
 	}
-	first, last, _, err = s.log.Bounds()
-	return first, last, err
+	// Entries pass from the queue to the log, so this order misses none.
+	firstQueued, lastQueued, queued := s.behind.bounds()
+	first, last, stored, err := s.log.Bounds()
+	if queued && !stored {
+		first = firstQueued
+	}
+	return first, max(last, lastQueued), err
+}
+
+func (s *Store) read(index uint64) (format.Entry, error) {
+	if e, ok := s.behind.read(index); ok {
+		return e, nil
+	}
+	return s.log.Read(index)
 }
 
 // GetLog reads an entry.
@@ -91,7 +115,7 @@ func (s *Store) GetLog(index uint64, log *raft.Log) error {
 	if latest := s.snapshot.Load(); latest != nil && latest.contradicted && index <= latest.index {
 		return latest.readContradicted(index, log)
 	}
-	e, err := s.log.Read(index)
+	e, err := s.read(index)
 	if errors.Is(err, walstore.ErrNotFound) {
 		return raft.ErrLogNotFound
 	} else if damage, ok := errors.AsType[*walstore.CorruptError](err); ok {
@@ -106,7 +130,7 @@ func (s *Store) GetLog(index uint64, log *raft.Log) error {
 // StoreLog stores one entry.
 func (s *Store) StoreLog(log *raft.Log) error { return s.StoreLogs([]*raft.Log{log}) }
 
-// StoreLogs stores entries atomically and durably.
+// StoreLogs stores entries atomically, and durably unless a transport vouches for them.
 func (s *Store) StoreLogs(logs []*raft.Log) error {
 	if s.closed.Load() {
 		return walstore.ErrClosed
@@ -126,21 +150,53 @@ func (s *Store) StoreLogs(logs []*raft.Log) error {
 			Index: log.Index, Term: log.Term, Type: uint8(log.Type), Value: log.Data, Key: log.Extensions, Time: log.AppendedAt,
 		})
 	}
-	if err := s.finishInstall(logs[0].Index); err != nil {
+	staged := s.staged.Load()
+	queued := s.role.overlap(logs, func() bool { return s.acceptable(s.scratch) && s.behind.add(s.scratch, staged) })
+	if !queued {
+		if err := s.storeNow(s.scratch, staged); err != nil {
+			return err
+		}
+	}
+	s.next = logs[len(logs)-1].Index + 1
+	s.staged.CompareAndSwap(staged, 0)
+	return nil
+}
+
+// acceptable reports whether entries continue the log, and nothing but the disk
+// could refuse them. Only such may be queued, since they cannot be taken back.
+func (s *Store) acceptable(entries []format.Entry) bool {
+	for i := range entries {
+		e := &entries[i]
+		tooLarge := len(e.Key)+len(e.Value) > s.config.MaxEntrySize || len(e.Key) > format.MaxValueSize
+		if tooLarge || s.next == 0 || e.Index != s.next+uint64(i) {
+			return false
+		}
+	}
+	return true
+}
+
+// storeNow returns once the entries, and all that were queued before, are durable.
+func (s *Store) storeNow(entries []format.Entry, commitIndex uint64) error {
+	if err := s.behind.drain(); err != nil {
 		return err
 	}
-	staged := s.staged.Load()
-	err := s.log.Append(s.scratch, engine.AppendOptions{CommitIndex: staged})
-	if err == nil {
-		s.staged.CompareAndSwap(staged, 0)
+	if err := s.finishInstall(entries[0].Index); err != nil {
+		return err
 	}
-	return err
+	return s.write(entries, commitIndex)
+}
+
+func (s *Store) write(entries []format.Entry, commitIndex uint64) error {
+	return s.log.Append(entries, engine.AppendOptions{CommitIndex: commitIndex})
 }
 
 // DeleteRange deletes a prefix, a suffix or all of the entries.
 func (s *Store) DeleteRange(first, last uint64) error {
 	if s.closed.Load() {
 		return walstore.ErrClosed
+	}
+	if err := s.behind.before(last); err != nil {
+		return err
 	}
 	return s.log.DeleteRange(first, last)
 }

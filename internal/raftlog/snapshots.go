@@ -42,6 +42,9 @@ func (g guardedSnapshots) List() ([]*raft.SnapshotMeta, error) {
 func (g guardedSnapshots) Create(version raft.SnapshotVersion, index, term uint64,
 	configuration raft.Configuration, configurationIndex uint64, transport raft.Transport,
 ) (raft.SnapshotSink, error) {
+	if err := g.log.behind.before(index); err != nil {
+		return nil, err
+	}
 	if err := g.log.refuseOutdated(index, term); err != nil {
 		return nil, err
 	}

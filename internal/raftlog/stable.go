@@ -15,6 +15,8 @@ func (s *Store) Set(key, value []byte) error {
 	if s.closed.Load() {
 		return walstore.ErrClosed
 	}
+	// A vote concerns no entry, so it goes on if they cannot be written.
+	_ = s.behind.drain()
 	return s.log.Set(key, value)
 }
 

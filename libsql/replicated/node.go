@@ -151,7 +151,7 @@ func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotSto
 	// Only the caller that shuts raft down can wait for it to leave the database.
 	own := *config
 	own.ShutdownOnRemove = false
-	r, err := raft.NewRaft(&own, fsm{n}, latest, n.store, n.store.Snapshots(snapshots), transport)
+	r, err := raft.NewRaft(&own, fsm{n}, latest, n.store, n.store.Snapshots(snapshots), n.store.Transport(transport))
 	if err != nil {
 		return err
 	}

@@ -16,14 +16,6 @@ import (
 	"github.com/walstore/walstore/raftadapter"
 )
 
-type emptyFSM struct{}
-
-func (emptyFSM) Apply(*raft.Log) any                  { return nil }
-func (emptyFSM) Snapshot() (raft.FSMSnapshot, error)  { return emptyFSM{}, nil }
-func (emptyFSM) Restore(io.ReadCloser) error          { return nil }
-func (emptyFSM) Persist(sink raft.SnapshotSink) error { return sink.Close() }
-func (emptyFSM) Release()                             {}
-
 // Unpacked, the 10,240 trailing entries and the 8,192 between two snapshots take 72 MiB.
 func TestRaftWithDefaultsRunsOnA64MiBVolume(t *testing.T) {
 	if testing.Short() {
@@ -38,7 +30,7 @@ func TestRaftWithDefaultsRunsOnA64MiBVolume(t *testing.T) {
 	// This only says how often raft looks whether a snapshot is due.
 	config.SnapshotInterval = 5 * time.Second
 	snapshots := expect.Must(raft.NewFileSnapshotStore(volume, 2, io.Discard))
-	node := expect.Must(raft.NewRaft(config, emptyFSM{}, store, store, snapshots, rafttest.Network{}.Join("a")))
+	node := expect.Must(raft.NewRaft(config, rafttest.EmptyFSM{}, store, store, snapshots, rafttest.Network{}.Join("a")))
 	defer func() { expect.OK(node.Shutdown().Error()) }()
 	expect.OK(node.BootstrapCluster(rafttest.Members("a")).Error())
 	expect.OK(rafttest.Eventually(func() error { return node.Barrier(0).Error() }))

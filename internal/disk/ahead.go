@@ -3,6 +3,7 @@ package disk
 import (
 	"errors"
 	"sync"
+	"time"
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/files"
@@ -19,10 +20,13 @@ const (
 	// the writer, unless its commits are so large that writing everything
 	// twice costs more.
 	fillBelowCommitOf = 48 << 10
-	// MinFillStep is the least step of zeros. A step delays the commit that meets
-	// it. Steps grow with the commits, so that fewer than one in a hundred does.
-	MinFillStep, maxFillStep = 1 << 20, files.HugeSize
-	commitsPerFillStep       = 160
+	// A step of zeros delays the commits that meet it. Small steps hide in the
+	// pauses between commits. Where those come less than backToBack apart there
+	// are none, and the steps are so large that few commits meet one.
+	smallFillStep, largeFillStep = 128 << 10, files.HugeSize
+	backToBack                   = 333 * time.Microsecond
+	// maxWrittenGrowth bounds one step of growth where that means writing zeros.
+	maxWrittenGrowth = 1 << 20
 
 	// restingRoom is the most that a quiet store keeps allocated ahead.
 	restingRoom = 1 << 20
@@ -32,6 +36,11 @@ const (
 func (sp *Space) NoteCommit(bytes int64) {
 	sp.commitSize.Store((7*sp.commitSize.Load() + bytes) / 8)
 	sp.written.Add(bytes)
+	now := Clock()
+	// One long pause must not outweigh many commits.
+	since := min(now-sp.lastCommit, 3*backToBack)
+	sp.interval.Store((15*sp.interval.Load() + int64(since)) / 16)
+	sp.lastCommit = now
 }
 
 // Rest deletes the spares, and readies nothing more until the next commit. Only
@@ -79,7 +88,7 @@ func (sp *Space) Claim(f *SegmentFile, end int64) (int64, error) {
 func (sp *Space) nextSize(f *SegmentFile) int64 {
 	step := min(max(f.size, FirstAllocation), sp.reach())
 	if sp.noAllocate.Load() {
-		step = min(step, MinFillStep)
+		step = min(step, maxWrittenGrowth)
 	}
 	return min(f.size+step, sp.SegmentLimit())
 }
@@ -144,8 +153,19 @@ func (sp *Space) Prepare() (bool, error) {
 	return true, nil
 }
 
+// PrepareEvery returns after how many bytes of commits Prepare is due.
+func (sp *Space) PrepareEvery() int64 {
+	if sp.commitSize.Load() >= fillBelowCommitOf {
+		return largeFillStep / 4
+	}
+	return sp.fillStep() / 2
+}
+
 func (sp *Space) fillStep() int64 {
-	return min(max(commitsPerFillStep*sp.commitSize.Load(), MinFillStep), maxFillStep) &^ (format.PageSize - 1)
+	if sp.interval.Load() < int64(backToBack) {
+		return largeFillStep
+	}
+	return smallFillStep
 }
 
 // extend takes one step toward having f allocated to size and written to filled.

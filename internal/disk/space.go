@@ -7,6 +7,7 @@ import (
 	"math"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/catalog"
@@ -25,8 +26,10 @@ type Space struct {
 	requireDirect bool
 
 	zeroed, reused atomic.Uint64
-	// commitSize is a moving average.
-	commitSize atomic.Int64
+	// commitSize and interval, the time between commits, are moving averages.
+	commitSize, interval atomic.Int64
+	// lastCommit belongs to the writer.
+	lastCommit time.Duration
 	// written is what was committed since the store was opened or last quiet.
 	written atomic.Int64
 	// limit is the size at which a segment is sealed, and free the volume's free space.
@@ -51,6 +54,7 @@ type Space struct {
 func NewSpace(d Dir, segmentSize int64, requireDirect bool) *Space {
 	sp := &Space{dir: d, requireDirect: requireDirect, open: make(map[uint64]*SegmentFile)}
 	sp.Fit(segmentSize, math.MaxInt64)
+	sp.interval.Store(int64(2 * backToBack))
 	return sp
 }
 

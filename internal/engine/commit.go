@@ -27,6 +27,8 @@ type committer struct {
 	fenceIn uint64
 	// sincePrepare is what was written since the preparer was last woken.
 	sincePrepare int64
+	// sizeSeen is the active file's size after the last commit.
+	sizeSeen int64
 
 	// Other goroutines read these two. unfenced is fenceIn != 0.
 	unfenced   atomic.Bool
@@ -224,7 +226,7 @@ func (c *committer) wakeBackground(shrank bool) {
 	}
 	rotations := w.file.Seq - w.home.file.Seq
 	c.counters.rotations.Add(rotations)
-	if rotations > 0 || c.sincePrepare >= min(w.fileSize/8, disk.MinFillStep/2) {
+	if rotations > 0 || c.sincePrepare >= min(w.fileSize/8, c.space.PrepareEvery()) {
 		c.sincePrepare = 0
 		c.bells.preparer.ring()
 	}
@@ -232,9 +234,10 @@ func (c *committer) wakeBackground(shrank bool) {
 	if grew && w.durable == w.sequence {
 		c.bells.marker.ring()
 	}
-	if grew || shrank {
+	if rotations > 0 || shrank || w.fileSize > c.sizeSeen {
 		c.bells.janitor.ring()
 	}
+	c.sizeSeen = w.fileSize
 }
 
 // shrink deletes the spares and cuts the active file back.

@@ -3,7 +3,6 @@ package main
 import (
 	"errors"
 	"fmt"
-	"io"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -11,7 +10,6 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/testkit/rafttest"
 	"github.com/walstore/walstore/raftadapter"
 )
 
@@ -128,95 +126,4 @@ func groupsSuite(c config) error {
 		return err
 	}
 	return latencyTable("64 groups on one walstore, and on 64 raft-wal stores.", []string{"1x256 B each"}, results)
-}
-
-type emptyFSM struct{}
-
-func (emptyFSM) Apply(*raft.Log) any                  { return nil }
-func (emptyFSM) Snapshot() (raft.FSMSnapshot, error)  { return emptyFSM{}, nil }
-func (emptyFSM) Restore(io.ReadCloser) error          { return nil }
-func (emptyFSM) Persist(sink raft.SnapshotSink) error { return sink.Close() }
-func (emptyFSM) Release()                             {}
-
-// startCluster starts three nodes over loopback TCP. The first becomes leader.
-func startCluster(start func(*raft.Config, raft.Transport) (*raft.Raft, error)) (stop func(), err error) {
-	var nodes []*raft.Raft
-	var members raft.Configuration
-	stop = func() {
-		for _, n := range nodes {
-			_ = n.Shutdown().Error()
-		}
-	}
-	for _, id := range []string{"a", "b", "c"} {
-		transport, err := raft.NewTCPTransport("127.0.0.1:0", nil, 3, 10*time.Second, io.Discard)
-		if err != nil {
-			return stop, err
-		}
-		config := rafttest.Config(id, time.Second)
-		config.CommitTimeout, config.BatchApplyCh = 50*time.Millisecond, true
-		n, err := start(config, transport)
-		if err != nil {
-			return stop, err
-		}
-		nodes = append(nodes, n)
-		members.Servers = append(members.Servers, raft.Server{ID: config.LocalID, Address: transport.LocalAddr()})
-	}
-	if err := nodes[0].BootstrapCluster(members).Error(); err != nil {
-		return stop, err
-	}
-	return stop, rafttest.Eventually(func() error { return nodes[0].Barrier(0).Error() })
-}
-
-// bareCluster returns the leader of a cluster whose FSM does nothing.
-func bareCluster(c config, l library) (leader *raft.Raft, stop func(), err error) {
-	var stores []*subject
-	stopNodes, err := startCluster(func(config *raft.Config, transport raft.Transport) (*raft.Raft, error) {
-		s, err := l.create(c.dir, 0, 0)
-		if err != nil {
-			return nil, err
-		}
-		stores = append(stores, s)
-		n, err := raft.NewRaft(config, emptyFSM{}, s.store, s.store, raft.NewInmemSnapshotStore(), transport)
-		if leader == nil {
-			leader = n
-		}
-		return n, err
-	})
-	return leader, func() {
-		stopNodes()
-		for _, s := range stores {
-			_ = s.Close()
-		}
-	}, err
-}
-
-func clusterSuite(c config) error {
-	var leaders []*raft.Raft
-	for _, l := range libraries {
-		leader, stop, err := bareCluster(c, l)
-		defer stop()
-		if err != nil {
-			return err
-		}
-		leaders = append(leaders, leader)
-	}
-	var names []string
-	var rows [][]series
-	for _, clients := range []int{1, 32} {
-		var candidates []func() (turn, error)
-		for _, leader := range leaders {
-			var ops []func() error
-			for i := range clients {
-				ops = append(ops, func() error { return leader.Apply(noise[i<<10:][:1<<10], 0).Error() })
-			}
-			candidates = append(candidates, func() (turn, error) { return together(c.turn, ops) })
-		}
-		results, err := interleave(c, candidates...)
-		if err != nil {
-			return err
-		}
-		names = append(names, fmt.Sprintf("%d x 1 KiB in flight", clients))
-		rows = append(rows, results)
-	}
-	return latencyTable("Three raft nodes over loopback TCP, on one disk.", names, rows...)
 }

@@ -72,6 +72,9 @@ func run() error {
 		defer pprof.StopCPUProfile()
 	}
 	fmt.Printf("%s, %d cores, %d rounds of %v\n", runtime.Version(), runtime.NumCPU(), c.rounds, c.turn)
+	if err := warmUp(*parent); err != nil {
+		return err
+	}
 	ran := false
 	for _, s := range slices.Concat(suites, sqlSuites) {
 		if !match.MatchString(s.name) {

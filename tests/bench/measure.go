@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"runtime"
@@ -129,4 +130,17 @@ func (t table) row(cells string) { _, _ = fmt.Fprintln(t.w, cells) }
 func (t table) done() error {
 	fmt.Printf("\n%s\n", t.title)
 	return t.w.Flush()
+}
+
+// warmUp fills 2 GiB of the page cache once. On a virtual machine the first touch of
+// memory is slow, which would count against the peers: they write through that cache.
+func warmUp(dir string) error {
+	f, err := os.CreateTemp(dir, "walstore-bench-")
+	if err != nil {
+		return err
+	}
+	for written := 0; written < 2<<30 && err == nil; written += len(noise) {
+		_, err = f.Write(noise)
+	}
+	return errors.Join(err, f.Sync(), f.Close(), os.Remove(f.Name()))
 }

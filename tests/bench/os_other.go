@@ -12,3 +12,5 @@ func dropCache(string) error { return errors.ErrUnsupported }
 func bytesWritten() int64    { return 0 }
 func residentBytes() int64   { return 0 }
 func cpuTime() time.Duration { return 0 }
+
+func pause(d time.Duration) { time.Sleep(d) }

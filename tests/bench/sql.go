@@ -95,7 +95,7 @@ func sqlSuite(c config) error {
 }
 
 func replicatedSuite(c config) error {
-	bare, stopBare, err := bareCluster(c, libraries[0])
+	bare, stopBare, err := bareCluster(c, setup{libraries[0], true})
 	defer stopBare()
 	if err != nil {
 		return err

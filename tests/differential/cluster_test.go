@@ -13,6 +13,7 @@ import (
 
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/rafttest"
+	"github.com/walstore/walstore/raftadapter"
 )
 
 var ids = []string{"a", "b", "c"}
@@ -24,6 +25,7 @@ type node struct {
 	store     store
 	snapshots raft.SnapshotStore
 	fsm       *fsm
+	disk      disk
 }
 
 // cluster is three raft nodes on a simulated clock. No timeout ever ends a term:
@@ -71,7 +73,12 @@ func (c *cluster) config(n *node) *raft.Config {
 }
 
 func (c *cluster) openStores(n *node) {
-	n.store, n.fsm = c.open(n.dir), new(fsm)
+	n.fsm = new(fsm)
+	if s := c.of(n); s.transport != nil {
+		n.store = n.disk.open()
+	} else {
+		n.store = s.open(n.dir)
+	}
 	n.snapshots = expect.Must(raft.NewFileSnapshotStore(n.dir, 2, io.Discard))
 }
 
@@ -85,7 +92,11 @@ func (c *cluster) start(n *node) {
 		expect.OK(r.Close())
 	}
 	snapshots := c.guard(n.store, mortalSnapshots{n.snapshots, n.faults})
-	n.Raft = expect.Must(raft.NewRaft(c.config(n), n.fsm, c.wrap(n.store), n.store, snapshots, link{c.network.Join(n.id), c.faults}))
+	var transport raft.Transport = link{c.network.Join(n.id), c.faults}
+	if wrap := c.of(n).transport; wrap != nil {
+		transport = wrap(n.store.(*raftadapter.Store), transport)
+	}
+	n.Raft = expect.Must(raft.NewRaft(c.config(n), n.fsm, c.wrap(n.store), n.store, snapshots, transport))
 }
 
 func (c *cluster) stop(n *node) {

@@ -33,7 +33,7 @@ func TestChild(t *testing.T) {
 	if role == nil {
 		return
 	}
-	all := slices.Concat(ours, []setup{control, broken})
+	all := slices.Concat(ours, []setup{control, broken, leaky})
 	s := all[slices.IndexFunc(all, func(s setup) bool { return s.name == role[0] })]
 	script := scenarioAt(expect.Must(strconv.Atoi(role[1])))
 	synctest.Test(t, func(*testing.T) {
@@ -102,4 +102,10 @@ func TestSuiteCatchesAStoreThatRaftClears(t *testing.T) {
 	want, _ := play(t, control, repeatedInstall)
 	expect.Equal(t, want, sound)
 	expect.Equal(t, fallsShort(t, broken, repeatedInstall, want) != "", true)
+}
+
+func TestSuiteCatchesAWrapperThatReleasesRepliesEarly(t *testing.T) {
+	n := slices.IndexFunc(scripted, func(s scenario) bool { return s.name == "leader loses unsynced entries" })
+	got, _ := play(t, leaky, n)
+	expect.Equal(t, got, failed)
 }

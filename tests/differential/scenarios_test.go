@@ -94,6 +94,9 @@ var scripted = []scenario{
 		c.apply(10)
 		c.recoverCluster()
 	}},
+	{name: "leader loses unsynced entries", trailing: 100, guarded: sound, run: loseUnsynced},
+	{name: "failed queued writes", trailing: 100, guarded: sound, run: failQueuedWrites},
+	{name: "one voter and back", trailing: 100, guarded: sound, run: downToOneVoterAndBack},
 }
 
 func killInInstall(c *cluster) {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rafttest"
 	"github.com/walstore/walstore/raftadapter"
 )
 
@@ -24,6 +25,10 @@ type store interface {
 type setup struct {
 	name          string
 	bolt, guarded bool
+	// transport, if set, gives raft its transport. Such a node has a simulated disk.
+	transport func(*raftadapter.Store, raft.Transport) raft.Transport
+	// amongBolt leaves all nodes but the first on raft-boltdb.
+	amongBolt bool
 	// wrap is the application's middleware.
 	wrap func(raft.LogStore) raft.LogStore
 }
@@ -46,8 +51,14 @@ var (
 		{name: "snapshots", guarded: true, wrap: bare},
 		{name: "snapshots,cached", guarded: true, wrap: cached},
 		{name: "snapshots,hidden", guarded: true, wrap: hidden},
+		{name: "transport", transport: (*raftadapter.Store).Transport, wrap: bare},
+		{name: "transport,among bolt", transport: (*raftadapter.Store).Transport, amongBolt: true, wrap: bare},
+		{name: "snapshots,transport,cached", guarded: true, transport: (*raftadapter.Store).Transport, wrap: cached},
 	}
 	broken = setup{name: "clearing", wrap: func(logs raft.LogStore) raft.LogStore { return clearing{logs} }}
+	leaky  = setup{name: "leaky", wrap: bare, transport: func(s *raftadapter.Store, inner raft.Transport) raft.Transport {
+		return rafttest.Leaky{Transport: s.Transport(inner), Inner: inner}
+	}}
 )
 
 func (s setup) open(dir string) store {
@@ -62,4 +73,12 @@ func (s setup) guard(logs store, snapshots raft.SnapshotStore) raft.SnapshotStor
 		return logs.(*raftadapter.Store).Snapshots(snapshots)
 	}
 	return snapshots
+}
+
+// of returns the setup of one node.
+func (s setup) of(n *node) setup {
+	if s.amongBolt && n.id != ids[0] {
+		return control
+	}
+	return s
 }

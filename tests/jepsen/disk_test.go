@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/walstore/walstore/directio"
 )
@@ -15,8 +16,9 @@ import (
 // replaced, so that a power cut can take those writes back.
 type faultyDisk struct {
 	directio.FS
-	full, skipSync atomic.Bool
-	refusals       atomic.Int64
+	full, hung, skipSync atomic.Bool
+	// refusals counts the writes that found it full, and hanging the syncs that wait now.
+	refusals, hanging atomic.Int64
 
 	// power is held for reading by each change, and for good by a cut.
 	power    sync.RWMutex
@@ -102,6 +104,11 @@ func (f *faultyFile) Sync(full bool) error {
 	d := f.disk
 	if d.skipSync.Load() {
 		return nil
+	}
+	for d.hung.Load() {
+		d.hanging.Add(1)
+		time.Sleep(5 * time.Millisecond)
+		d.hanging.Add(-1)
 	}
 	d.mu.Lock()
 	covered := slices.Clone(d.unsynced[f.path])

@@ -82,7 +82,11 @@ func (n nemesis) pause(during func() error) error {
 }
 
 func (n nemesis) partition(during func() error, bothWays bool) error {
-	side, outward := n.minority(), n.rng.IntN(2) == 0
+	return n.cutOff(during, n.minority(), bothWays)
+}
+
+func (n nemesis) cutOff(during func() error, side []*member, bothWays bool) error {
+	outward := n.rng.IntN(2) == 0
 	set := func(on bool) {
 		for i, from := range n.members {
 			for j, to := range n.members {
@@ -97,7 +101,11 @@ func (n nemesis) partition(during func() error, bothWays bool) error {
 }
 
 func (n nemesis) powerCut(during func() error) error {
-	err := each(n.members, func(m *member) error {
+	return errors.Join(n.cutPower(n.members...), n.restart(during, n.members...))
+}
+
+func (n nemesis) cutPower(victims ...*member) error {
+	return each(victims, func(m *member) error {
 		before := m.logged(powerCutLine)
 		return rafttest.Eventually(func() error {
 			n.call(m, request{Op: "power cut"})
@@ -107,11 +115,11 @@ func (n nemesis) powerCut(during func() error) error {
 			return nil
 		})
 	})
-	return errors.Join(err, n.restart(during, n.members...))
 }
 
-func (n nemesis) fullDisk(during func() error) error {
-	victims := n.minority()
+func (n nemesis) fullDisk(during func() error) error { return n.fill(during, n.minority()...) }
+
+func (n nemesis) fill(during func() error, victims ...*member) error {
 	err := each(victims, func(m *member) error {
 		before := n.call(m, request{Op: "disk"}).Value
 		return rafttest.Eventually(func() error {

@@ -127,7 +127,7 @@ func (tr *trial) torment(t *testing.T, c *cluster) error {
 }
 
 func TestClustersSurviveEveryFault(t *testing.T) {
-	trials := []*trial{{size: 3}, {size: 3, node: nodeConfig{SQL: true}}, {size: 5}, {size: 5, node: nodeConfig{SQL: true}}}
+	trials := []*trial{{size: 3}, {size: 3, node: nodeConfig{SQL: true}}, {size: 5, node: nodeConfig{Unwrapped: true}}, {size: 5, node: nodeConfig{SQL: true}}}
 	for i, tr := range trials {
 		t.Run(fmt.Sprintf("%d nodes, %s", tr.size, map[bool]string{true: "SQL", false: "registers and set"}[tr.node.SQL]), func(t *testing.T) {
 			tr.faults, tr.duration = faults, *soak/time.Duration(len(trials))
@@ -135,7 +135,10 @@ func TestClustersSurviveEveryFault(t *testing.T) {
 				t.Skip("one cluster is enough for a short run")
 			}
 			if !tr.node.SQL {
-				tr.faults = slices.Concat(faults, restores)
+				tr.faults = slices.Concat(tr.faults, restores)
+			}
+			if !tr.node.Unwrapped {
+				tr.faults = slices.Concat(tr.faults, overlapFaults)
 			}
 			if *soak == 0 && tr.size == 5 {
 				t.Parallel()

@@ -39,6 +39,8 @@ type nodeConfig struct {
 	SQL     bool
 	// Calm turns off rotation and snapshots.
 	Calm bool
+	// Unwrapped does without the store's Transport, and Leaky has one that releases replies early.
+	Unwrapped, Leaky bool
 }
 
 // request is a call to a node, and reply its answer.
@@ -88,13 +90,23 @@ type node struct {
 	sql   *replicated.Node
 }
 
+func (c nodeConfig) wrap(store *raftadapter.Store, transport raft.Transport) raft.Transport {
+	switch {
+	case c.Unwrapped:
+		return transport
+	case c.Leaky:
+		return rafttest.Leaky{Transport: store.Transport(transport), Inner: transport}
+	}
+	return store.Transport(transport)
+}
+
 // serve is the main function of a node process.
 func serve(c nodeConfig) {
 	n := &node{disk: &faultyDisk{FS: directio.Default(), unsynced: make(map[string][]*undo)}}
 	logger := hclog.New(&hclog.LoggerOptions{Name: c.ID, Level: hclog.Info})
 	config := rafttest.Config(c.ID, 250*time.Millisecond)
 	config.Logger, config.ShutdownOnRemove = logger, false
-	options := []walstore.Option{walstore.WithFS(n.disk), walstore.WithLogger(logger), walstore.WithCacheSize(512 << 10)}
+	options := []walstore.Option{walstore.WithFS(n.disk), walstore.WithLogger(logger), walstore.WithCacheSize(512 << 10), walstore.WithStallThreshold(time.Second)}
 	if !c.Calm {
 		config.SnapshotInterval, config.SnapshotThreshold, config.TrailingLogs = 200*time.Millisecond, 100, 60
 		options = append(options, walstore.WithSegmentSize(128<<10))
@@ -108,7 +120,7 @@ func serve(c nodeConfig) {
 	} else {
 		store := expect.Must(raftadapter.Open(c.Dir, options...))
 		n.fsm = &kvFSM{state: kvState{Registers: map[int64]int64{}}}
-		n.raft, n.store = expect.Must(raft.NewRaft(config, n.fsm, store, store, store.Snapshots(snapshots), transport)), store.Store()
+		n.raft, n.store = expect.Must(raft.NewRaft(config, n.fsm, store, store, store.Snapshots(snapshots), c.wrap(store, transport))), store.Store()
 	}
 	fmt.Println(peers.Addr(), clients.Addr())
 	server := http.Server{ReadHeaderTimeout: time.Minute, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -189,6 +201,8 @@ func (n *node) administer(req request) (r reply, err error) {
 		err = n.raft.AddNonvoter(id, address, 0, time.Second).Error()
 	case "add voter":
 		err = n.raft.AddVoter(id, address, 0, time.Second).Error()
+	case "demote":
+		err = n.raft.DemoteVoter(id, 0, time.Second).Error()
 	case "remove":
 		err = n.raft.RemoveServer(id, 0, time.Second).Error()
 	case "snapshot":
@@ -196,6 +210,9 @@ func (n *node) administer(req request) (r reply, err error) {
 	case "disk":
 		n.disk.full.Store(req.Value != 0)
 		r.Value = n.disk.refusals.Load()
+	case "hang":
+		n.disk.hung.Store(req.Value != 0)
+		r.Value = n.disk.hanging.Load()
 	case "reused":
 		r.Value = int64(n.store.Stats().SegmentsReused)
 	case "skip syncs":

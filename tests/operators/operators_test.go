@@ -26,7 +26,9 @@ import (
 const patience = 10 * time.Second
 
 func TestMain(m *testing.M) {
-	if role := rig.Role(); role != nil {
+	if role := rig.Role(); len(role) > 1 {
+		leadUntilStalled(role[0], role[1:])
+	} else if role != nil {
 		serve(role[0])
 		return
 	}

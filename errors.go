@@ -56,6 +56,8 @@ type CorruptError struct {
 	First, Last uint64
 	// Reason says what was wrong.
 	Reason string
+	// Term is that of the entry First, if a read of it failed.
+	Term uint64
 }
 
 func (e *CorruptError) Error() string { return (*format.Damage)(e).Error() }

@@ -29,6 +29,11 @@ const (
 	EventStallEnd
 	// EventError reports a failure to write, also one in the background.
 	EventError
+	// EventDamage says that a Segment was found to be damaged, with the first such
+	// place in Err. It comes once for each segment.
+	EventDamage
+	// EventHealed says that so many damaged Entries were replaced by a peer's copies.
+	EventHealed
 )
 
 func (k EventKind) String() string { return engine.EventKind(k).String() }

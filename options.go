@@ -59,9 +59,10 @@ type options struct {
 	createCheck func(directio.FS, string) error
 	mend        engine.Mend
 	mustExist   bool
-	// These two are checked before they go into config.
+	// These are checked before they go into config.
 	durability  Durability
 	compression Compression
+	scrubRate   int64
 }
 
 // WithSegmentSize sets the size at which a segment is sealed: 16 KiB to 1 GiB.
@@ -152,6 +153,25 @@ func WithCreateCheck(check func(fsys directio.FS, dir string) error) Option {
 // VerifyAll makes Open read and verify every segment, not only the tail.
 func VerifyAll() Option { return func(o *options) { o.config.VerifyAll = true } }
 
+// TolerateDamage lets Open succeed on a damaged store, if it can prove which entries
+// are damaged and that nothing else was lost. Those entries read as [ErrCorrupt],
+// with their index and term, until they are healed or deleted. If the damage could
+// hide a vote, a deletion or an entry's term, Open still fails. [TruncateOnCorruption]
+// comes first, and leaves nothing to tolerate.
+//
+// A raft node needs it to heal from its peers whatever is damaged; see raftadapter's Transport.
+func TolerateDamage() Option { return func(o *options) { o.config.Tolerant = true } }
+
+// WithScrubRate has the background verify the segments at that many bytes a second,
+// with ten minutes between two passes. It reports damage, has it healed where a raft
+// log can be, and rewrites each damaged segment whose entries can all be read.
+//
+// By default it runs at 1 MiB a second once a log uses raftadapter's Transport, and
+// not otherwise. A rate of 0 turns it off.
+func WithScrubRate(bytesPerSecond int64) Option {
+	return func(o *options) { o.config.ScrubRate, o.scrubRate = bytesPerSecond, bytesPerSecond }
+}
+
 // TruncateOnCorruption makes Open verify everything and repair what it finds as
 // the recovery package would, cutting each damaged log back to its last good
 // entry. It still refuses if a key-value state may have gone back.
@@ -202,6 +222,8 @@ func (o *options) problem() string {
 		return fmt.Sprintf("stall threshold %v is not positive", o.config.StallThreshold)
 	case o.compression > Zstd:
 		return fmt.Sprintf("unknown compression %d", o.compression)
+	case o.scrubRate < 0:
+		return fmt.Sprintf("scrub rate %d is negative", o.scrubRate)
 	case o.config.ReadOnly && o.mend != nil:
 		return "ReadOnly excludes TruncateOnCorruption"
 	}

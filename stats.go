@@ -35,6 +35,12 @@ type Stats struct {
 	// the threshold, and otherwise 0.
 	Stalled        time.Duration
 	Stalls, Errors uint64
+
+	// BytesScrubbed is what the background has verified. DamageFound counts the
+	// segments found damaged, and EntriesHealed the entries replaced by a peer's copy.
+	BytesScrubbed, DamageFound, EntriesHealed uint64
+	// DamagedSegments is how many of those segments are not yet rewritten.
+	DamagedSegments int
 }
 
 // Stats returns the store's figures. It does no I/O and never waits for any.

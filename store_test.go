@@ -44,7 +44,7 @@ func TestBadOptionsAreRefusedBeforeAnythingIsMade(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "store")
 	for _, opt := range []Option{
 		nil, WithFS(nil), WithSegmentSize(100), WithSegmentSize(2 << 30), WithSegmentAge(-1), WithMaxEntrySize(0), WithCacheSize(-1),
-		WithQueueSize(0), WithDurability(9), WithSyncEvery(0, time.Second), WithStallThreshold(0), WithCompression(9),
+		WithQueueSize(0), WithDurability(9), WithSyncEvery(0, time.Second), WithStallThreshold(0), WithCompression(9), WithScrubRate(-1),
 	} {
 		_, err := Open(dir, opt)
 		expect.Is(t, err, ErrInvalid)

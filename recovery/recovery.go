@@ -8,6 +8,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/engine"
@@ -22,10 +23,16 @@ type options struct {
 	fs       directio.FS
 	progress load.Progress
 	dryRun   bool
+	from     *string
 }
 
 // DryRun makes Repair report what it would do, and neither lock nor change anything.
 func DryRun() Option { return func(o *options) { o.dryRun = true } }
+
+// From makes Repair take the damaged entries of raft logs from the store in another
+// directory, and cut nothing. That is another node of the same cluster, which may be
+// running, or a restored archive. It is only read. Entries that it lacks stay damaged.
+func From(dir string) Option { return func(o *options) { o.from = &dir } }
 
 // WithProgress has fn told how many bytes of the total have been verified.
 func WithProgress(fn func(done, total int64)) Option { return func(o *options) { o.progress = fn } }
@@ -75,7 +82,7 @@ func (o options) check(path string) (*Report, error) {
 		return nil, err
 	}
 	defer held.Close()
-	found, err := load.Examine(dir, true, o.progress)
+	found, err := load.Load(dir, load.Options{Live: true, Verify: true, Progress: o.progress})
 	if err != nil {
 		return nil, err
 	}
@@ -88,6 +95,7 @@ func (o options) check(path string) (*Report, error) {
 // again. The report describes the damage as it was found.
 //
 // A raft node that lost entries or state must not rejoin under its old identity.
+// With [From] it loses none; see [Report.MayKeepID].
 func Repair(dir string, opts ...Option) (*Report, error) {
 	report, err := newOptions(opts).repair(dir)
 	if err != nil {
@@ -107,6 +115,9 @@ func (o options) repair(path string) (*Report, error) {
 			return nil, err
 		}
 	}
+	if o.from != nil {
+		return o.borrow(dir)
+	}
 	plan, err := repair.NewPlan(dir, o.dryRun, o.progress)
 	if err != nil {
 		return nil, err
@@ -115,6 +126,26 @@ func (o options) repair(path string) (*Report, error) {
 	report.Cuts, report.Freed = cutsOf(plan.Cuts), cutsOf(plan.Freed)
 	if plan.Needed() && !o.dryRun {
 		report.Quarantine, err = plan.CarryOut(engine.Defaults())
+	}
+	return report, err
+}
+
+func (o options) borrow(dir disk.Dir) (*Report, error) {
+	peer, err := walstore.Open(*o.from, walstore.WithFS(o.fs), walstore.ReadOnly(), walstore.TolerateDamage(), walstore.WithLogger(dir.Logger))
+	if err != nil {
+		return nil, err
+	}
+	defer peer.Close()
+	loan, err := repair.NewLoan(dir, (*engine.Store)(peer), o.dryRun, o.progress)
+	if err != nil {
+		return nil, err
+	}
+	report := newReport(&loan.Found, loan.Result)
+	report.Healed, report.Missing = cutsOf(loan.Healed), cutsOf(loan.Missing)
+	// Damage is tolerated only where it cannot hide a change of state.
+	report.StateUnsure = false
+	if loan.Needed() && !o.dryRun {
+		report.Quarantine, err = loan.CarryOut(engine.Defaults())
 	}
 	return report, err
 }

@@ -30,6 +30,9 @@ type Report struct {
 	// Freed lists the starts of logs that a repair takes for deleted: their
 	// segments were freed, and the chunk that says why is damaged.
 	Freed []Cut
+	// Healed lists the entries that a repair with [From] replaces, and Missing
+	// those that stay damaged.
+	Healed, Missing []Cut
 	// StateUnsure says that a key-value state, such as raft's term and vote,
 	// may be older than what was acknowledged. No value is ever made up.
 	StateUnsure bool
@@ -41,7 +44,13 @@ type Report struct {
 // Sound reports whether no damage was found.
 func (r *Report) Sound() bool { return len(r.Damage) == 0 }
 
-// Cut is the end of a log that a repair removes.
+// MayKeepID reports whether a repair leaves all that a raft node has acknowledged,
+// so that the node may go on under its server id.
+func (r *Report) MayKeepID() bool {
+	return len(r.Cuts)+len(r.Freed)+len(r.Missing) == 0 && !r.StateUnsure
+}
+
+// Cut is a range of a log's indexes, such as the end that a repair removes.
 type Cut struct {
 	Log string
 	// First and Last are indexes. Last is math.MaxUint64 if the damage hides

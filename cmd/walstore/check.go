@@ -23,9 +23,9 @@ func checkCommand(out *output) *cobra.Command {
 				return err
 			}
 			if report.Sound() {
-				return out.report(report, "sound", true)
+				return out.report(report, "sound", true, nil)
 			}
-			return out.report(report, "damaged: `walstore repair --dry-run` shows what a repair would remove", false)
+			return out.report(report, "damaged: `walstore repair --dry-run` shows what a repair would remove", false, nil)
 		},
 	}
 }
@@ -37,6 +37,7 @@ type damageJSON struct {
 	First  uint64 `json:"first,omitempty"`
 	Last   uint64 `json:"last,omitempty"`
 	Reason string `json:"reason"`
+	Term   uint64 `json:"term,omitempty"`
 }
 
 type cutJSON struct {
@@ -57,6 +58,9 @@ type reportJSON struct {
 	Logs        []logJSON    `json:"logs"`
 	Cuts        []cutJSON    `json:"cuts,omitempty"`
 	Freed       []cutJSON    `json:"freed,omitempty"`
+	Healed      []cutJSON    `json:"healed,omitempty"`
+	Missing     []cutJSON    `json:"missing,omitempty"`
+	MayKeepID   *bool        `json:"may_keep_id,omitempty"`
 	StateUnsure bool         `json:"state_unsure"`
 	Quarantine  string       `json:"quarantine,omitempty"`
 }
@@ -69,19 +73,24 @@ func damagesJSON(list []*walstore.CorruptError) []damageJSON {
 	return out
 }
 
+func cutsJSON(list []recovery.Cut) (out []cutJSON) {
+	for _, cut := range list {
+		out = append(out, cutJSON(cut))
+	}
+	return out
+}
+
 // report prints a report, and returns errDamaged unless the store is sound now.
-func (o *output) report(r *recovery.Report, verdict string, sound bool) error {
+// mayKeepID is nil except for a repair.
+func (o *output) report(r *recovery.Report, verdict string, sound bool, mayKeepID *bool) error {
 	doc := reportJSON{
 		Sound: sound, Damage: damagesJSON(r.Damage), Warnings: damagesJSON(r.Warnings), Torn: (*damageJSON)(r.Torn),
 		Segments: r.Segments, Chunks: r.Chunks, Frames: r.Frames, Bytes: r.Bytes, Logs: logsJSON(r.Logs),
 		StateUnsure: r.StateUnsure, Quarantine: r.Quarantine,
 	}
-	for _, cut := range r.Cuts {
-		doc.Cuts = append(doc.Cuts, cutJSON(cut))
-	}
-	for _, cut := range r.Freed {
-		doc.Freed = append(doc.Freed, cutJSON(cut))
-	}
+	doc.Cuts, doc.Freed = cutsJSON(r.Cuts), cutsJSON(r.Freed)
+	doc.Healed, doc.Missing = cutsJSON(r.Healed), cutsJSON(r.Missing)
+	doc.MayKeepID = mayKeepID
 	if !o.json {
 		o.reportText(&doc, verdict)
 	} else if err := printJSON(o, doc); err != nil {
@@ -119,6 +128,12 @@ func (o *output) reportText(r *reportJSON, verdict string) {
 	}
 	for _, cut := range r.Cuts {
 		o.line(fmt.Sprintf("log %s loses indexes %s", escape(cut.Log), indexes(cut.First, cut.Last)))
+	}
+	for _, cut := range r.Healed {
+		o.line(fmt.Sprintf("log %s takes indexes %s from the other store", escape(cut.Log), indexes(cut.First, cut.Last)))
+	}
+	for _, cut := range r.Missing {
+		o.line(fmt.Sprintf("log %s: the other store has no copy of indexes %s", escape(cut.Log), indexes(cut.First, cut.Last)))
 	}
 	if r.StateUnsure {
 		o.line("a key-value state, such as a raft term or vote, may be older than what was acknowledged")

@@ -8,15 +8,18 @@ import (
 
 func repairCommand(out *output) *cobra.Command {
 	var dryRun bool
+	var from string
 	cmd := &cobra.Command{
 		Use:   "repair DIR",
 		Short: "Cut damaged logs back to their last good entry, and rebuild lost metadata",
 		Long: `Cuts damaged logs back to their last good entry, and rebuilds lost metadata.
 What it removes is first saved in DIR/quarantine. If it is interrupted, run it again.
 
-A raft node that lost entries or state must rejoin its cluster as a new member.`,
+A raft node that lost entries or state must rejoin its cluster as a new member.
+With --from it loses none: the damaged entries are taken from another node's store
+or a restored archive, which is only read, and nothing is cut.`,
 		Args: arguments(1),
-		RunE: func(_ *cobra.Command, args []string) error {
+		RunE: func(cmd *cobra.Command, args []string) error {
 			if err := requireOwner(args[0]); err != nil && !dryRun {
 				return err
 			}
@@ -25,24 +28,37 @@ A raft node that lost entries or state must rejoin its cluster as a new member.`
 			if dryRun {
 				opts = append(opts, recovery.DryRun())
 			}
+			if cmd.Flags().Changed("from") {
+				opts = append(opts, recovery.From(from))
+			}
 			report, err := recovery.Repair(args[0], opts...)
 			finish()
 			if err != nil {
 				return err
 			}
-			switch {
-			case dryRun && !report.Sound():
-				return out.report(report, "damaged: this was a dry run, and nothing was changed", false)
-			case report.Quarantine == "":
-				return out.report(report, "sound: nothing was changed", true)
-			}
-			verdict := "repaired: the old files are in " + report.Quarantine
-			if len(report.Cuts)+len(report.Freed) > 0 || report.StateUnsure {
-				verdict += "\na raft node must now rejoin its cluster as a new member"
-			}
-			return out.report(report, verdict, true)
+			verdict, sound := judgeRepair(report, dryRun)
+			return out.report(report, verdict, sound, new(report.MayKeepID()))
 		},
 	}
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "show what would be removed, and change nothing")
+	cmd.Flags().StringVar(&from, "from", "", "take damaged raft entries from the store in this `directory`")
 	return cmd
+}
+
+func judgeRepair(report *recovery.Report, dryRun bool) (verdict string, sound bool) {
+	identity := "a raft node must now rejoin its cluster as a new member"
+	if report.MayKeepID() {
+		identity = "a raft node may keep its id"
+	}
+	switch {
+	case dryRun && !report.Sound() && report.MayKeepID():
+		return "damaged: this was a dry run, and nothing was changed\nafter the repair, " + identity, false
+	case dryRun && !report.Sound():
+		return "damaged: this was a dry run, and nothing was changed\nthe repair would not let a raft node keep its id", false
+	case len(report.Missing) > 0:
+		return "damaged: the other store lacks some entries\na raft node may keep its id only once they are taken from yet another", false
+	case report.Quarantine == "":
+		return "sound: nothing was changed", true
+	}
+	return "repaired: the old files are in " + report.Quarantine + "\n" + identity, true
 }

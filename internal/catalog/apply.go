@@ -19,6 +19,7 @@ type change struct {
 // Apply takes in the next chunk, which lies in segment seq with first page base.
 // It reports whether that deleted or moved anything.
 func (c *Catalog) Apply(seq, base uint64, ch *format.Chunk) (shrank bool, failed error) {
+	c.locateGap(seq, base, ch)
 	if seq != c.Active().Seq {
 		c.Segments = append(c.Segments, NewSegment(seq, base))
 	}
@@ -68,6 +69,9 @@ func (c *Catalog) stageEntry(seg *Segment, r *format.Record, now int64) {
 			}
 		}
 		return
+	}
+	if c.gaps != nil && open == nil {
+		c.bridge(r, now)
 	}
 	p := seg.Index(r)
 	last := r.Index + uint64(n-1)
@@ -124,8 +128,9 @@ func (c *Catalog) applyEntries(ch *change) error {
 	case l == nil:
 		return fmt.Errorf("entries of unknown log %d", ch.log)
 	case ch.moved:
-		if afterGap {
-			// The gap may hide the deletion or move of the entries before these.
+		// Healing replaces entries in the middle of an extent, and a gap may hide
+		// the deletion or move of the ones before.
+		if afterGap || l.Extents.known(e.First) {
 			l.Extents.split(e.First)
 		}
 		if !l.Extents.move(e, !afterGap, l.ageStep()) && !afterGap {

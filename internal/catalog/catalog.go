@@ -42,6 +42,8 @@ type contents struct {
 	Completed uint64
 	// gaps is not nil once a replay has skipped damage.
 	gaps *gaps
+	// Bridging has a replay list the entries that skipped chunks must have held.
+	Bridging bool
 
 	// retentionDue has the logs with a retention that have changed since the
 	// janitor took them, and CountingSegments is how many keep a number of segments.

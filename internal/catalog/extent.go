@@ -290,3 +290,19 @@ func (x extents) leadsInto(i int, seq uint64) bool {
 	}
 	return true
 }
+
+// known reports whether the extent at or after an index has its part.
+func (x extents) known(index uint64) bool {
+	i := x.Find(index)
+	return i < len(x) && x[i].Part != nil
+}
+
+// CeilingIn is Ceiling among the extents that touch a segment.
+func (x extents) CeilingIn(seq, index uint64) (uint64, bool) {
+	for i := x.Find(index); i < len(x); i++ {
+		if x[i].Touches(seq) {
+			return x[i : i+1].Ceiling(index)
+		}
+	}
+	return 0, false
+}

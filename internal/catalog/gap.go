@@ -16,6 +16,9 @@ type gaps struct {
 	whole  map[uint32]uint64
 	// lost has the logs that take no more appends, and the highest index seen for each.
 	lost map[uint32]uint64
+	// latest is where the last of them were, once the chunk after has been seen.
+	latest lostPages
+	open   bool
 }
 
 // SeveralChunks stands for a gap of unknown length.
@@ -27,6 +30,7 @@ func (c *Catalog) Skip(chunks uint64) {
 		c.gaps = &gaps{whole: make(map[uint32]uint64), lost: make(map[uint32]uint64)}
 	}
 	c.gaps.chunks += chunks
+	c.gaps.latest, c.gaps.open = lostPages{}, true
 	c.pending = c.pending[:0]
 }
 

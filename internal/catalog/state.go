@@ -93,6 +93,9 @@ func (c *Catalog) addLog(l *Log) {
 	c.account(l.ID, l.Name, nil, 1)
 	c.CountingSegments += min(l.Retention.Segments, 1)
 	c.touch(l)
+	if c.gaps != nil {
+		c.gaps.whole[l.ID] = c.gaps.chunks
+	}
 }
 
 func (c *Catalog) set(l *Log, key string, value []byte) {

@@ -2,6 +2,7 @@ package disk
 
 import (
 	"fmt"
+	"path/filepath"
 	"strconv"
 	"strings"
 )
@@ -63,4 +64,13 @@ func (d Dir) List() (Listing, error) {
 		l.hasCurrent = l.hasCurrent || name == CurrentName
 	}
 	return l, err
+}
+
+// SegmentOf returns the number of the segment that a path names, or whose index it names.
+func SegmentOf(path string) (uint64, bool) {
+	name := filepath.Base(path)
+	if seq, ok := parseName(name, "", indexSuffix); ok {
+		return seq, true
+	}
+	return parseName(name, "", segmentSuffix)
 }

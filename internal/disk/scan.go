@@ -16,6 +16,8 @@ const (
 	// A scan starts with small reads, since the tail is often empty.
 	firstScanStep = format.PageSize
 	maxScanStep   = 2 << 20
+	// pacedScanStep delays a commit by less than a sync takes.
+	pacedScanStep = 128 << 10
 )
 
 // BadChunk says why some pages are not the chunk that was looked for. Any other
@@ -59,6 +61,9 @@ type Scanner struct {
 	// set when one of them is asked for, and is the caller's to reset.
 	unreadable    []int64
 	MetUnreadable bool
+
+	// Pace, if set, is called before each read, and those stay small. Its error ends the scan.
+	Pace func(bytes int) error
 
 	chunk   format.Chunk
 	summary format.Summary
@@ -110,6 +115,12 @@ func (sc *Scanner) Bytes(seq uint64, offset int64, n int) ([]byte, error) {
 	if sc.data == nil || start < 0 || start+int64(n) > int64(len(sc.data)) && !sc.ended {
 		sc.step = min(max(firstScanStep, 4*sc.step), maxScanStep)
 		size := max(n, sc.step)
+		if sc.Pace != nil {
+			size = max(n, min(sc.step, pacedScanStep))
+			if err := sc.Pace(size); err != nil {
+				return nil, err
+			}
+		}
 		if sc.slab == nil || len(sc.slab.Bytes) < size {
 			if sc.slab != nil {
 				sc.slab.Release()

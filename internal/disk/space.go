@@ -1,6 +1,7 @@
 package disk
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -62,6 +63,11 @@ func NewSpace(d Dir, segmentSize int64, requireDirect bool) *Space {
 func (sp *Space) Resume(active *catalog.Segment, last uint64) (*SegmentFile, error) {
 	sp.last = last
 	f, err := sp.Enter(active.Seq, active.Size())
+	if err == nil && f.size < active.Size() {
+		// The file was damaged. The tail mark is about to say that it has this size.
+		_, err = sp.Claim(f, active.Size())
+		err = cmp.Or(err, f.Sync(false))
+	}
 	if err == nil && sp.requireDirect && f.size < sp.SegmentLimit() {
 		// Only an allocation shows whether the file system allows them.
 		if _, err := sp.extend(f, f.size+1, 0); errors.Is(err, errors.ErrUnsupported) {

@@ -43,11 +43,13 @@ func (sc *Scanner) Segment(seg *catalog.Segment, visit func(c *format.Chunk, gap
 	return damage, nil
 }
 
-// Index builds a segment's parts from the chunks that can be read.
-func (sc *Scanner) Index(seg *catalog.Segment) (map[uint32]catalog.FoundPart, []*format.Damage, error) {
+// Index builds a segment's parts from the chunks that can be read. With bridging
+// set it also lists the raft entries that the others must have held.
+func (sc *Scanner) Index(seg *catalog.Segment, bridging bool) (map[uint32]catalog.FoundPart, []*format.Damage, error) {
 	fresh := catalog.NewSegment(seg.Seq, seg.Base)
 	found := make(map[uint32]catalog.FoundPart)
 	passed, end := 0, seg.Base
+	var lostFrom, lostTo uint64
 	resume := func() {
 		for log, p := range found {
 			p.Resumed = p.Count()
@@ -57,6 +59,7 @@ func (sc *Scanner) Index(seg *catalog.Segment) (map[uint32]catalog.FoundPart, []
 	damage, err := sc.Segment(seg, func(c *format.Chunk, gaps int) {
 		if gaps > passed {
 			resume()
+			lostFrom, lostTo = end, c.Page
 		}
 		passed = gaps
 		end = c.EndPage()
@@ -66,6 +69,10 @@ func (sc *Scanner) Index(seg *catalog.Segment) (map[uint32]catalog.FoundPart, []
 				continue
 			}
 			p := found[r.Log]
+			if bridging && p.Part != nil {
+				index, term := p.Last()
+				fresh.Bridge(index, term, r, lostFrom, lostTo)
+			}
 			p.Part = fresh.Index(r)
 			if gaps == 0 {
 				p.Sure = p.Count()

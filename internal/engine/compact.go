@@ -151,3 +151,28 @@ func (j *janitor) postponed(seq uint64) bool {
 	until, damaged := j.damaged[seq]
 	return damaged && time.Now().Before(until)
 }
+
+// replaceDamaged empties and frees the damaged segments whose entries can all be read.
+func (j *janitor) replaceDamaged() error {
+	segments := j.medic.takeReadable()
+	for _, seq := range segments {
+		j.cat.RLock()
+		active := j.cat.Active().Seq == seq
+		j.cat.RUnlock()
+		// Its file is not reused.
+		j.damaged[seq] = time.Time{}
+		if err := j.empty(victim{seq: seq, active: active}); err != nil {
+			return err
+		}
+	}
+	if len(segments) == 0 {
+		return nil
+	}
+	// Until a checkpoint lies beyond them, an Open would replay the damage.
+	if slices.Max(segments) >= j.published.Start {
+		if err := j.checkpoint(false); err != nil {
+			return err
+		}
+	}
+	return j.free()
+}

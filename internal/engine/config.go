@@ -32,15 +32,18 @@ type Config struct {
 	SyncInterval        time.Duration
 	StallThreshold      time.Duration
 
+	// ScrubRate is in bytes a second. With [ScrubForHealers] it depends on whether there is a [Healer].
+	ScrubRate int64
+
 	Compression                             format.Codec
 	PagePerHeader, PackPlain, RequireDirect bool
-	ReadOnly, VerifyAll                     bool
+	ReadOnly, VerifyAll, Tolerant           bool
 }
 
 // Defaults returns the configuration without options.
 func Defaults() Config {
 	return Config{
 		SegmentSize: 64 << 20, MaxEntrySize: 64 << 20, CacheSize: 32 << 20, QueueSize: 16 << 20,
-		SyncBytes: 4 << 20, SyncInterval: 200 * time.Millisecond, StallThreshold: 2 * time.Second,
+		SyncBytes: 4 << 20, SyncInterval: 200 * time.Millisecond, StallThreshold: 2 * time.Second, ScrubRate: ScrubForHealers,
 	}
 }

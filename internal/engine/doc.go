@@ -5,6 +5,8 @@
 //	committer   the leader's: judges a group, has it written, and publishes it
 //	writer      the committer's: lays out chunks, writes and syncs them
 //	janitor     checkpoints, retention, moves, and freeing segments
+//	medic       has damaged entries healed, and their segments rewritten
+//	scrubber    looks for damage in the background
 //	refresher   keeps a read-only store up with its writer
 //	health      why writes are refused, and who is told
 //

@@ -19,11 +19,14 @@ const (
 	EventStall
 	EventStallEnd
 	EventError
+	EventDamage
+	EventHealed
 )
 
 var regionNames = [...]string{
 	EventCommit: "walstore.commit", EventRecovery: "walstore.recovery", EventRotation: "walstore.rotation",
 	EventPublish: "walstore.publish", EventStall: "walstore.stall", EventStallEnd: "walstore.stall-end", EventError: "walstore.error",
+	EventDamage: "walstore.damage", EventHealed: "walstore.healed",
 }
 
 func (k EventKind) String() string {

@@ -23,6 +23,7 @@ type janitor struct {
 	marker   *disk.Marker
 	reader   *read.Reader
 	queue    *queue
+	medic    *medic
 	health   *health
 	counters *counters
 	crew     *crew
@@ -65,7 +66,7 @@ func (j *janitor) chores() error {
 	defer j.mu.Unlock()
 	j.observe()
 	// Freeing comes first, since the rest needs room.
-	todo := []func() error{j.applyRetention, j.free, j.keepReserve, j.rollByAge, j.checkpointIfDue, j.free, j.compact, j.rest}
+	todo := []func() error{j.applyRetention, j.free, j.replaceDamaged, j.keepReserve, j.rollByAge, j.checkpointIfDue, j.free, j.compact, j.rest}
 	beganFull := j.health.full.Load()
 	if beganFull {
 		todo = []func() error{j.applyRetention, j.free, j.reclaim, j.rest}

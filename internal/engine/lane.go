@@ -17,6 +17,8 @@ type lane struct {
 	state *catalog.Log
 	// handle is the log's one [Log], once it has been asked for.
 	handle atomic.Pointer[Log]
+	// care is nil unless the log has a healer.
+	care atomic.Pointer[care]
 
 	// The rest is guarded by queue.mu. While queued appends are on their way,
 	// reserved is the last index that they take.

@@ -29,9 +29,9 @@ func (s *samples) send(name string) {
 
 // gaugeTotals combines the gauges of several stores, which share their names.
 type gaugeTotals struct {
-	mu        sync.Mutex
-	diskBytes int64
-	segments  int
+	mu                sync.Mutex
+	diskBytes         int64
+	segments, damaged int
 	// stalls has only the stores that are stalled.
 	stalls map[*reporter]time.Duration
 }
@@ -43,6 +43,7 @@ var processGauges gaugeTotals
 func (g *gaugeTotals) replace(r *reporter, last, now Stats) {
 	g.diskBytes += now.DiskBytes - last.DiskBytes
 	g.segments += now.Segments - last.Segments
+	g.damaged += now.DamagedSegments - last.DamagedSegments
 	if now.Stalled == 0 {
 		delete(g.stalls, r)
 		return
@@ -76,6 +77,7 @@ func (r *reporter) sendGauges(last Stats) {
 	g.replace(r, last, r.sent)
 	meter.Gauge("diskBytes", float32(g.diskBytes))
 	meter.Gauge("segments", float32(g.segments))
+	meter.Gauge("damage.segments", float32(g.damaged))
 	meter.Gauge("stalledFor", float32(g.longestStall().Milliseconds()))
 }
 
@@ -103,6 +105,8 @@ func (r *reporter) send() error {
 		{"segmentsReused", now.SegmentsReused - last.SegmentsReused}, {"entriesMoved", now.EntriesMoved - last.EntriesMoved},
 		{"cache.hits", now.CacheHits - last.CacheHits}, {"cache.misses", now.CacheMisses - last.CacheMisses},
 		{"stalls", now.Stalls - last.Stalls}, {"errors", now.Errors - last.Errors},
+		{"scrub.bytes", now.BytesScrubbed - last.BytesScrubbed}, {"damage.found", now.DamageFound - last.DamageFound},
+		{"damage.entriesHealed", now.EntriesHealed - last.EntriesHealed},
 		{"recovery.bytesReplayed", uint64(now.BytesReplayed - last.BytesReplayed)},
 		{"recovery.tornWrites", uint64(now.TornWrites - last.TornWrites)},
 		{"recovery.filesRebuilt", uint64(now.FilesRebuilt - last.FilesRebuilt)},

@@ -64,6 +64,9 @@ func recoverStore(dir disk.Dir, config Config, mend Mend) (s *Store, err error) 
 	for _, p := range found.Survived {
 		dir.Logger.Warn("ignoring a damaged file whose contents are known otherwise", "file", p.File, "reason", p.Reason)
 	}
+	for _, damage := range found.Tolerated {
+		dir.Logger.Warn("opening with damaged entries", "damage", damage)
+	}
 	s = assemble(dir, config, found)
 	if config.ReadOnly {
 		return s, nil
@@ -83,17 +86,13 @@ func loadForOpen(dir disk.Dir, config Config, mend Mend) (*load.Result, error) {
 			return nil, err
 		}
 	}
-	switch {
-	case mend != nil:
+	if mend != nil {
 		if err := mend(dir, config); err != nil {
 			return nil, err
 		}
-	case config.VerifyAll:
-		return load.Examine(dir, config.ReadOnly, nil)
-	case config.ReadOnly:
-		return load.Steadily(dir)
 	}
-	return load.Load(dir)
+	// A mend has verified everything already.
+	return load.Load(dir, load.Options{Live: config.ReadOnly, Verify: config.VerifyAll && mend == nil, Tolerant: config.Tolerant})
 }
 
 // prepareFiles creates a store, or finishes what an earlier recovery began.
@@ -162,7 +161,7 @@ func (s *Store) activate(found *load.Result) error {
 // syncRecovered syncs what a killed process may have left readable but not yet
 // durable, before anything is served from it or built on it.
 func syncRecovered(dir disk.Dir, found *load.Result) error {
-	repairing := len(found.Damage) > 0
+	repairing := len(found.Damage)+len(found.Tolerated) > 0
 	sync := func(name string, rewrite func(directio.File) error) error {
 		f, err := dir.FS.Open(dir.File(name), directio.Write)
 		if errors.Is(err, fs.ErrNotExist) && repairing {

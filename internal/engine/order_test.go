@@ -29,7 +29,9 @@ func TestSegmentIsFreedOnlyUnderADurableDeletionAndTheTailMark(t *testing.T) {
 		expect.OK(store.CheckpointAndFree())
 		resume()
 		simstore.Settle()
-		marked := func(fsys *simfs.FS) uint64 { return expect.Must(load.Load(simstore.Dir(fsys))).Mark.Sequence }
+		marked := func(fsys *simfs.FS) uint64 {
+			return expect.Must(load.Load(simstore.Dir(fsys), load.Options{})).Mark.Sequence
+		}
 		before := marked(fsys)
 
 		var images []*simfs.FS

@@ -45,6 +45,11 @@ type Owned interface {
 	// ReadPage reads the start of a page of an entry into dst. It fails if the
 	// entry was moved and its old segment freed; FrameIDs then has new ids.
 	ReadPage(index, id uint64, dst []byte) error
+	// SetHealer has Read and FrameIDs replace the damaged entries that they meet,
+	// and the background those that it finds. It turns on scrubbing. nil ends healing.
+	SetHealer(h Healer)
+	// ReadOwn is Read without healing.
+	ReadOwn(index uint64) (format.Entry, error)
 	// Release ends the ownership that [Store.Own] took.
 	Release()
 }
@@ -68,7 +73,20 @@ func (s *Store) Own(name string, kind format.LogKind) (Owned, error) {
 
 type ownedLog struct{ *Log }
 
-func (l ownedLog) Release() { l.owned.Store(false) }
+func (l ownedLog) Release() {
+	l.SetHealer(nil)
+	l.owned.Store(false)
+}
+
+func (l ownedLog) SetHealer(h Healer) {
+	if h == nil || l.store.config.ReadOnly {
+		l.lane.care.Store(nil)
+		return
+	}
+	l.lane.care.Store(&care{h, make(chan struct{}, 1)})
+	l.store.medic.hurry()
+	l.store.scrubber.enable()
+}
 
 func (l ownedLog) Append(entries []format.Entry, o AppendOptions) error {
 	r := l.store.queue.newRequest(reqAppend, l.lane, !o.NoSync)
@@ -93,6 +111,15 @@ func (l ownedLog) Append(entries []format.Entry, o AppendOptions) error {
 }
 
 func (l ownedLog) Read(index uint64) (e format.Entry, err error) {
+	for attempt := 0; ; attempt++ {
+		err = l.Log.Read(index, &e)
+		if err == nil || !l.healed(err, index, attempt) {
+			return e, err
+		}
+	}
+}
+
+func (l ownedLog) ReadOwn(index uint64) (e format.Entry, err error) {
 	err = l.Log.Read(index, &e)
 	return e, err
 }
@@ -117,7 +144,12 @@ func (l ownedLog) CommitIndex() (index uint64, err error) {
 }
 
 func (l ownedLog) FrameIDs(index uint64) ([]uint64, error) {
-	return l.store.reader.FrameIDs(l.lane.state, index)
+	for attempt := 0; ; attempt++ {
+		ids, err := l.store.reader.FrameIDs(l.lane.state, index)
+		if err == nil || !l.healed(err, index, attempt) {
+			return ids, err
+		}
+	}
 }
 
 func (l ownedLog) ReadPage(index, id uint64, dst []byte) error {

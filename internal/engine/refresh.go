@@ -12,9 +12,10 @@ import (
 
 // refresher keeps a read-only store up with the process that writes.
 type refresher struct {
-	dir    disk.Dir
-	cat    *catalog.Catalog
-	reader *read.Reader
+	dir      disk.Dir
+	cat      *catalog.Catalog
+	reader   *read.Reader
+	tolerant bool
 	// changed is called when any log may have changed.
 	changed func()
 
@@ -121,7 +122,7 @@ func (r *refresher) forgetDead() {
 
 // reload replaces the catalog's contents, with suspect set because a read failed.
 func (r *refresher) reload(suspect bool) error {
-	found, err := load.Steadily(r.dir)
+	found, err := load.Load(r.dir, load.Options{Live: true, Tolerant: r.tolerant})
 	if err != nil {
 		return err
 	}

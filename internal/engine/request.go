@@ -12,6 +12,7 @@ type requestKind uint8
 const (
 	reqAppend     requestKind = iota
 	reqMove                   // append new copies of live entries
+	reqHeal                   // append copies of damaged entries
 	reqControl                // write control
 	reqDelete                 // delete from first to last, which becomes a control
 	reqExpire                 // the same, for retention

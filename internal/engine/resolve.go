@@ -29,6 +29,8 @@ func resolve(cat *catalog.Catalog, group []*request, reclaiming bool) {
 			r.err = read.Dropped(r.log.state)
 		case r.kind == reqMove:
 			r.err = r.resolveMove()
+		case r.kind == reqHeal:
+			r.err = r.resolveHeal()
 		case r.kind == reqExpire:
 			r.err = r.resolveExpiry()
 		case r.kind == reqDelete:

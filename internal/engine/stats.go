@@ -30,6 +30,9 @@ type Stats struct {
 
 	Stalled        time.Duration
 	Stalls, Errors uint64
+
+	BytesScrubbed, DamageFound, EntriesHealed uint64
+	DamagedSegments                           int
 }
 
 type counters struct {
@@ -78,6 +81,8 @@ func (s *Store) Stats() Stats {
 		Rotations: c.rotations.Load(), SegmentsReused: space.Reused, EntriesMoved: c.moved.Load(),
 		BytesReplayed: c.replayed, TornWrites: c.torn, FilesRebuilt: c.rebuilt,
 		Stalled: s.watchdog.stalledFor(), Stalls: s.watchdog.stalls.Load(), Errors: s.health.errors.Load(),
+		BytesScrubbed: s.scrubber.scrubbed.Load(), DamageFound: s.medic.found.Load(),
+		EntriesHealed: s.medic.healed.Load(), DamagedSegments: s.medic.outstanding(),
 	}
 	st.CacheHits, st.CacheMisses = s.reader.Lookups()
 	s.cat.RLock()

@@ -30,6 +30,8 @@ type Store struct {
 	queue     *queue
 	committer *committer
 	janitor   *janitor
+	medic     *medic
+	scrubber  *scrubber
 	// refresher is nil unless another process may be writing.
 	refresher *refresher
 
@@ -61,15 +63,24 @@ func assemble(dir disk.Dir, config Config, found *load.Result) *Store {
 		lanes: make(map[*catalog.Log]*lane), broken: make(map[*lane]error),
 	}
 	if config.ReadOnly {
-		s.refresher = &refresher{dir: dir, cat: cat, changed: s.queue.notifyAll, mark: found.Mark, at: time.Now()}
+		s.refresher = &refresher{dir: dir, cat: cat, tolerant: config.Tolerant, changed: s.queue.notifyAll, mark: found.Mark, at: time.Now()}
 		s.reader = read.New(dir, cat, config.CacheSize, s.refresher.recheck)
 		s.refresher.reader = s.reader
 	} else {
 		s.reader = read.New(dir, cat, config.CacheSize, nil)
 	}
+	s.medic = &medic{
+		config: &s.config, cat: cat, reader: s.reader, queue: s.queue, health: s.health, crew: s.work,
+		wake: make(bell, 1), janitor: s.committer.bells.janitor, patients: make(map[uint64]*patient),
+	}
+	for _, damage := range found.Tolerated {
+		s.medic.suspect(damage)
+	}
+	s.scrubber = &scrubber{dir: dir, cat: cat, crew: s.work, wake: make(bell, 1), report: s.medic.suspect}
+	s.scrubber.rate.Store(config.ScrubRate)
 	s.janitor = &janitor{
 		config: &s.config, dir: dir, cat: cat, space: s.space, marker: s.marker, reader: s.reader, queue: s.queue,
-		health: s.health, counters: s.counters, crew: s.work, wake: s.committer.bells.janitor,
+		medic: s.medic, health: s.health, counters: s.counters, crew: s.work, wake: s.committer.bells.janitor,
 	}
 	s.watchdog = &watchdog{
 		health: s.health, threshold: config.StallThreshold,
@@ -78,7 +89,7 @@ func assemble(dir disk.Dir, config Config, found *load.Result) *Store {
 	return s
 }
 
-// startBackground starts five goroutines. They are separate so that none waits
+// startBackground starts seven goroutines. They are separate so that none waits
 // behind another's I/O, least of all the one that reports a hung disk.
 func (s *Store) startBackground() {
 	chores := choreInterval
@@ -90,6 +101,8 @@ func (s *Store) startBackground() {
 	s.work.start(duty{task: preparer{s.space, s.health, s.work}.prepare, interval: choreInterval, wake: bells.preparer})
 	s.work.start(duty{task: follower.follow, interval: min(markInterval, s.config.SyncInterval), wake: bells.marker})
 	s.work.start(duty{task: s.janitor.chores, interval: chores, wake: bells.janitor, eager: true})
+	s.work.start(duty{task: s.medic.treat, interval: choreInterval, wake: s.medic.wake})
+	s.work.start(duty{task: s.scrubber.pass, interval: choreInterval, wake: s.scrubber.wake})
 	s.watch.start(duty{task: s.reporter.send, interval: metricsInterval})
 	s.watch.start(duty{task: s.watchdog.look, interval: min(choreInterval, s.config.StallThreshold/4)})
 }

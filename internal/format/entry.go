@@ -1,6 +1,11 @@
 package format
 
-import "time"
+import (
+	"hash/fnv"
+	"time"
+
+	"github.com/walstore/walstore/internal/wire"
+)
 
 // Entry is a log entry as the engine sees it.
 type Entry struct {
@@ -14,4 +19,15 @@ type Entry struct {
 	Frames bool
 	// Codec is how the entry, or any of its pages, was compressed. A read sets it.
 	Codec Codec
+}
+
+// Fingerprint is a hash of all that raft replicates of an entry beside its index and term.
+func (e *Entry) Fingerprint() uint64 {
+	var w wire.Writer
+	w.Uint(uint64(e.Type), uint64(e.Time.Unix()), uint64(e.Time.Nanosecond()), uint64(len(e.Key)))
+	h := fnv.New64a()
+	for _, part := range [][]byte{w, e.Key, e.Value} {
+		_, _ = h.Write(part)
+	}
+	return h.Sum64()
 }

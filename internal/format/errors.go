@@ -24,6 +24,7 @@ type Damage struct {
 	Log         string
 	First, Last uint64
 	Reason      string
+	Term        uint64
 }
 
 func (e *Damage) Error() string {
@@ -31,6 +32,8 @@ func (e *Damage) Error() string {
 	switch {
 	case e.Log == "":
 		return where
+	case e.Term != 0 && e.First == e.Last:
+		return fmt.Sprintf("%s (log %q, index %d, term %d)", where, e.Log, e.First, e.Term)
 	case e.Last == math.MaxUint64:
 		return fmt.Sprintf("%s (log %q, indexes %d and later)", where, e.Log, e.First)
 	}

@@ -16,4 +16,7 @@ func (k LogKind) String() string { return [...]string{"plain", "raft", "libsql"}
 // of a raft log's state if its old store read it as a little-endian number.
 // Whether the application means bytes or a number is unknown, and this way both
 // Get and GetUint64 answer as before, until the key is set again.
-func LittleEndianKey(key []byte) []byte { return append([]byte("\x00walstore/little-endian/"), key...) }
+func LittleEndianKey(key []byte) []byte { return append([]byte(OwnKeyPrefix+"little-endian/"), key...) }
+
+// OwnKeyPrefix begins the keys in a raft log's state that are not the application's.
+const OwnKeyPrefix = "\x00walstore/"

@@ -156,3 +156,16 @@ func DecodePacked(member []byte, e *Entry) error {
 	e.Type = member[1]
 	return DecodePayload(Flags(member[0])<<packFlagsShift, p, e)
 }
+
+// PayloadPrefix returns the first n bytes of an entry's uncompressed payload, or
+// fewer if it is shorter, and the flags that say what it has.
+func PayloadPrefix(e *Entry, n int) ([]byte, Flags) {
+	prefix, flags := appendEntryHead(nil, e)
+	for _, part := range [][]byte{e.Key, e.Value} {
+		prefix = append(prefix, part[:min(len(part), max(0, n-len(prefix)))]...)
+	}
+	return prefix, flags
+}
+
+// PayloadFlags picks out those that PayloadPrefix returns.
+func (f Flags) PayloadFlags() Flags { return f & (FlagTime | FlagKey) }

@@ -24,15 +24,15 @@ func (s *secondLook) due(sequence uint64) bool {
 // applied. Then a writer is at work, and the next break is where it stands.
 func (s *secondLook) helped(applied uint64) bool { return s.at != 0 && s.at <= applied }
 
-// Steadily is Load beside a writer that may be freeing segments or changing
+// steadily loads beside a writer that may be freeing segments or changing
 // manifests. A writer updates the tail mark before it frees anything, so damage
 // is believed if the mark stood still, or if it is found again and again.
-func Steadily(dir disk.Dir) (*Result, error) {
+func steadily(dir disk.Dir, tolerant bool) (*Result, error) {
 	const attempts, believeAfter = 100, 4
 	var last format.Damage
 	seen := 0
 	for range attempts {
-		r, err := Load(dir)
+		r, err := from(dir, nil, tolerant)
 		if err != nil || len(r.Damage) == 0 {
 			return r, err
 		}

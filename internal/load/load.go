@@ -29,6 +29,11 @@ type Result struct {
 
 	// Damage makes Open fail. Survived is damage that costs nothing.
 	Damage, Survived []*format.Damage
+	// Tolerated is damage to entries that the catalog lists, and that fail when read.
+	Tolerated []*format.Damage
+	// beyondTolerance says that Damage has more than that, and lostState that it
+	// has a change of a key.
+	beyondTolerance, lostState bool
 	// Torn is the write that was dropped from the end, if any.
 	Torn *format.Damage
 	// Hurt holds the damaged segments, and Gap the first one in which the
@@ -70,12 +75,40 @@ type loader struct {
 	unvouched          unvouched
 }
 
+// Options says how to load.
+type Options struct {
+	// Live says that another process may be writing.
+	Live bool
+	// Verify also reads every segment that the store needs.
+	Verify   bool
+	Progress Progress
+	// Tolerant accepts damage that is known to be confined to certain entries.
+	Tolerant bool
+}
+
 // Load recovers from the manifest's checkpoint. Damage is in the result; an error
 // means that there is no telling.
-func Load(dir disk.Dir) (*Result, error) { return From(dir, nil) }
+func Load(dir disk.Dir, o Options) (r *Result, err error) {
+	switch {
+	case o.Verify:
+		r, err = examine(dir, o)
+	case o.Live:
+		r, err = steadily(dir, o.Tolerant)
+	default:
+		r, err = from(dir, nil, o.Tolerant)
+	}
+	if err == nil && o.Tolerant {
+		r.tolerate()
+	}
+	return r, err
+}
 
-// From is Load from a checkpoint that was found elsewhere, unless that is nil.
+// From is a plain Load from a checkpoint that was found elsewhere.
 func From(dir disk.Dir, checkpoint *catalog.Catalog) (*Result, error) {
+	return from(dir, checkpoint, false)
+}
+
+func from(dir disk.Dir, checkpoint *catalog.Catalog, tolerant bool) (*Result, error) {
 	l := &loader{
 		Result: &Result{Manifest: disk.NewManifest(dir, 0), Mark: new(disk.Mark), Hurt: make(map[uint64]bool)},
 		dir:    dir, unindexed: make(map[uint64]*format.Damage), rebuilt: make(map[uint64]*format.Damage),
@@ -87,6 +120,7 @@ func From(dir disk.Dir, checkpoint *catalog.Catalog) (*Result, error) {
 	if cat == nil {
 		return l.Result, nil
 	}
+	cat.Bridging = tolerant
 	l.Checkpoint = Checkpoint{
 		Sequence: cat.Sequence, Start: cat.Active().Seq, Page: cat.Active().EndPage(),
 		Size: int(l.Manifest.End - l.Manifest.Newest), StateSize: cat.StateSize, Digest: cat.Digest, Live: cat.Usage(),

@@ -64,7 +64,7 @@ func TestVerdicts(t *testing.T) {
 		fsys := original.Kill()
 		tc.injure(fsys)
 		written := fsys.Written()
-		found := expect.Must(load.Load(simstore.Dir(fsys)))
+		found := expect.Must(load.Load(simstore.Dir(fsys), load.Options{}))
 		got := ""
 		switch {
 		case len(found.Damage) > 0:
@@ -98,6 +98,6 @@ func TestChunkOfAnotherHistoryDoesNotContinueTheLog(t *testing.T) {
 	copy(ours[at:], histories[1].Contents(simstore.Segment(1))[at:])
 	histories[0].Replace(simstore.Segment(1), ours)
 
-	found := expect.Must(load.Load(simstore.Dir(histories[0])))
+	found := expect.Must(load.Load(simstore.Dir(histories[0]), load.Options{}))
 	expect.Equal(t, found.Catalog.ByName["a"].Info().Last, 1)
 }

@@ -105,7 +105,7 @@ func (l *loader) apply(seq, base uint64, c *format.Chunk) {
 	l.Replayed += int64(c.Pages) * format.PageSize
 	l.unvouched.add(c, l.Mark.Sequence)
 	if _, err := l.Catalog.Apply(seq, base, c); err != nil {
-		l.lose(seq, int64(c.Page-base)*format.PageSize, err.Error(), catalog.SeveralChunks)
+		l.lose(contradiction, seq, int64(c.Page-base)*format.PageSize, err.Error(), catalog.SeveralChunks)
 	}
 }
 

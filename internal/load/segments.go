@@ -65,7 +65,8 @@ func (l *loader) checkSegment(seg *catalog.Segment) (*format.Damage, error) {
 		return nil, err
 	}
 	if size < want {
-		if seg == l.Catalog.Active() {
+		nothingFollows := l.Catalog.Bridging && l.Mark.Clean
+		if seg == l.Catalog.Active() && !nothingFollows {
 			// Commits that the mark had not reached may have been cut off.
 			l.Gap = cmp.Or(l.Gap, seg.Seq)
 			l.Catalog.Skip(catalog.SeveralChunks)

@@ -22,7 +22,7 @@ func (l *loader) skipDamage(bad *disk.BadChunk) (more bool, err error) {
 		return false, err
 	}
 	seq, reason := l.placeLoss(bad, next)
-	l.lose(seq, l.Catalog.Active().OffsetIn(seq), reason, next.skipped)
+	l.lose(vouchedChunk, seq, l.Catalog.Active().OffsetIn(seq), reason, next.skipped)
 	if next.segment == 0 {
 		return false, nil
 	}
@@ -127,15 +127,30 @@ func (l *loader) applyDamaged(seq, base uint64, c *format.Chunk) {
 			damage.Last = r.Index + uint64(max(r.Entries(), 1)-1)
 		}
 		l.judgeSegment(vouchedChunk, seq, damage)
+		if r.Kind == format.KindControl {
+			l.loseControl(format.Op(r.Type))
+		}
 	}
 	l.apply(seq, base, c)
 }
 
 // lose records damage that hides what was written in so many chunks.
-func (l *loader) lose(seq uint64, offset int64, reason string, chunks uint64) {
+func (l *loader) lose(f finding, seq uint64, offset int64, reason string, chunks uint64) {
 	damage := l.dir.Corrupt(disk.SegmentName(seq), offset, reason)
 	damage.Last = math.MaxUint64 // finishReplay names the log
-	l.judgeSegment(vouchedChunk, seq, damage)
+	l.judgeSegment(f, seq, damage)
 	l.Gap = cmp.Or(l.Gap, seq)
 	l.Catalog.Skip(chunks)
+}
+
+// loseControl notes a control whose payload is damaged. The tail mark's digest can
+// show that a key has been set again since, but it knows nothing of the others.
+func (l *loader) loseControl(op format.Op) {
+	switch op {
+	case format.OpCheckpoint:
+	case format.OpSet, format.OpUnset:
+		l.lostState = true
+	default:
+		l.beyondTolerance = true
+	}
 }

@@ -26,22 +26,21 @@ type Progress func(done, total int64)
 // bySegment lists damage under the numbers of its segments.
 type bySegment map[uint64][]*format.Damage
 
-// Examine loads the store and verifies every segment that it needs. With live
-// set, another process may be writing.
-func Examine(dir disk.Dir, live bool, progress Progress) (*Result, error) {
-	r, err := Steadily(dir)
+// examine loads the store and verifies every segment that it needs.
+func examine(dir disk.Dir, o Options) (*Result, error) {
+	r, err := steadily(dir, o.Tolerant)
 	if err != nil || r.Catalog == nil {
 		return r, err
 	}
-	found, err := r.verify(dir, r.neededSegments(), progress)
+	found, err := r.verify(dir, r.neededSegments(), o.Progress)
 	if err != nil {
 		return nil, err
 	}
-	if len(found) > 0 && live {
+	if len(found) > 0 && o.Live {
 		// A live writer may have freed and reused those segments during the
 		// scan. Only what is still needed, and still bad, is damage.
 		survey := r.Survey
-		if r, err = Steadily(dir); err != nil || r.Catalog == nil {
+		if r, err = steadily(dir, o.Tolerant); err != nil || r.Catalog == nil {
 			return r, err
 		}
 		suspects := slices.DeleteFunc(r.neededSegments(), func(seg *catalog.Segment) bool { return found[seg.Seq] == nil })

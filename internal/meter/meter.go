@@ -22,6 +22,7 @@ var counters = [...]string{
 	"commits", "entriesWritten", "bytesWritten", "bytesZeroed", "syncs",
 	"rotations", "segmentsReused", "entriesMoved", "cache.hits", "cache.misses", "stalls", "errors",
 	"recovery.bytesReplayed", "recovery.tornWrites", "recovery.filesRebuilt", "recovery.refused",
+	"scrub.bytes", "damage.found", "damage.entriesHealed",
 	"archive.parts", "archive.segments", "archive.bytes", "archive.errors",
 }
 

@@ -44,7 +44,7 @@ func TestIntactRecordOfAnotherEntryIsRefused(t *testing.T) {
 	simstore.AppendValues(expect.Must(s.OpenLog("b")), 1, 2, 20)
 	expect.OK(s.Close())
 	dir := simstore.Dir(fsys)
-	cat := expect.Must(load.Load(dir)).Catalog
+	cat := expect.Must(load.Load(dir, load.Options{})).Catalog
 	reader := read.New(dir, cat, 0, nil)
 	defer reader.Close()
 	var e format.Entry
@@ -60,7 +60,7 @@ func TestScanIsServedFromAWindowUntilTheReaderForgets(t *testing.T) {
 	s, l := simstore.Open(t, fsys)
 	simstore.AppendValues(l, 1, 1000, 100)
 	expect.OK(s.Close())
-	cat := expect.Must(load.Load(simstore.Dir(fsys))).Catalog
+	cat := expect.Must(load.Load(simstore.Dir(fsys), load.Options{})).Catalog
 	reader := read.New(simstore.Dir(fsys), cat, 8<<20, nil)
 	for i := uint64(1); i <= 1000; i++ {
 		expect.OK(reader.Entry(cat.ByName["a"], i, new(format.Entry)))

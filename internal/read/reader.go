@@ -156,6 +156,7 @@ func (rd *Reader) explain(err error, log *catalog.Log, index uint64, at format.A
 	defer rd.cat.RUnlock()
 	if damage, ok := format.AsDamage(err); ok {
 		damage.Log, damage.First, damage.Last = log.Name, index, index
+		damage.Term = now.Term
 		return false, damage
 	}
 	return false, fmt.Errorf("read index %d of log %q: %w", index, log.Name, err)

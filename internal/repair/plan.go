@@ -31,7 +31,7 @@ type Plan struct {
 
 // NewPlan examines a store. With live set, another process may be writing.
 func NewPlan(dir disk.Dir, live bool, progress load.Progress) (*Plan, error) {
-	found, err := load.Examine(dir, live, progress)
+	found, err := load.Load(dir, load.Options{Live: live, Verify: true, Progress: progress})
 	if err != nil {
 		return nil, err
 	}

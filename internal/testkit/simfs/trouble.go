@@ -97,3 +97,12 @@ func (n *inode) keepCached(cached content) {
 		}
 	}
 }
+
+// Rot changes a file's bytes in place, under those who have it open.
+func (s *FS) Rot(path string, data []byte) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	n := s.names[path]
+	n.write(data, 0)
+	n.sync()
+}

@@ -88,7 +88,7 @@ linters:
         raftlog:
           <<: *layer
           files: ["${config-path}/internal/raftlog/**", "!$test"]
-          allow: [*format, *engine, *root]
+          allow: [*wire, *format, *engine, *root]
         raftadapter:
           <<: *layer
           files: ["${config-path}/raftadapter/**", "!$test"]

@@ -143,6 +143,10 @@ func (s *Store) Snapshots(snapshots raft.SnapshotStore) raft.SnapshotStore {
 // A leader whose disk has stalled or failed falls silent, so that another is
 // elected. See [walstore.WithStallThreshold].
 //
+// A read that meets a damaged entry fetches it from a peer that has the wrapper too,
+// checks it, stores it and returns it. That waits for at most 30 seconds. The store
+// also scrubs its segments in the background. See [walstore.TolerateDamage].
+//
 // Raft closes the wrapper when it shuts down, and that closes the transport.
 func (s *Store) Transport(transport raft.Transport) raft.Transport {
 	return s.log().Transport(transport)

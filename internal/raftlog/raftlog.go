@@ -30,10 +30,18 @@ type Store struct {
 	snapshot        atomic.Pointer[snapshot]
 	closingSnapshot sync.Mutex
 
-	// These three are idle unless raft has a Transport.
-	behind writeBehind
-	role   role
-	inbox  atomic.Pointer[inbox]
+	// snapshots is the store that Snapshots wraps, or nil.
+	snapshots atomic.Pointer[raft.SnapshotStore]
+
+	// These are idle unless raft has a Transport.
+	behind      writeBehind
+	role        role
+	peers       peers
+	searchedLog atomic.Bool
+	// inboxChange is held to change inbox, and guards asker.
+	inboxChange sync.Mutex
+	inbox       atomic.Pointer[inbox]
+	asker       *asker
 
 	// mu is held by StoreLogs. next is the index after the last that it stored.
 	mu      sync.Mutex
@@ -60,7 +68,7 @@ func (s *Store) Close() error {
 	if s.closed.Swap(true) {
 		return nil
 	}
-	s.stopInbox(nil)
+	s.disconnect(nil)
 	err := s.behind.close()
 	s.log.Release()
 	if s.owns {
@@ -97,13 +105,6 @@ func (s *Store) bounds() (first, last uint64, err error) {
 	return first, max(last, lastQueued), err
 }
 
-func (s *Store) read(index uint64) (format.Entry, error) {
-	if e, ok := s.behind.read(index); ok {
-		return e, nil
-	}
-	return s.log.Read(index)
-}
-
 // GetLog reads an entry.
 func (s *Store) GetLog(index uint64, log *raft.Log) error {
 	if s.closed.Load() {
@@ -115,16 +116,30 @@ func (s *Store) GetLog(index uint64, log *raft.Log) error {
 	if latest := s.snapshot.Load(); latest != nil && latest.contradicted && index <= latest.index {
 		return latest.readContradicted(index, log)
 	}
-	e, err := s.read(index)
-	if errors.Is(err, walstore.ErrNotFound) {
-		return raft.ErrLogNotFound
-	} else if damage, ok := errors.AsType[*walstore.CorruptError](err); ok {
-		return damage
-	} else if err != nil {
-		return err
+	e, queued := s.behind.read(index)
+	var err error
+	if !queued {
+		e, err = s.log.Read(index)
+	}
+	if err != nil {
+		return readError(err)
+	}
+	if raft.LogType(e.Type) == raft.LogConfiguration && s.inbox.Load() != nil {
+		s.peers.configure(index, decodeConfiguration(e.Value), false)
 	}
 	*log = raft.Log{Index: e.Index, Term: e.Term, Type: raft.LogType(e.Type), Data: e.Value, Extensions: e.Key, AppendedAt: e.Time}
 	return nil
+}
+
+// readError returns an error as raft and the application expect it.
+func readError(err error) error {
+	if errors.Is(err, walstore.ErrNotFound) {
+		return raft.ErrLogNotFound
+	}
+	if damage, ok := errors.AsType[*walstore.CorruptError](err); ok {
+		return damage
+	}
+	return err
 }
 
 // StoreLog stores one entry.
@@ -159,6 +174,12 @@ func (s *Store) StoreLogs(logs []*raft.Log) error {
 	}
 	s.next = logs[len(logs)-1].Index + 1
 	s.staged.CompareAndSwap(staged, 0)
+	for _, log := range logs {
+		if log.Type == raft.LogConfiguration {
+			s.peers.configure(log.Index, decodeConfiguration(log.Data), true)
+		}
+	}
+	s.savePeers()
 	return nil
 }
 

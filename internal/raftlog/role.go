@@ -103,9 +103,7 @@ func (r *role) overlap(logs []*raft.Log, queue func() bool) bool {
 
 // votersIn returns 0 for a configuration that it cannot read.
 func votersIn(configuration []byte) (voters int) {
-	// Raft's decoder panics on bad bytes.
-	defer func() { _ = recover() }()
-	for _, server := range raft.DecodeConfiguration(configuration).Servers {
+	for _, server := range decodeConfiguration(configuration).Servers {
 		if server.Suffrage == raft.Voter {
 			voters++
 		}

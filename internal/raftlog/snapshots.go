@@ -13,6 +13,8 @@ import (
 
 // Snapshots wraps raft's snapshot store, so that the log learns of each snapshot.
 func (s *Store) Snapshots(snapshots raft.SnapshotStore) raft.SnapshotStore {
+	s.snapshots.Store(&snapshots)
+	s.dropCoveredEnd()
 	return guardedSnapshots{snapshots, s}
 }
 
@@ -110,11 +112,11 @@ func (s *Store) refuseOutdated(index, term uint64) error {
 // contradicts reports whether the log has entries after an index that cannot
 // follow an entry of that term there.
 func (s *Store) contradicts(index, term uint64) bool {
-	next, err := s.log.Read(index + 1)
+	next, err := s.log.ReadOwn(index + 1)
 	if err != nil {
 		return false
 	}
-	if e, err := s.log.Read(index); err == nil {
+	if e, err := s.log.ReadOwn(index); err == nil {
 		return e.Term != term
 	}
 	latest := s.snapshot.Load()
@@ -151,7 +153,7 @@ func (s *Store) finishInstall(next uint64) error {
 	if next != latest.index+1 {
 		return nil
 	}
-	e, err := s.log.Read(latest.index)
+	e, err := s.log.ReadOwn(latest.index)
 	if errors.Is(err, walstore.ErrNotFound) || err == nil && e.Term != latest.term {
 		return s.log.DeleteRange(0, latest.index)
 	}

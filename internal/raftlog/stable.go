@@ -42,7 +42,7 @@ func (s *Store) Keys() ([][]byte, error) {
 		return nil, walstore.ErrClosed
 	}
 	keys, err := s.log.Keys()
-	return slices.DeleteFunc(keys, func(key []byte) bool { return bytes.HasPrefix(key, format.LittleEndianKey(nil)) }), err
+	return slices.DeleteFunc(keys, func(key []byte) bool { return bytes.HasPrefix(key, []byte(format.OwnKeyPrefix)) }), err
 }
 
 // SetUint64 stores a number as 8 big-endian bytes, as raft-boltdb does.

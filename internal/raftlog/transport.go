@@ -19,6 +19,11 @@ func (s *Store) Transport(inner raft.Transport) raft.Transport {
 		return nil
 	}
 	t := &transport{Transport: inner, log: s}
+	// NewRaft reads the log before it first uses the transport.
+	s.inboxChange.Lock()
+	t.attach()
+	s.inboxChange.Unlock()
+	s.dropCoveredEnd()
 	// Raft takes the presence of the method for support.
 	if preVoter, ok := inner.(raft.WithPreVote); ok {
 		return preVoting{t, preVoter}
@@ -67,7 +72,11 @@ func (s *Store) made(sent *raft.Log, term uint64) bool {
 	if sent.Term != term {
 		return false
 	}
-	e, err := s.read(sent.Index)
+	e, ok := s.behind.read(sent.Index)
+	var err error
+	if !ok {
+		e, err = s.log.ReadOwn(sent.Index)
+	}
 	return err == nil && e.Term == term && e.Time.Equal(sent.AppendedAt)
 }
 
@@ -113,6 +122,7 @@ func (s *Store) stalled() bool { return (*engine.Store)(s.store).StalledFor() > 
 
 // AppendEntriesPipeline holds back replies as AppendEntries does.
 func (t *transport) AppendEntriesPipeline(id raft.ServerID, target raft.ServerAddress) (raft.AppendPipeline, error) {
+	t.log.peers.meet(raft.Server{ID: id, Address: target})
 	inner, err := t.Transport.AppendEntriesPipeline(id, target)
 	if err != nil {
 		return nil, err
@@ -155,7 +165,7 @@ func (t preVoting) RequestPreVote(id raft.ServerID, target raft.ServerAddress, a
 
 // Close stops the requests to raft, and closes the inner transport if that can be closed.
 func (t *transport) Close() error {
-	t.log.stopInbox(t)
+	t.log.disconnect(t)
 	if closer, ok := t.Transport.(raft.WithClose); ok {
 		return closer.Close()
 	}

@@ -107,7 +107,7 @@ func Open(dir string, config *raft.Config, snapshots raft.SnapshotStore, transpo
 }
 
 func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotStore, transport raft.Transport) (err error) {
-	if n.store, err = raftadapter.Open(dir, n.options.store...); err != nil {
+	if n.store, err = raftadapter.Open(dir, append([]walstore.Option{walstore.TolerateDamage()}, n.options.store...)...); err != nil {
 		return err
 	}
 	database := sqlite.Config{
@@ -121,6 +121,8 @@ func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotSto
 		database.Log = log
 		return frameLog{log, n}
 	})
+	// Opening the database reads the log, which may have to be healed.
+	transport = n.store.Transport(transport)
 	if n.connector, err = sqlite.NewConnector(database); err != nil {
 		return err
 	}
@@ -151,7 +153,7 @@ func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotSto
 	// Only the caller that shuts raft down can wait for it to leave the database.
 	own := *config
 	own.ShutdownOnRemove = false
-	r, err := raft.NewRaft(&own, fsm{n}, latest, n.store, n.store.Snapshots(snapshots), n.store.Transport(transport))
+	r, err := raft.NewRaft(&own, fsm{n}, latest, n.store, n.store.Snapshots(snapshots), transport)
 	if err != nil {
 		return err
 	}

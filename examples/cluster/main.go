@@ -1,6 +1,7 @@
 // Command cluster replicates the lines of a file through three raft nodes that
-// keep their logs in walstore. It stops the leader halfway, restarts all three
-// from disk, and checks that each has every line that was acknowledged.
+// keep their logs in walstore. It stops the leader halfway, flips a bit on one
+// node's disk, restarts all three, and checks that each has every line that was
+// acknowledged and that the bit has been healed.
 //
 //	go run ./examples/cluster [FILE]
 package main
@@ -53,7 +54,8 @@ func run(args []string, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(c.stop(), c.start()); err != nil {
+	healed, err := c.restartDamaged()
+	if err != nil {
 		return err
 	}
 	if err := c.verify(lines); err != nil {
@@ -63,8 +65,8 @@ func run(args []string, out io.Writer) error {
 	if !c.nodes[0].store.Store().Stats().DirectIO {
 		mode = "buffered"
 	}
-	_, err = fmt.Fprintf(out, "replicated %d lines at %.0f lines/s with %s I/O\nstopped leader %s halfway, restarted all %d nodes from disk\nok: every node has every line\n",
-		len(lines), float64(len(lines))/(before+after).Seconds(), mode, leader, len(c.nodes))
+	_, err = fmt.Fprintf(out, "replicated %d lines at %.0f lines/s with %s I/O\nstopped leader %s halfway, restarted all %d nodes from disk\n%s\nok: every node has every line\n",
+		len(lines), float64(len(lines))/(before+after).Seconds(), mode, leader, len(c.nodes), healed)
 	return err
 }
 

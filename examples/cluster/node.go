@@ -5,10 +5,12 @@ import (
 	"fmt"
 	"io"
 	"path/filepath"
+	"sync"
 	"time"
 
 	"github.com/hashicorp/raft"
 
+	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/raftadapter"
 )
 
@@ -26,7 +28,7 @@ type node struct {
 // start runs the node on its directory. The store is raft's LogStore and its
 // StableStore. A new node is given the cluster's members.
 func (n *node) start(dir string, members raft.Configuration) (err error) {
-	if n.store, err = raftadapter.Open(dir); err != nil {
+	if n.store, err = raftadapter.Open(dir, walstore.TolerateDamage()); err != nil {
 		return err
 	}
 	snapshots, err := raft.NewFileSnapshotStore(dir, 2, io.Discard)
@@ -81,12 +83,14 @@ func (c *cluster) start() (err error) {
 		n.addr = string(n.transport.LocalAddr())
 		members.Servers = append(members.Servers, raft.Server{ID: n.id, Address: n.transport.LocalAddr()})
 	}
+	// They start together, since a damaged one waits for a peer.
+	var wg sync.WaitGroup
+	var errs [len(c.nodes)]error
 	for i := range c.nodes {
-		if err := c.nodes[i].start(filepath.Join(c.dir, string(c.nodes[i].id)), members); err != nil {
-			return err
-		}
+		wg.Go(func() { errs[i] = c.nodes[i].start(filepath.Join(c.dir, string(c.nodes[i].id)), members) })
 	}
-	return nil
+	wg.Wait()
+	return errors.Join(errs[:]...)
 }
 
 func (c *cluster) stop() (err error) {

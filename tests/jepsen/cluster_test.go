@@ -99,11 +99,13 @@ func (m *member) start() error {
 	out := bufio.NewReader(expect.Must(m.cmd.StdoutPipe()))
 	expect.OK(m.cmd.Start())
 	var at [2]string
-	if _, err := fmt.Fscanln(out, &at[0], &at[1]); err != nil {
-		_ = m.kill()
-		return fmt.Errorf("%s did not start; see %s", m.ID, m.log)
+	for i := range at {
+		if _, err := fmt.Fscanln(out, &at[i]); err != nil {
+			_ = m.kill()
+			return fmt.Errorf("%s did not start; see %s", m.ID, m.log)
+		}
+		m.listening.Store(new(at))
 	}
-	m.listening.Store(&at)
 	return nil
 }
 
@@ -141,7 +143,7 @@ func each(members []*member, fn func(*member) error) error {
 
 func (c *cluster) call(m *member, req request) (r reply) {
 	at := m.listening.Load()
-	if at == nil {
+	if at == nil || at[1] == "" {
 		return reply{Outcome: failed, Text: "down"}
 	}
 	client := c.client

@@ -138,7 +138,7 @@ func TestClustersSurviveEveryFault(t *testing.T) {
 				tr.faults = slices.Concat(tr.faults, restores)
 			}
 			if !tr.node.Unwrapped {
-				tr.faults = slices.Concat(tr.faults, overlapFaults)
+				tr.faults = slices.Concat(tr.faults, overlapFaults, healFaults)
 			}
 			if *soak == 0 && tr.size == 5 {
 				t.Parallel()

@@ -112,17 +112,19 @@ func serve(c nodeConfig) {
 		options = append(options, walstore.WithSegmentSize(128<<10))
 	}
 	peers, clients := expect.Must(net.Listen("tcp", "127.0.0.1:0")), expect.Must(net.Listen("tcp", "127.0.0.1:0"))
+	// Peers may need this node before its raft runs.
+	fmt.Println(peers.Addr())
 	transport := raft.NewNetworkTransportWithLogger(streams{peers, c}, 2, time.Second, logger)
 	snapshots := expect.Must(raft.NewFileSnapshotStoreWithLogger(c.Dir, 2, logger))
 	if c.SQL {
 		n.sql = expect.Must(replicated.Open(c.Dir, config, snapshots, transport, replicated.WithStoreOptions(options...)))
 		n.raft, n.store = n.sql.Raft(), n.sql.Store()
 	} else {
-		store := expect.Must(raftadapter.Open(c.Dir, options...))
+		store := expect.Must(raftadapter.Open(c.Dir, append(options, walstore.TolerateDamage())...))
 		n.fsm = &kvFSM{state: kvState{Registers: map[int64]int64{}}}
 		n.raft, n.store = expect.Must(raft.NewRaft(config, n.fsm, store, store, store.Snapshots(snapshots), c.wrap(store, transport))), store.Store()
 	}
-	fmt.Println(peers.Addr(), clients.Addr())
+	fmt.Println(clients.Addr())
 	server := http.Server{ReadHeaderTimeout: time.Minute, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		var req request
 		if json.NewDecoder(r.Body).Decode(&req) == nil {

@@ -116,19 +116,25 @@ func (s *Store) GetLog(index uint64, log *raft.Log) error {
 	if latest := s.snapshot.Load(); latest != nil && latest.contradicted && index <= latest.index {
 		return latest.readContradicted(index, log)
 	}
-	e, queued := s.behind.read(index)
-	var err error
-	if !queued {
-		e, err = s.log.Read(index)
+	if s.behind.some.Load() {
+		if e, queued := s.behind.read(index); queued {
+			fill(log, &e)
+			return nil
+		}
 	}
+	e, err := s.log.Read(index)
 	if err != nil {
 		return readError(err)
 	}
 	if raft.LogType(e.Type) == raft.LogConfiguration && s.inbox.Load() != nil {
 		s.peers.configure(index, decodeConfiguration(e.Value), false)
 	}
-	*log = raft.Log{Index: e.Index, Term: e.Term, Type: raft.LogType(e.Type), Data: e.Value, Extensions: e.Key, AppendedAt: e.Time}
+	fill(log, &e)
 	return nil
+}
+
+func fill(log *raft.Log, e *format.Entry) {
+	*log = raft.Log{Index: e.Index, Term: e.Term, Type: raft.LogType(e.Type), Data: e.Value, Extensions: e.Key, AppendedAt: e.Time}
 }
 
 // readError returns an error as raft and the application expect it.

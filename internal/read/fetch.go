@@ -53,9 +53,14 @@ func (r *fetcher) keepRecord(b []byte) bool {
 
 // copyRecent tries the cache of recent pages.
 func (r *fetcher) copyRecent() {
-	r.from.recent.mu.RLock()
-	defer r.from.recent.mu.RUnlock()
-	if r.keepRecord(r.from.recent.from(r.At)) {
+	recent := &r.from.recent
+	if r.At.Page() < recent.oldest.Load() {
+		return
+	}
+	recent.mu.RLock()
+	hit := r.keepRecord(recent.from(r.At))
+	recent.mu.RUnlock()
+	if hit {
 		r.from.hits.Add(1)
 	}
 }

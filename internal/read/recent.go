@@ -4,6 +4,7 @@ import (
 	"math/bits"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/files"
@@ -45,6 +46,9 @@ func (b block) free() {
 // written from them, so caching costs no copy. No reader keeps a block's bytes
 // past the lock.
 type Recent struct {
+	// oldest is the first page that may be cached. It spares most other reads the lock.
+	oldest atomic.Uint64
+
 	mu sync.RWMutex
 	// blocks is oldest first. A block ends where a newer one begins.
 	blocks       []block
@@ -78,6 +82,7 @@ func (c *Recent) Take(base uint64, want int) []byte {
 	b.base = base
 	c.blocks = append(c.blocks, b)
 	c.bytes += size
+	c.oldest.Store(c.blocks[0].base)
 	return b.bytes
 }
 

@@ -69,6 +69,8 @@ func storesSuite(c config) error {
 }
 
 func emptiedStores(c config, l library, stores int) (memory, disk int64, err error) {
+	// The first collection only demotes what pools hold.
+	debug.FreeOSMemory()
 	debug.FreeOSMemory()
 	before := residentBytes()
 	var dirs []string
@@ -85,7 +87,6 @@ func emptiedStores(c config, l library, stores int) (memory, disk int64, err err
 		dirs = append(dirs, s.dir)
 	}
 	time.Sleep(restTime)
-	// The first collection only demotes what pools hold.
 	debug.FreeOSMemory()
 	debug.FreeOSMemory()
 	for _, dir := range dirs {

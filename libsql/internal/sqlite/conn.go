@@ -10,10 +10,7 @@ import (
 	"errors"
 	"regexp"
 	"runtime/cgo"
-	"time"
 	"unsafe"
-
-	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
 // Conn is a connection. database/sql uses it from one goroutine at a time.
@@ -41,24 +38,6 @@ type Conn struct {
 	// writer says that the latest transaction took the write lock.
 	writer bool
 	ticket uint64
-}
-
-func openConn(config *Config, path string) (*Conn, error) {
-	c := &Conn{config: config, ctx: context.Background(), autocommit: true, statements: make(map[*statement]struct{})}
-	c.c = (*C.ws_conn)(C.calloc(1, C.sizeof_ws_conn))
-	if c.c == nil {
-		return nil, NewError(codeCantOpen, errors.New("out of memory"))
-	}
-	c.handle = cgo.NewHandle(c)
-	c.c.real, c.c.handle = config.vfs.c, C.uintptr_t(c.handle)
-	code := withCString(path, func(p *C.char) C.int {
-		return C.ws_open(c.c, p, openReadWrite|openCreate|openNoMutex, cBool(config.Stock))
-	})
-	if err := c.check(code); err != nil {
-		return nil, errors.Join(err, c.Close())
-	}
-	C.sqlite3_busy_timeout(c.c.db, C.int(config.BusyTimeout/time.Millisecond))
-	return c, nil
 }
 
 // Close implements driver.Conn.
@@ -118,22 +97,6 @@ func (c *Conn) run(ctx context.Context, script string) error {
 
 // layoutPragma matches the settings that a database takes only while it is empty.
 var layoutPragma = regexp.MustCompile(`(?i)^\s*PRAGMA\s+(\S+\.)?(page_size|auto_vacuum|encoding)\s*[=(]`)
-
-// enterWAL puts all attached files in WAL mode.
-func (c *Conn) enterWAL(ctx context.Context) error {
-	// Connections that convert a file at the same time fail without SQLite
-	// calling the busy handler, since each holds a shared lock.
-	for deadline := time.Now().Add(c.config.BusyTimeout); ; (*wal.Conn)(nil).Sleep(ctx, time.Millisecond) {
-		err := c.run(ctx, "PRAGMA journal_mode=WAL")
-		if codeOf(err)&0xff == codeReadOnly && len(c.attached) > 1 {
-			err = nil // a file that is attached read-only keeps its mode
-		}
-		if codeOf(err)&0xff != codeBusy || !time.Now().Before(deadline) {
-			c.needsWAL = err != nil
-			return err
-		}
-	}
-}
 
 var errRolledBack = errors.New("the transaction has ended or was rolled back by an earlier error")
 

@@ -253,6 +253,18 @@ func (sp *Space) Allocated() (bytes int64) {
 	return bytes
 }
 
+// Room returns how much of the active file and the spares is not written yet.
+func (sp *Space) Room() (bytes int64) {
+	sp.mu.Lock()
+	defer sp.mu.Unlock()
+	for _, f := range sp.open {
+		f.mu.Lock()
+		bytes += max(0, f.size-f.used)
+		f.mu.Unlock()
+	}
+	return bytes
+}
+
 // Close closes the files.
 func (sp *Space) Close() (err error) {
 	sp.mu.Lock()

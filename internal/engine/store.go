@@ -171,3 +171,11 @@ func (s *Store) Config() Config { return s.config }
 
 // StalledFor returns the age of the write in progress if that is past the threshold, or 0.
 func (s *Store) StalledFor() time.Duration { return s.watchdog.stalledFor() }
+
+// Room returns how many bytes the store can write without asking the volume for more.
+func (s *Store) Room() int64 {
+	if s.space == nil {
+		return 0
+	}
+	return s.space.Room()
+}

@@ -25,7 +25,7 @@ var (
 
 // answerer gives peers copies of the entries that they ask for, one piece at a time.
 type answerer struct {
-	log engine.Owned
+	store *Store
 	// bundle answers wanted, and is kept while more of its pieces are to come.
 	wanted []engine.Wanted
 	bundle []byte
@@ -58,7 +58,7 @@ func (a *answerer) answer(request *raft.AppendEntriesRequest) (*raft.AppendEntri
 		if slices.ContainsFunc(q.witnesses, a.contradicts) {
 			return new(raft.AppendEntriesResponse), errOtherCluster
 		}
-		a.wanted, a.bundle = q.wanted, encodeBundle(a.collect(q.wanted))
+		a.wanted, a.bundle = q.wanted, a.judge(q.wanted).encode()
 	}
 	reply := pieceOf(a.bundle, q.offset)
 	if uint64(len(a.bundle))-min(q.offset, uint64(len(a.bundle))) <= pieceSize {
@@ -68,15 +68,29 @@ func (a *answerer) answer(request *raft.AppendEntriesRequest) (*raft.AppendEntri
 }
 
 func (a *answerer) contradicts(w witness) bool {
-	e, err := a.log.ReadOwn(w.index)
+	e, err := a.store.log.ReadOwn(w.index)
 	return err == nil && e.Term == w.term && e.Fingerprint() != w.fingerprint
+}
+
+// judge returns the copies, or else what this node knows of the first entry's fate.
+func (a *answerer) judge(wanted []engine.Wanted) bundle {
+	b := bundle{entries: a.collect(wanted)}
+	if len(wanted) == 0 || len(b.entries) > 0 && b.entries[0].Index == wanted[0].Index {
+		return b
+	}
+	first := wanted[0]
+	_, last, _ := a.store.bounds()
+	e, err := a.store.log.ReadOwn(first.Index)
+	b.undecided = last > 0 && first.Index > last || err == nil && e.Term != first.Term
+	b.proof = a.store.committedThrough(first.Index)
+	return b
 }
 
 // collect never heals, so that two damaged nodes cannot wait for each other.
 func (a *answerer) collect(wanted []engine.Wanted) (entries []format.Entry) {
 	bytes := 0
 	for _, w := range wanted {
-		e, err := a.log.ReadOwn(w.Index)
+		e, err := a.store.log.ReadOwn(w.Index)
 		if err != nil || e.Term != w.Term {
 			continue
 		}

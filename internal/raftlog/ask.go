@@ -22,10 +22,13 @@ const (
 	// askAgain is the pause before such a peer is asked again.
 	askAgain = 200 * time.Millisecond
 	// witnessReach is how far from the damage witnesses are looked for.
-	witnessReach = 16
+	witnessReach = 1 << 20
 )
 
-var errNoCopy = errors.New("has no intact copy")
+var (
+	errNoCopy = errors.New("has no intact copy")
+	errVoid   = errors.New("it was never committed, and goes when the leader's entries arrive")
+)
 
 // asker gets copies of damaged entries from the other nodes.
 type asker struct {
@@ -36,21 +39,27 @@ type asker struct {
 
 // reply is what one peer had to say.
 type reply struct {
-	peer    raft.Server
-	entries []format.Entry
-	err     error
+	bundle
+	peer raft.Server
+	err  error
 }
 
 // final reports whether asking again would be of no use. A transport passes on only
 // the text of an error.
 func (r reply) final() bool {
-	return r.err == nil || errors.Is(r.err, wire.ErrMalformed) ||
+	if r.err == nil {
+		return !r.undecided
+	}
+	return errors.Is(r.err, wire.ErrMalformed) ||
 		strings.Contains(r.err.Error(), errOtherCluster.Error()) || strings.Contains(r.err.Error(), raft.ErrUnsupportedProtocol.Error())
 }
 
 // heal is an [engine.Healer].
 func (a *asker) heal(plea engine.Plea) error {
 	s, index := a.t.log, plea.Wanted[0].Index
+	if proof := s.voiding.Load(); proof != nil && proof.voids(plea.Wanted[0]) {
+		return errVoid
+	}
 	// Peers that are damaged too may need this node meanwhile, also inside NewRaft.
 	defer a.t.listen()()
 	patience := backgroundPatience
@@ -85,12 +94,16 @@ func (a *asker) askAll(plea engine.Plea, patience time.Duration) error {
 			if offerAll(plea, r.entries) {
 				return nil
 			}
+			if r.err == nil && r.proof.voids(plea.Wanted[0]) {
+				a.t.log.voiding.Store(&r.proof)
+				return errVoid
+			}
 			reasons[r.peer.ID] = cmp.Or(r.err, errNoCopy)
 			if r.final() {
 				open--
 			}
 		case <-deadline:
-			return advise(peers, reasons, "start the other nodes, and then this one again")
+			return advise(peers, reasons, "start the other nodes, wait for a leader, and then start this one again")
 		case <-a.quit:
 			return walstore.ErrClosed
 		}
@@ -123,7 +136,7 @@ func advise(peers []raft.Server, reasons map[raft.ServerID]error, advice string)
 func (a *asker) keepAsking(peer raft.Server, q question, replies chan<- reply, done <-chan struct{}) {
 	for {
 		r := reply{peer: peer}
-		r.entries, r.err = a.ask(peer, q, done)
+		r.bundle, r.err = a.ask(peer, q, done)
 		select {
 		case replies <- r:
 		case <-done:
@@ -141,88 +154,45 @@ func (a *asker) keepAsking(peer raft.Server, q question, replies chan<- reply, d
 }
 
 // ask fetches a bundle. It allocates only for the bytes that arrive, whatever size is claimed.
-func (a *asker) ask(peer raft.Server, q question, done <-chan struct{}) ([]format.Entry, error) {
+func (a *asker) ask(peer raft.Server, q question, done <-chan struct{}) (bundle, error) {
 	limit := a.t.log.config.MaxEntrySize + 2*pieceSize
-	var bundle []byte
+	var data []byte
 	for {
 		var resp raft.AppendEntriesResponse
 		if err := a.t.Transport.AppendEntries(peer.ID, peer.Address, q.request(), &resp); err != nil {
-			return nil, err
+			return bundle{}, err
 		}
 		piece, total, err := decodePiece(&resp, limit)
-		bundle = append(bundle, piece...)
-		q.offset = uint64(len(bundle))
+		data = append(data, piece...)
+		q.offset = uint64(len(data))
 		switch {
-		case err != nil || len(piece) < min(pieceSize, total-len(bundle)+len(piece)) || len(bundle) > total:
-			return nil, fmt.Errorf("bad answer: %w", wire.ErrMalformed)
-		case len(bundle) == total:
+		case err != nil || len(piece) < min(pieceSize, total-len(data)+len(piece)) || len(data) > total:
+			return bundle{}, fmt.Errorf("bad answer: %w", wire.ErrMalformed)
+		case len(data) == total:
 			// A bundle that changed between two pieces fails its checksum, and is asked for again.
-			return decodeBundle(bundle)
+			return decodeBundle(data)
 		}
 		select {
 		case <-done:
-			return nil, errors.New("no longer wanted")
+			return bundle{}, errors.New("no longer wanted")
 		default:
 		}
 	}
 }
 
-// witnesses returns intact entries near the damaged ones.
+// witnesses returns intact entries, near the damaged ones if there are any. The
+// first entry is no witness, since each node may have made its own.
 func (s *Store) witnesses(wanted []engine.Wanted) (found []witness) {
 	first, last := wanted[0].Index, wanted[len(wanted)-1].Index
-	for step := uint64(1); step <= witnessReach; step++ {
+	for step := uint64(1); step <= witnessReach; step += 1 + step/4 {
 		for _, index := range []uint64{first - step, last + step} {
 			if len(found) == maxWitnesses {
 				return found
 			}
-			if e, err := s.log.ReadOwn(index); err == nil {
+			if e, err := s.log.ReadOwn(index); err == nil && index > 1 {
 				found = append(found, witness{index, e.Term, e.Fingerprint()})
 			}
 		}
 	}
 	return found
-}
-
-// snapshotCovers reports whether the node's own latest snapshot includes an index.
-// Only with Snapshots is that known.
-func (s *Store) snapshotCovers(index uint64) bool {
-	latest := s.latestSnapshot()
-	return latest != nil && index <= latest.Index
-}
-
-func (s *Store) latestSnapshot() *raft.SnapshotMeta {
-	store := s.snapshots.Load()
-	if store == nil {
-		return nil
-	}
-	list, err := (*store).List()
-	if err != nil || len(list) == 0 {
-		return nil
-	}
-	return list[0]
-}
-
-// dropThrough compacts the log up to a damaged entry, and reports whether that is gone.
-func (s *Store) dropThrough(index uint64) bool {
-	if s.DeleteRange(0, index) != nil {
-		return false
-	}
-	_, err := s.log.ReadOwn(index)
-	return errors.Is(err, walstore.ErrNotFound)
-}
-
-// dropCoveredEnd empties a log whose last entry is damaged and in the snapshot.
-// NewRaft reads that entry, and would not accept that it has just been deleted.
-func (s *Store) dropCoveredEnd() {
-	s.inboxChange.Lock()
-	healing := s.asker != nil
-	s.inboxChange.Unlock()
-	_, last, err := s.bounds()
-	if !healing || err != nil || last == 0 {
-		return
-	}
-	if _, err := s.log.ReadOwn(last); errors.Is(err, walstore.ErrCorrupt) && s.snapshotCovers(last) {
-		// This heals it, or else deletes it.
-		_, _ = s.log.Read(last)
-	}
 }

@@ -19,6 +19,9 @@ import (
 const (
 	// entryMemory is what a queued entry takes beside its bytes.
 	entryMemory = 2 * int(unsafe.Sizeof(format.Entry{}))
+	// alwaysQueued is how much is queued without knowing that the disk has room. A
+	// larger entry that fits nowhere would silence one leader after the other.
+	alwaysQueued = 256 << 10
 	// retryInterval is the pause after a queued write has failed.
 	retryInterval = 100 * time.Millisecond
 )
@@ -29,6 +32,8 @@ const (
 type writeBehind struct {
 	// write stores entries durably, with a commit index.
 	write func(entries []format.Entry, commitIndex uint64) error
+	// room returns the disk space that the store already has.
+	room func() int64
 	// limit bounds bytes.
 	limit int
 	// some is len(entries) > 0, so that a store that queues nothing takes no lock.
@@ -59,7 +64,9 @@ func (b *writeBehind) add(entries []format.Entry, commitIndex uint64) bool {
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.failure != nil || b.closed || b.bytes+bytes > b.limit {
+	total := b.bytes + bytes
+	fits := total <= b.limit && (total <= alwaysQueued || 2*int64(total) <= b.room())
+	if b.failure != nil || b.closed || !fits {
 		return false
 	}
 	for _, e := range entries {

@@ -87,7 +87,7 @@ func (t *transport) openInbox() *inbox {
 	}
 	s.inbox.Store(in)
 	go in.sort(t.Transport.Consumer())
-	go (&answerer{log: s.log}).serve(in.questions, in.stopped)
+	go (&answerer{store: s}).serve(in.questions, in.stopped)
 	return in
 }
 
@@ -138,6 +138,9 @@ func (in *inbox) pass(rpc raft.RPC) error {
 		}
 		if err := in.owner.arrive(rpc); err != nil {
 			return err
+		}
+		if request, ok := rpc.Command.(*raft.AppendEntriesRequest); ok {
+			rpc.Command = in.owner.log.vouchForSnapshot(request)
 		}
 		to, full = in.rpcs, errNotServing
 	}

@@ -105,11 +105,21 @@ func decodePiece(reply *raft.AppendEntriesResponse, limit int) (piece []byte, to
 	return piece, total, r.Done()
 }
 
-func encodeBundle(entries []format.Entry) []byte {
+// bundle is a peer's answer.
+type bundle struct {
+	entries []format.Entry
+	// undecided says that the peer never had the first entry wanted, and that its log
+	// may yet show whether that was committed. proof is the nearest that it knows to be.
+	undecided bool
+	proof     committed
+}
+
+func (b bundle) encode() []byte {
 	var w wire.Writer
-	w.Uint(uint64(len(entries)))
-	for i := range entries {
-		e := &entries[i]
+	w.Bool(b.undecided)
+	w.Uint(b.proof.Index, b.proof.Term, uint64(len(b.entries)))
+	for i := range b.entries {
+		e := &b.entries[i]
 		payload, flags := format.PayloadPrefix(e, math.MaxInt32)
 		w.Uint(e.Index, e.Term, uint64(e.Type), uint64(flags))
 		w.Bool(e.Frames)
@@ -118,18 +128,20 @@ func encodeBundle(entries []format.Entry) []byte {
 	return wire.Wrap(bundleMagic, 0, 0, w)
 }
 
-func decodeBundle(bundle []byte) (entries []format.Entry, err error) {
-	_, body, err := wire.Unwrap(bundleMagic, 0, bundle)
+func decodeBundle(data []byte) (b bundle, err error) {
+	_, body, err := wire.Unwrap(bundleMagic, 0, data)
 	if err != nil {
-		return nil, err
+		return b, err
 	}
 	r := wire.NewReader(body)
+	b.undecided = r.Bool()
+	b.proof = committed{r.Uint(), r.Uint()}
 	for range r.Max(engine.MaxWanted) {
 		e := format.Entry{Index: r.Uint(), Term: r.Uint(), Type: uint8(r.Max(math.MaxUint8))}
 		flags := format.Flags(r.Max(math.MaxUint16))
 		e.Frames = r.Bool()
 		r.Require(format.DecodePayload(flags, r.Bytes(), &e) == nil)
-		entries = append(entries, e)
+		b.entries = append(b.entries, e)
 	}
-	return entries, r.Done()
+	return b, r.Done()
 }

@@ -102,8 +102,8 @@ func (s *Store) savePeers() {
 func (s *Store) otherServers(self raft.ServerAddress) []raft.Server {
 	stored, _ := s.log.Get(peersKey)
 	s.peers.load(stored)
-	if latest := s.latestSnapshot(); latest != nil {
-		s.peers.configure(latest.ConfigurationIndex, latest.Configuration, false)
+	if list := s.listSnapshots(); len(list) > 0 {
+		s.peers.configure(list[0].ConfigurationIndex, list[0].Configuration, false)
 	}
 	if stored == nil && !s.searchedLog.Swap(true) {
 		s.findConfiguration()

@@ -204,5 +204,9 @@ func (p *pipeline) answer(in *parcel, resp raft.AppendEntriesResponse, err error
 		case p.answers <- c:
 		case <-p.closing:
 		}
+		if !c.resp.Success {
+			// Raft reads no answer after this one.
+			_ = p.Close()
+		}
 	}
 }

@@ -38,6 +38,10 @@ type Store struct {
 	role        role
 	peers       peers
 	searchedLog atomic.Bool
+	// ledThrough is the commit index that this node last sent as leader, and voiding
+	// is a leader's entry that contradicts a damaged one here.
+	ledThrough atomic.Uint64
+	voiding    atomic.Pointer[committed]
 	// inboxChange is held to change inbox, and guards asker.
 	inboxChange sync.Mutex
 	inbox       atomic.Pointer[inbox]
@@ -56,7 +60,9 @@ func New(store *walstore.Store, group string, owns bool) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{store: store, owns: owns, log: log, config: (*engine.Store)(store).Config()}
-	s.behind.write, s.behind.limit = s.write, s.config.QueueSize
+	s.behind.write = s.write
+	s.behind.room = (*engine.Store)(store).Room
+	s.behind.limit = s.config.QueueSize
 	return s, nil
 }
 
@@ -124,6 +130,9 @@ func (s *Store) GetLog(index uint64, log *raft.Log) error {
 	}
 	e, err := s.log.Read(index)
 	if err != nil {
+		if damage, ok := format.AsDamage(err); ok && s.readVoid(engine.Wanted{Index: index, Term: damage.Term}, log) {
+			return nil
+		}
 		return readError(err)
 	}
 	if raft.LogType(e.Type) == raft.LogConfiguration && s.inbox.Load() != nil {

@@ -61,6 +61,13 @@ func (r *role) lead(term uint64) {
 	}
 }
 
+// leads reports whether the node has been seen to lead in that term, and not to stop.
+func (r *role) leads(term uint64) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return term == r.term && r.leading && !r.over
+}
+
 // follow notes that another node leads in a term.
 func (r *role) follow(term uint64) {
 	r.mu.Lock()

@@ -60,6 +60,9 @@ func (t *transport) depart(args *raft.AppendEntriesRequest) error {
 	if s.stalled() && s.role.replaceable(args.Term) {
 		return errStalled
 	}
+	if args.LeaderCommitIndex > s.ledThrough.Load() && s.role.leads(args.Term) {
+		s.ledThrough.Store(args.LeaderCommitIndex)
+	}
 	if n := len(args.Entries); n > 0 && s.role.unproven(args.Term) && s.made(args.Entries[n-1], args.Term) {
 		s.role.lead(args.Term)
 	}

@@ -120,8 +120,10 @@ func (l *Loan) compare(reader *read.Reader, log *catalog.Log, damaged uint64) (s
 			other, there := l.copyOf(log, index)
 			if there && reader.Entry(log, index, &ours) == nil && ours.Term == other.Term {
 				compared++
-				differs = differs || ours.Fingerprint() != other.Fingerprint()
-				// Any cluster of the same members begins with the same entry, which has no time.
+				// Each node makes the first entry itself, without a time. It can differ
+				// within a cluster, and be the same in two.
+				telling := !ours.Time.IsZero() || index > 1
+				differs = differs || telling && ours.Fingerprint() != other.Fingerprint()
 				same = same || !ours.Time.IsZero()
 			}
 			if index == math.MaxUint64 {

@@ -119,8 +119,12 @@ func TestFailedQueuedWriteIsNeverAcknowledgedAndLeavesNoHole(t *testing.T) {
 	simulated(t, pipelined, func(t *testing.T, c *cluster) {
 		old := c.leader()
 		old.full.Store(true)
-		big := append([]byte{2}, make([]byte, 4<<20)...)
-		expect.Is(t, done(old.Apply(big, 0), 10*timeout), raft.ErrLeadershipLost)
+		big := append([]byte{2}, make([]byte, 200<<10)...)
+		var err error
+		for err == nil {
+			err = done(old.Apply(big, 0), 10*timeout)
+		}
+		expect.Is(t, err, raft.ErrLeadershipLost)
 		queued := expect.Must(old.store.LastIndex())
 		// Its votes and terms go on, and raft would panic if they did not.
 		expect.OK(apply(c.leader(c.others(old)...)).Error())
@@ -224,4 +228,30 @@ func TestManyGroupsOnOneStoreOverlapTogether(t *testing.T) {
 			expect.OK(future.Error())
 		}
 	})
+}
+
+func TestEntryThatFitsNowhereLeavesTheClusterWorking(t *testing.T) {
+	for name, wire := range map[string]wiring{"unwrapped": unused, "wrapped": pipelined} {
+		t.Run(name, func(t *testing.T) {
+			simulated(t, wire, func(t *testing.T, c *cluster) {
+				c.leader()
+				for _, n := range c.nodes {
+					n.disk.Load().SetCapacity(n.disk.Load().Used() + 3<<20)
+				}
+				big := append([]byte{2}, make([]byte, 4<<20)...)
+				for range 2 {
+					expect.Equal(t, done(c.leader().Apply(big, 0), 10*timeout) != nil, true)
+				}
+				for range 120 {
+					time.Sleep(timeout)
+					for _, n := range c.nodes {
+						if n.State() == raft.Leader && done(apply(n), timeout) == nil {
+							return
+						}
+					}
+				}
+				t.Error("no small entry commits in two minutes")
+			})
+		})
+	}
 }

@@ -19,6 +19,8 @@ type heir struct {
 	user, group int
 	// shared says that the group may read and write.
 	shared bool
+	// perm, unless it is 0, is the permissions of every file.
+	perm fs.FileMode
 }
 
 var noHeir = heir{user: unchanged, group: unchanged}
@@ -59,6 +61,10 @@ func (d *heldDir) findHeir(model func(name string) bool) (heir, error) {
 
 // give does what it can: a file that we may not give away is still ours to use.
 func (h heir) give(f *os.File, sharedPerm fs.FileMode) {
+	if h.perm != 0 {
+		h.impose(f)
+		return
+	}
 	if f.Chown(unchanged, h.group) == nil && h.shared {
 		_ = f.Chmod(sharedPerm)
 	}
@@ -78,12 +84,20 @@ func (o osFS) handOverFile(f *os.File) {
 	if !o.hasHeir(f.Name()) {
 		return
 	}
-	open, errOpen := fstat(f)
-	named, errNamed := o.stat(f.Name(), unix.AT_SYMLINK_NOFOLLOW)
-	onlyName := errOpen == nil && errNamed == nil && sameFile(&open, &named) && open.Nlink == 1
-	if onlyName && open.Size == 0 && int(open.Uid) == os.Geteuid() {
+	st, err := fstat(f)
+	if err == nil && st.Size == 0 && int(st.Uid) == os.Geteuid() && o.isOnlyName(f.Name(), f) {
 		o.held.heir.give(f, 0o660)
 	}
+}
+
+// isOnlyName reports whether path names f itself, and no hard link does too.
+func (o osFS) isOnlyName(path string, f *os.File) bool {
+	open, errOpen := fstat(f)
+	named, errNamed := o.stat(path, unix.AT_SYMLINK_NOFOLLOW)
+	if errOpen != nil || errNamed != nil || !sameFile(&open, &named) {
+		return false
+	}
+	return open.Nlink == 1 || open.Mode&unix.S_IFMT == unix.S_IFDIR
 }
 
 func (o osFS) handOverDir(path string) {

@@ -20,6 +20,11 @@ type heldDir struct {
 }
 
 func hold(path string, lock bool, model func(name string) bool) (*heldDir, error) {
+	return holdFor(path, lock, func(d *heldDir) (heir, error) { return d.findHeir(model) })
+}
+
+// holdFor calls findHeir before it makes any file.
+func holdFor(path string, lock bool, findHeir func(*heldDir) (heir, error)) (*heldDir, error) {
 	dir, err := osFS{}.openDir(path)
 	if err != nil {
 		return nil, err
@@ -28,7 +33,7 @@ func hold(path string, lock bool, model func(name string) bool) (*heldDir, error
 	if !lock {
 		return d, nil
 	}
-	if err := d.takeLock(model); err != nil {
+	if err := d.takeLock(findHeir); err != nil {
 		_ = d.Close()
 		return nil, err
 	}

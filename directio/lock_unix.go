@@ -40,13 +40,13 @@ func flock(f *os.File, how int) error {
 
 func (d *heldDir) lockPath() string { return filepath.Join(d.path, lockName) }
 
-func (d *heldDir) takeLock(model func(name string) bool) error {
+func (d *heldDir) takeLock(findHeir func(*heldDir) (heir, error)) error {
 	err := flock(d.dir, unix.LOCK_EX)
 	if errors.Is(err, ErrLocked) {
 		return err
 	}
 	d.lock.onDir = err == nil
-	if d.heir, err = d.findHeir(model); err != nil {
+	if d.heir, err = findHeir(d); err != nil {
 		return err
 	}
 	f, err := d.openLockFile()
@@ -86,6 +86,10 @@ func (d *heldDir) createLockFile() (*os.File, error) {
 	f, err := osFS{d}.open(d.lockPath(), unix.O_RDWR|unix.O_CREAT|unix.O_EXCL, 0o644)
 	if err != nil {
 		return nil, classify(err)
+	}
+	if d.heir.perm != 0 {
+		d.heir.impose(f)
+		return f, nil
 	}
 	owner := d.heir.user
 	group := int(dir.Gid)

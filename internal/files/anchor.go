@@ -21,6 +21,9 @@ type (
 	holder interface {
 		Hold(dir string, lock bool, model func(name string) bool) (directio.FS, io.Closer, error)
 	}
+	liker interface {
+		Like(path string) directio.FS
+	}
 	namer interface {
 		Names(path string, f directio.File) (bool, error)
 	}
@@ -60,6 +63,15 @@ func Anchor(fsys directio.FS, dir string, lock bool) (directio.FS, io.Closer, er
 		fsys = &anchored{FS: fsys, dir: dir, held: held, follows: follows}
 	}
 	return fsys, closer, nil
+}
+
+// Like returns an FS on which a store gets the owner, the group and the
+// permissions of the file at path, where the FS has those.
+func Like(fsys directio.FS, path string) directio.FS {
+	if l, ok := fsys.(liker); ok {
+		return l.Like(path)
+	}
+	return fsys
 }
 
 // showsOwner picks the files that tell whose store this is. A stray file must

@@ -106,7 +106,7 @@ linters:
         sqlite:
           <<: *layer
           files: ["${config-path}/libsql/internal/sqlite/**", "!$test"]
-          allow: [*directio, *frames, *format, *engine, *root,
+          allow: [*directio, *files, *frames, *format, *disk, *engine, *root,
             &wal github.com/walstore/walstore/libsql/internal/wal$]
         libsql:
           <<: *layer

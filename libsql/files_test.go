@@ -32,6 +32,10 @@ func TestMain(m *testing.M) {
 	if role == nil {
 		os.Exit(m.Run())
 	}
+	if role[0] == "user" {
+		actAs(role[1], role[2], role[3:])
+		return
+	}
 	for ; len(role) >= 3; role = role[3:] {
 		db := expect.Must(sql.Open(role[0], role[1]))
 		if role[2] == "bank" {

@@ -118,6 +118,7 @@ int sqlite3_extended_result_codes(sqlite3 *, int);
 int sqlite3_busy_timeout(sqlite3 *, int);
 void sqlite3_progress_handler(sqlite3 *, int, int (*)(void *), void *);
 const char *sqlite3_errmsg(sqlite3 *);
+int sqlite3_db_readonly(sqlite3 *, const char *);
 int sqlite3_get_autocommit(sqlite3 *);
 int64_t sqlite3_changes64(sqlite3 *);
 int64_t sqlite3_total_changes64(sqlite3 *);
@@ -176,7 +177,7 @@ typedef struct {
 } ws_prepared;
 
 enum { WS_INTEGER = 1, WS_FLOAT, WS_TEXT, WS_BLOB, WS_NULL };
-enum { WS_READ, WS_WRITE, WS_TRUNCATE, WS_SYNC, WS_SIZE, WS_LOCK, WS_UNLOCK, WS_MOVED };
+enum { WS_READ, WS_WRITE, WS_TRUNCATE, WS_SYNC, WS_SIZE, WS_LOCK, WS_UNLOCK, WS_RESERVED, WS_MOVED };
 
 int ws_open(ws_conn *, const char *path, int flags, int stock);
 int ws_close(ws_conn *);

@@ -42,6 +42,10 @@ func connOf(handle C.uintptr_t) *Conn { return cgo.Handle(handle).Value().(*Conn
 
 func attached(handle C.uintptr_t, fn func(a *attachment) error) C.int {
 	a := cgo.Handle(handle).Value().(*attachment)
+	if a.readOnly {
+		a.db.mode.RLock()
+		defer a.db.mode.RUnlock()
+	}
 	return a.conn.guard(func() error { return fn(a) })
 }
 
@@ -53,8 +57,10 @@ func quietly(handle C.uintptr_t, fn func(a *attachment)) C.int {
 	})
 }
 
+// wsAttach changes the flags if the file can only be read.
+//
 //export wsAttach
-func wsAttach(conn C.uintptr_t, name *C.char, flags C.int, out *C.uintptr_t) C.int {
+func wsAttach(conn C.uintptr_t, name *C.char, flags *C.int, out *C.uintptr_t) C.int {
 	c := connOf(conn)
 	return c.guard(func() error {
 		if c.config.Log != nil && len(c.attached) > 0 {
@@ -67,11 +73,14 @@ func wsAttach(conn C.uintptr_t, name *C.char, flags C.int, out *C.uintptr_t) C.i
 			own := *config
 			own.Store, own.WrapFile, config = nil, nil, &own
 		}
-		db, err := acquire(C.GoString(name), config, flags&openCreate != 0)
+		a, err := acquire(C.GoString(name), config, int(*flags))
 		if err != nil {
 			return err
 		}
-		a := &attachment{conn: c, db: db}
+		if a.readOnly {
+			*flags = *flags&^(openReadWrite|openCreate) | openReadOnly
+		}
+		a.conn = c
 		c.attached = append(c.attached, a)
 		c.needsWAL = true
 		*out = C.uintptr_t(cgo.NewHandle(a))
@@ -81,7 +90,9 @@ func wsAttach(conn C.uintptr_t, name *C.char, flags C.int, out *C.uintptr_t) C.i
 
 //export wsDetach
 func wsDetach(handle C.uintptr_t) {
-	attached(handle, func(a *attachment) error {
+	// This cannot hold the database's mode, since release waits for whoever changes that.
+	a := cgo.Handle(handle).Value().(*attachment)
+	a.conn.guard(func() error {
 		a.conn.attached = slices.DeleteFunc(a.conn.attached, func(other *attachment) bool { return other == a })
 		a.unlock(lockNone)
 		return a.db.release()
@@ -101,8 +112,15 @@ func wsUnlock(handle C.uintptr_t, level C.int) C.int {
 
 //export wsReserved
 func wsReserved(handle C.uintptr_t, out *C.int) C.int {
-	return quietly(handle, func(a *attachment) { *out = cBool(a.reserved()) })
+	return attached(handle, func(a *attachment) error {
+		reserved, err := a.reserved()
+		*out = cBool(reserved)
+		return err
+	})
 }
+
+//export wsCheckRead
+func wsCheckRead(handle C.uintptr_t) C.int { return attached(handle, (*attachment).checkRead) }
 
 //export wsSleep
 func wsSleep(conn C.uintptr_t, micros C.int) C.int {
@@ -133,11 +151,15 @@ func wsHasWAL(conn C.uintptr_t, name *C.char, out *C.int) C.int {
 //export wsOpenWAL
 func wsOpenWAL(handle C.uintptr_t, exclusive C.int) C.int {
 	return attached(handle, func(a *attachment) error {
+		if err := a.checkCurrent(); err != nil {
+			return err
+		}
 		db, rewritten, err := a.db.needWAL()
 		if err == nil {
 			a.wal, err = db.Connect(rewritten)
 		}
 		a.exclusiveMode = exclusive != 0
+		a.staysExclusive = a.exclusiveMode
 		return err
 	})
 }
@@ -153,6 +175,9 @@ func wsCloseWAL(handle C.uintptr_t) C.int {
 //export wsBeginRead
 func wsBeginRead(handle C.uintptr_t, changed *C.int) C.int {
 	return attached(handle, func(a *attachment) error {
+		if err := a.checkCurrent(); err != nil {
+			return err
+		}
 		differs, err := a.wal.BeginRead()
 		*changed, a.conn.unconfirmed = cBool(differs), true
 		return err
@@ -173,6 +198,9 @@ func wsFindFrame(handle C.uintptr_t, page C.uint, frame *C.uint) C.int {
 //export wsReadFrame
 func wsReadFrame(handle C.uintptr_t, page C.uint, size C.int, out *C.uchar) C.int {
 	return attached(handle, func(a *attachment) error {
+		if a.readOnly && a.locks != a.db.locks {
+			return a.checkCurrent()
+		}
 		return a.wal.Read(uint32(page), unsafe.Slice((*byte)(out), size))
 	})
 }
@@ -242,6 +270,9 @@ func wsFrames(handle C.uintptr_t, pageSize C.int, list *C.page_header, pageCount
 //export wsCheckpoint
 func wsCheckpoint(handle C.uintptr_t, mode C.int, busy C.busy_fn, arg unsafe.Pointer, written, applied *C.int) C.int {
 	return attached(handle, func(a *attachment) error {
+		if a.readOnly {
+			return errReadOnly()
+		}
 		w, n, err := a.wal.Checkpoint(wal.Mode(mode), func() bool { return C.ws_call_busy(busy, arg) != 0 })
 		if written != nil {
 			*written = C.int(w)
@@ -262,6 +293,15 @@ func wsCheckpoint(handle C.uintptr_t, mode C.int, busy C.busy_fn, arg unsafe.Poi
 func wsCallback(handle C.uintptr_t) (frames C.int) {
 	quietly(handle, func(a *attachment) { frames = C.int(a.wal.Report()) })
 	return frames
+}
+
+// wsStaysExclusive answers whether the WAL's index is in heap memory, by which
+// SQLite decides whether locking_mode can go back to NORMAL.
+//
+//export wsStaysExclusive
+func wsStaysExclusive(handle C.uintptr_t) (stays C.int) {
+	quietly(handle, func(a *attachment) { stays = cBool(a.staysExclusive) })
+	return stays
 }
 
 // wsExclusiveMode leaves exclusive locking mode for op 0, enters it for a

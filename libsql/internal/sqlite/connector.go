@@ -22,6 +22,8 @@ type Connector struct {
 	path   string
 	db     *database
 	closed bool
+	// readOnly says that db was opened so, whether or not that was asked for.
+	readOnly bool
 }
 
 // NewConnector checks the configuration. It does not touch the database.
@@ -52,13 +54,14 @@ func (c *Connector) CreateEmpty() error {
 func (c *Connector) hold() (*database, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	var err error
 	if c.closed {
 		return nil, walstore.ErrClosed
 	} else if c.db == nil && !c.config.Stock {
-		if c.db, err = acquire(c.path, &c.config, true); err != nil {
+		a, err := acquire(c.path, &c.config, c.config.openFlags())
+		if err != nil {
 			return nil, NewError(int(codeOf(err)), err)
 		}
+		c.db, c.readOnly = a.db, a.readOnly
 	}
 	return c.db, nil
 }
@@ -68,6 +71,9 @@ func (c *Connector) WAL() (*wal.DB, error) {
 	db, err := c.hold()
 	if err != nil {
 		return nil, err
+	}
+	if c.readOnly {
+		return nil, fmt.Errorf("%s: a stream of frames needs a writable database: %w", c.path, walstore.ErrReadOnly)
 	}
 	db.mu.Lock()
 	defer db.mu.Unlock()
@@ -87,7 +93,9 @@ func (c *Connector) Connect(ctx context.Context) (driver.Conn, error) {
 		return nil, err
 	}
 	for _, pragma := range append([]string{"synchronous=FULL"}, c.config.Pragmas...) {
-		if err := conn.run(ctx, "PRAGMA "+pragma); err != nil {
+		if err := conn.run(ctx, "PRAGMA "+pragma); codeOf(err) == codeHotJournal {
+			return nil, errors.Join(errUnrecovered(codeHotJournal, c.path+"-journal"), conn.Close())
+		} else if err != nil {
 			return nil, errors.Join(err, conn.Close())
 		}
 	}
@@ -114,7 +122,7 @@ func (c *Connector) Close() error {
 	db.mu.Lock()
 	log := db.wal
 	db.mu.Unlock()
-	if log != nil {
+	if log != nil && !c.readOnly {
 		_ = log.CheckpointNow() // the last release reports a failure
 	}
 	return db.release()

@@ -9,10 +9,12 @@ import (
 	"io/fs"
 	"path/filepath"
 	"sync"
+	"syscall"
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/engine"
+	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
@@ -35,26 +37,31 @@ var databases = struct {
 type database struct {
 	path string
 	// refs is guarded by databases. life is held while the file opens or closes.
-	refs   int
-	life   sync.Mutex
+	refs int
+	life sync.Mutex
+
+	// mode is held for reading by each callback of a read-only connection, and for
+	// writing, after life and before mu, while the database is promoted or opened
+	// anew. Neither happens under a connection that can write.
+	mode   sync.RWMutex
 	config *Config
 	file   *dbFile
+	locks  *lockTable
+	// lookout is set while the database is open only for reading.
+	lookout *lookout
 
 	mu sync.Mutex
 	// wal is nil for as long as no log is needed. owned is the store, if it is ours.
 	wal   *wal.DB
 	log   engine.Owned
 	owned *walstore.Store
-	// SQLite's file locks among the connections. holder has more than a shared one.
-	sharers   int
-	holder    *attachment
-	heldLevel int
 	// rewritten says that the file may have been written without the WAL.
 	rewritten bool
 }
 
-// acquire opens a database or adds a reference to it.
-func acquire(path string, config *Config, create bool) (*database, error) {
+// acquire opens a database with SQLite's flags, or adds a reference to it. A file
+// that may not be written is opened for reading, whatever the flags say.
+func acquire(path string, config *Config, flags int) (*attachment, error) {
 	databases.Lock()
 	d := databases.open[path]
 	if d == nil {
@@ -64,20 +71,56 @@ func acquire(path string, config *Config, create bool) (*database, error) {
 	d.refs++
 	databases.Unlock()
 
-	d.life.Lock()
-	var err error
-	if d.file == nil {
-		if err = d.open(config, create); err != nil {
-			err = errors.Join(err, d.close())
-		}
-	} else if d.config.Store != config.Store || d.config.Log != config.Log || d.config.vfs != config.vfs {
-		err = fmt.Errorf("%s is open in this process with another store or VFS: %w", path, walstore.ErrLocked)
-	}
-	d.life.Unlock()
+	a, err := d.admit(config, flags)
 	if err != nil {
 		return nil, errors.Join(err, d.release())
 	}
-	return d, nil
+	return a, nil
+}
+
+func (d *database) admit(config *Config, flags int) (*attachment, error) {
+	d.life.Lock()
+	defer d.life.Unlock()
+	isOpen := d.file != nil
+	if isOpen && (d.config.Store != config.Store || d.config.Log != config.Log || d.config.vfs != config.vfs) {
+		return nil, fmt.Errorf("%s is open in this process with another store or VFS: %w", d.path, walstore.ErrLocked)
+	}
+	readOnly := flags&openReadOnly != 0
+	if isOpen && d.lookout == nil {
+		return &attachment{db: d, locks: d.locks, readOnly: readOnly}, nil
+	}
+	if readOnly || isProtected(d.path, config) {
+		readOnly, flags = true, openReadOnly
+	}
+	d.mode.Lock()
+	defer d.mode.Unlock()
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	var err error
+	if !isOpen || d.lookout.check() != nil {
+		err = d.reopen(config, flags)
+	} else if !readOnly {
+		err = d.promote(config)
+	}
+	return &attachment{db: d, locks: d.locks, readOnly: readOnly}, err
+}
+
+// reopen opens the database as it is now. Readers that it had fail from then on.
+func (d *database) reopen(config *Config, flags int) error {
+	if err := d.close(); err != nil {
+		return err
+	}
+	d.config, d.locks = config, new(lockTable)
+	var err error
+	if flags&openReadOnly != 0 {
+		err = d.openForReading()
+	} else {
+		err = d.openForWriting(flags & (openReadWrite | openCreate))
+	}
+	if err != nil {
+		return errors.Join(err, d.close())
+	}
+	return nil
 }
 
 // release drops a reference. The last applies all frames and unlocks the file.
@@ -113,15 +156,16 @@ func (d *database) close() (err error) {
 		d.file.close()
 	}
 	d.file, d.wal, d.log, d.owned = nil, nil, nil, nil
+	d.locks, d.lookout = nil, nil
 	return err
 }
 
-func (d *database) open(config *Config, create bool) (err error) {
-	d.config = config
-	if d.file, err = openDBFile(config.vfs, d.path, create); err != nil {
+func (d *database) openForWriting(flags int) (err error) {
+	config := d.config
+	if d.file, err = openDBFile(config.vfs, d.path, flags); err != nil {
 		return err
 	}
-	if err := d.file.lock(); err != nil {
+	if err := d.file.lock(lockExclusive); err != nil {
 		return err
 	}
 	if err := d.openLog(false); err != nil {
@@ -136,13 +180,13 @@ func (d *database) open(config *Config, create bool) (err error) {
 		return fmt.Errorf("%s-wal: %w", d.path, wal.ErrChanged)
 	}
 	d.rewritten = true
-	if err := d.file.unlock(); err != nil {
+	if err := d.file.unlock(lockNone); err != nil {
 		return err
 	}
 	if err := runStock(config, d.path, "PRAGMA locking_mode=EXCLUSIVE; PRAGMA schema_version; PRAGMA wal_checkpoint(TRUNCATE)"); err != nil {
 		return fmt.Errorf("apply %s-wal: %w", d.path, err)
 	}
-	if err := d.file.lock(); err != nil || !config.vfs.exists(d.path+"-wal") {
+	if err := d.file.lock(lockExclusive); err != nil || !config.vfs.exists(d.path+"-wal") {
 		return err
 	}
 	return fmt.Errorf("%s-wal could not be applied: %w", d.path, walstore.ErrLocked)
@@ -164,46 +208,67 @@ func runStock(config *Config, path, script string) error {
 	return nil
 }
 
+// openStore opens the store beside a database file for writing. It takes after
+// the file, so that it is open to those who can use the file, whoever made it.
+func openStore(path string, create bool) (*walstore.Store, error) {
+	dir := path + StoreSuffix
+	options := []walstore.Option{walstore.WithSegmentSize(ownSegmentSize), walstore.WithFS(files.Like(directio.Default(), path))}
+	if !create {
+		options = append(options, walstore.MustExist())
+	}
+	store, err := walstore.Open(dir, options...)
+	// Another user may have died between making the directory and handing it over.
+	if errors.Is(err, fs.ErrPermission) && syscall.Rmdir(dir) == nil {
+		return walstore.Open(dir, options...)
+	}
+	return store, err
+}
+
 // openLog recovers the database from its log. Without create it does nothing if
 // there is no log yet, so that a file that never needs one gets none.
 func (d *database) openLog(create bool) (err error) {
-	config, store, name := d.config, d.config.Store, "libsql:"+filepath.Base(d.path)
-	switch {
-	case config.Log != nil:
-		d.log = config.Log
-	case store == nil && d.owned == nil:
-		options := []walstore.Option{walstore.WithSegmentSize(ownSegmentSize)}
-		if !create {
-			options = append(options, walstore.MustExist())
-		}
-		if d.owned, err = walstore.Open(d.path+StoreSuffix, options...); !create && errors.Is(err, fs.ErrNotExist) {
+	if d.config.Log == nil && d.config.Store == nil && d.owned == nil {
+		if d.owned, err = openStore(d.path, create); !create && errors.Is(err, fs.ErrNotExist) {
 			return nil
 		} else if err != nil {
 			return err
 		}
-	case store != nil && !create:
-		if _, err := store.Log(name); errors.Is(err, walstore.ErrNotFound) {
-			return nil
-		}
 	}
-	if d.owned != nil {
-		store, name = d.owned, "libsql"
+	if err := d.ownLog(create); err != nil || d.log == nil {
+		return err
 	}
-	if d.log == nil {
-		if d.log, err = (*engine.Store)(store).Own(name, format.Database); err != nil {
-			return err
-		}
-	}
-	var file wal.File = d.file
-	if config.WrapFile != nil {
-		file = config.WrapFile(file)
-	}
-	opened, err := wal.Open(d.log, file, config.WAL)
+	opened, err := wal.Open(d.log, d.walFile(), d.config.WAL)
 	if err != nil {
 		return fmt.Errorf("%s: %w", d.path, err)
 	}
 	d.wal = opened
 	return nil
+}
+
+// ownLog sets d.log, unless there is none and create is not set.
+func (d *database) ownLog(create bool) (err error) {
+	if d.config.Log != nil {
+		d.log = d.config.Log
+	}
+	store, name := d.config.Store, "libsql:"+filepath.Base(d.path)
+	if d.owned != nil {
+		store, name = d.owned, "libsql"
+	}
+	if d.log != nil || store == nil {
+		return nil
+	}
+	if _, err := store.Log(name); !create && errors.Is(err, walstore.ErrNotFound) {
+		return nil
+	}
+	d.log, err = (*engine.Store)(store).Own(name, format.Database)
+	return err
+}
+
+func (d *database) walFile() wal.File {
+	if d.config.WrapFile != nil {
+		return d.config.WrapFile(d.file)
+	}
+	return d.file
 }
 
 // needWAL returns the WAL, which it makes if need be, and whether the file may
@@ -222,62 +287,4 @@ func (d *database) walInUse() bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return d.wal != nil && d.wal.InUse()
-}
-
-// attachment is one connection's use of a database.
-type attachment struct {
-	conn *Conn
-	db   *database
-	// wal is set while the connection is in WAL mode.
-	wal *wal.Conn
-	// shares says that it has at least a shared lock.
-	shares, exclusiveMode bool
-}
-
-// lock follows SQLite's rules for file locks.
-func (a *attachment) lock(level int) error {
-	d := a.db
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	taken := d.holder != nil && d.holder != a
-	switch {
-	case level == lockShared && taken && d.heldLevel >= lockPending:
-		return wal.ErrBusy
-	case level == lockShared:
-		if !a.shares {
-			a.shares = true
-			d.sharers++
-		}
-		return nil
-	case d.config.Log != nil:
-		return NewError(codeReadOnly, errors.New("a replicated database keeps its journal and locking modes"))
-	case taken:
-		return wal.ErrBusy
-	}
-	d.holder = a
-	d.heldLevel = max(d.heldLevel, min(level, lockPending))
-	if level == lockExclusive && d.sharers > 1 {
-		return wal.ErrBusy
-	}
-	d.rewritten = d.rewritten || level == lockExclusive
-	return nil
-}
-
-func (a *attachment) unlock(level int) {
-	d := a.db
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.holder == a {
-		d.holder, d.heldLevel = nil, lockNone
-	}
-	if level == lockNone && a.shares {
-		a.shares = false
-		d.sharers--
-	}
-}
-
-func (a *attachment) reserved() bool {
-	a.db.mu.Lock()
-	defer a.db.mu.Unlock()
-	return a.db.holder != nil
 }

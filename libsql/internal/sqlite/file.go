@@ -15,6 +15,7 @@ import (
 
 // SQLite's flags for opening, and its levels of file lock.
 const (
+	openReadOnly  = 0x1
 	openReadWrite = 0x2
 	openCreate    = 0x4
 	openNoMutex   = 0x8000
@@ -73,18 +74,46 @@ type dbFile struct {
 // maxTransfer is the most that the unix VFS takes in one call.
 const maxTransfer = 64 << 10
 
-func openDBFile(v vfs, path string, create bool) (*dbFile, error) {
+func openDBFile(v vfs, path string, flags int) (*dbFile, error) {
 	f := &dbFile{path: path, coalesce: strings.HasPrefix(C.GoString(v.c.name), "unix")}
 	f.name = withCString(path, func(p *C.char) *C.char { return C.sqlite3_create_filename(p, p, p, 0, nil) })
 	f.c = (*C.sqlite3_file)(C.calloc(1, C.size_t(v.c.file_size)))
 	if f.name == nil || f.c == nil {
 		return nil, NewError(codeCantOpen, fmt.Errorf("no memory to open %s", path))
 	}
-	if code := C.ws_file_open(v.c, f.name, f.c, openReadWrite|openCreate*cBool(create)); code != codeOK {
+	if code := C.ws_file_open(v.c, f.name, f.c, C.int(flags)); code != codeOK {
 		f.close()
-		return nil, NewError(int(code), fmt.Errorf("cannot open %s for writing", path))
+		return nil, NewError(int(code), openFailure(path, flags))
 	}
 	return f, nil
+}
+
+func openFailure(path string, flags int) error {
+	purpose := "writing"
+	if flags&openReadOnly != 0 {
+		purpose = "reading"
+	}
+	if _, err := os.Stat(path); err != nil && flags&openCreate == 0 {
+		return fmt.Errorf("cannot open for %s: %w", purpose, err)
+	}
+	return fmt.Errorf("cannot open %s for %s", path, purpose)
+}
+
+// reopenForWriting replaces the handle, without a gap in its shared lock.
+func (f *dbFile) reopenForWriting(v vfs) error {
+	other, err := openDBFile(v, f.path, openReadWrite)
+	if err != nil {
+		return err
+	}
+	defer other.close()
+	if err := other.lock(lockShared); err != nil {
+		return err
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.c, other.c = other.c, f.c
+	f.name, other.name = other.name, f.name
+	return nil
 }
 
 func (f *dbFile) close() {
@@ -108,9 +137,12 @@ func (f *dbFile) call(op C.int, p unsafe.Pointer, size int, offset int64) error 
 	return nil
 }
 
-// lock takes SQLite's exclusive lock, without waiting.
-func (f *dbFile) lock() error {
+// lock takes SQLite's shared or exclusive lock, without waiting.
+func (f *dbFile) lock(want int) error {
 	for _, level := range []int{lockShared, lockReserved, lockExclusive} {
+		if level > want {
+			break
+		}
 		if err := f.call(C.WS_LOCK, nil, level, 0); codeOf(err)&0xff == codeBusy {
 			return fmt.Errorf("%s: %w", f.path, walstore.ErrLocked)
 		} else if err != nil {
@@ -120,7 +152,14 @@ func (f *dbFile) lock() error {
 	return nil
 }
 
-func (f *dbFile) unlock() error { return f.call(C.WS_UNLOCK, nil, lockNone, 0) }
+func (f *dbFile) unlock(level int) error { return f.call(C.WS_UNLOCK, nil, level, 0) }
+
+// reserved reports whether anybody has more than a shared lock.
+func (f *dbFile) reserved() (bool, error) {
+	var reserved C.int
+	err := f.call(C.WS_RESERVED, unsafe.Pointer(&reserved), 0, 0)
+	return reserved != 0, err
+}
 
 func (f *dbFile) transfer(op C.int, p []byte, offset int64, step int) error {
 	for len(p) > 0 {

@@ -20,6 +20,13 @@ static int file_lock(sqlite3_file *f, int level) { return wsLock(handle_of(f), l
 static int file_unlock(sqlite3_file *f, int level) { return wsUnlock(handle_of(f), level); }
 static int file_reserved(sqlite3_file *f, int *out) { return wsReserved(handle_of(f), out); }
 
+// A reader cannot keep every writer out, so it checks after each read that none came.
+static int file_read_checked(sqlite3_file *f, void *bytes, int size, int64_t offset) {
+  int rc = ((ws_file *)f->methods)->real->read(f, bytes, size, offset);
+  int checked = wsCheckRead(handle_of(f));
+  return checked == OK ? rc : checked;
+}
+
 static int file_close(sqlite3_file *f) {
   uintptr_t handle = handle_of(f);
   f->methods = ((ws_file *)f->methods)->real;
@@ -35,7 +42,7 @@ static int vfs_open(sqlite3_vfs *v, const char *name, sqlite3_file *f, int flags
   uintptr_t handle = 0;
   int rc = OK;
   f->methods = NULL;
-  if (name && (flags & OPEN_MAIN_DB)) rc = wsAttach(((ws_conn *)v)->handle, (char *)name, flags, &handle);
+  if (name && (flags & OPEN_MAIN_DB)) rc = wsAttach(((ws_conn *)v)->handle, (char *)name, &flags, &handle);
   if (rc == OK) rc = REAL(v)->open(REAL(v), name, f, flags, out);
   if (handle && rc != OK) wsDetach(handle);
   if (!handle || rc != OK) return rc;
@@ -46,6 +53,7 @@ static int vfs_open(sqlite3_vfs *v, const char *name, sqlite3_file *f, int flags
   w->methods.lock = file_lock;
   w->methods.unlock = file_unlock;
   w->methods.check_reserved = file_reserved;
+  if (flags & OPEN_READONLY) w->methods.read = file_read_checked;
   f->methods = &w->methods;
   return OK;
 }
@@ -82,8 +90,9 @@ static int wal_open(uintptr_t conn, sqlite3_vfs *v, sqlite3_file *f, int exclusi
   if (!f->methods || f->methods->lock != file_lock) return CANTOPEN;
   *out = (libsql_wal){
       1, no_limit, wsBeginRead, wsEndRead, wsFindFrame, wsReadFrame, no_raw_frame, wsPageCount, wsBeginWrite, wsEndWrite,
-      wsUndo, wsSavepoint, wsSavepointUndo, no_frame_count, wsFrames, wal_checkpoint, wsCallback, wsExclusiveMode, zero,
-      refuse_pointer, ignore_pointer, refuse, refuse_pointer, ignore, zero, no_file, no_write_lock, ignore_pointer, handle_of(f)};
+      wsUndo, wsSavepoint, wsSavepointUndo, no_frame_count, wsFrames, wal_checkpoint, wsCallback, wsExclusiveMode,
+      wsStaysExclusive, refuse_pointer, ignore_pointer, refuse, refuse_pointer, ignore, zero, no_file, no_write_lock, ignore_pointer,
+      handle_of(f)};
   return wsOpenWAL(out->data, exclusive);
 }
 
@@ -177,7 +186,7 @@ int ws_exists(sqlite3_vfs *v, const char *path) {
 int ws_file_open(sqlite3_vfs *v, const char *name, sqlite3_file *f, int flags) {
   enum { READONLY = 8 };
   int got = 0, rc = v->open(v, name, f, flags | OPEN_MAIN_DB, &got);
-  return rc == OK && (got & OPEN_READONLY) ? READONLY : rc;
+  return rc == OK && (got & ~flags & OPEN_READONLY) ? READONLY : rc;
 }
 
 int ws_file_call(sqlite3_file *f, int op, void *bytes, int size, int64_t offset) {
@@ -189,6 +198,7 @@ int ws_file_call(sqlite3_file *f, int op, void *bytes, int size, int64_t offset)
   case WS_SIZE: return f->methods->size(f, bytes);
   case WS_LOCK: return f->methods->lock(f, size);
   case WS_UNLOCK: return f->methods->unlock(f, size);
+  case WS_RESERVED: return f->methods->check_reserved(f, bytes);
   default: return f->methods->control(f, FCNTL_HAS_MOVED, bytes);
   }
 }

@@ -119,6 +119,9 @@ func (db *DB) plan(index uint64) plan {
 // that also syncs the frames. It writes and syncs the file. It records that,
 // and only then lets the frames go.
 func (db *DB) checkpoint() error {
+	if db.readOnly() {
+		return nil
+	}
 	if db.saved.target != 0 {
 		// Finish what an error interrupted. It writes every page again.
 		if err := db.backfill(); err != nil {

@@ -140,24 +140,33 @@ func (db *DB) adoptFile(rewritten bool) error {
 		return fmt.Errorf("%w: the database file has a page size of %d", walstore.ErrCorrupt, s.pageSize)
 	}
 	s.pages, s.hash = uint32((size+int64(s.pageSize)-1)/int64(s.pageSize)), db.saved.hash
-	if rewritten || s != db.saved || s.stamp == "" || size < trustStampFrom {
-		if s.hash, err = db.hashFile(s.pageSize, 1, s.pages, nil); err != nil {
-			return err
-		}
-	}
-	if s != db.saved {
-		// Recovery will hold the file to this hash, so it must be durable.
-		if err := db.file.Sync(); err != nil {
-			return err
-		}
-		if err := db.save(s); err != nil {
-			return err
-		}
+	if err := db.recordFile(s, size, rewritten); err != nil {
+		return err
 	}
 	db.mu.Lock()
 	defer db.mu.Unlock()
 	db.stamp, db.head = s.stamp, head{index: db.head.index, Header: frames.Header{PageSize: s.pageSize, PageCount: s.pages, Salt: db.head.Salt}}
 	return nil
+}
+
+// recordFile completes s with the file's hash, and saves it if it is new.
+func (db *DB) recordFile(s fileState, size int64, rewritten bool) (err error) {
+	if db.readOnly() {
+		return nil
+	}
+	if rewritten || s != db.saved || s.stamp == "" || size < trustStampFrom {
+		if s.hash, err = db.hashFile(s.pageSize, 1, s.pages, nil); err != nil {
+			return err
+		}
+	}
+	if s == db.saved {
+		return nil
+	}
+	// Recovery will hold the file to this hash, so it must be durable.
+	if err := db.file.Sync(); err != nil {
+		return err
+	}
+	return db.save(s)
 }
 
 // verifyFile checks that the file is the one that the frames were written for.

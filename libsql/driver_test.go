@@ -123,7 +123,7 @@ func TestErrorsCarrySQLitesCode(t *testing.T) {
 	expect.OK(tx.Commit())
 	expect.Equal(t, run(db, "INSERT INTO t VALUES (4, 1); SELECT x FROM t"), "1 4")
 
-	for _, name := range []string{"", ":memory:", "a.db?mode=ro", "a.db?_txlock=later", "a.db?vfs=nope"} {
+	for _, name := range []string{"", "a.db?mode=readonly", "a.db?_txlock=later", "a.db?vfs=nope"} {
 		_, err := sql.Open("walstore", name)
 		expect.Is(t, err, walstore.ErrInvalid)
 	}

@@ -9,13 +9,19 @@
 // is open, other processes are locked out; after a clean close the file is an
 // ordinary SQLite database.
 //
-// The name may be followed by settings, as in "app.db?_txlock=immediate":
+// The name may be followed by the settings of mattn/go-sqlite3, modernc.org/sqlite
+// and SQLite's URIs, as in "app.db?_txlock=immediate". One that cannot have its
+// effect is refused. docs/libsql.md lists them all; these are the most common:
 //
-//	_busy_timeout=5000       milliseconds to wait for a lock
-//	_txlock=immediate        transactions take the write lock when they begin
-//	_compress=zstd           compress pages
-//	_pragma=foreign_keys(1)  run on each connection; may be repeated
-//	vfs=unix                 the VFS for the database file
+//	_busy_timeout=5000        milliseconds to wait for a lock
+//	_txlock=immediate         transactions take the write lock when they begin
+//	_foreign_keys=0           do not enforce foreign keys, as those drivers do not
+//	_compress=zstd            compress pages
+//	_pragma=cache_size(4000)  run on each connection; may be repeated
+//	mode=ro                   only read
+//	vfs=unix                  the VFS for the database file
+//
+// The name ":memory:" opens SQLite's own database in memory, which has no store.
 package libsql
 
 import (
@@ -23,6 +29,7 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"fmt"
+	"io"
 	"iter"
 
 	"github.com/walstore/walstore"
@@ -61,8 +68,12 @@ func WithStockWAL() Option { return func(o *options) { o.Stock = true } }
 
 // Connector opens connections to one database, for [sql.OpenDB].
 type Connector struct {
-	connector *sqlite.Connector
-	stock     bool
+	connector interface {
+		driver.Connector
+		io.Closer
+	}
+	// logged is the same connector, if it has a store.
+	logged *sqlite.Connector
 }
 
 // NewConnector returns a connector for a name as [sql.Open] takes it.
@@ -78,11 +89,21 @@ func NewConnector(name string, opts ...Option) (*Connector, error) {
 		}
 		apply(&o)
 	}
+	if o.InMemory {
+		connector, err := sqlite.NewMemoryConnector(o.Config)
+		if err != nil {
+			return nil, err
+		}
+		return &Connector{connector: connector}, nil
+	}
 	connector, err := sqlite.NewConnector(o.Config)
 	if err != nil {
 		return nil, err
 	}
-	return &Connector{connector, o.Stock}, nil
+	if o.Stock {
+		return &Connector{connector: connector}, nil
+	}
+	return &Connector{connector: connector, logged: connector}, nil
 }
 
 // Connect implements [driver.Connector].
@@ -112,10 +133,10 @@ type Frame struct {
 }
 
 func (c *Connector) wal() (*wal.DB, error) {
-	if c.stock {
-		return nil, fmt.Errorf("%w: the stock WAL has no stream of frames", walstore.ErrInvalid)
+	if c.logged == nil {
+		return nil, fmt.Errorf("%w: the stock WAL and a database in memory have no stream of frames", walstore.ErrInvalid)
 	}
-	return c.connector.WAL()
+	return c.logged.WAL()
 }
 
 // Position returns the position at which the next transaction will start.

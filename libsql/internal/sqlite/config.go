@@ -28,15 +28,26 @@ type Config struct {
 	Stock bool
 	// ReadOnly changes and creates nothing. MustExist refuses a missing file.
 	ReadOnly, MustExist bool
+	// InMemory asks for a MemoryConnector. With SharedCache, all connections to
+	// the same Path have one database.
+	InMemory, SharedCache bool
 
 	BusyTimeout time.Duration
 	// Immediate makes transactions take the write lock when they begin.
 	Immediate bool
 	// Pragmas run on each new connection, each without the word PRAGMA.
 	Pragmas []string
-	Gate    Gate
+	// DeferForeignKeys checks foreign keys when a transaction commits.
+	DeferForeignKeys bool
+	// Defensive turns on SQLite's defensive mode, and QuotedStrings its reading
+	// of unknown names in double quotes as strings.
+	Defensive, QuotedStrings bool
+	// CachedStatements is how many queries a connection keeps compiled.
+	CachedStatements int
+	Gate             Gate
 
-	vfs vfs
+	times timeCodec
+	vfs   vfs
 }
 
 // Gate has a say around the statements of a replicated database.

@@ -8,7 +8,6 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
-	"regexp"
 	"runtime/cgo"
 	"unsafe"
 )
@@ -21,6 +20,9 @@ type Conn struct {
 	attached []*attachment
 	// statements is what must be finalised before the connection can close.
 	statements map[*statement]struct{}
+	// cached is the queries that are kept compiled.
+	cached map[string]*Stmt
+	loan   loan
 
 	// ctx belongs to the call in progress, and cause is the first error that
 	// a callback met during it.
@@ -59,8 +61,31 @@ func (c *Conn) Close() error {
 	return c.cause
 }
 
-// IsValid implements driver.Validator.
-func (c *Conn) IsValid() bool { return !c.bad }
+// loan is what a connection has done since it left the pool.
+type loan struct {
+	calls int
+	// sawAutocommit says that any open transaction began during the loan.
+	sawAutocommit bool
+}
+
+// IsValid implements driver.Validator. It is called as the connection returns to
+// the pool, where an open transaction would swallow other callers' writes.
+//
+// A sql.DB borrows a connection for one call, and a transaction that this began
+// stays open for a COMMIT by a later call. Only a sql.Conn makes more calls, and
+// it is finished with its transaction.
+func (c *Conn) IsValid() bool {
+	abandoned := !c.autocommit && c.loan.sawAutocommit && c.loan.calls > 1
+	if abandoned && !c.bad {
+		c.bad = c.run(context.Background(), "ROLLBACK") != nil
+	}
+	c.loan = loan{}
+	return !c.bad
+}
+
+// ResetSession implements driver.SessionResetter. Without it database/sql closes
+// the connection of a cancelled transaction, and with that a database in memory.
+func (c *Conn) ResetSession(context.Context) error { return nil }
 
 // check ends a call into SQLite, and turns its result into an error.
 func (c *Conn) check(code C.int) error {
@@ -95,9 +120,6 @@ func (c *Conn) run(ctx context.Context, script string) error {
 	return err
 }
 
-// layoutPragma matches the settings that a database takes only while it is empty.
-var layoutPragma = regexp.MustCompile(`(?i)^\s*PRAGMA\s+(\S+\.)?(page_size|auto_vacuum|encoding)\s*[=(]`)
-
 var errRolledBack = errors.New("the transaction has ended or was rolled back by an earlier error")
 
 // before readies the connection for a caller's statement.
@@ -108,7 +130,7 @@ func (c *Conn) before(ctx context.Context, query string) (err error) {
 	case c.inTx:
 		// Running it would commit half of what the caller meant to be atomic.
 		return NewError(codeAbort, errRolledBack)
-	case c.needsWAL && !layoutPragma.MatchString(query):
+	case c.needsWAL && !precedesWAL(query):
 		err = c.enterWAL(ctx)
 	}
 	if gate := c.config.Gate; gate != nil && err == nil {
@@ -137,8 +159,21 @@ func (c *Conn) Prepare(query string) (driver.Stmt, error) {
 // PrepareContext compiles the first statement of a query. Later ones may depend
 // on its effects, so they are compiled when they run.
 func (c *Conn) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
+	s, err := c.prepare(ctx, query)
+	if err != nil {
+		c.loan.calls++ // a prepared statement counts when it runs
+		return nil, err
+	}
+	return s, nil
+}
+
+func (c *Conn) prepare(ctx context.Context, query string) (*Stmt, error) {
+	query, err := readScript(query)
+	if err != nil {
+		return nil, err
+	}
 	s := &Stmt{conn: c, query: query}
-	err := c.before(ctx, query)
+	err = c.before(ctx, query)
 	if err == nil {
 		s.first, err = c.compile(ctx, query)
 	}
@@ -148,16 +183,37 @@ func (c *Conn) PrepareContext(ctx context.Context, query string) (driver.Stmt, e
 	return s, nil
 }
 
+// stmtFor returns a Stmt for a query that the caller did not prepare.
+func (c *Conn) stmtFor(ctx context.Context, query string) *Stmt {
+	if s := c.cached[query]; s != nil {
+		return s
+	}
+	if c.config.CachedStatements <= 0 || ctx.Err() != nil || startsWithPragma(query) {
+		return &Stmt{conn: c, query: query}
+	}
+	s, err := c.prepare(ctx, query)
+	if err != nil {
+		return &Stmt{conn: c, query: query} // running it reports the error
+	}
+	for other, evicted := range c.cached {
+		if len(c.cached) < c.config.CachedStatements {
+			break
+		}
+		_ = evicted.Close()
+		delete(c.cached, other)
+	}
+	c.cached[query] = s
+	return s
+}
+
 // ExecContext implements driver.ExecerContext.
 func (c *Conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
-	s := Stmt{conn: c, query: query}
-	return s.ExecContext(ctx, args)
+	return c.stmtFor(ctx, query).ExecContext(ctx, args)
 }
 
 // QueryContext implements driver.QueryerContext.
 func (c *Conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
-	s := Stmt{conn: c, query: query}
-	return s.QueryContext(ctx, args)
+	return c.stmtFor(ctx, query).QueryContext(ctx, args)
 }
 
 // Begin implements driver.Conn.
@@ -175,6 +231,12 @@ func (c *Conn) BeginTx(ctx context.Context, o driver.TxOptions) (driver.Tx, erro
 	}
 	c.inTx = true
 	t := tx{c, ctx}
+	if c.config.DeferForeignKeys {
+		// SQLite turns this off at the end of each transaction.
+		if err := c.run(ctx, "PRAGMA defer_foreign_keys=1"); err != nil {
+			return nil, errors.Join(err, t.Rollback())
+		}
+	}
 	if o.ReadOnly {
 		was, err := c.queryOnly(ctx)
 		c.readOnlyTx = !was

@@ -92,12 +92,10 @@ func (c *Connector) Connect(ctx context.Context) (driver.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	for _, pragma := range append([]string{"synchronous=FULL"}, c.config.Pragmas...) {
-		if err := conn.run(ctx, "PRAGMA "+pragma); codeOf(err) == codeHotJournal {
-			return nil, errors.Join(errUnrecovered(codeHotJournal, c.path+"-journal"), conn.Close())
-		} else if err != nil {
-			return nil, errors.Join(err, conn.Close())
-		}
+	if err := conn.setUp(ctx); codeOf(err) == codeHotJournal {
+		return nil, errors.Join(errUnrecovered(codeHotJournal, c.path+"-journal"), conn.Close())
+	} else if err != nil {
+		return nil, errors.Join(err, conn.Close())
 	}
 	// An empty file waits, so that a first statement can still set its page size.
 	conn.needsWAL = true

@@ -7,10 +7,12 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"io"
 	"net/url"
-	"strconv"
+	"os"
+	"path"
+	"slices"
 	"strings"
-	"time"
 
 	"github.com/walstore/walstore"
 )
@@ -24,6 +26,9 @@ func (Driver) OpenConnector(dsn string) (driver.Connector, error) {
 	if err != nil {
 		return nil, err
 	}
+	if config.InMemory {
+		return NewMemoryConnector(config)
+	}
 	return NewConnector(config)
 }
 
@@ -35,57 +40,100 @@ func (d Driver) Open(dsn string) (driver.Conn, error) {
 	}
 	// The connection has a reference of its own to the database.
 	conn, err := connector.Connect(context.Background())
-	return conn, errors.Join(err, connector.(*Connector).Close())
+	return conn, errors.Join(err, connector.(io.Closer).Close())
 }
 
 // ParseDSN reads a path or a file: URI, with any settings after a question mark.
+// Its errors do not repeat the settings, which may hold a password.
 func ParseDSN(dsn string) (Config, error) {
-	config := Config{Path: dsn, BusyTimeout: DefaultBusyTimeout}
-	path, query, _ := strings.Cut(dsn, "?")
-	if strings.Contains(query, "=") {
-		config.Path = path
-	} else {
-		query = ""
-	}
-	settings, err := url.ParseQuery(query)
-	if rest, isURI := strings.CutPrefix(config.Path, "file:"); isURI && err == nil {
-		if strings.HasPrefix(rest, "///") {
-			rest = rest[2:]
-		}
-		config.Path, err = url.PathUnescape(rest)
-	}
+	config := Config{BusyTimeout: DefaultBusyTimeout}
+	file, query, err := splitDSN(dsn)
 	if err != nil {
-		return config, fmt.Errorf("%w: %q: %w", walstore.ErrInvalid, dsn, err)
+		return config, fmt.Errorf("%w: %w", walstore.ErrInvalid, err)
 	}
-	for key, values := range settings {
-		for _, value := range values {
-			if !config.set(key, value) {
-				return config, fmt.Errorf("%w: setting %s=%s; known are _busy_timeout=MILLISECONDS, _txlock=deferred|immediate, "+
-					"_compress=zstd|none, _pragma=NAME(VALUE) and vfs=NAME", walstore.ErrInvalid, key, value)
-			}
+	config.Path = file
+	config.InMemory = file == memoryName
+	for pair := range strings.SplitSeq(query, "&") {
+		if err := config.set(pair); err != nil {
+			return config, fmt.Errorf("%w: %w", walstore.ErrInvalid, err)
 		}
 	}
-	return config, nil
+	if config.Defensive && slices.Contains(config.Pragmas, "writable_schema=true") {
+		return config, fmt.Errorf("%w: _writable_schema has no effect with _defensive", walstore.ErrInvalid)
+	}
+	_, err = config.planPragmas()
+	return config, err
 }
 
-func (c *Config) set(key, value string) bool {
-	switch key {
-	case "_busy_timeout":
-		ms, err := strconv.ParseUint(value, 10, 31)
-		c.BusyTimeout = time.Duration(ms) * time.Millisecond
-		return err == nil
-	case "_txlock":
-		c.Immediate = value == "immediate"
-		return c.Immediate || value == "deferred"
-	case "_compress":
-		c.WAL.Zstd = value == "zstd"
-		return c.WAL.Zstd || value == "none"
-	case "_pragma":
-		c.Pragmas = append(c.Pragmas, value)
-	case "vfs":
-		c.VFS = value
-	default:
-		return false
+// set applies one NAME=VALUE.
+func (c *Config) set(pair string) error {
+	if pair == "" {
+		return nil
 	}
-	return true
+	name, value, _ := strings.Cut(pair, "=")
+	if decoded, err := url.QueryUnescape(name); err == nil {
+		name = decoded
+	}
+	apply := findSetting(name)
+	if apply == nil {
+		return fmt.Errorf("setting %q is unknown; docs/libsql.md lists the settings", name)
+	}
+	value, err := url.QueryUnescape(value)
+	if err == nil {
+		err = apply(c, value)
+	}
+	if err != nil {
+		return fmt.Errorf("setting %s: %w", name, err)
+	}
+	return nil
+}
+
+// splitDSN returns the file's path and the settings.
+func splitDSN(dsn string) (file, query string, err error) {
+	file, query, hasQuery := strings.Cut(dsn, "?")
+	file, isURI := strings.CutPrefix(file, "file:")
+	if isURI {
+		if file, err = uriPath(file); err != nil {
+			return "", "", err
+		}
+	}
+	if !hasQuery || strings.Contains(query, "=") {
+		return file, query, nil
+	}
+	// Without a value after it, the question mark may belong to a file's name.
+	first, _, _ := strings.Cut(query, "&")
+	if !isURI && first != "" && findSetting(first) == nil {
+		return dsn, "", nil
+	}
+	// The first release took it so, and that file's rows must not seem to vanish.
+	if literal := file + "?" + query; isPresent(literal) {
+		return "", "", fmt.Errorf("a file named %q exists; to open it use file:%s, and to open %q drop the question mark",
+			literal, (&url.URL{Path: literal}).EscapedPath(), file)
+	}
+	return file, query, nil
+}
+
+// uriPath returns the path in the part of a URI between "file:" and the settings.
+func uriPath(text string) (string, error) {
+	if rest, ok := strings.CutPrefix(text, "//"); ok {
+		switch host, _, hasPath := strings.Cut(rest, "/"); {
+		case host == "" || host == "localhost":
+			text = rest[len(host):]
+		case !hasPath || !isPresent("/"+host): // else it is a path with a doubled slash
+			return "", fmt.Errorf("file://%s names a host; write file:%s for a relative path", host, rest)
+		}
+	}
+	file, err := url.PathUnescape(text)
+	if err != nil {
+		return "", fmt.Errorf("file:%s: %w", text, err)
+	}
+	if strings.Contains(path.Base(text), "#") && !isPresent(file) {
+		return "", fmt.Errorf("file:%s has a fragment; drop it, or write %%23 for a # in the name", text)
+	}
+	return file, nil
+}
+
+func isPresent(file string) bool {
+	_, err := os.Lstat(file)
+	return err == nil
 }

@@ -85,20 +85,24 @@ func (r *rows) Next(dest []driver.Value) error {
 		return io.EOF
 	}
 	C.ws_row(r.st.c, unsafe.SliceData(r.row), C.int(len(r.row)))
+	times := &r.st.conn.config.times
 	for i := range r.row {
 		switch col := &r.row[i]; col._type {
 		case C.WS_INTEGER:
 			dest[i] = int64(col.integer)
 			if r.isTime(i) {
-				dest[i] = time.Unix(int64(col.integer), 0).UTC()
+				dest[i] = times.fromInteger(int64(col.integer))
 			}
 		case C.WS_FLOAT:
 			dest[i] = float64(col.real)
+			if r.isTime(i) {
+				dest[i] = times.fromFloat(float64(col.real))
+			}
 		case C.WS_TEXT:
 			text := C.GoStringN((*C.char)(col.bytes), col.size)
 			dest[i] = text
-			if r.isTime(i) {
-				dest[i] = parseTime(text)
+			if r.isTime(i) || times.guessText && r.ColumnTypeDatabaseTypeName(i) == "" {
+				dest[i] = times.fromText(text)
 			}
 		case C.WS_BLOB:
 			dest[i] = C.GoBytes(col.bytes, col.size)
@@ -108,17 +112,6 @@ func (r *rows) Next(dest []driver.Value) error {
 	}
 	clear(r.row)
 	return nil
-}
-
-// parseTime returns the time that text spells, or else the text.
-func parseTime(text string) driver.Value {
-	spaced := strings.Replace(text, "T", " ", 1)
-	for _, layout := range []string{"2006-01-02 15:04:05Z07:00", time.DateTime, "2006-01-02 15:04", time.DateOnly} {
-		if t, err := time.Parse(layout, spaced); err == nil {
-			return t
-		}
-	}
-	return text
 }
 
 // Close can fail, since it commits a write whose rows were not all read.

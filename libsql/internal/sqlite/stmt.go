@@ -7,16 +7,12 @@ import (
 	"context"
 	"database/sql/driver"
 	"fmt"
-	"strings"
 	"sync/atomic"
 	"time"
 	"unsafe"
 
 	"github.com/walstore/walstore"
 )
-
-// timeFormat is one that SQLite's date functions read.
-const timeFormat = "2006-01-02 15:04:05.999999999-07:00"
 
 // statement is one compiled SQL statement.
 type statement struct {
@@ -30,27 +26,15 @@ type statement struct {
 	busy bool
 }
 
-// skipBlank drops white space, semicolons and comments from the front.
-func skipBlank(query string) string {
-	for {
-		query = strings.TrimLeft(query, " \t\r\n\f;\ufeff")
-		if rest, ok := strings.CutPrefix(query, "--"); ok {
-			_, query, _ = strings.Cut(rest, "\n")
-		} else if rest, ok := strings.CutPrefix(query, "/*"); ok {
-			_, query, _ = strings.Cut(rest, "*/")
-		} else if query == "\x00" {
-			return ""
-		} else {
-			return query
-		}
-	}
-}
-
 // compile compiles the first statement of a query, or returns nil if it has none.
 func (c *Conn) compile(ctx context.Context, query string) (*statement, error) {
 	query = skipBlank(query)
 	if query == "" {
 		return nil, nil
+	}
+	query, err := c.screenAttach(query)
+	if err != nil {
+		return nil, err
 	}
 	if len(query) > 4096 && query[len(query)-1] != 0 {
 		// SQLite would otherwise copy the rest of a script for each statement.
@@ -160,7 +144,7 @@ func (s *statement) bindValue(index C.int, value driver.Value) error {
 	case string:
 		code = C.ws_bind_bytes(s.c, index, unsafe.Pointer(unsafe.StringData(v)), C.uint64_t(len(v)), 1)
 	case time.Time:
-		return s.bindValue(index, v.Format(timeFormat))
+		return s.bindValue(index, s.conn.config.times.encode(v))
 	case []byte:
 		if v == nil {
 			return s.bindValue(index, nil)
@@ -250,6 +234,17 @@ func (s *Stmt) release(st *statement) {
 // is set, or else to its first row. The caller releases it.
 func (s *Stmt) run(w watch, all []driver.NamedValue, toEnd bool) (st *statement, r C.ws_result, err error) {
 	c, args := s.conn, arguments{all: all}
+	if !s.internal {
+		c.loan.calls++
+	}
+	script, err := readScript(s.query)
+	if err != nil {
+		return nil, r, err
+	}
+	if !c.autocommit && w.ctx.Err() != nil && isRollback(script) {
+		// Callers clean up with the context whose end made them give up.
+		w = watch{ctx: context.WithoutCancel(w.ctx)}
+	}
 	defer func(outside bool) {
 		// A transaction that a failed script began would otherwise stay open
 		// in the pool, and swallow other callers' writes.
@@ -257,11 +252,12 @@ func (s *Stmt) run(w watch, all []driver.NamedValue, toEnd bool) (st *statement,
 			c.bad = c.run(context.Background(), "ROLLBACK") != nil || c.bad
 		}
 	}(c.autocommit)
-	for query, reuse := s.query, s.first != nil && !s.first.busy; ; query, reuse = st.rest, false {
+	for query, reuse := script, s.first != nil && !s.first.busy; ; query, reuse = st.rest, false {
 		if err = w.ctx.Err(); err == nil && !s.internal {
 			err = c.before(w.ctx, query)
 		}
 		st = s.first
+		c.loan.sawAutocommit = c.loan.sawAutocommit || c.autocommit
 		if err == nil && !reuse {
 			st, err = c.compile(w.ctx, query)
 		}

@@ -6,18 +6,16 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
-	"io"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
 
-	"github.com/hashicorp/raft"
-
 	"github.com/walstore/walstore/libsql"
-	"github.com/walstore/walstore/libsql/replicated"
 )
 
-var sqlSuites = []suite{{"sql", sqlSuite}, {"replicated", replicatedSuite}}
+var sqlSuites = []suite{
+	{"sql", sqlSuite}, {"keys", keysSuite}, {"replicated", replicatedSuite}, {"writers", writersSuite}, {"large", largeSuite},
+}
 
 const bulkRows, rowSize = 40_000, 500
 
@@ -36,12 +34,13 @@ func sqlSuite(c config) error {
 	const insert = "INSERT INTO t VALUES (?, ?)"
 	var dbs []*database
 	for i, opts := range [][]libsql.Option{nil, {libsql.WithStockWAL()}} {
-		connector, err := libsql.NewConnector(filepath.Join(c.dir, fmt.Sprint(i, ".db")), opts...)
+		connector, err := libsql.NewConnector(filepath.Join(c.dir, fmt.Sprint(i, ".db?_busy_timeout=60000")), opts...)
 		if err != nil {
 			return err
 		}
 		db := &database{DB: sql.OpenDB(connector)}
 		defer db.Close()
+		db.SetMaxIdleConns(16)
 		if _, err := db.Exec("CREATE TABLE t (id INTEGER PRIMARY KEY, v BLOB)"); err != nil {
 			return err
 		}
@@ -54,6 +53,11 @@ func sqlSuite(c config) error {
 	}{
 		{"single-row commits", insert, func(db *database, stmt *sql.Stmt) (turn, error) {
 			return timeEach(2*c.turn, func() error { return db.insert(stmt) }, nil)
+		}},
+		{"single-row commits, 16 writers", "INSERT INTO t VALUES (NULL, ?)", func(db *database, stmt *sql.Stmt) (turn, error) {
+			t, err := together(2*c.turn, inserters(16, stmt))
+			db.rows += t.ops
+			return t, err
 		}},
 		{fmt.Sprint("bulk load, ", bulkRows, " rows a commit"), insert, func(db *database, stmt *sql.Stmt) (turn, error) {
 			t, err := timeOnce(func() error {
@@ -94,68 +98,63 @@ func sqlSuite(c config) error {
 	return t.done()
 }
 
-func replicatedSuite(c config) error {
-	bare, stopBare, err := bareCluster(c, setup{libraries[0], true})
-	defer stopBare()
-	if err != nil {
-		return err
-	}
-	var nodes []*replicated.Node
-	defer func() {
-		for _, n := range nodes {
-			_ = n.Close()
-		}
-	}()
-	if _, err := startCluster(func(config *raft.Config, transport raft.Transport) (*raft.Raft, error) {
-		dir, err := os.MkdirTemp(c.dir, "replica")
-		if err != nil {
-			return nil, err
-		}
-		snapshots, err := raft.NewFileSnapshotStore(dir, 1, io.Discard)
-		if err != nil {
-			return nil, err
-		}
-		n, err := replicated.Open(dir, config, snapshots, transport)
-		if err != nil {
-			return nil, err
-		}
-		nodes = append(nodes, n)
-		return n.Raft(), nil
-	}); err != nil {
-		return err
-	}
-	db := nodes[0].DB()
-	t := newTable("Replicated libsql on three nodes, checkpoints included. Microseconds a commit.",
-		"pages", "SQL", "bare Apply", "SQL's time", "log bytes over page bytes", "with zeroing")
-	for _, pages := range []int{1, 16, 64, 256} {
-		// Each row fills a page, and the update rewrites it in place.
-		if _, err := db.Exec(`DROP TABLE IF EXISTS t; CREATE TABLE t (v BLOB);
-			WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i+1 FROM n WHERE i < ?) INSERT INTO t SELECT zeroblob(4000) FROM n`, pages); err != nil {
+// inserters returns operations that each commit a row.
+func inserters(count int, insert *sql.Stmt) (ops []func() error) {
+	for i := range count {
+		ops = append(ops, func() error {
+			_, err := insert.Exec(noise[i*rowSize:][:rowSize])
 			return err
-		}
-		update, err := db.Prepare("UPDATE t SET v = ?")
-		if err != nil {
-			return err
-		}
-		commits := 0
-		before := nodes[0].Store().Stats()
-		r, err := interleave(c, func() (turn, error) {
-			return timeEach(c.turn, func() error {
-				commits++
-				_, err := update.Exec(noise[commits%2000*4000:][:4000])
-				return err
-			}, nil)
-		}, func() (turn, error) {
-			return timeEach(c.turn, func() error { return bare.Apply(noise[:pages*4096], 0).Error() }, nil)
 		})
+	}
+	return ops
+}
+
+// keysSuite loads random keys in one transaction, which spills most pages many times.
+func keysSuite(c config) error {
+	t := newTable("One transaction of random 16-byte keys, with the default cache. The peak is in times the database's size.",
+		"keys", "database, MiB", "walstore's peak disk", "stock WAL's", "walstore's seconds", "speed against stock", "walstore's peak memory, MiB")
+	for _, keys := range []int{600_000, 6_000_000} {
+		var peaks [2]peak
+		var size int64
+		load := func(side int, opts ...libsql.Option) func() (turn, error) {
+			return func() (t turn, err error) {
+				t, peaks[side], size, err = loadKeys(c.dir, keys, opts)
+				return t, err
+			}
+		}
+		r, err := interleave(c, load(0), load(1, libsql.WithStockWAL()))
 		if err != nil {
 			return err
 		}
-		after := nodes[0].Store().Stats()
-		pageBytes := float64(commits * pages * 4096)
-		written := float64(after.BytesWritten - before.BytesWritten)
-		t.row(fmt.Sprintf("%d\t%.0f\t%.0f\t%.2fx\t%.2fx\t%.2fx", pages, 1e6/r[0].rate(), 1e6/r[1].rate(), r[1].over(r[0]),
-			written/pageBytes, (written+float64(after.BytesZeroed-before.BytesZeroed))/pageBytes))
+		t.row(fmt.Sprintf("%d\t%.0f\t%.1fx\t%.1fx\t%.1f\t%.2fx\t%.0f", keys, mebibytes(size), float64(peaks[0].disk)/float64(size),
+			float64(peaks[1].disk)/float64(size), 1/r[0].rate(), r[0].over(r[1]), mebibytes(peaks[0].memory)))
+		c.rounds = 1
 	}
 	return t.done()
+}
+
+func loadKeys(parent string, keys int, opts []libsql.Option) (t turn, most peak, size int64, err error) {
+	dir, err := os.MkdirTemp(parent, "keys")
+	if err != nil {
+		return t, most, 0, err
+	}
+	defer os.RemoveAll(dir)
+	path := filepath.Join(dir, "db")
+	connector, err := libsql.NewConnector(path, opts...)
+	if err != nil {
+		return t, most, 0, err
+	}
+	db := sql.OpenDB(connector)
+	stop := watchPeak(dir, restingMemory())
+	t, err = timeOnce(func() error {
+		_, err := db.Exec(`CREATE TABLE t (k BLOB PRIMARY KEY);
+			WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i+1 FROM n WHERE i < ?) INSERT INTO t SELECT randomblob(16) FROM n`, keys)
+		return errors.Join(err, db.Close())
+	})
+	most = stop()
+	info, statErr := os.Stat(path)
+	if err = errors.Join(err, statErr); err != nil {
+		return t, most, 0, err
+	}
+	return t, most, info.Size(), nil
 }

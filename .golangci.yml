@@ -116,7 +116,7 @@ linters:
         replicated:
           <<: *layer
           files: ["${config-path}/libsql/replicated/**", "!$test"]
-          allow: [*frames, *format, *engine, *root, *raftlog, *raftadapter, *wal, *sqlite]
+          allow: [*directio, *frames, *wire, *format, *engine, *root, *raftlog, *raftadapter, *wal, *sqlite]
         command:
           <<: *layer
           files: ["${config-path}/cmd/**", "!$test"]

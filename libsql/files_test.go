@@ -161,3 +161,16 @@ func TestKilledWriterLosesNothing(t *testing.T) {
 		expect.OK(db.Close())
 	}
 }
+
+func TestImmutableAttachmentGivesNoStaleAnswer(t *testing.T) {
+	other := filepath.Join(t.TempDir(), "other.db")
+	writer := open(t, other)
+	run(writer, "CREATE TABLE t (b); PRAGMA wal_checkpoint; INSERT INTO t VALUES (1)")
+	conn := session(t, open(t, newPath(t)))
+	query := "ATTACH 'file:" + other + "?immutable=1' AS o; SELECT count(*) FROM o.t"
+	if got, err := try(conn, query); err == nil {
+		t.Fatalf("it sees %s rows", got)
+	}
+	expect.OK(writer.Close())
+	expect.Equal(t, run(conn, query), "1")
+}

@@ -11,6 +11,7 @@
 package frames
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -123,6 +124,18 @@ func Parse(value []byte) (Batch, error) {
 		}
 	}
 	return b, nil
+}
+
+// OfAnyVersion reports whether a value claims to be frames, perhaps in a later layout.
+func OfAnyVersion(value []byte) bool { return bytes.HasPrefix(value, []byte(magic[:3])) }
+
+// Size returns the length of a value of so many frames.
+func Size(pageSize, count int) int { return HeaderSize + count*(FrameOverhead+pageSize) }
+
+// IsPartial reports whether a value belongs to a transaction of several entries, and is not its last.
+func IsPartial(value []byte) bool {
+	b, err := Parse(value)
+	return err == nil && b.Count > 0 && b.Frame(b.Count-1).Commit == 0
 }
 
 // ValidPageSize reports whether SQLite allows pages of n bytes.

@@ -51,7 +51,7 @@ func (r reply) final() bool {
 		return !r.undecided
 	}
 	return errors.Is(r.err, wire.ErrMalformed) ||
-		strings.Contains(r.err.Error(), errOtherCluster.Error()) || strings.Contains(r.err.Error(), raft.ErrUnsupportedProtocol.Error())
+		strings.Contains(r.err.Error(), errOtherCluster.Error()) || isUnsupported(r.err)
 }
 
 // heal is an [engine.Healer].

@@ -131,6 +131,9 @@ func (in *inbox) sort(from <-chan raft.RPC) {
 
 // pass puts a request where it belongs, or returns why it is refused.
 func (in *inbox) pass(rpc raft.RPC) error {
+	if in.owner.log.answerGreeting(rpc) {
+		return nil
+	}
 	to, full := in.questions, errBusy
 	if !isQuestion(rpc) {
 		if !in.consumed.Load() {
@@ -140,7 +143,7 @@ func (in *inbox) pass(rpc raft.RPC) error {
 			return err
 		}
 		if request, ok := rpc.Command.(*raft.AppendEntriesRequest); ok {
-			rpc.Command = in.owner.log.vouchForSnapshot(request)
+			rpc.Command = in.owner.log.vouchForSnapshot(in.owner.log.unmark(request))
 		}
 		to, full = in.rpcs, errNotServing
 	}

@@ -145,7 +145,7 @@ func (p *pipeline) send() {
 		next = p.fill(out)
 		p.inFlight.Add(1)
 		p.sent <- out
-		if _, err := p.inner.AppendEntries(&out.args, &out.resp); err != nil {
+		if _, err := p.inner.AppendEntries(p.t.log.mark(&out.args), &out.resp); err != nil {
 			return
 		}
 	}

@@ -33,6 +33,9 @@ type Store struct {
 	// snapshots is the store that Snapshots wraps, or nil.
 	snapshots atomic.Pointer[raft.SnapshotStore]
 
+	// isNew is nil unless Extend was called.
+	isNew func(*raft.Log) bool
+
 	// These are idle unless raft has a Transport.
 	behind      writeBehind
 	role        role

@@ -44,8 +44,9 @@ func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, a
 	if err := t.depart(args); err != nil {
 		return err
 	}
-	if err := t.Transport.AppendEntries(id, target, args, resp); err != nil {
-		return err
+	sent := t.log.mark(args)
+	if err := t.Transport.AppendEntries(id, target, sent, resp); err != nil {
+		return explain(sent, err)
 	}
 	return t.hold(args, resp)
 }

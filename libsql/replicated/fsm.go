@@ -4,7 +4,6 @@ package replicated
 
 import (
 	"errors"
-	"fmt"
 	"io"
 
 	"github.com/hashicorp/raft"
@@ -12,7 +11,6 @@ import (
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/frames"
-	"github.com/walstore/walstore/libsql/internal/sqlite"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
@@ -53,10 +51,10 @@ type fsm struct{ *Node }
 func (f fsm) Apply(log *raft.Log) any {
 	err := f.wal.Publish(log.Index, log.Term, log.Data)
 	if errors.Is(err, wal.ErrStale) {
-		return sqlite.NewError(codeAbort, fmt.Errorf("%w: %w", ErrNotCommitted, err))
+		return notCommitted(err)
 	} else if err != nil {
 		f.logger.Error("cannot apply a committed entry", "index", log.Index, "error", err)
-		return sqlite.NewError(codeIO, fmt.Errorf("%w: %w", ErrUnknownOutcome, err))
+		return unknownOutcome(err)
 	}
 	if f.wal.Pending() >= checkpointFrames {
 		select {
@@ -70,6 +68,9 @@ func (f fsm) Apply(log *raft.Log) any {
 // Snapshot opens a reader, which keeps this version of every page until the
 // snapshot is written.
 func (f fsm) Snapshot() (raft.FSMSnapshot, error) {
+	if f.wal.MidTransaction() {
+		return nil, errors.New("a large transaction is being committed; the next snapshot will follow it")
+	}
 	reader, err := f.wal.Connect(false)
 	if err != nil {
 		return nil, err

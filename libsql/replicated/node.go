@@ -1,25 +1,27 @@
 //go:build cgo
 
 // Package replicated is a libsql database replicated by hashicorp/raft, in which
-// the raft log is also the database's WAL. A transaction's pages are one raft
-// entry. Each node writes them once, when raft stores the entry; applying it
-// only shows them to readers.
+// the raft log is also the database's WAL. A transaction's pages travel as raft
+// entries. Each node writes them once, when raft stores an entry; applying the
+// transaction's last entry only shows them to readers.
 package replicated
 
 import (
-	"context"
 	"database/sql"
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/engine"
+	"github.com/walstore/walstore/internal/frames"
 	"github.com/walstore/walstore/internal/raftlog"
 	"github.com/walstore/walstore/libsql/internal/sqlite"
 	"github.com/walstore/walstore/libsql/internal/wal"
@@ -29,7 +31,12 @@ import (
 // FileName is the name of the database file in a node's directory.
 const FileName = "replica.db"
 
-const defaultMaxTransaction = 16 << 20
+const (
+	defaultMaxTransaction = 8 << 30
+	// pageSize is that of every replicated database.
+	pageSize        = 4096
+	idleConnections = 64
+)
 
 // Option configures [Open].
 type Option func(*options)
@@ -46,25 +53,33 @@ func WithStoreOptions(opts ...walstore.Option) Option {
 }
 
 // WithPragmas runs each, such as "foreign_keys=1", on every connection.
+// Open refuses one that would change the page size, the encoding, auto_vacuum or
+// the journal mode.
 func WithPragmas(pragmas ...string) Option {
 	return func(o *options) { o.pragmas = append(o.pragmas, pragmas...) }
 }
 
-// WithMaxTransaction limits the pages that a transaction may write, 16 MiB by
+// WithMaxTransaction limits the pages that a transaction may write, 8 GiB by
 // default. A larger one fails with [walstore.ErrTooLarge] and is rolled back.
-// The limit must be within every node's limit on entries.
+// That includes an [Node.Import].
 func WithMaxTransaction(bytes int) Option { return func(o *options) { o.maxTransaction = bytes } }
 
 // Node is one member of a cluster.
 type Node struct {
 	options
+	id     raft.ServerID
+	dir    string
 	logger hclog.Logger
-	store  *raftadapter.Store
+	// maxEntry is the store's limit on entries.
+	maxEntry int
+	store    *raftadapter.Store
 	// connector keeps the database open.
 	connector     *sqlite.Connector
 	wal           *wal.DB
 	strict, local *sql.DB
 	raft          atomic.Pointer[raft.Raft]
+	rollCall      *rollCall
+	versions      *versions
 	// readyTerm is the last term in which this node, as leader, has applied
 	// all entries of earlier terms.
 	readyTerm atomic.Uint64
@@ -73,8 +88,10 @@ type Node struct {
 
 	checkpointDue chan struct{}
 	closed        chan struct{}
-	background    sync.WaitGroup
 	closeOnce     sync.Once
+	// users counts the goroutines that Close waits for. joining is held to add one, and to close closed.
+	users   sync.WaitGroup
+	joining sync.Mutex
 }
 
 // Open starts a node in dir, which holds its store and its database file. The
@@ -96,6 +113,7 @@ func Open(dir string, config *raft.Config, snapshots raft.SnapshotStore, transpo
 	case n.maxTransaction < 64<<10:
 		return nil, fmt.Errorf("%w: transaction limit %d is below 64 KiB", walstore.ErrInvalid, n.maxTransaction)
 	}
+	n.id, n.dir = config.LocalID, dir
 	n.logger = config.Logger
 	if n.logger == nil {
 		n.logger = hclog.New(&hclog.LoggerOptions{Name: "replicated", Output: config.LogOutput})
@@ -110,19 +128,57 @@ func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotSto
 	if n.store, err = raftadapter.Open(dir, append([]walstore.Option{walstore.TolerateDamage()}, n.options.store...)...); err != nil {
 		return err
 	}
-	database := sqlite.Config{
-		Path: filepath.Join(dir, FileName), BusyTimeout: sqlite.DefaultBusyTimeout, Immediate: true,
-		WAL: wal.Options{Replicator: replicator{n}},
-		// Checkpoints run in the background, on followers too.
-		// A page that spills twice would count twice toward the limit.
-		Pragmas: append([]string{"wal_autocheckpoint=0", fmt.Sprint("cache_spill=", n.maxTransaction/4096|1)}, n.pragmas...),
+	n.maxEntry = (*engine.Store)(n.Store()).Config().MaxEntrySize
+	if least := frames.Size(pageSize, 1); n.maxEntry < least {
+		return fmt.Errorf("%w: the store's limit on entries is below the %d bytes of one page", walstore.ErrInvalid, least)
 	}
-	(*raftlog.Store)(n.store).Decorate(func(log engine.Owned) engine.Owned {
-		database.Log = log
-		return frameLog{log, n}
+	var log engine.Owned
+	(*raftlog.Store)(n.store).Decorate(func(own engine.Owned) engine.Owned {
+		log = own
+		return frameLog{own, n}
 	})
+	(*raftlog.Store)(n.store).Extend(isPart)
 	// Opening the database reads the log, which may have to be healed.
 	transport = n.store.Transport(transport)
+	if err := n.openDatabase(log); err != nil {
+		return err
+	}
+	header := raft.RPCHeader{ProtocolVersion: config.ProtocolVersion, ID: []byte(n.id), Addr: transport.EncodePeer(n.id, transport.LocalAddr())}
+	n.rollCall = &rollCall{node: n, via: transport, header: header, calling: make(map[raft.Server]bool)}
+	n.versions = newVersions(n, transport, log)
+
+	// Raft reads each new entry several times, and each read would put it
+	// together from its frames again.
+	latest, err := raft.NewLogCache(4, n.store)
+	if err != nil {
+		return err
+	}
+	own := *config
+	// Only the caller that shuts raft down can wait for it to leave the database.
+	own.ShutdownOnRemove = false
+	// One goroutine submits all entries, and raft must still find several at a time.
+	own.BatchApplyCh = true
+	r, err := raft.NewRaft(&own, fsm{n}, placingStore{latest, n.wal}, n.store, n.store.Snapshots(snapshots), transport)
+	if err != nil {
+		return err
+	}
+	n.raft.Store(r)
+	n.users.Go(n.checkpoints)
+	n.users.Go(n.tend)
+	return nil
+}
+
+func (n *Node) openDatabase(log engine.Owned) (err error) {
+	database := sqlite.Config{
+		Path: filepath.Join(n.dir, FileName), BusyTimeout: sqlite.DefaultBusyTimeout, Immediate: true,
+		Log: log, WAL: wal.Options{Replicator: &replicator{Node: n}},
+		// Checkpoints run in the background, on followers too. By default libsql
+		// would hold a whole VACUUM in memory.
+		Pragmas: append([]string{"wal_autocheckpoint=0", "temp_store=FILE"}, n.pragmas...),
+	}
+	if err := database.CheckPragmas(); err != nil {
+		return err
+	}
 	if n.connector, err = sqlite.NewConnector(database); err != nil {
 		return err
 	}
@@ -133,7 +189,7 @@ func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotSto
 	if n.wal, err = n.connector.WAL(); err != nil {
 		return err
 	}
-	if err := n.wal.Adopt(); err != nil {
+	if err := errors.Join(n.wal.Adopt(), removeImports(n.dir)); err != nil {
 		return err
 	}
 	for pool, strict := range map[**sql.DB]bool{&n.strict: true, &n.local: false} {
@@ -143,22 +199,10 @@ func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotSto
 			return err
 		}
 		*pool = sql.OpenDB(connector)
+		// With the default of two, concurrent writers would open a connection for each statement.
+		(*pool).SetMaxIdleConns(idleConnections)
+		(*pool).SetConnMaxIdleTime(time.Minute)
 	}
-	// Raft reads each new entry several times, and each read would put it
-	// together from its frames again.
-	latest, err := raft.NewLogCache(4, n.store)
-	if err != nil {
-		return err
-	}
-	// Only the caller that shuts raft down can wait for it to leave the database.
-	own := *config
-	own.ShutdownOnRemove = false
-	r, err := raft.NewRaft(&own, fsm{n}, latest, n.store, n.store.Snapshots(snapshots), transport)
-	if err != nil {
-		return err
-	}
-	n.raft.Store(r)
-	n.background.Go(n.checkpoints)
 	return nil
 }
 
@@ -184,8 +228,10 @@ func (n *Node) Close() (err error) {
 		if r := n.Raft(); r != nil {
 			err = r.Shutdown().Error()
 		}
+		n.joining.Lock()
 		close(n.closed)
-		n.background.Wait()
+		n.joining.Unlock()
+		n.users.Wait()
 		for _, pool := range []*sql.DB{n.strict, n.local} {
 			if pool != nil {
 				err = errors.Join(err, pool.Close())
@@ -201,30 +247,10 @@ func (n *Node) Close() (err error) {
 	return err
 }
 
-func (n *Node) checkpoints() {
-	for {
-		select {
-		case <-n.closed:
-			return
-		case <-n.checkpointDue:
-		}
-		if err := n.wal.CheckpointNow(); err != nil {
-			n.logger.Error("checkpoint failed", "error", err)
-		}
-	}
-}
+// members returns the servers of the latest configuration.
+func (n *Node) members() []raft.Server { return n.Raft().GetConfiguration().Configuration().Servers }
 
-// await waits for a future, or for ctx or the node to end. Raft can leave a
-// future unanswered when it shuts down.
-func (n *Node) await(ctx context.Context, submit func() error) error {
-	done := make(chan error, 1)
-	go func() { done <- submit() }()
-	select {
-	case err := <-done:
-		return err
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-n.closed:
-		return raft.ErrRaftShutdown
-	}
+// others returns the members but this one.
+func (n *Node) others() []raft.Server {
+	return slices.DeleteFunc(slices.Clone(n.members()), func(server raft.Server) bool { return server.ID == n.id })
 }

@@ -8,7 +8,6 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"sync"
 	"testing"
 	"time"
 
@@ -19,24 +18,6 @@ import (
 	"github.com/walstore/walstore/internal/testkit/rafttest"
 	"github.com/walstore/walstore/internal/testkit/sqltest"
 )
-
-// slowTransport holds up entries, but not heartbeats, while its lock is held.
-type slowTransport struct {
-	*raft.InmemTransport
-	hold *sync.RWMutex
-}
-
-func (slowTransport) AppendEntriesPipeline(raft.ServerID, raft.ServerAddress) (raft.AppendPipeline, error) {
-	return nil, raft.ErrPipelineReplicationNotSupported
-}
-
-func (s slowTransport) AppendEntries(id raft.ServerID, to raft.ServerAddress, request *raft.AppendEntriesRequest, reply *raft.AppendEntriesResponse) error {
-	if len(request.Entries) > 0 {
-		s.hold.RLock()
-		defer s.hold.RUnlock()
-	}
-	return s.InmemTransport.AppendEntries(id, to, request, reply)
-}
 
 // timeOut runs a statement while no entry can commit, and lets them go a
 // moment after it has failed.
@@ -73,9 +54,12 @@ func TestRefusedReturningCommitsNothing(t *testing.T) {
 	defer func() { expect.OK(conn.Close()) }()
 	insert := expect.Must(conn.PrepareContext(t.Context(), "INSERT INTO t VALUES ('unknown')"))
 	defer func() { expect.OK(insert.Close()) }()
-	expect.Is(t, c.timeOut(n, func(ctx context.Context) error {
-		return conn.QueryRowContext(ctx, "INSERT INTO t VALUES ('refused') RETURNING b").Scan(new(string))
-	}), context.Canceled)
+	ctx, cancel := context.WithTimeout(t.Context(), 30*time.Millisecond)
+	defer cancel()
+	c.mute.Lock()
+	err := conn.QueryRowContext(ctx, "INSERT INTO t VALUES ('refused') RETURNING b").Scan(new(string))
+	c.mute.Unlock()
+	expect.Is(t, err, context.DeadlineExceeded)
 	expect.Equal(t, run(n.DB(), "SELECT count(*) FROM t"), "0")
 	// The next error on the connection is its own.
 	expect.Is(t, c.timeOut(n, func(ctx context.Context) error {

@@ -6,14 +6,10 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"strings"
-	"sync"
 	"testing"
-	"time"
 
 	"github.com/hashicorp/raft"
 
@@ -24,76 +20,6 @@ import (
 	"github.com/walstore/walstore/internal/testkit/sqltest"
 	"github.com/walstore/walstore/recovery"
 )
-
-var run, try = sqltest.Run, sqltest.Try
-
-type cluster struct {
-	t     *testing.T
-	dir   string
-	net   rafttest.Network
-	nodes map[string]*Node
-	hold  sync.RWMutex
-}
-
-func newCluster(t *testing.T) *cluster {
-	c := &cluster{t: t, dir: t.TempDir(), net: rafttest.Network{}, nodes: map[string]*Node{}}
-	for _, id := range []string{"a", "b", "c"} {
-		c.start(id)
-	}
-	expect.OK(c.nodes["a"].Raft().BootstrapCluster(rafttest.Members("a", "b", "c")).Error())
-	run(c.nodes[c.leader("")].DB(), "CREATE TABLE t (b)")
-	c.agree("SELECT count(*) FROM t", "0")
-	return c
-}
-
-func (c *cluster) start(id string) *Node {
-	dir, config := filepath.Join(c.dir, id), rafttest.Config(id, 400*time.Millisecond)
-	config.TrailingLogs = 2
-	n := expect.Must(Open(dir, config, expect.Must(raft.NewFileSnapshotStore(dir, 1, io.Discard)), slowTransport{c.net.Join(id), &c.hold},
-		WithMaxTransaction(1<<20), WithStoreOptions(walstore.WithSegmentSize(1<<20), walstore.WithCacheSize(0))))
-	c.t.Cleanup(func() { _ = n.Close() })
-	c.nodes[id] = n
-	return n
-}
-
-func (c *cluster) stop(id string) {
-	c.net.Isolate(id)
-	expect.OK(c.nodes[id].Close())
-	delete(c.nodes, id)
-}
-
-func (c *cluster) leader(not string) (leader string) {
-	expect.OK(rafttest.Eventually(func() (err error) {
-		for id, n := range c.nodes {
-			leader = id
-			if id != not {
-				if _, err = try(n.DB(), "SELECT count(*) FROM sqlite_schema"); err == nil {
-					break
-				}
-			}
-		}
-		return err
-	}))
-	return leader
-}
-
-func (c *cluster) follower() string {
-	return map[string]string{"a": "b", "b": "c", "c": "a"}[c.leader("")]
-}
-
-func (c *cluster) agree(query, want string) {
-	c.t.Helper()
-	for id, n := range c.nodes {
-		if err := rafttest.Eventually(func() error {
-			if got, err := try(n.LocalDB(), query); err != nil || got != want {
-				return fmt.Errorf("%s has %.60q, %w; want %.60q", id, got, err, want)
-			}
-			return nil
-		}); err != nil {
-			c.t.Fatal(err)
-		}
-	}
-}
 
 func TestPagesAreReplicatedAndWrittenOnce(t *testing.T) {
 	c := newCluster(t)
@@ -125,7 +51,7 @@ func TestPagesAreReplicatedAndWrittenOnce(t *testing.T) {
 }
 
 func TestRefusals(t *testing.T) {
-	c := newCluster(t)
+	c := newCluster(t, WithMaxTransaction(1<<20))
 	id, follower := c.leader(""), c.nodes[c.follower()]
 	_, write := try(follower.LocalDB(), "INSERT INTO t VALUES (1)")
 	_, read := try(follower.DB(), "SELECT * FROM t")
@@ -138,6 +64,7 @@ func TestRefusals(t *testing.T) {
 	for _, pragma := range []string{"", "PRAGMA cache_size=5; PRAGMA cache_spill=5;"} {
 		_, err := try(db, pragma+sqltest.Fill(400, 3000))
 		expect.Is(t, err, walstore.ErrTooLarge)
+		expect.Equal(t, strings.Contains(err.Error(), "WithMaxTransaction"), true)
 	}
 	for _, query := range []string{"PRAGMA journal_mode=DELETE", "ATTACH '" + filepath.Join(c.dir, "x.db") + "' AS x"} {
 		if _, err := try(db, query); err == nil || !strings.Contains(err.Error(), "replicated database") {
@@ -162,8 +89,10 @@ func TestStaleAndOldTermEntriesAreNeverApplied(t *testing.T) {
 	header.Base, header.Term = leader.Raft().LastIndex(), header.Term-1
 	header.Put(rebased)
 	for _, data := range [][]byte{old.Data, rebased, []byte("no frames")} {
-		_, err := replicator{leader}.Commit(context.Background(), data)
-		expect.Is(t, err, ErrNotCommitted)
+		future := leader.Raft().Apply(data, 0)
+		expect.OK(future.Error())
+		refusal, _ := future.Response().(error)
+		expect.Is(t, refusal, ErrNotCommitted)
 	}
 	run(leader.DB(), "INSERT INTO t VALUES ('third')")
 	c.agree("SELECT b FROM t", "second third")

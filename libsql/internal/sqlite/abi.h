@@ -111,6 +111,7 @@ int sqlite3_vfs_register(sqlite3_vfs *, int);
 int sqlite3_vfs_unregister(sqlite3_vfs *);
 char *sqlite3_create_filename(const char *, const char *, const char *, int, const char **);
 void sqlite3_free_filename(char *);
+int sqlite3_uri_boolean(const char *, const char *, int);
 int sqlite3_open_v2(const char *, sqlite3 **, int, const char *);
 int libsql_open_v3(const char *, sqlite3 **, int, const char *, libsql_wal_manager);
 int sqlite3_close(sqlite3 *);
@@ -156,6 +157,7 @@ typedef struct {
   // These are valid only during ws_step.
   sqlite3_stmt *running;
   const int32_t *cancelled;
+  int sent_back;
   char name[40];
 } ws_conn;
 

@@ -77,6 +77,11 @@ func wsAttach(conn C.uintptr_t, name *C.char, flags *C.int, out *C.uintptr_t) C.
 		if err != nil {
 			return err
 		}
+		// SQLite does not look for the WAL of such a file.
+		immutable := withCString("immutable", func(key *C.char) C.int { return C.sqlite3_uri_boolean(name, key, 0) }) != 0
+		if immutable && a.db.hasFrames() {
+			return errors.Join(fmt.Errorf("%w: with immutable=1 the transactions in the file's store would not be seen; use mode=ro", walstore.ErrInvalid), a.db.release())
+		}
 		if a.readOnly {
 			*flags = *flags&^(openReadWrite|openCreate) | openReadOnly
 		}
@@ -215,6 +220,9 @@ func wsPageCount(handle C.uintptr_t) (pages C.uint) {
 func wsBeginWrite(handle C.uintptr_t) C.int {
 	return attached(handle, func(a *attachment) error {
 		err := a.wal.BeginWrite()
+		if errors.Is(err, wal.ErrBusy) {
+			a.conn.sendBack()
+		}
 		if err == nil {
 			// A write that changes no page has no commit to vouch for it.
 			a.conn.unconfirmed, a.conn.writer = true, true
@@ -249,16 +257,21 @@ func wsSavepointUndo(handle C.uintptr_t, data *C.uint) C.int {
 func wsFrames(handle C.uintptr_t, pageSize C.int, list *C.page_header, pageCount C.uint, commit, syncFlags C.int, added *C.int) C.int {
 	const commitSyncMask = 3
 	return attached(handle, func(a *attachment) error {
-		var count C.int
-		err := a.wal.Write(a.conn.ctx, func(yield func(wal.Page) bool) {
-			for p := list; p != nil; p, count = p.next_dirty, count+1 {
-				if !yield(wal.Page{Number: uint32(p.number), Data: unsafe.Slice((*byte)(p.data), pageSize), Last: p.next_dirty == nil}) {
-					return
-				}
-			}
-		}, uint32(pageCount)*uint32(cBool(commit != 0)), syncFlags&commitSyncMask != 0)
+		if a.conn.refused {
+			return NewError(codeAbort, nil)
+		}
+		a.pages = a.pages[:0]
+		for p := list; p != nil; p = p.next_dirty {
+			a.pages = append(a.pages, wal.Page{Number: uint32(p.number), Data: unsafe.Slice((*byte)(p.data), pageSize)})
+		}
+		defer clear(a.pages)
+		var how wal.Commit
+		if commit != 0 {
+			how = wal.Commit{PageCount: uint32(pageCount), Sync: syncFlags&commitSyncMask != 0, MayOwe: a.conn.mayOwe()}
+		}
+		err := a.wal.Write(a.conn.ctx, a.pages, how)
 		if added != nil {
-			*added = count
+			*added = C.int(len(a.pages))
 		}
 		if err == nil && commit != 0 {
 			a.conn.unconfirmed = false

@@ -37,6 +37,13 @@ type Conn struct {
 	inTx, autocommit, readOnlyTx bool
 	// unconfirmed says that the gate has yet to vouch for the latest snapshot.
 	unconfirmed bool
+	stepping    stepping
+	// timeout is the busy timeout. The pragma of that name ends knowing it.
+	timeout      C.int
+	knowsTimeout bool
+	// refused says that the caller gets an error for the statement that is ending,
+	// so it must not commit.
+	refused bool
 	// writer says that the latest transaction took the write lock.
 	writer bool
 	ticket uint64
@@ -137,17 +144,6 @@ func (c *Conn) before(ctx context.Context, query string) (err error) {
 		c.unconfirmed, c.writer = false, false
 		c.ticket, err = gate.Enter(ctx)
 	}
-	return err
-}
-
-// confirm has the gate vouch for the snapshot. Within a write that is left to
-// the commit, unless the statement reveals data to the caller.
-func (c *Conn) confirm(ctx context.Context, reveals bool) error {
-	if c.config.Gate == nil || !c.unconfirmed || !reveals && c.attached[0].wal != nil && c.attached[0].wal.Writing() {
-		return nil
-	}
-	err := c.config.Gate.Confirm(ctx, c.ticket, c.writer)
-	c.unconfirmed = err != nil && !c.autocommit
 	return err
 }
 

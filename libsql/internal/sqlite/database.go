@@ -237,7 +237,7 @@ func (d *database) openLog(create bool) (err error) {
 	if err := d.ownLog(create); err != nil || d.log == nil {
 		return err
 	}
-	opened, err := wal.Open(d.log, d.walFile(), d.config.WAL)
+	opened, err := wal.Open(d.log, d.walFile(), d.walOptions())
 	if err != nil {
 		return fmt.Errorf("%s: %w", d.path, err)
 	}
@@ -264,6 +264,12 @@ func (d *database) ownLog(create bool) (err error) {
 	return err
 }
 
+func (d *database) walOptions() wal.Options {
+	o := d.config.WAL
+	o.SpillDir = filepath.Dir(d.path)
+	return o
+}
+
 func (d *database) walFile() wal.File {
 	if d.config.WrapFile != nil {
 		return d.config.WrapFile(d.file)
@@ -287,4 +293,10 @@ func (d *database) walInUse() bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return d.wal != nil && d.wal.InUse()
+}
+
+func (d *database) hasFrames() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.wal != nil && d.wal.Pending() > 0
 }

@@ -28,6 +28,8 @@ type attachment struct {
 	readOnly bool
 	// wal is set while the connection is in WAL mode.
 	wal *wal.Conn
+	// pages is scratch for the pages of one write.
+	pages []wal.Page
 	// shares says that it has at least a shared lock.
 	shares bool
 	// exclusiveMode says that the WAL is in exclusive locking mode, and

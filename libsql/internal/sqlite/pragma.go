@@ -44,6 +44,9 @@ func startsWithPragma(query string) bool {
 // The last writes the first page, which fixes the others.
 var layoutPragmas = []string{"page_size", "encoding", "auto_vacuum"}
 
+// replicatedLayout spells the values that those have in a new replicated database.
+var replicatedLayout = map[string][]string{"page_size": {"4096"}, "encoding": {"utf-8", "utf8"}, "auto_vacuum": {"none", "0"}}
+
 // connectionPragmas concern only the connection, in any journal mode.
 var connectionPragmas = []string{
 	"analysis_limit", "automatic_index", "busy_timeout", "cache_size", "cache_spill", "case_sensitive_like",
@@ -71,6 +74,12 @@ func precedesWAL(query string) bool {
 		return true
 	}
 	return first == ""
+}
+
+// CheckPragmas refuses pragmas that could not have their effect.
+func (c *Config) CheckPragmas() error {
+	_, err := c.planPragmas()
+	return err
 }
 
 // planPragmas checks the pragmas of a configuration, and returns those that must
@@ -110,6 +119,9 @@ func (c *Config) checkPragmas(script string) error {
 		p := parsePragma(text)
 		if err := refuseKeyPragma(p.name); err != nil {
 			return err
+		}
+		if held, fixed := replicatedLayout[p.name]; fixed && c.Log != nil && p.value != "" && !slices.Contains(held, p.value) {
+			return fmt.Errorf("%w: %s=%s: a replicated database starts with %[2]s=%[4]s on every node", walstore.ErrInvalid, p.name, p.value, held[0])
 		}
 		leavesWAL := p.name == "journal_mode" && p.value != "" && p.value != "wal"
 		if leavesWAL && p.schema != "temp" && !c.InMemory {

@@ -200,7 +200,7 @@ func (d *database) promote(config *Config) error {
 	d.config, d.lookout = config, nil
 	err := d.ownLog(true)
 	if err == nil {
-		err = d.wal.Promote(d.log, d.walFile(), config.WAL)
+		err = d.wal.Promote(d.log, d.walFile(), d.walOptions())
 	}
 	if err != nil {
 		return errors.Join(fmt.Errorf("%s: %w", d.path, err), d.close())

@@ -85,6 +85,7 @@ func wsScreen(conn C.uintptr_t, action C.int, subject *C.char) C.int {
 	return c.guard(func() error {
 		switch {
 		case action == C.WS_PRAGMA:
+			c.knowsTimeout = c.knowsTimeout && !strings.EqualFold(text, "busy_timeout")
 			return refuseKeyPragma(text)
 		case action == C.WS_ATTACH: // VACUUM INTO comes here too
 			return refuseKeyURI(text)

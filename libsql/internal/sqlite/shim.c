@@ -4,7 +4,7 @@
 #include "_cgo_export.h"
 #include "abi.h"
 
-enum { OK, ERROR, CANTOPEN = 14, ROW = 100, OPEN_READONLY = 1, OPEN_MAIN_DB = 0x100, SYNC_FULL = 3, FCNTL_HAS_MOVED = 20 };
+enum { OK, ERROR, BUSY = 5, CANTOPEN = 14, ROW = 100, OPEN_READONLY = 1, OPEN_MAIN_DB = 0x100, SYNC_FULL = 3, FCNTL_HAS_MOVED = 20 };
 
 // A database file keeps the chosen VFS's methods, except for locking: the
 // process holds the real lock, and connections lock against each other in Go.
@@ -151,7 +151,7 @@ ws_result ws_step(ws_conn *c, sqlite3_stmt *s, const int32_t *cancelled, int to_
   do r.code = sqlite3_step(s);
   while (to_end && r.code == ROW);
   c->cancelled = NULL;
-  if (r.code != ROW) sqlite3_reset(s);
+  if (r.code != ROW && !(r.code == BUSY && c->sent_back)) sqlite3_reset(s);
   r.autocommit = sqlite3_get_autocommit(c->db);
   r.columns = sqlite3_column_count(s);
   r.changes = sqlite3_total_changes64(c->db) == before ? 0 : sqlite3_changes64(c->db);

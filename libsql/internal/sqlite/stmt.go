@@ -24,6 +24,8 @@ type statement struct {
 	names []string
 	// busy says that its rows are being read.
 	busy bool
+	// locksFirst says that it can be sent back to wait for the write lock.
+	locksFirst bool
 }
 
 // compile compiles the first statement of a query, or returns nil if it has none.
@@ -49,6 +51,7 @@ func (c *Conn) compile(ctx context.Context, query string) (*statement, error) {
 		return nil, fmt.Errorf("%w: the SQL has a NUL byte", walstore.ErrInvalid)
 	}
 	s := &statement{conn: c, c: r.stmt, rest: skipBlank(query[r.used:]), names: make([]string, r.parameters)}
+	s.locksFirst = locksFirst(query)
 	for i := range s.names {
 		if name := C.GoString(C.sqlite3_bind_parameter_name(s.c, C.int(i+1))); name != "" && name[0] != '?' {
 			s.names[i] = name[1:]
@@ -178,28 +181,6 @@ func (w watch) end() {
 	}
 }
 
-// step runs the statement to its next row or to its end. With gated set, the
-// gate vouches for the outcome.
-func (s *statement) step(w watch, toEnd, gated bool) (C.ws_result, error) {
-	c := s.conn
-	c.ctx = w.ctx
-	r := C.ws_step(c.c, s.c, (*C.int32_t)(w.cancelled), cBool(toEnd))
-	c.autocommit = r.autocommit != 0
-	err := c.check(r.code)
-	// A violated constraint tells of the data, just as a row does.
-	if gated && (err == nil || r.code&0xff == codeConstraint) {
-		if refusal := c.confirm(w.ctx, err != nil || r.columns > 0); refusal != nil {
-			// A reset commits a write with RETURNING, unless its context has ended.
-			ended, cancel := context.WithCancel(w.ctx)
-			cancel()
-			c.ctx = ended
-			_ = c.check(C.sqlite3_reset(s.c))
-			return r, refusal
-		}
-	}
-	return r, err
-}
-
 // Stmt is a query of any number of statements.
 type Stmt struct {
 	conn  *Conn
@@ -288,7 +269,7 @@ func (s *Stmt) ExecContext(ctx context.Context, args []driver.NamedValue) (drive
 	if st != nil {
 		s.release(st)
 	}
-	return result{int64(r.last_id), int64(r.changes)}, nil
+	return s.conn.newResult(int64(r.last_id), int64(r.changes)), nil
 }
 
 // QueryContext returns the rows of the query's last statement.
@@ -321,8 +302,3 @@ func unnamed(values []driver.Value) (args []driver.NamedValue) {
 	}
 	return args
 }
-
-type result struct{ lastID, changes int64 }
-
-func (r result) LastInsertId() (int64, error) { return r.lastID, nil }
-func (r result) RowsAffected() (int64, error) { return r.changes, nil }

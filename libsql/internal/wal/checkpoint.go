@@ -47,7 +47,7 @@ func (c *Conn) Checkpoint(mode Mode, busy func() bool) (written, applied int, er
 	complete := true
 	if mode != Passive {
 		defer c.unlock()
-		complete = await(c.lock) && await(func() bool { return db.oldestSnapshot() == db.head.index })
+		complete = await(c.lock) && await(func() bool { return len(db.flights) == 0 && db.oldestSnapshot() == db.head.index })
 	}
 	if err := db.checkpoint(); err != nil {
 		return -1, -1, err
@@ -173,9 +173,10 @@ func (db *DB) backfill() error {
 	run := make([]byte, 0, min(ioSize, int(p.dirty.GetCardinality())*size))
 	var start uint32
 	var err error
+	out := pacedFile{File: db.file}
 	flush := func() {
 		if err == nil && len(run) > 0 {
-			err = db.file.Write(run, int64(start-1)*int64(size), size)
+			err = out.Write(run, int64(start-1)*int64(size), size)
 		}
 		run = run[:0]
 	}

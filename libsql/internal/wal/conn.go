@@ -2,9 +2,7 @@ package wal
 
 import (
 	"context"
-	"math"
 	"slices"
-	"time"
 )
 
 // Conn is one connection's view of a DB. It is used by one goroutine at a time.
@@ -15,11 +13,17 @@ type Conn struct {
 	reading, needsLog bool
 	snapshot, epoch   uint64
 	pageCount         uint32
-	// begun is false until the first snapshot.
+	// begun is false until the first snapshot, and seen is the serial of the latest.
 	begun bool
+	seen  uint64
+	// basis is the flight that the snapshot reaches to, or nil. Only a connection
+	// that was given the write lock gets one. undone says that it then rolled back.
+	basis  *flight
+	undone bool
 
 	writing bool
 	txn     txn
+	debt    debt
 	// granted has a token when the write lock is handed to this connection.
 	granted chan struct{}
 	waiting bool
@@ -62,15 +66,26 @@ func (c *Conn) Close() error {
 
 // BeginRead takes a snapshot, and reports whether it differs from the last one.
 func (c *Conn) BeginRead() (changed bool, err error) {
+	if err := c.Settle(context.Background()); err != nil {
+		return true, err
+	}
 	db := c.db
 	db.mu.Lock()
 	defer db.mu.Unlock()
 	if db.broken != nil {
 		return true, db.broken
 	}
-	changed = !c.begun || c.snapshot != db.head.index || c.epoch != db.epoch
-	c.begun, c.reading, c.needsLog = true, true, db.index.frames > 0
-	c.snapshot, c.epoch, c.pageCount = db.head.index, db.epoch, db.head.PageCount
+	h, serial := db.head, db.serial
+	c.basis, c.undone = nil, false
+	if db.writer == c && db.canBuild() {
+		h, serial = db.tip()
+		c.basis = db.lastFlight()
+	}
+	changed = !c.begun || c.seen != serial
+	c.begun, c.reading = true, true
+	c.needsLog = db.index.frames > 0 || c.basis != nil
+	c.snapshot, c.epoch = db.head.index, db.epoch
+	c.seen, c.pageCount = serial, h.PageCount
 	return changed, nil
 }
 
@@ -87,6 +102,9 @@ func (c *Conn) EndRead() {
 // PageCount returns the size of the database in the snapshot.
 func (c *Conn) PageCount() uint32 { return c.pageCount }
 
+// Reading reports whether the connection has a snapshot.
+func (c *Conn) Reading() bool { return c.reading }
+
 // Writing reports whether the connection holds the write lock.
 func (c *Conn) Writing() bool { return c.writing }
 
@@ -94,7 +112,7 @@ func (c *Conn) Writing() bool { return c.writing }
 // In a replicated database all must, since a restore can replace the file.
 func (c *Conn) Has(page uint32) bool {
 	db := c.db
-	if _, own := c.txn.index.find(page, math.MaxUint64); own || db.Replicator != nil {
+	if c.txn.stage.has(page) || db.Replicator != nil {
 		return true
 	}
 	if !c.needsLog {
@@ -102,15 +120,16 @@ func (c *Conn) Has(page uint32) bool {
 	}
 	db.mu.RLock()
 	defer db.mu.RUnlock()
-	_, ok := db.index.find(page, c.snapshot)
-	return ok
+	inFlight, snapshot, err := c.lookAhead(page)
+	_, inLog := db.index.find(page, snapshot)
+	return inLog || inFlight != nil || err != nil
 }
 
 // Read reads the start of a page.
 func (c *Conn) Read(page uint32, dst []byte) error {
 	db := c.db
-	if v, own := c.txn.index.find(page, math.MaxUint64); own {
-		return c.txn.read(db, v, dst)
+	if c.txn.stage.has(page) {
+		return c.txn.stage.get(page, dst)
 	}
 	if db.Replicator != nil {
 		db.restoring.RLock()
@@ -119,112 +138,57 @@ func (c *Conn) Read(page uint32, dst []byte) error {
 			return ErrStale
 		}
 	}
-	return db.readPage(page, c.snapshot, dst)
+	if c.basis == nil {
+		return db.readPage(page, c.snapshot, dst)
+	}
+	db.mu.RLock()
+	inFlight, snapshot, err := c.lookAhead(page)
+	copy(dst, inFlight)
+	db.mu.RUnlock()
+	if inFlight != nil || err != nil {
+		return err
+	}
+	return db.readPage(page, snapshot, dst)
 }
 
-// BeginWrite takes the write lock. After ErrBusy the connection is in line for
-// it, until it gets it or calls Abandon.
-func (c *Conn) BeginWrite() error {
-	db := c.db
-	var term uint64
-	if db.Replicator != nil {
-		var err error
-		if term, err = db.Replicator.Term(); err != nil {
-			return err
-		}
+// lookAhead returns a page from the flights up to the basis, or else the snapshot in
+// which to look for it. That moves on as they land, and c.snapshot keeps checkpoints
+// behind it. The caller holds db.mu.
+func (c *Conn) lookAhead(page uint32) (inFlight []byte, snapshot uint64, err error) {
+	db, basis := c.db, c.basis
+	switch {
+	case basis == nil:
+		return nil, c.snapshot, nil
+	case basis.landed || basis.refusal != nil:
+		return nil, basis.head.index, basis.refusal
 	}
-	db.mu.Lock()
-	defer db.mu.Unlock()
-	if !c.lock() {
-		return ErrBusy
+	for at := slices.Index(db.flights, basis); at >= 0 && inFlight == nil; at-- {
+		inFlight = db.flights[at].page(page)
 	}
-	if c.snapshot != db.head.index || c.epoch != db.epoch {
-		// It keeps its turn while SQLite retries on a new snapshot.
-		c.waiting = true
-		c.signal()
-		return ErrStale
-	}
-	c.waiting, c.writing = false, true
-	c.txn.begin(db, term)
-	return nil
+	return inFlight, db.head.index, nil
 }
 
-// lock takes the write lock, or else joins the line. The caller holds db.mu.
-func (c *Conn) lock() bool {
-	db := c.db
-	if db.writer == nil {
-		db.writer = c
+// Vouch follows each statement, and returns nil once what the statement tells its
+// caller is durable. One that reveals no data need not wait while its transaction
+// goes on, or if that was rolled back.
+func (c *Conn) Vouch(ctx context.Context, reveals bool) error {
+	basis := c.basis
+	if !c.reading {
+		c.basis = nil
 	}
-	if db.writer != c && !c.waiting {
-		db.waiters = append(db.waiters, c)
+	if !reveals && (c.writing || c.undone) {
+		return nil
 	}
-	c.waiting = db.writer != c
-	return db.writer == c
+	return basis.wait(ctx)
 }
 
-// unlock hands the write lock to the connection that has waited longest. SQLite's
-// own backoff would let a busy connection starve the others.
-func (c *Conn) unlock() {
-	db := c.db
-	db.mu.Lock()
-	defer db.mu.Unlock()
-	c.waiting = false
-	if db.writer != c {
-		db.waiters = slices.DeleteFunc(db.waiters, func(other *Conn) bool { return other == c })
-		return
+// Deferred returns what waits as Vouch does, for a result that is read later. It
+// returns nil if there is nothing to wait for.
+func (c *Conn) Deferred() func(context.Context) error {
+	if c.basis == nil {
+		return nil
 	}
-	select {
-	case <-c.granted:
-	default:
-	}
-	db.writer = nil
-	if len(db.waiters) > 0 {
-		db.writer = db.waiters[0]
-		db.waiters = slices.Delete(db.waiters, 0, 1)
-		db.writer.signal()
-	}
-}
-
-func (c *Conn) signal() {
-	select {
-	case c.granted <- struct{}{}:
-	default:
-	}
-}
-
-// Waiting reports whether the connection is in line for the write lock.
-func (c *Conn) Waiting() bool { return c.waiting }
-
-// Sleep is the pause of a busy handler. It ends early when the write lock comes.
-// c may be nil.
-func (c *Conn) Sleep(ctx context.Context, d time.Duration) {
-	var granted chan struct{}
-	if c != nil {
-		granted = c.granted
-	}
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-granted:
-	case <-timer.C:
-	case <-ctx.Done():
-	}
-}
-
-// Abandon leaves the line for the write lock.
-func (c *Conn) Abandon() {
-	if c.waiting {
-		c.unlock()
-	}
-}
-
-// EndWrite drops what was not committed, and releases the write lock.
-func (c *Conn) EndWrite() {
-	if c.writing {
-		c.txn.discard(c.db)
-		c.writing = false
-		c.unlock()
-	}
+	return c.basis.wait
 }
 
 // Report returns the number of pending frames if the connection has committed

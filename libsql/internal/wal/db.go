@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"math"
 	"sync"
+	"sync/atomic"
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/engine"
@@ -30,6 +31,8 @@ var (
 type Options struct {
 	// Zstd compresses pages.
 	Zstd bool
+	// SpillDir is where a large transaction keeps its pages until it commits.
+	SpillDir string
 	// Replicator is set for a database whose log is a raft log.
 	Replicator Replicator
 }
@@ -59,6 +62,16 @@ type DB struct {
 	mu    sync.RWMutex
 	head  head
 	index pageIndex
+	// serial names the head, and serials counts those that heads and flights were given.
+	// Unlike an index, none is used again after a failure.
+	serial, serials uint64
+	// flights is the commits under way, in order. flushing says that one goroutine appends them.
+	flights     []*flight
+	flightBytes int
+	flushing    bool
+	// unplaced holds the proposals that raft has yet to store, by their first byte.
+	unplaced map[*byte]*Proposal
+	chain    chain
 	// epoch counts restores, which end all snapshots.
 	epoch uint64
 	// broken is why the database cannot be read.
@@ -67,22 +80,28 @@ type DB struct {
 	// writer holds the write lock, or has been granted it and is on its way.
 	writer  *Conn
 	waiters []*Conn
+	// turns counts the times that the lock was passed on, and excused the calls in
+	// which its holder waits for other nodes.
+	turns   uint64
+	excused atomic.Int32
 	streams map[*stream]struct{}
 	// changed, if a stream waits, is closed by the next commit.
 	changed chan struct{}
 	closed  bool
 
-	// The rest belongs to the writer. restarts counts the times that the
-	// frame numbering began anew; litter says that the log may hold entries
-	// of a transaction that was rolled back.
+	// restarts counts the times that the frame numbering began anew.
 	restarts uint32
-	litter   bool
+
+	// litter belongs to whoever appends. It says that the log may hold entries of a
+	// transaction that was never committed.
+	litter bool
 }
 
 // Open recovers the database from its file and log. A replicated one starts at
 // its last checkpoint, since only raft knows which later entries are committed.
 func Open(log engine.Owned, file File, o Options) (*DB, error) {
 	db := &DB{Options: o, log: log, file: file, conns: make(map[*Conn]struct{}), streams: make(map[*stream]struct{})}
+	db.unplaced = make(map[*byte]*Proposal)
 	if err := db.loadState(); err != nil {
 		return nil, err
 	}
@@ -160,10 +179,9 @@ func newEntry(index uint64, batch *frames.Batch) *entry {
 	return e
 }
 
-// publish makes a transaction visible to the snapshots that begin from now on.
+// publish makes a transaction visible to the snapshots that begin from now on. The
+// caller holds mu, once the database is open.
 func (db *DB) publish(entries []*entry, h head) {
-	db.mu.Lock()
-	defer db.mu.Unlock()
 	for _, e := range entries {
 		db.index.add(e)
 	}

@@ -28,6 +28,27 @@ type File interface {
 	Stamp() string
 }
 
+// pacedFile syncs as it goes. One sync at the end of a large write could hold up the
+// log's own for long enough to cost a leader its place.
+type pacedFile struct {
+	File
+	unsynced int
+}
+
+// SyncEvery is how much of a large file is written between two syncs.
+const SyncEvery = 32 << 20
+
+func (f *pacedFile) Write(p []byte, offset int64, pageSize int) error {
+	if f.unsynced >= SyncEvery {
+		f.unsynced = 0
+		if err := f.Sync(); err != nil {
+			return err
+		}
+	}
+	f.unsynced += len(p)
+	return f.File.Write(p, offset, pageSize)
+}
+
 const (
 	stateKey     = "libsql/file"
 	stateVersion = 1

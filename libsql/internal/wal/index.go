@@ -32,22 +32,6 @@ type pageIndex struct {
 	frames   int
 }
 
-// push adds a frame to the last entry.
-func (x *pageIndex) push(page uint32) {
-	e := x.entries[len(x.entries)-1]
-	e.pages = append(e.pages, page)
-	x.link(version{e, len(e.pages) - 1})
-}
-
-// pop takes back the last frame.
-func (x *pageIndex) pop() {
-	e := x.entries[len(x.entries)-1]
-	page := e.pages[len(e.pages)-1]
-	e.pages = e.pages[:len(e.pages)-1]
-	x.keep(page, x.versions[page][:len(x.versions[page])-1])
-	x.frames--
-}
-
 func (x *pageIndex) add(e *entry) {
 	x.entries = append(x.entries, e)
 	for frame := range e.pages {

@@ -1,52 +1,117 @@
 package wal
 
 import (
-	"bufio"
-	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/frames"
 )
 
-var errRestoring = fmt.Errorf("%w: the database is being restored from a snapshot", ErrBusy)
-
-// Replicator commits a replicated database's transactions.
-type Replicator interface {
-	// Term returns the term in which this node may write, or why it may not.
-	Term() (uint64, error)
-	// Commit returns the index of a transaction once Publish has accepted it.
-	Commit(ctx context.Context, value []byte) (uint64, error)
-	// MaxTransaction is the limit on the size of a value.
-	MaxTransaction() int
+// chain is the parts of a transaction whose last entry has yet to be applied.
+type chain struct {
+	id      uint64
+	entries []*entry
 }
 
-// Publish makes a committed raft entry visible; its frames are in the log
-// already. Every node refuses the same entries with ErrStale: those that were
-// built on another state than the newest, or in another term than their own.
+// continuedBy reports whether a batch is the chain's next entry.
+func (c chain) continuedBy(batch *frames.Batch) bool {
+	return len(c.entries) > 0 && batch.ID == c.id && batch.Base == c.entries[len(c.entries)-1].index
+}
+
+// Publish applies a committed raft entry, whose frames are in the log already. A
+// transaction becomes visible with its last entry.
+//
+// Every node refuses the same entries with ErrStale: those that were built on an
+// older state or in another term than their own, and those that no version of this
+// package writes. Any other entry that cannot be applied ends all reading, since
+// the other nodes may have applied it.
 func (db *DB) Publish(index, term uint64, value []byte) error {
-	batch, err := frames.Parse(value)
-	if err != nil || batch.Count == 0 || batch.Frame(batch.Count-1).Commit == 0 {
+	if !frames.OfAnyVersion(value) {
 		return fmt.Errorf("%w: raft entry %d is not a transaction", ErrStale, index)
 	}
-	db.mu.Lock()
-	now := db.head
-	if db.broken == nil && index > now.index && (batch.Base > now.index || batch.PageSize != now.PageSize) {
-		db.broken = fmt.Errorf("%w: raft entry %d builds on entry %d, and this database is at %d", walstore.ErrCorrupt, index, batch.Base, now.index)
+	batch, err := frames.Parse(value)
+	if err == nil {
+		_, err = batch.Verify()
 	}
-	err = db.broken
-	db.mu.Unlock()
-	switch {
-	case err != nil || index <= now.index:
-		return err
-	case batch.Base != now.index || batch.Term != term:
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	if db.broken != nil || index <= db.head.index {
+		return db.broken
+	}
+	if err == nil {
+		err = db.apply(index, term, &batch)
+	}
+	if err != nil && !errors.Is(err, ErrStale) {
+		db.broken = fmt.Errorf("%w: raft entry %d cannot be applied, and may need a later version of walstore: %w", walstore.ErrCorrupt, index, err)
+		return db.broken
+	}
+	return err
+}
+
+func (db *DB) apply(index, term uint64, batch *frames.Batch) error {
+	if batch.Count == 0 {
+		if batch.ID == db.chain.id {
+			db.chain = chain{}
+		}
 		return ErrStale
 	}
-	db.publish([]*entry{newEntry(index, &batch)}, head{index, batch.Header, batch.Frame(batch.Count - 1).Checksum})
+	last := batch.Frame(batch.Count - 1)
+	switch {
+	case batch.PageSize != db.head.PageSize:
+		return fmt.Errorf("its pages have %d bytes, not %d", batch.PageSize, db.head.PageSize)
+	case db.chain.continuedBy(batch) && batch.Term == term:
+	case batch.Base > db.head.index && last.Commit != 0:
+		return fmt.Errorf("it builds on entry %d, and this database is at %d", batch.Base, db.head.index)
+	case batch.Base != db.head.index || batch.Term != term:
+		// That includes a part whose first ones were compacted, once their chain had ended.
+		return ErrStale
+	default:
+		db.chain = chain{id: batch.ID}
+	}
+	db.chain.entries = append(db.chain.entries, newEntry(index, batch))
+	if last.Commit == 0 {
+		return nil
+	}
+	db.publish(db.chain.entries, head{index, batch.Header, last.Checksum})
+	db.chain = chain{}
+	if len(db.flights) > 0 && db.flights[0].head.ID == batch.ID {
+		db.land()
+	} else {
+		db.renew()
+	}
 	return nil
+}
+
+// MidTransaction reports whether the entries applied end with a part of a
+// transaction. A raft snapshot would then lose that part.
+func (db *DB) MidTransaction() bool {
+	db.mu.RLock()
+	defer db.mu.RUnlock()
+	return len(db.chain.entries) > 0
+}
+
+// Cancellation returns the entry that ends a transaction which will never get its
+// last, or nil if there is none. It is for a leader that has applied all earlier terms.
+func (db *DB) Cancellation() []byte {
+	db.mu.RLock()
+	defer db.mu.RUnlock()
+	if len(db.chain.entries) == 0 || db.writer != nil || len(db.flights) > 0 || len(db.unplaced) > 0 {
+		return nil
+	}
+	value := make([]byte, frames.HeaderSize)
+	(&frames.Header{PageSize: db.head.PageSize, ID: db.chain.id}).Put(value)
+	return value
+}
+
+// Broken returns why the database has stopped for good, or nil.
+func (db *DB) Broken() error {
+	db.mu.RLock()
+	defer db.mu.RUnlock()
+	if errors.Is(db.broken, errRestoring) {
+		return nil
+	}
+	return db.broken
 }
 
 // FirstNeeded returns the oldest entry that is not yet in the file, if any.
@@ -57,102 +122,4 @@ func (db *DB) FirstNeeded() (uint64, bool) {
 		return 0, false
 	}
 	return db.index.entries[0].index, true
-}
-
-// A raft snapshot is this header, every page, and the 8-byte sum of their hashes.
-type imageHeader struct {
-	Magic           [4]byte
-	PageSize, Pages uint32
-	Index           uint64
-}
-
-var imageMagic = [4]byte{'W', 'S', 'S', '1'}
-
-// WriteImage streams the connection's snapshot as a raft snapshot.
-func (c *Conn) WriteImage(w io.Writer) error {
-	c.db.mu.RLock()
-	h := imageHeader{imageMagic, c.db.head.PageSize, c.pageCount, c.snapshot}
-	c.db.mu.RUnlock()
-	out := bufio.NewWriterSize(w, ioSize)
-	page := make([]byte, h.PageSize)
-	err := binary.Write(out, binary.LittleEndian, h)
-	var sum uint64
-	for n := uint32(0); n < h.Pages && err == nil; n++ {
-		if err = c.Read(n+1, page); err == nil {
-			sum += hashPage(n+1, page)
-			_, err = out.Write(page)
-		}
-	}
-	if err != nil {
-		return err
-	}
-	return errors.Join(binary.Write(out, binary.LittleEndian, sum), out.Flush())
-}
-
-// Restore replaces the database by a raft snapshot, unless keepNewer is set and
-// it is already that far. Open snapshots fail from then on. After a crash the
-// database cannot be read until raft has restored it again.
-func (db *DB) Restore(r io.Reader, keepNewer bool) error {
-	var h imageHeader
-	if err := binary.Read(r, binary.LittleEndian, &h); err != nil {
-		return fmt.Errorf("snapshot header: %w", err)
-	}
-	db.checkpointing.Lock()
-	defer db.checkpointing.Unlock()
-	if h.Magic != imageMagic || h.PageSize != db.saved.pageSize || h.Pages == 0 {
-		return fmt.Errorf("%w: not a snapshot of a database with %d-byte pages", walstore.ErrUnsupported, db.saved.pageSize)
-	}
-	if keepNewer && !db.saved.restoring && db.saved.applied >= h.Index {
-		return nil
-	}
-	if err := db.save(fileState{pageSize: h.PageSize, restoring: true}); err != nil {
-		return err
-	}
-	db.restoring.Lock()
-	db.mu.Lock()
-	db.epoch++
-	db.broken, db.index = errRestoring, pageIndex{}
-	db.mu.Unlock()
-	db.restoring.Unlock()
-
-	sum, err := db.copyImage(r, h)
-	if err != nil {
-		return fmt.Errorf("restore snapshot: %w", err)
-	}
-	db.stamp = db.file.Stamp()
-	if err := db.save(fileState{applied: h.Index, pageSize: h.PageSize, pages: h.Pages, hash: sum, stamp: db.stamp}); err != nil {
-		return err
-	}
-	db.mu.Lock()
-	defer db.mu.Unlock()
-	db.broken, db.head = nil, head{index: h.Index, Header: frames.Header{PageSize: h.PageSize, PageCount: h.Pages}}
-	return nil
-}
-
-func (db *DB) copyImage(r io.Reader, h imageHeader) (sum uint64, err error) {
-	size, total := int64(h.PageSize), int64(h.Pages)*int64(h.PageSize)
-	buf := make([]byte, ioSize)
-	for offset := int64(0); offset < total; offset += ioSize {
-		data := buf[:min(ioSize, total-offset)]
-		if _, err := io.ReadFull(r, data); err != nil {
-			return 0, err
-		}
-		for at := int64(0); at < int64(len(data)); at += size {
-			sum += hashPage(uint32((offset+at)/size)+1, data[at:at+size])
-		}
-		if err := db.file.Write(data, offset, int(size)); err != nil {
-			return 0, err
-		}
-	}
-	var want uint64
-	if err := binary.Read(r, binary.LittleEndian, &want); err != nil {
-		return 0, err
-	}
-	if sum != want {
-		return 0, fmt.Errorf("%w: snapshot checksum mismatch", walstore.ErrCorrupt)
-	}
-	if err := db.file.Truncate(total); err != nil {
-		return 0, err
-	}
-	return sum, db.file.Sync()
 }

@@ -1,0 +1,136 @@
+package sqlite
+
+// #include "abi.h"
+// typedef struct sqlite3_backup sqlite3_backup;
+// sqlite3_backup *sqlite3_backup_init(sqlite3 *, const char *, sqlite3 *, const char *);
+// int sqlite3_backup_step(sqlite3_backup *, int);
+// int sqlite3_backup_finish(sqlite3_backup *);
+import "C"
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/walstore/walstore"
+)
+
+// CheckedCopy copies a database into an empty directory, with pages of the given
+// size, and returns the copy's path. It refuses a damaged database, and does not
+// change the original.
+func CheckedCopy(ctx context.Context, source, dir string, pageSize int) (path string, err error) {
+	from, err := openOriginal(source)
+	if err != nil {
+		return "", err
+	}
+	defer func() { err = errors.Join(err, from.Close()) }()
+	path = filepath.Join(dir, "copy.db")
+	to, err := openConn(&Config{Stock: true, vfs: from.config.vfs}, path)
+	if err != nil {
+		return "", err
+	}
+	defer func() { err = errors.Join(err, to.Close()) }()
+	// The read transaction keeps the original as it is.
+	if err := from.run(ctx, "BEGIN; SELECT count(*) FROM sqlite_schema"); err != nil {
+		return "", err
+	}
+	const scratch = "PRAGMA synchronous=OFF; PRAGMA journal_mode=OFF"
+	if err := to.run(ctx, scratch); err != nil {
+		return "", err
+	}
+	if err := to.copyFrom(ctx, from); err != nil {
+		return "", err
+	}
+	// The copy has taken on the original's journal mode.
+	if err := to.run(ctx, "SELECT count(*) FROM sqlite_schema;"+scratch); err != nil {
+		return "", err
+	}
+	had, err := to.inspect(ctx, source)
+	if err != nil || had == pageSize {
+		return path, err
+	}
+	// Unlike a plain VACUUM, this keeps every rowid.
+	path = filepath.Join(dir, "converted.db")
+	_, err = to.ExecContext(ctx, fmt.Sprintf("PRAGMA page_size=%d; VACUUM INTO ?", pageSize), unnamed([]driver.Value{path}))
+	return path, err
+}
+
+// openOriginal opens a database for reading, with the transactions in its store or its -wal.
+func openOriginal(source string) (*Conn, error) {
+	info, err := os.Stat(source)
+	if err != nil {
+		return nil, err
+	}
+	// SQLite would take an empty file for an empty database.
+	if !info.Mode().IsRegular() || info.Size() == 0 {
+		return nil, fmt.Errorf("%w: it is empty or not a regular file", walstore.ErrInvalid)
+	}
+	c, err := NewConnector(Config{Path: source, ReadOnly: true, BusyTimeout: DefaultBusyTimeout})
+	if err != nil {
+		return nil, err
+	}
+	_, noStore := os.Stat(c.path + StoreSuffix)
+	c.config.Stock = noStore != nil && c.config.vfs.exists(c.path+"-wal")
+	return openConn(&c.config, c.path)
+}
+
+func (c *Conn) copyFrom(ctx context.Context, from *Conn) error {
+	const pagesAtATime = 1024
+	backup := withCString("main", func(name *C.char) *C.sqlite3_backup { return C.sqlite3_backup_init(c.c.db, name, from.c.db, name) })
+	if backup == nil {
+		return c.check(codeCantOpen)
+	}
+	code := C.int(codeOK)
+	for code == codeOK && ctx.Err() == nil {
+		code = C.sqlite3_backup_step(backup, pagesAtATime)
+	}
+	return errors.Join(c.check(C.sqlite3_backup_finish(backup)), from.check(code), ctx.Err())
+}
+
+// inspect checks the copy of a file, and returns its page size.
+func (c *Conn) inspect(ctx context.Context, source string) (pageSize int, err error) {
+	rows, err := c.QueryContext(ctx, "SELECT * FROM pragma_page_size, pragma_encoding, pragma_integrity_check(1)", nil)
+	if err != nil {
+		return 0, err
+	}
+	row := make([]driver.Value, 3)
+	if err := errors.Join(rows.Next(row), rows.Close()); err != nil {
+		return 0, err
+	}
+	size, _ := row[0].(int64)
+	info, err := os.Stat(source)
+	switch {
+	case err != nil:
+		return 0, err
+	case row[2] != "ok":
+		return 0, NewError(codeCorrupt, fmt.Errorf("%v", row[2]))
+	case size == 0 || info.Size()%size != 0:
+		return 0, NewError(codeCorrupt, errors.New("the file ends inside a page"))
+	case row[1] != "UTF-8":
+		// An open connection cannot change its encoding.
+		return 0, fmt.Errorf("%w: its text is %v, not UTF-8; dump it and load it into a new file first", walstore.ErrUnsupported, row[1])
+	}
+	return int(size), nil
+}
+
+// IsDamage reports whether SQLite found that a file is no sound database.
+func IsDamage(err error) bool {
+	const codeNotADatabase = 26
+	coded, ok := errors.AsType[*Error](err)
+	return ok && (coded.Code == codeCorrupt || coded.Code == codeNotADatabase)
+}
+
+// IsOpen reports whether this process has a file open as a database, under any name.
+func IsOpen(file os.FileInfo) bool {
+	databases.Lock()
+	defer databases.Unlock()
+	for path := range databases.open {
+		if info, err := os.Stat(path); err == nil && os.SameFile(info, file) {
+			return true
+		}
+	}
+	return false
+}

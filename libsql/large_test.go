@@ -1,0 +1,55 @@
+//go:build cgo
+
+package libsql_test
+
+import (
+	"path/filepath"
+	"testing"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rig"
+	"github.com/walstore/walstore/internal/testkit/sqltest"
+	"github.com/walstore/walstore/libsql"
+)
+
+func TestPageThatSpillsAgainIsLoggedOnce(t *testing.T) {
+	store := expect.Must(walstore.Open(t.TempDir()))
+	defer store.Close()
+	db := open(t, newPath(t)+"?_pragma=cache_size(20)", libsql.WithStore(store))
+	run(db, `CREATE TABLE t (k BLOB PRIMARY KEY) WITHOUT ROWID;
+		WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i+1 FROM n WHERE i < 50000) INSERT INTO t SELECT randomblob(16) FROM n`)
+	var pages uint64
+	expect.OK(db.QueryRow("PRAGMA page_count").Scan(&pages))
+	if written := store.Stats().BytesWritten; written > pages*4096*13/10 {
+		t.Errorf("%d bytes were logged for %d pages", written, pages)
+	}
+	expect.Equal(t, run(db, "SELECT count(*), (SELECT * FROM pragma_integrity_check) FROM t"), "50000|ok")
+}
+
+// Past 16 MiB the spilled pages are in a file.
+func TestSavepointsOverSpilledPagesAgreeWithTheStockWAL(t *testing.T) {
+	var digests []string
+	for _, opts := range [][]libsql.Option{nil, {libsql.WithStockWAL()}} {
+		path := newPath(t)
+		db := open(t, path+"?_pragma=cache_size(10)", opts...)
+		conn := session(t, db)
+		run(conn, `CREATE TABLE t (k INTEGER PRIMARY KEY, v); BEGIN;
+			WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i+1 FROM n WHERE i < 5000) INSERT INTO t SELECT i, printf('%3000d', i) FROM n;
+			SAVEPOINT a; UPDATE t SET v = printf('%3000d', -k) WHERE k % 3 = 0;
+			SAVEPOINT b; INSERT INTO t SELECT k + 5000, v FROM t WHERE k < 500; UPDATE t SET v = 'gone' WHERE k > 4000; ROLLBACK TO b;
+			UPDATE t SET v = printf('%2000d', 7 * k) WHERE k % 5 = 0`)
+		left := expect.Must(filepath.Glob(filepath.Join(filepath.Dir(path), ".*")))
+		expect.Equal(t, len(left), 0)
+		run(conn, "COMMIT")
+		digests = append(digests, run(db, "SELECT count(*), sum(k * v), sum(length(v)), (SELECT * FROM pragma_integrity_check) FROM t"))
+	}
+	expect.Equal(t, digests[0], digests[1])
+}
+
+func TestSpillOnAFullDiskFailsAndLosesNothing(t *testing.T) {
+	db := open(t, filepath.Join(rig.Mount(t, "ext4", "64M", "512"), "db"))
+	run(db, "CREATE TABLE t (b);"+sqltest.Fill(10, 3000))
+	expect.Is(t, wantCode(t, db, sqltest.Fill(25_000, 3000), 13), walstore.ErrNoSpace)
+	expect.Equal(t, run(db, sqltest.Fill(10, 3000)+"SELECT count(*), (SELECT * FROM pragma_integrity_check) FROM t"), "20|ok")
+}

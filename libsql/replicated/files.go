@@ -1,0 +1,192 @@
+//go:build cgo
+
+package replicated
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/libsql/internal/sqlite"
+	"github.com/walstore/walstore/libsql/internal/wal"
+)
+
+// importPattern names the directories, in the node's own, where imports are prepared.
+const importPattern = "import-*.tmp"
+
+// Import replaces the cluster's database by the SQLite file at path, which may have
+// any page size and is only read. It runs on the leader, as one transaction, so every
+// node shows either all of the old database or all of the new one.
+//
+// The file is first copied into the node's directory and checked. A damaged one is
+// refused with [walstore.ErrCorrupt]. Every error but [ErrUnknownOutcome] means that
+// the database is unchanged.
+func (n *Node) Import(ctx context.Context, path string) error {
+	if err := n.enter(); err != nil {
+		return err
+	}
+	defer n.users.Done()
+	ctx, cancel := n.untilClosed(ctx)
+	defer cancel()
+	if _, err := (gate{n, true}).Enter(ctx); err != nil {
+		return notCommitted(err)
+	}
+	dir, err := os.MkdirTemp(n.dir, importPattern)
+	if err != nil {
+		return fmt.Errorf("%w: %w", ErrNotCommitted, err)
+	}
+	defer os.RemoveAll(dir)
+	file, pages, err := openCopy(ctx, path, dir)
+	if err != nil {
+		return fmt.Errorf("import %s: %w: %w", path, ErrNotCommitted, err)
+	}
+	defer file.Close()
+	// Copying may have taken longer than a term.
+	if _, err := (gate{n, true}).Enter(ctx); err != nil {
+		return notCommitted(err)
+	}
+	writer, err := n.wal.Connect(false)
+	if err != nil {
+		return err
+	}
+	defer writer.Close()
+	return writer.Replace(ctx, file, pages)
+}
+
+func openCopy(ctx context.Context, path, dir string) (file *os.File, pages uint32, err error) {
+	path, err = sqlite.CheckedCopy(ctx, path, dir, pageSize)
+	if sqlite.IsDamage(err) {
+		return nil, 0, fmt.Errorf("%w: %w", walstore.ErrCorrupt, err)
+	} else if err != nil {
+		return nil, 0, err
+	}
+	info, err := os.Stat(path)
+	if err != nil {
+		return nil, 0, err
+	}
+	file, err = os.Open(path)
+	return file, uint32(info.Size() / pageSize), err
+}
+
+// removeImports removes what a crash has left of imports.
+func removeImports(dir string) error {
+	entries, err := os.ReadDir(dir)
+	for _, e := range entries {
+		if left, _ := filepath.Match(importPattern, e.Name()); left {
+			err = errors.Join(err, os.RemoveAll(filepath.Join(dir, e.Name())))
+		}
+	}
+	return err
+}
+
+// Backup writes the database, as [Node.LocalDB] sees it now, to an ordinary SQLite
+// file that only its owner can read. It works on any node, and writers go on meanwhile.
+// The file appears at path whole and durable, or not at all. It replaces an earlier
+// one, unless that is in use as a database.
+func (n *Node) Backup(ctx context.Context, path string) error {
+	if err := n.enter(); err != nil {
+		return err
+	}
+	defer n.users.Done()
+	ctx, cancel := n.untilClosed(ctx)
+	defer cancel()
+	if err := n.backup(ctx, path); err != nil {
+		return fmt.Errorf("back up to %s: %w", path, err)
+	}
+	return nil
+}
+
+func (n *Node) backup(ctx context.Context, path string) error {
+	if err := checkTarget(path); err != nil {
+		return err
+	}
+	// A new leader first applies what the last one acknowledged.
+	if _, err := (gate{n, false}).Enter(ctx); err != nil {
+		return err
+	}
+	reader, err := n.wal.Connect(false)
+	if err != nil {
+		return err
+	}
+	defer reader.Close()
+	if _, err := reader.BeginRead(); err != nil {
+		return err
+	}
+	dir := filepath.Dir(path)
+	file, err := os.CreateTemp(dir, ".backup-*.tmp")
+	if err != nil {
+		return err
+	}
+	err = reader.WriteFile(ctx, &pacedWriter{file: file})
+	if err == nil {
+		err = file.Sync()
+	}
+	if err = errors.Join(err, file.Close()); err == nil {
+		err = os.Rename(file.Name(), path)
+	}
+	if err != nil {
+		return errors.Join(err, os.Remove(file.Name()))
+	}
+	return directio.Default().SyncDir(dir)
+}
+
+// checkTarget refuses a path whose replacement would destroy something but an earlier
+// backup, or where SQLite would apply another database's journal to the backup.
+func checkTarget(path string) error {
+	if path == "" {
+		return fmt.Errorf("%w: the path is empty", walstore.ErrInvalid)
+	}
+	for _, suffix := range []string{"-wal", "-journal", sqlite.StoreSuffix} {
+		if info, err := os.Stat(path + suffix); err == nil && (info.IsDir() || info.Size() > 0) {
+			return fmt.Errorf("%w: %s belongs to another database of that name", walstore.ErrInvalid, path+suffix)
+		}
+	}
+	info, err := os.Stat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err != nil:
+		return err
+	case !info.Mode().IsRegular():
+		return fmt.Errorf("%w: it is not a regular file", walstore.ErrInvalid)
+	case sqlite.IsOpen(info):
+		return fmt.Errorf("%w: it is an open database", walstore.ErrInvalid)
+	case info.Size() > 0 && !isDatabase(path):
+		return fmt.Errorf("%w: it exists and is not a SQLite file", walstore.ErrInvalid)
+	}
+	return nil
+}
+
+func isDatabase(path string) bool {
+	const magic = "SQLite format 3\x00"
+	file, err := os.Open(path)
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+	start := make([]byte, len(magic))
+	_, err = file.ReadAt(start, 0)
+	return err == nil && string(start) == magic
+}
+
+// pacedWriter syncs as it goes, so that the last sync does not hold up the log's.
+type pacedWriter struct {
+	file     *os.File
+	unsynced int
+}
+
+func (w *pacedWriter) Write(p []byte) (int, error) {
+	if w.unsynced >= wal.SyncEvery {
+		w.unsynced = 0
+		if err := w.file.Sync(); err != nil {
+			return 0, err
+		}
+	}
+	w.unsynced += len(p)
+	return w.file.Write(p)
+}

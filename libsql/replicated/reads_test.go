@@ -1,0 +1,77 @@
+//go:build cgo
+
+package replicated
+
+import (
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rafttest"
+	"github.com/walstore/walstore/internal/testkit/sqltest"
+)
+
+func readLater(n *Node) <-chan error {
+	return later(func() error { return n.DB().QueryRow("SELECT count(*) FROM t").Scan(new(int)) })
+}
+
+func TestReadsWriteNothingAndShareARound(t *testing.T) {
+	const readers = 40
+	c := newCluster(t)
+	n := c.nodes[c.leader("")]
+	last := n.Raft().LastIndex()
+	c.mute.Lock()
+	var reads []<-chan error
+	for range readers {
+		reads = append(reads, readLater(n))
+	}
+	time.Sleep(100 * time.Millisecond)
+	n.rollCall.mu.Lock()
+	rounds := len(n.rollCall.rounds)
+	n.rollCall.mu.Unlock()
+	c.mute.Unlock()
+	for _, read := range reads {
+		expect.OK(<-read)
+	}
+	expect.Equal(t, rounds <= 3, true)
+	expect.Equal(t, n.Raft().LastIndex(), last)
+}
+
+func TestReplyToAnEarlierHeartbeatConfirmsNoRead(t *testing.T) {
+	c := newCluster(t)
+	id := c.leader("")
+	n := c.nodes[id]
+	// The followers answer for the first read, and the replies are held up.
+	c.mute.Lock()
+	first := readLater(n)
+	time.Sleep(50 * time.Millisecond)
+	c.net.Isolate(id)
+	second := readLater(n)
+	time.Sleep(50 * time.Millisecond)
+	c.mute.Unlock()
+	<-first
+	expect.Is(t, <-second, raft.ErrNotLeader)
+}
+
+func TestOnlyVotersConfirmARead(t *testing.T) {
+	c := newCluster(t)
+	id := c.leader("")
+	n := c.nodes[id]
+	demoted := c.follower()
+	expect.OK(n.Raft().DemoteVoter(raft.ServerID(demoted), 0, 0).Error())
+	expect.OK(<-readLater(n))
+	for other := range c.nodes {
+		if other != id && other != demoted {
+			c.net.Isolate(other)
+		}
+	}
+	expect.Is(t, <-readLater(n), raft.ErrNotLeader)
+}
+
+func TestLoneVoterConfirmsItsOwnReads(t *testing.T) {
+	c := &cluster{t: t, dir: t.TempDir(), net: rafttest.Network{}, nodes: map[string]*Node{}}
+	expect.OK(c.start("a").Raft().BootstrapCluster(rafttest.Members("a")).Error())
+	expect.Equal(t, run(c.nodes[c.leader("")].DB(), "CREATE TABLE t (b);"+sqltest.Fill(200, 3000)+digest), "200|600000|ok")
+}

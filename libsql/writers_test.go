@@ -1,0 +1,284 @@
+//go:build cgo
+
+package libsql_test
+
+import (
+	"database/sql"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/simfs"
+	"github.com/walstore/walstore/libsql"
+	"github.com/walstore/walstore/libsql/internal/sqlite"
+	"github.com/walstore/walstore/libsql/internal/wal"
+)
+
+// heldDisk is a database whose syncs wait for the test.
+type heldDisk struct {
+	*sql.DB
+	store *walstore.Store
+	// While holding is set, a sync sends on reached and then takes its result from results.
+	holding atomic.Bool
+	reached chan struct{}
+	results chan error
+}
+
+func newHeldDisk(t *testing.T) *heldDisk {
+	h := &heldDisk{reached: make(chan struct{}), results: make(chan error)}
+	disk := simfs.New()
+	disk.SetHook(func(op simfs.Op, path string) error {
+		if op != simfs.Sync || !strings.HasSuffix(path, ".seg") || !h.holding.Swap(false) {
+			return nil
+		}
+		h.reached <- struct{}{}
+		return <-h.results
+	})
+	h.store = expect.Must(simStore(disk))
+	t.Cleanup(func() { _ = h.store.Close() })
+	h.DB = open(t, newPath(t)+"?_txlock=immediate&_busy_timeout=60000", libsql.WithStore(h.store))
+	run(session(t, h.DB), "CREATE TABLE t (k UNIQUE); INSERT INTO t VALUES (0)")
+	return h
+}
+
+// later runs a call, and returns where its error will arrive.
+func later(call func() error) <-chan error {
+	done := make(chan error, 1)
+	go func() { done <- call() }()
+	return done
+}
+
+func (h *heldDisk) exec(query string) <-chan error {
+	return later(func() error {
+		_, err := h.Exec(query)
+		return err
+	})
+}
+
+// hold returns once a commit is in its sync.
+func (h *heldDisk) hold(query string) <-chan error {
+	h.holding.Store(true)
+	done := h.exec(query)
+	<-h.reached
+	return done
+}
+
+// follow returns once a transaction has run behind those that wait, and is committing.
+func (h *heldDisk) follow(query string) <-chan error {
+	tx := expect.Must(h.Begin())
+	expect.Must(tx.Exec(query))
+	return later(tx.Commit)
+}
+
+func wantWaiting(t *testing.T, calls ...<-chan error) {
+	t.Helper()
+	time.Sleep(50 * time.Millisecond)
+	for i, call := range calls {
+		if len(call) > 0 {
+			t.Fatalf("call %d returned %v before its sync", i, <-call)
+		}
+	}
+}
+
+func TestWritersShareASyncAndReadersWaitForIt(t *testing.T) {
+	h := newHeldDisk(t)
+	before := h.store.Stats().Syncs
+	commits := []<-chan error{h.hold("INSERT INTO t VALUES (1)")}
+	for range 10 {
+		commits = append(commits, h.follow("INSERT INTO t SELECT max(k) + 1 FROM t"))
+	}
+	// Once this has the lock, the last commit is on its way.
+	expect.OK(expect.Must(h.Begin()).Rollback())
+	wantWaiting(t, commits...)
+	expect.Equal(t, run(h, "SELECT max(k) FROM t"), "0")
+	h.results <- nil
+	for _, commit := range commits {
+		expect.OK(<-commit)
+	}
+	expect.Equal(t, h.store.Stats().Syncs-before, 2)
+	expect.Equal(t, run(h, "SELECT count(*), max(k) FROM t"), "12|11")
+}
+
+func TestNoCallerLearnsOfACommitThatThenFails(t *testing.T) {
+	inTx := func(use func(*sql.Tx) error) func(*heldDisk) error {
+		return func(h *heldDisk) error {
+			tx := expect.Must(h.Begin())
+			defer tx.Rollback()
+			return use(tx)
+		}
+	}
+	for name, call := range map[string]func(*heldDisk) error{
+		"commit":           func(h *heldDisk) error { return <-h.exec("INSERT INTO t VALUES (2)") },
+		"large commit":     func(h *heldDisk) error { return <-h.exec("INSERT INTO t VALUES (zeroblob(2000000))") },
+		"write of nothing": func(h *heldDisk) error { return <-h.exec("INSERT OR IGNORE INTO t VALUES (1)") },
+		"constraint":       func(h *heldDisk) error { return <-h.exec("INSERT INTO t VALUES (1)") },
+		"returning": func(h *heldDisk) error {
+			return h.QueryRow("UPDATE t SET k = -k RETURNING k").Scan(new(int))
+		},
+		"read under the lock": inTx(func(tx *sql.Tx) error { return tx.QueryRow("SELECT max(k) FROM t").Scan(new(int)) }),
+		"empty transaction":   inTx((*sql.Tx).Commit),
+		"rows affected": inTx(func(tx *sql.Tx) error {
+			_, err := expect.Must(tx.Exec("DELETE FROM t WHERE k = 1")).RowsAffected()
+			return err
+		}),
+	} {
+		t.Run(name, func(t *testing.T) {
+			// On a slow machine a call may begin only after the failure, and then succeeds.
+			for range 5 {
+				if err := besideFailedCommit(t, call); err != nil {
+					expect.Is(t, err, errBrokenDisk)
+					return
+				}
+			}
+			t.Error("the call succeeded")
+		})
+	}
+}
+
+var errBrokenDisk = errors.New("input/output error")
+
+func besideFailedCommit(t *testing.T, call func(*heldDisk) error) error {
+	h := newHeldDisk(t)
+	first := h.hold("INSERT INTO t VALUES (1)")
+	second := later(func() error { return call(h) })
+	wantWaiting(t, first, second)
+	h.results <- errBrokenDisk
+	expect.Is(t, <-first, errBrokenDisk)
+	err := <-second
+	if err != nil {
+		// The next commit has the failed one's index, and no cache may confuse the two.
+		run(h, "INSERT INTO t VALUES (5)")
+		for range 3 {
+			expect.Equal(t, run(session(t, h.DB), "SELECT k FROM t ORDER BY +k"), "0 5")
+		}
+	}
+	return err
+}
+
+func TestNoWriterBuildsOnASchemaThatMayBeTakenBack(t *testing.T) {
+	h := newHeldDisk(t)
+	create := h.hold("CREATE TABLE u (a)")
+	begin := later(func() error { return expect.Must(h.Begin()).Rollback() })
+	wantWaiting(t, create, begin)
+	h.results <- nil
+	expect.OK(errors.Join(<-create, <-begin))
+}
+
+// cutPowerAmongWriters cuts the power before every call while writers overlap. Each
+// cut must leave all that a COMMIT had acknowledged or a reader had seen.
+func cutPowerAmongWriters(t *testing.T, skipSyncs bool) (failure error) {
+	const writers, each = 8, 20
+	path, disk := filepath.Join(t.TempDir(), "db"), simfs.New()
+	seed := open(t, path, libsql.WithStockWAL())
+	run(seed, "CREATE TABLE t (k INTEGER PRIMARY KEY, b); CREATE TABLE total (n); INSERT INTO total VALUES (0)")
+	expect.OK(seed.Close())
+	disk.Replace("/db", expect.Must(os.ReadFile(path)))
+	store := expect.Must(simStore(disk))
+	defer store.Close()
+	db := sql.OpenDB(expect.Must(sqlite.NewConnector(sqlite.Config{
+		Path: path, Store: store, BusyTimeout: time.Minute, Pragmas: []string{"wal_autocheckpoint=60"},
+		WrapFile: func(f wal.File) wal.File {
+			return mirror{f, expect.Must(disk.Open("/db", directio.Write|directio.Cached))}
+		},
+	})))
+	db.SetMaxIdleConns(writers)
+
+	// Rows are numbered in the order of their commits, so one number says what is known.
+	type image struct {
+		disk  *simfs.FS
+		known int64
+	}
+	var mu sync.Mutex
+	var known int64
+	var images []image
+	rng := rand.New(rand.NewPCG(2, 2))
+	disk.SetHook(func(op simfs.Op, path string) error {
+		if op == simfs.Sync {
+			time.Sleep(time.Millisecond)
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		if op != simfs.Read && op != simfs.Open {
+			images = append(images, image{disk.PowerCut(rng), known})
+		}
+		if op == simfs.Sync && skipSyncs && strings.HasSuffix(path, ".seg") {
+			return simfs.ErrSkip
+		}
+		return nil
+	})
+	learn := func(n int64) {
+		mu.Lock()
+		defer mu.Unlock()
+		known = max(known, n)
+	}
+	var wg sync.WaitGroup
+	for w := range writers {
+		wg.Go(func() {
+			for i := range each {
+				var seen int64
+				expect.OK(db.QueryRow("SELECT n FROM total").Scan(&seen))
+				learn(seen)
+				result := expect.Must(db.Exec("BEGIN; UPDATE total SET n = n + 1; INSERT INTO t SELECT n, randomblob(?) FROM total; COMMIT", (w+i)%4*2000))
+				learn(expect.Must(result.LastInsertId()))
+			}
+		})
+	}
+	wg.Wait()
+	if syncs := store.Stats().Syncs; syncs >= writers*each {
+		t.Errorf("%d syncs for %d commits", syncs, writers*each)
+	}
+	expect.OK(errors.Join(db.Close(), store.Close()))
+
+	t.Log(len(images), "crash states")
+	for _, im := range images {
+		expect.OK(os.WriteFile(path, im.disk.Contents("/db"), 0o600))
+		store, err := simStore(im.disk)
+		if err != nil {
+			return err
+		}
+		db := sql.OpenDB(expect.Must(libsql.NewConnector(path, libsql.WithStore(store))))
+		got, err := try(db, "SELECT n >= ?, n = (SELECT count(*) FROM t), (SELECT * FROM pragma_integrity_check) FROM total", im.known)
+		if err := errors.Join(err, db.Close(), store.Close()); err != nil || got != "1|1|ok" {
+			return fmt.Errorf("with %d commits known: %s: %w", im.known, got, err)
+		}
+	}
+	return nil
+}
+
+func TestPowerCutsWhileWritersShareSyncs(t *testing.T) {
+	expect.OK(cutPowerAmongWriters(t, false))
+	if cutPowerAmongWriters(t, true) == nil {
+		t.Error("nothing showed that the log was never synced")
+	}
+}
+
+func TestWaitingForTheLockChangesNothingOnTheConnection(t *testing.T) {
+	db := open(t, newPath(t))
+	conn, holder := session(t, db), session(t, db)
+	run(conn, `CREATE TABLE t (k PRIMARY KEY); CREATE TABLE child (k REFERENCES t);
+		PRAGMA busy_timeout=7777; INSERT INTO t VALUES (10), (11), (12)`)
+	for _, script := range []string{
+		"INSERT INTO t VALUES (changes())",
+		"PRAGMA defer_foreign_keys=1; BEGIN IMMEDIATE; INSERT INTO child VALUES (4); INSERT INTO t VALUES (4); COMMIT",
+	} {
+		run(holder, "BEGIN IMMEDIATE")
+		waiting := later(func() error {
+			_, err := try(conn, script)
+			return err
+		})
+		wantWaiting(t, waiting)
+		run(holder, "COMMIT")
+		expect.OK(<-waiting)
+	}
+	expect.Equal(t, run(conn, "SELECT k FROM t WHERE k < 10")+" "+run(conn, "PRAGMA busy_timeout"), "3 4 7777")
+}

@@ -147,7 +147,7 @@ func (c *cluster) call(m *member, req request) (r reply) {
 		return reply{Outcome: failed, Text: "down"}
 	}
 	client := c.client
-	if req.Op == "dump" || req.Op == "restore" {
+	if req.Op == "dump" || req.Op == "restore" || req.Op == "backup" && m.SQL {
 		client.Timeout = time.Minute
 	}
 	resp, err := client.Post("http://"+at[1], "application/json", bytes.NewReader(expect.Must(json.Marshal(req))))

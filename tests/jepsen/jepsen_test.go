@@ -59,10 +59,13 @@ func (tr *trial) run(t *testing.T) (err error) {
 		return err
 	}
 	h := &tr.history
-	h.start = time.Now()
+	h.start, h.clients = time.Now(), clients
+	if tr.node.SQL {
+		h.clients = sqlClients
+	}
 	var stop atomic.Bool
 	var wg sync.WaitGroup
-	for id := range clients {
+	for id := range h.clients {
 		wg.Go(func() { h.runClient(c, id, rand.New(rand.NewPCG(*seed, uint64(id))), &stop) })
 	}
 	err = tr.torment(t, c)
@@ -130,12 +133,12 @@ func TestClustersSurviveEveryFault(t *testing.T) {
 	trials := []*trial{{size: 3}, {size: 3, node: nodeConfig{SQL: true}}, {size: 5, node: nodeConfig{Unwrapped: true}}, {size: 5, node: nodeConfig{SQL: true}}}
 	for i, tr := range trials {
 		t.Run(fmt.Sprintf("%d nodes, %s", tr.size, map[bool]string{true: "SQL", false: "registers and set"}[tr.node.SQL]), func(t *testing.T) {
-			tr.faults, tr.duration = faults, *soak/time.Duration(len(trials))
+			tr.faults, tr.duration = slices.Concat(faults, restores), *soak/time.Duration(len(trials))
 			if testing.Short() && i != 1 {
 				t.Skip("one cluster is enough for a short run")
 			}
-			if !tr.node.SQL {
-				tr.faults = slices.Concat(tr.faults, restores)
+			if tr.node.SQL {
+				tr.faults = slices.Concat(tr.faults, sqlFaults)
 			}
 			if !tr.node.Unwrapped {
 				tr.faults = slices.Concat(tr.faults, overlapFaults, healFaults)
@@ -187,7 +190,7 @@ func TestCheckersRejectWrongHistories(t *testing.T) {
 		checkElements([]event{{Request: request{Op: "add", Value: 1}, Reply: reply{Outcome: failed}}}, []int64{1}),
 		checkElements([]event{ok(0, request{Op: "add", Value: 1}, reply{})}, []int64{1, 1}),
 		checkAudits([]event{ok(0, request{Op: "local audit"}, reply{Text: "999"})}),
-		checkAudits([]event{ok(0, request{Op: "audit", Value: 4}, reply{Text: "1000"})}),
+		checkAudits([]event{ok(0, request{Op: "audit"}, reply{Text: "2000"})}),
 	} {
 		expect.Equal(t, err != nil, true)
 	}

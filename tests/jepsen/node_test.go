@@ -26,7 +26,6 @@ import (
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/rafttest"
-	"github.com/walstore/walstore/internal/testkit/sqltest"
 	"github.com/walstore/walstore/libsql/replicated"
 	"github.com/walstore/walstore/raftadapter"
 )
@@ -41,6 +40,8 @@ type nodeConfig struct {
 	Calm bool
 	// Unwrapped does without the store's Transport, and Leaky has one that releases replies early.
 	Unwrapped, Leaky bool
+	// Stale answers reads of SQL registers without asking the other nodes.
+	Stale bool
 }
 
 // request is a call to a node, and reply its answer.
@@ -83,11 +84,12 @@ func (s streams) Dial(to raft.ServerAddress, timeout time.Duration) (net.Conn, e
 }
 
 type node struct {
-	disk  *faultyDisk
-	raft  *raft.Raft
-	store *walstore.Store
-	fsm   *kvFSM
-	sql   *replicated.Node
+	config nodeConfig
+	disk   *faultyDisk
+	raft   *raft.Raft
+	store  *walstore.Store
+	fsm    *kvFSM
+	sql    *replicated.Node
 }
 
 func (c nodeConfig) wrap(store *raftadapter.Store, transport raft.Transport) raft.Transport {
@@ -102,7 +104,7 @@ func (c nodeConfig) wrap(store *raftadapter.Store, transport raft.Transport) raf
 
 // serve is the main function of a node process.
 func serve(c nodeConfig) {
-	n := &node{disk: &faultyDisk{FS: directio.Default(), unsynced: make(map[string][]*undo)}}
+	n := &node{config: c, disk: &faultyDisk{FS: directio.Default(), unsynced: make(map[string][]*undo)}}
 	logger := hclog.New(&hclog.LoggerOptions{Name: c.ID, Level: hclog.Info})
 	config := rafttest.Config(c.ID, 250*time.Millisecond)
 	config.Logger, config.ShutdownOnRemove = logger, false
@@ -135,7 +137,22 @@ func serve(c nodeConfig) {
 }
 
 func (n *node) handle(ctx context.Context, req request) (r reply) {
-	var err error
+	serve := n.serveRegisters
+	if n.sql != nil {
+		serve = n.serveSQL
+	}
+	r, err := serve(ctx, req)
+	r.Outcome = succeeded
+	switch {
+	case errors.Is(err, raft.ErrNotLeader) || errors.Is(err, raft.ErrEnqueueTimeout) || errors.Is(err, replicated.ErrNotCommitted):
+		return reply{Outcome: failed, Text: err.Error()}
+	case err != nil:
+		return reply{Outcome: unknown, Text: err.Error()}
+	}
+	return r
+}
+
+func (n *node) serveRegisters(_ context.Context, req request) (r reply, err error) {
 	switch req.Op {
 	case "read", "write", "cas", "add":
 		future := n.raft.Apply(expect.Must(json.Marshal(req)), time.Second)
@@ -151,27 +168,13 @@ func (n *node) handle(ctx context.Context, req request) (r reply) {
 		err = n.restore(req.State)
 	case "generation":
 		r.Value = n.fsm.copy().Generation
-	case "schema":
-		_, err = n.sql.DB().ExecContext(ctx, sqltest.Bank)
-	case "transfer":
-		err = sqltest.Transfer(ctx, n.sql.DB(), req.Value, 50)
-	case "audit":
-		err = n.sql.DB().QueryRowContext(ctx, "SELECT sum(balance), (SELECT count(*) FROM ledger WHERE id = ?) FROM accounts", req.Value).Scan(&r.Text, &r.Value)
-	case "local audit":
-		err = n.sql.LocalDB().QueryRowContext(ctx, "SELECT sum(balance) FROM accounts").Scan(&r.Text)
 	case "dump":
-		r, err = n.dump()
+		state := n.fsm.copy()
+		r = reply{Values: state.Elements, Text: fmt.Sprintf("%x", sha256.Sum256(expect.Must(json.Marshal(state))))}
 	default:
-		r, err = n.administer(req)
+		return n.administer(req)
 	}
-	r.Outcome = succeeded
-	switch {
-	case errors.Is(err, raft.ErrNotLeader) || errors.Is(err, raft.ErrEnqueueTimeout) || errors.Is(err, replicated.ErrNotCommitted):
-		return reply{Outcome: failed, Text: err.Error()}
-	case err != nil:
-		return reply{Outcome: unknown, Text: err.Error()}
-	}
-	return r
+	return r, err
 }
 
 // restore replaces the cluster's state.
@@ -230,38 +233,14 @@ func (n *node) administer(req request) (r reply, err error) {
 
 const powerCutLine = "power cut; unsynced writes:"
 
-// dump returns the node's own elements or ledger ids, and a digest of all its data.
-func (n *node) dump() (r reply, err error) {
-	if n.fsm != nil {
-		state := n.fsm.copy()
-		return reply{Values: state.Elements, Text: fmt.Sprintf("%x", sha256.Sum256(expect.Must(json.Marshal(state))))}, nil
-	}
-	tx, err := n.sql.LocalDB().Conn(context.Background())
-	if err != nil {
-		return r, err
-	}
-	defer tx.Close()
-	var parts [5]string
-	for i, query := range []string{
-		"BEGIN; SELECT json_group_array(id) FROM ledger", "SELECT *, NULL FROM accounts UNION ALL SELECT id, a, amount, pad FROM ledger", sqltest.Audit, "PRAGMA integrity_check", "COMMIT",
-	} {
-		var failure error
-		parts[i], failure = sqltest.Try(tx, query)
-		err = errors.Join(err, failure)
-	}
-	if err == nil && (parts[2] != sqltest.Balanced || parts[3] != "ok") {
-		err = fmt.Errorf("audit %s, integrity check %s", parts[2], parts[3])
-	}
-	r.Text = fmt.Sprintf("%x", sha256.Sum256([]byte(parts[1])))
-	return r, errors.Join(err, json.Unmarshal([]byte(parts[0]), &r.Values))
-}
-
 // kvState is registers, and a set to which elements are only added.
 type kvState struct {
 	Registers map[int64]int64
 	Elements  []int64
 	// Generation counts the restores that led to this state.
 	Generation int64
+	// File holds the backup of a SQL database.
+	File string `json:",omitempty"`
 }
 
 type kvFSM struct {
@@ -291,7 +270,7 @@ func (f *kvFSM) Apply(log *raft.Log) any {
 func (f *kvFSM) copy() kvState {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return kvState{maps.Clone(f.state.Registers), slices.Clip(f.state.Elements), f.state.Generation}
+	return kvState{Registers: maps.Clone(f.state.Registers), Elements: slices.Clip(f.state.Elements), Generation: f.state.Generation}
 }
 
 func (f *kvFSM) Snapshot() (raft.FSMSnapshot, error) { return f.copy(), nil }

@@ -13,7 +13,7 @@ import (
 	"github.com/walstore/walstore/internal/testkit/rafttest"
 )
 
-// restores are the faults that call Raft.Restore, which SQL nodes do not allow.
+// restores are the faults that call Raft.Restore, or on SQL nodes Import.
 var restores = []fault{
 	{"restore", func(n nemesis, during func() error) error { return n.rollBack(during) }},
 	{"restore with a minority away", func(n nemesis, during func() error) error { return n.rollBack(during, n.minority()...) }},
@@ -22,6 +22,11 @@ var restores = []fault{
 // rollBack takes a backup, lets the clients go on, and restores the backup beside
 // a routine snapshot. Every member must take it up, also those that were away.
 func (n nemesis) rollBack(during func() error, away ...*member) error {
+	return n.rollBackAfter(func(*member, *kvState) error { return during() }, away...)
+}
+
+// rollBackAfter is rollBack with something that comes before the restore.
+func (n nemesis) rollBackAfter(before func(leader *member, state *kvState) error, away ...*member) error {
 	var state kvState
 	err := n.restart(func() error {
 		_, backup, err := n.record(func() request { return request{Op: "backup"} })
@@ -32,7 +37,7 @@ func (n nemesis) rollBack(during func() error, away ...*member) error {
 		state.Generation++
 		// However the clients fare, the restore has this element to take back.
 		leader, _, err := n.record(func() request { return request{Op: "add", Value: n.history.next.Add(1)} })
-		if err = errors.Join(err, during()); err != nil {
+		if err = errors.Join(err, before(leader, &state)); err != nil {
 			return err
 		}
 		go n.call(leader, request{Op: "snapshot"})
@@ -56,7 +61,7 @@ func (n nemesis) rollBack(during func() error, away ...*member) error {
 func (n nemesis) record(next func() request) (leader *member, r reply, err error) {
 	err = rafttest.Eventually(func() error {
 		for _, leader = range n.members {
-			r = n.history.call(n.cluster, clients, leader, next()).Reply
+			r = n.history.call(n.cluster, n.history.clients, leader, next()).Reply
 			if r.Outcome == succeeded {
 				return nil
 			}
@@ -126,7 +131,7 @@ func addsSeenBy(events []event, from, to int64) (adds []event) {
 		restored[element] = true
 	}
 	for _, e := range events {
-		if e.Request.Op != "add" && e.Request.Op != "transfer" {
+		if !e.Request.adds() {
 			continue
 		}
 		takenBack := e.Reply.Outcome == succeeded && e.Return < restore.Call

@@ -19,7 +19,8 @@ import (
 )
 
 const (
-	clients = 4
+	// SQL nodes get more clients, so that their commits build on each other.
+	clients, sqlClients = 4, 12
 	// opsPerKey keeps each register's history short enough to check.
 	opsPerKey = 60
 )
@@ -33,11 +34,10 @@ type event struct {
 }
 
 type history struct {
-	start time.Time
+	start   time.Time
+	clients int
 	// next numbers the operations, which makes every value unique.
 	next, successes atomic.Int64
-	// acknowledged is a transfer that is known to have committed.
-	acknowledged atomic.Int64
 
 	mu     sync.Mutex
 	events []event
@@ -53,14 +53,14 @@ func (h *history) runClient(c *cluster, id int, rng *rand.Rand, stop *atomic.Boo
 			m = c.members[rng.IntN(len(c.members))]
 		}
 		req := request{Op: []string{"read", "write", "cas", "cas", "add", "add"}[rng.IntN(6)], Key: n / opsPerKey, Value: n, Old: seen}
-		if m.SQL {
-			req = (request{Op: []string{"transfer", "transfer", "audit", "local audit"}[rng.IntN(4)], Value: n})
-			switch req.Op {
-			case "audit":
-				req.Value = h.acknowledged.Load()
-			case "local audit":
-				m = c.members[rng.IntN(len(c.members))]
+		if m.SQL && rng.IntN(3) > 0 {
+			req.Op = []string{"add", "add", "add", "transfer", "audit", "local audit"}[rng.IntN(6)]
+			if rng.IntN(100) == 0 {
+				req.Op = "large"
 			}
+		}
+		if req.Op == "local audit" {
+			m = c.members[rng.IntN(len(c.members))]
 		}
 		e := h.call(c, id, m, req)
 		switch {
@@ -71,11 +71,8 @@ func (h *history) runClient(c *cluster, id int, rng *rand.Rand, stop *atomic.Boo
 		default:
 			h.successes.Add(1)
 			seen = e.Reply.Value
-			switch req.Op {
-			case "write":
+			if req.Op == "write" {
 				seen = n
-			case "transfer":
-				h.acknowledged.Store(n)
 			}
 		}
 	}
@@ -153,6 +150,9 @@ func checkRegisters(events []event, dir string) error {
 	}
 }
 
+// adds reports whether a request adds its value to the set.
+func (r request) adds() bool { return r.Op == "add" || r.Op == "transfer" || r.Op == "large" }
+
 // checkElements holds the final set, or the ledger, to the history.
 func checkElements(events []event, final []int64) error {
 	present := make(map[int64]int)
@@ -162,7 +162,7 @@ func checkElements(events []event, final []int64) error {
 	var lost, phantom []int64
 	for _, e := range events {
 		id := e.Request.Value
-		if e.Request.Op == "add" || e.Request.Op == "transfer" {
+		if e.Request.adds() {
 			if e.Reply.Outcome == succeeded && present[id] == 0 {
 				lost = append(lost, id)
 			} else if e.Reply.Outcome != failed && present[id] == 1 {
@@ -181,7 +181,7 @@ func checkElements(events []event, final []int64) error {
 	return nil
 }
 
-// checkAudits checks that no read saw half a transfer or missed an acknowledged one.
+// checkAudits checks that no read saw a part of a transaction.
 func checkAudits(events []event) error {
 	for _, e := range events {
 		if strings.Contains(e.Reply.Text, "malformed") || strings.Contains(e.Reply.Text, "damaged") {
@@ -190,7 +190,7 @@ func checkAudits(events []event) error {
 		if e.Reply.Outcome != succeeded || !strings.HasSuffix(e.Request.Op, "audit") {
 			continue
 		}
-		if e.Reply.Text != sqltest.BankTotal || e.Request.Op == "audit" && e.Request.Value != 0 && e.Reply.Value != 1 {
+		if e.Reply.Text != sqltest.BankTotal {
 			return fmt.Errorf("wrong read: %+v", e)
 		}
 	}

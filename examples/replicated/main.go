@@ -1,13 +1,15 @@
 //go:build cgo
 
 // Command replicated runs one SQL database on three raft nodes over loopback
-// TCP. It writes random values, stops the leader, writes more, and shows that
-// the other two hold the same data.
+// TCP. It imports a SQLite file, stops the leader, writes a random value, shows that
+// the other two hold the same data, and makes a backup.
 //
 //	go run ./examples/replicated
 package main
 
 import (
+	"context"
+	"database/sql"
 	"errors"
 	"fmt"
 	"io"
@@ -17,8 +19,11 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	_ "github.com/walstore/walstore/libsql"
 	"github.com/walstore/walstore/libsql/replicated"
 )
+
+const query = "SELECT group_concat(roll) FROM dice"
 
 func main() {
 	if err := run(); err != nil {
@@ -59,21 +64,28 @@ func run() error {
 		return err
 	}
 
-	leader, err := write(nodes, "BEGIN; CREATE TABLE dice (roll); INSERT INTO dice VALUES (abs(random() % 1000)); COMMIT")
+	existing := filepath.Join(base, "app.db")
+	if _, err := onFile(existing, "CREATE TABLE dice (roll); INSERT INTO dice VALUES (6);"+query); err != nil {
+		return err
+	}
+	leader, err := onLeader(nodes, func(n *replicated.Node) error { return n.Import(context.Background(), existing) })
 	if err != nil {
 		return err
 	}
-	fmt.Println("wrote on", leader, "and stopping it")
+	fmt.Println("imported on", leader, "and stopping it")
 	if err := nodes[leader].Close(); err != nil {
 		return err
 	}
 	delete(nodes, leader)
-	if leader, err = write(nodes, "INSERT INTO dice VALUES (abs(random() % 1000))"); err != nil {
+	leader, err = onLeader(nodes, func(n *replicated.Node) error {
+		_, err := n.DB().Exec("INSERT INTO dice VALUES (abs(random() % 1000))")
+		return err
+	})
+	if err != nil {
 		return err
 	}
 	fmt.Println("wrote on", leader)
 
-	const query = "SELECT group_concat(roll) FROM dice"
 	var want string
 	if err := nodes[leader].DB().QueryRow(query).Scan(&want); err != nil {
 		return err
@@ -89,18 +101,36 @@ func run() error {
 		}
 		fmt.Println(id, "has", got)
 	}
-	return nil
+
+	backup := filepath.Join(base, "backup.db")
+	if err := nodes[leader].Backup(context.Background(), backup); err != nil {
+		return err
+	}
+	got, err := onFile(backup, query)
+	fmt.Println("the backup has", got)
+	return err
 }
 
-// write tries the nodes until one is the leader. It repeats only a transaction
+// onFile runs a script on a database that is not replicated, and returns its value.
+func onFile(path, script string) (value string, err error) {
+	db, err := sql.Open("walstore", path)
+	if err != nil {
+		return "", err
+	}
+	err = db.QueryRow(script).Scan(&value)
+	return value, errors.Join(err, db.Close())
+}
+
+// onLeader tries the nodes until one is the leader. It repeats only a transaction
 // that is known not to have been committed.
-func write(nodes map[raft.ServerID]*replicated.Node, transaction string) (raft.ServerID, error) {
+func onLeader(nodes map[raft.ServerID]*replicated.Node, transaction func(*replicated.Node) error) (raft.ServerID, error) {
+	var err error
 	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(50 * time.Millisecond) {
 		for id, node := range nodes {
-			if _, err := node.DB().Exec(transaction); !errors.Is(err, replicated.ErrNotCommitted) {
+			if err = transaction(node); !errors.Is(err, replicated.ErrNotCommitted) {
 				return id, err
 			}
 		}
 	}
-	return "", errors.New("no leader was elected")
+	return "", err
 }

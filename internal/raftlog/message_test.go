@@ -30,7 +30,7 @@ func openWithEntries(t *testing.T) *Store {
 }
 
 func FuzzMessages(f *testing.F) {
-	f.Add([]byte((&question{wanted: []engine.Wanted{{Index: 1, Term: 1}}}).request().Entries[0].Data[wire.HeaderSize:]))
+	f.Add((&question{wanted: []engine.Wanted{{Index: 1, Term: 1}}}).request().Entries[0].Data[wire.HeaderSize:])
 	f.Add(bundle{entries: []format.Entry{{Index: 1, Key: []byte("k"), Value: []byte("v")}}}.encode()[wire.HeaderSize:])
 	f.Add([]byte{0xff, 0xff, 0xff, 0xff, 0x7f, 0xff, 0xff, 0x7f})
 	f.Fuzz(func(t *testing.T, body []byte) {

@@ -51,7 +51,9 @@ func TestReplyToAnEarlierHeartbeatConfirmsNoRead(t *testing.T) {
 	second := readLater(n)
 	time.Sleep(50 * time.Millisecond)
 	c.mute.Unlock()
-	<-first
+	if err := <-first; err != nil {
+		expect.Is(t, err, raft.ErrNotLeader)
+	}
 	expect.Is(t, <-second, raft.ErrNotLeader)
 }
 

@@ -106,7 +106,7 @@ func (c *rollCall) call(voter raft.Server) {
 		}
 		term := rounds[0].term
 		var reply raft.AppendEntriesResponse
-		err := c.via.AppendEntries(voter.ID, voter.Address, &raft.AppendEntriesRequest{RPCHeader: c.header, Term: term, Leader: c.header.Addr}, &reply)
+		err := c.via.AppendEntries(voter.ID, voter.Address, &raft.AppendEntriesRequest{RPCHeader: c.header, Term: term}, &reply)
 		if err != nil || !reply.Success || reply.Term != term {
 			// Raft's own heartbeats will end the term, if that is the reason.
 			time.Sleep(recheck)

@@ -45,14 +45,14 @@ func histories(t *testing.T, seed uint64) (closed, crashed history) {
 			maps.DeleteFunc(h.entries, func(index uint64, _ format.Entry) bool { return index >= from && index <= to })
 		}
 		for step := range 130 {
-			switch {
-			case step%50 == 0:
+			switch step % 50 {
+			case 0:
 				term++
 				h.vote = fmt.Sprint("vote ", term)
 				expect.OK(log.Set([]byte("vote"), []byte(h.vote)))
 				next -= min(2, next-first)
 				forget(next, math.MaxUint64)
-			case step%50 == 35:
+			case 35:
 				first += 10
 				forget(0, first-1)
 			}

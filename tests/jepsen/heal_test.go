@@ -35,7 +35,10 @@ func latestEntries(m *member) map[uint64]place {
 	defer store.Close()
 	last := store.Logs()[0].Last
 	places := make(map[uint64]place)
-	for c := range store.Chunks() {
+	for c, err := range store.Chunks() {
+		if err != nil {
+			break // A kill can leave a torn end.
+		}
 		for _, r := range c.Records {
 			if r.Kind != "entry" || r.Status != "live" || r.Size < 4 || r.Index+latest < last {
 				continue

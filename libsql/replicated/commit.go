@@ -50,8 +50,9 @@ func (r *replicator) Admit(size int) error {
 	return nil
 }
 
+// tooLarge is no ErrNotCommitted, which callers take as a reason to try again.
 func tooLarge(reason string) error {
-	return sqlite.NewError(codeTooBig, fmt.Errorf("%w: %w: %s", ErrNotCommitted, walstore.ErrTooLarge, reason))
+	return sqlite.NewError(codeTooBig, fmt.Errorf("%w: %s", walstore.ErrTooLarge, reason))
 }
 
 func (r *replicator) EntrySize(ctx context.Context, size int) (int, error) {

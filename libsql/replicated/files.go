@@ -38,12 +38,12 @@ func (n *Node) Import(ctx context.Context, path string) error {
 	}
 	dir, err := os.MkdirTemp(n.dir, importPattern)
 	if err != nil {
-		return fmt.Errorf("%w: %w", ErrNotCommitted, err)
+		return err
 	}
 	defer os.RemoveAll(dir)
 	file, pages, err := openCopy(ctx, path, dir)
 	if err != nil {
-		return fmt.Errorf("import %s: %w: %w", path, ErrNotCommitted, err)
+		return fmt.Errorf("import %s: %w", path, err)
 	}
 	defer file.Close()
 	// Copying may have taken longer than a term.

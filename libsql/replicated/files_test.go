@@ -127,7 +127,7 @@ func TestImportRefusesBadFilesAndChangesNothing(t *testing.T) {
 	} {
 		err := n.Import(t.Context(), path)
 		expect.Is(t, err, cause)
-		expect.Is(t, err, ErrNotCommitted)
+		expect.Equal(t, errors.Is(err, ErrNotCommitted) || errors.Is(err, ErrUnknownOutcome), false)
 	}
 	expect.Is(t, c.nodes[c.follower()].Import(t.Context(), good), raft.ErrNotLeader)
 	expect.Equal(t, n.Raft().LastIndex(), last)

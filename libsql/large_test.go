@@ -3,6 +3,8 @@
 package libsql_test
 
 import (
+	"fmt"
+	"math/rand/v2"
 	"path/filepath"
 	"testing"
 
@@ -52,4 +54,32 @@ func TestSpillOnAFullDiskFailsAndLosesNothing(t *testing.T) {
 	run(db, "CREATE TABLE t (b);"+sqltest.Fill(10, 3000))
 	expect.Is(t, wantCode(t, db, sqltest.Fill(25_000, 3000), 13), walstore.ErrNoSpace)
 	expect.Equal(t, run(db, sqltest.Fill(10, 3000)+"SELECT count(*), (SELECT * FROM pragma_integrity_check) FROM t"), "20|ok")
+}
+
+func TestRandomSavepointsOverSpillsAgreeWithTheStockWAL(t *testing.T) {
+	for seed := range uint64(6) {
+		rng := rand.New(rand.NewPCG(seed, 1))
+		path := newPath(t)
+		ours, stock := session(t, open(t, path)), session(t, open(t, newPath(t), libsql.WithStockWAL()))
+		both := func(query string) {
+			got, err := try(ours, query)
+			want, stockErr := try(stock, query)
+			if got != want || (err == nil) != (stockErr == nil) {
+				t.Fatalf("seed %d: %s: %.80s, %v; want %.80s, %v", seed, query, got, err, want, stockErr)
+			}
+		}
+		both(fmt.Sprintf("PRAGMA auto_vacuum=%d; PRAGMA synchronous=OFF; PRAGMA cache_size=3; CREATE TABLE t (k INTEGER PRIMARY KEY, u UNIQUE, b)", seed%3))
+		if seed >= 3 {
+			both("PRAGMA locking_mode=EXCLUSIVE")
+		}
+		for range 700 {
+			k, s := rng.IntN(300), rng.IntN(3)
+			both([]string{
+				"BEGIN", "COMMIT", "ROLLBACK", fmt.Sprint("SAVEPOINT s", s), fmt.Sprint("SAVEPOINT s", s), fmt.Sprint("ROLLBACK TO s", s), fmt.Sprint("RELEASE s", s),
+				fmt.Sprintf("WITH RECURSIVE n(i) AS (SELECT %d UNION ALL SELECT i+1 FROM n LIMIT 40) REPLACE INTO t SELECT i, i, printf('%%.*c', %d, 'x') FROM n", k, rng.IntN(9000)),
+				fmt.Sprintf("UPDATE t SET b = b || 'y', u = min(u, %d)", k), fmt.Sprintf("DELETE FROM t WHERE k BETWEEN %d AND %[1]d + 60", k),
+				"PRAGMA incremental_vacuum(20)", "PRAGMA shrink_memory; SELECT total(k * length(b)), total(u), (SELECT * FROM pragma_integrity_check) FROM t",
+			}[rng.IntN(12)])
+		}
+	}
 }

@@ -55,6 +55,10 @@ func (n *Node) tend() {
 		if err := n.versions.refresh(); err != nil {
 			n.logger.Warn("cannot store the members' versions", "error", err)
 		}
+		if !n.wal.MidTransaction() && n.snapshotOwed.Swap(false) {
+			// Raft's next attempt is minutes away, and could meet another such transaction.
+			n.users.Go(func() { _ = n.await(ctx, func() error { return r.Snapshot().Error() }) })
+		}
 		// What fails here is tried again.
 		switch {
 		case r.State() != raft.Leader:

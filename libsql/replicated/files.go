@@ -109,6 +109,9 @@ func (n *Node) backup(ctx context.Context, path string) error {
 	if _, err := (gate{n, false}).Enter(ctx); err != nil {
 		return err
 	}
+	if n.Raft().AppliedIndex() == 0 && n.wal.Position() == 1 {
+		return errors.New("this node has not received the database yet")
+	}
 	reader, err := n.wal.Connect(false)
 	if err != nil {
 		return err

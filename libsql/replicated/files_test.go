@@ -194,3 +194,26 @@ func TestPragmasThatCannotHoldAreRefused(t *testing.T) {
 		}
 	}
 }
+
+func TestImportTakesASchemaWithDoubleQuotedStrings(t *testing.T) {
+	c := newCluster(t)
+	n := c.nodes[c.leader("")]
+	for _, size := range []string{"1024", "4096"} {
+		path := filepath.Join(t.TempDir(), "app.db")
+		db := openStock(t, path)
+		run(db, "PRAGMA page_size="+size+`; CREATE TABLE t (b CHECK (b IN ('y', 'n'))); INSERT INTO t VALUES ('y');
+			PRAGMA writable_schema=1; UPDATE sqlite_schema SET sql = replace(sql, '''', '"')`)
+		expect.OK(db.Close())
+		if err := n.Import(t.Context(), path); err != nil {
+			t.Errorf("page size %s: %v", size, err)
+		} else if _, err := try(n.DB(), "VACUUM"); err != nil {
+			t.Errorf("page size %s: VACUUM: %v", size, err)
+		}
+	}
+}
+
+func TestNodeWithoutTheDatabaseMakesNoBackup(t *testing.T) {
+	c := &cluster{t: t, dir: t.TempDir(), net: rafttest.Network{}, nodes: map[string]*Node{}}
+	err := c.start("a").Backup(t.Context(), filepath.Join(t.TempDir(), "backup.db"))
+	expect.Equal(t, err != nil, true)
+}

@@ -69,7 +69,8 @@ func (f fsm) Apply(log *raft.Log) any {
 // snapshot is written.
 func (f fsm) Snapshot() (raft.FSMSnapshot, error) {
 	if f.wal.MidTransaction() {
-		return nil, errors.New("a large transaction is being committed; the next snapshot will follow it")
+		f.snapshotOwed.Store(true)
+		return nil, errors.New("a large transaction is being committed; the snapshot will follow it")
 	}
 	reader, err := f.wal.Connect(false)
 	if err != nil {

@@ -95,9 +95,11 @@ func TestCancelledLargeTransactionLeavesNothing(t *testing.T) {
 			return err
 		})
 	})
+	expect.Equal(t, leader.Raft().Snapshot().Error() != nil, true)
 	cancel()
 	expect.Is(t, <-done, ErrNotCommitted)
 	c.intercept.Store(nil)
+	eventually(t, "the refused snapshot is taken", func() bool { return leader.Raft().Stats()["last_snapshot_index"] != "0" })
 	run(leader.DB(), sqltest.Fill(200, 3000))
 	c.agree(digest, "200|600000|ok")
 }

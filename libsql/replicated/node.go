@@ -86,6 +86,9 @@ type Node struct {
 	// abandoned is closed once raft has answered every commit that was given up on.
 	abandoned atomic.Pointer[chan struct{}]
 
+	// snapshotOwed says that one was refused in the middle of a transaction.
+	snapshotOwed atomic.Bool
+
 	checkpointDue chan struct{}
 	closed        chan struct{}
 	closeOnce     sync.Once

@@ -3,6 +3,9 @@
 package replicated
 
 import (
+	"errors"
+	"io"
+	"path/filepath"
 	"testing"
 	"time"
 
@@ -76,4 +79,30 @@ func TestLoneVoterConfirmsItsOwnReads(t *testing.T) {
 	c := &cluster{t: t, dir: t.TempDir(), net: rafttest.Network{}, nodes: map[string]*Node{}}
 	expect.OK(c.start("a").Raft().BootstrapCluster(rafttest.Members("a")).Error())
 	expect.Equal(t, run(c.nodes[c.leader("")].DB(), "CREATE TABLE t (b);"+sqltest.Fill(200, 3000)+digest), "200|600000|ok")
+}
+
+// A long lease stands in for a leader that was paused.
+func TestDeposedLeaderDeniesNoAcknowledgedTable(t *testing.T) {
+	c := &cluster{t: t, dir: t.TempDir(), net: rafttest.Network{}, nodes: map[string]*Node{}}
+	c.start("b")
+	c.start("c")
+	dir := filepath.Join(c.dir, "a")
+	old := expect.Must(Open(dir, rafttest.Config("a", 4*time.Second), expect.Must(raft.NewFileSnapshotStore(dir, 1, io.Discard)), c.net.Join("a")))
+	t.Cleanup(func() {
+		c.quiet()
+		_ = old.Close()
+	})
+	expect.OK(c.nodes["b"].Raft().BootstrapCluster(rafttest.Members("a", "b", "c")).Error())
+	eventually(t, "a leads", func() bool {
+		for _, n := range c.nodes {
+			_ = n.Raft().LeadershipTransferToServer("a", "a").Error()
+		}
+		_, err := try(old.DB(), "CREATE TABLE IF NOT EXISTS t (b)")
+		return err == nil
+	})
+	c.net.Isolate("a")
+	run(c.nodes[c.leader("")].DB(), "CREATE TABLE u (a)")
+	if _, err := try(old.DB(), "SELECT * FROM u"); !errors.Is(err, raft.ErrNotLeader) {
+		t.Errorf("after the table was acknowledged, a linearizable read says %v", err)
+	}
 }

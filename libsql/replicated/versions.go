@@ -6,6 +6,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/hashicorp/raft"
 
@@ -18,6 +19,9 @@ import (
 
 // currentKey holds the ids of the members that were last seen to know transactions in parts.
 var currentKey = []byte(format.OwnKeyPrefix + "current members")
+
+// tooSoonToRestart is how long an answer spares a member the next greeting.
+const tooSoonToRestart = 50 * time.Millisecond
 
 // isPart recognises the kind of entry that the first release would skip.
 func isPart(log *raft.Log) bool { return log.Type == raft.LogCommand && frames.IsPartial(log.Data) }
@@ -41,6 +45,8 @@ type version struct {
 	current bool
 	// silent says that it did not answer the last greeting in time.
 	silent bool
+	// heard is when it last answered.
+	heard time.Time
 	// answered is set while a greeting is out, and closed at its end.
 	answered chan struct{}
 }
@@ -64,6 +70,9 @@ func (v *versions) older(ctx context.Context) (ids []raft.ServerID) {
 	var waits []chan struct{}
 	v.mu.Lock()
 	for _, server := range others {
+		if m := v.of(server.ID); m.current && time.Since(m.heard) < tooSoonToRestart {
+			continue
+		}
 		if m := v.greet(server); !m.silent || !m.current {
 			waits = append(waits, m.answered)
 		}
@@ -141,6 +150,9 @@ func (v *versions) greet(server raft.Server) *version {
 		v.mu.Lock()
 		defer v.mu.Unlock()
 		m.silent = err != nil
+		if err == nil {
+			m.heard = time.Now()
+		}
 		if err == nil && current != m.current {
 			m.current = current
 			v.changed = true

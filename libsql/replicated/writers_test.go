@@ -3,6 +3,7 @@
 package replicated
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"strings"
@@ -147,4 +148,65 @@ func TestSlowNetworkIsNoBusyDatabase(t *testing.T) {
 	defer tx.Rollback()
 	err := <-execLater(db, next)
 	expect.Equal(t, err != nil && strings.Contains(err.Error(), "locked"), true)
+}
+
+func TestTempTableKeepsNoRowsThatWereNeverCommitted(t *testing.T) {
+	c := newCluster(t)
+	old := c.leader("")
+	n := c.nodes[old]
+	conn := expect.Must(n.LocalDB().Conn(t.Context()))
+	defer conn.Close()
+	run(conn, "CREATE TEMP TABLE copy (b)")
+	term := n.Raft().CurrentTerm()
+	c.onRequest(func(request *raft.AppendEntriesRequest) error {
+		return map[bool]error{true: errors.New("lost")}[request.Term == term && len(request.Entries) > 0]
+	})
+	inFlight(t, n, 3)
+	done := later(func() error {
+		_, err := conn.ExecContext(t.Context(), "BEGIN IMMEDIATE; INSERT INTO copy SELECT b FROM t; COMMIT")
+		return err
+	})
+	time.Sleep(100 * time.Millisecond)
+	c.net.Isolate(old)
+	expect.Is(t, <-done, ErrNotCommitted)
+	expect.Equal(t, run(conn, "SELECT count(*) FROM copy"), "0")
+}
+
+func TestCheckpointAndSnapshotDoNotWaitForEachOther(t *testing.T) {
+	c := newCluster(t, WithPragmas("busy_timeout=500"))
+	n := c.nodes[c.leader("")]
+	second, checkpointer := expect.Must(n.DB().Conn(t.Context())), expect.Must(n.DB().Conn(t.Context()))
+	defer second.Close()
+	defer checkpointer.Close()
+	run(checkpointer, "SELECT count(*) FROM t")
+	c.hold.Lock()
+	goal := n.Raft().LastIndex() + 1
+	create := execLater(n.DB(), "CREATE TABLE u (a)")
+	eventually(t, "the commit is in flight", func() bool { return n.Raft().LastIndex() == goal })
+	insert := later(func() error {
+		_, err := second.ExecContext(t.Context(), next)
+		return err
+	})
+	time.Sleep(50 * time.Millisecond)
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	checkpoint := later(func() error {
+		_, err := checkpointer.ExecContext(ctx, "PRAGMA wal_checkpoint(TRUNCATE)")
+		return err
+	})
+	time.Sleep(50 * time.Millisecond)
+	snapshot := later(func() error { return n.Raft().Snapshot().Error() })
+	time.Sleep(50 * time.Millisecond)
+	c.hold.Unlock()
+	select {
+	case err := <-create:
+		expect.OK(err)
+	case <-time.After(10 * time.Second):
+		t.Fatalf("no commit returns on a healthy network; the node is %v, at commit index %d of %d", n.Raft().State(), n.Raft().CommitIndex(), goal)
+	}
+	expect.OK(errors.Join(<-checkpoint, <-snapshot))
+	// The checkpoint may have kept the lock for the busy timeout, waiting for the snapshot's reader.
+	if err := <-insert; err != nil {
+		expect.Equal(t, err.Error(), "database is locked")
+	}
 }

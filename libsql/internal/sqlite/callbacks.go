@@ -267,7 +267,7 @@ func wsFrames(handle C.uintptr_t, pageSize C.int, list *C.page_header, pageCount
 		defer clear(a.pages)
 		var how wal.Commit
 		if commit != 0 {
-			how = wal.Commit{PageCount: uint32(pageCount), Sync: syncFlags&commitSyncMask != 0, MayOwe: a.conn.mayOwe()}
+			how = wal.Commit{PageCount: uint32(pageCount), Sync: syncFlags&commitSyncMask != 0, MayOwe: a.conn.stepping.mayOwe}
 		}
 		err := a.wal.Write(a.conn.ctx, a.pages, how)
 		if added != nil {
@@ -277,6 +277,29 @@ func wsFrames(handle C.uintptr_t, pageSize C.int, list *C.page_header, pageCount
 			a.conn.unconfirmed = false
 		}
 		return err
+	})
+}
+
+// wsCommitSeveral can veto a commit to several schemas. One of them could keep rows
+// from another's basis, or stay committed when another's commit fails later.
+//
+//export wsCommitSeveral
+func wsCommitSeveral(conn C.uintptr_t) C.int {
+	c := connOf(conn)
+	c.stepping.mayOwe = false
+	return c.guard(func() error {
+		if c.refused {
+			return NewError(codeAbort, nil)
+		}
+		for _, a := range c.attached {
+			if a.wal == nil {
+				continue
+			}
+			if err := a.wal.Vouch(c.ctx, true); err != nil {
+				return err
+			}
+		}
+		return nil
 	})
 }
 

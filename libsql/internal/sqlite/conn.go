@@ -110,6 +110,9 @@ func (c *Conn) check(code C.int) error {
 	if primary := code & 0xff; cause == nil && (primary == codeInterrupt || primary == codeBusy) && c.ctx.Err() != nil {
 		return c.ctx.Err()
 	}
+	if code == codeVetoed && cause != nil {
+		return coded(cause)
+	}
 	err := NewError(int(code), cause)
 	if c.c.db != nil {
 		err.message = C.GoString(C.sqlite3_errmsg(c.c.db))
@@ -171,7 +174,7 @@ func (c *Conn) prepare(ctx context.Context, query string) (*Stmt, error) {
 	s := &Stmt{conn: c, query: query}
 	err = c.before(ctx, query)
 	if err == nil {
-		s.first, err = c.compile(ctx, query)
+		s.first, err = c.compileVouched(ctx, query, true)
 	}
 	if err != nil {
 		return nil, err

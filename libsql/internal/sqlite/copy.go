@@ -34,7 +34,9 @@ func CheckedCopy(ctx context.Context, source, dir string, pageSize int) (path st
 	}
 	defer func() { err = errors.Join(err, to.Close()) }()
 	// The read transaction keeps the original as it is.
-	if err := from.run(ctx, "BEGIN; SELECT count(*) FROM sqlite_schema"); err != nil {
+	if err := from.run(ctx, "BEGIN; SELECT count(*) FROM sqlite_schema"); codeOf(err) == codeHotJournal {
+		return "", errUnrecovered(codeHotJournal, source+"-journal")
+	} else if err != nil {
 		return "", err
 	}
 	const scratch = "PRAGMA synchronous=OFF; PRAGMA journal_mode=OFF"

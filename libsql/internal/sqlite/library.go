@@ -83,6 +83,7 @@ const (
 	codeRow          = 100
 	codeDone         = 101
 	codeBusySnapshot = codeBusy | 2<<8
+	codeVetoed       = codeConstraint | 2<<8
 	codeShortRead    = codeIO | 2<<8
 )
 

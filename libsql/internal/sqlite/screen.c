@@ -36,4 +36,4 @@ int ws_screen(ws_conn *c, const char *function) {
   return rc ? rc : sqlite3_set_authorizer(c->db, authorize, c);
 }
 
-int ws_switch_on(sqlite3 *db, int option) { return sqlite3_db_config(db, option, 1, (int *)NULL); }
+int ws_switch(sqlite3 *db, int option, int on) { return sqlite3_db_config(db, option, on, (int *)NULL); }

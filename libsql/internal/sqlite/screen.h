@@ -14,6 +14,6 @@ enum { WS_PRAGMA = 19, WS_ATTACH = 24, WS_FUNCTION = 31, WS_ATTACH_VALUE = -1 };
 enum { WS_DEFENSIVE = 1010, WS_DQS_DML = 1013, WS_DQS_DDL = 1014 };
 
 int ws_screen(ws_conn *, const char *function);
-int ws_switch_on(sqlite3 *, int option);
+int ws_switch(sqlite3 *, int option, int on);
 
 #endif

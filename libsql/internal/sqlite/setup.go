@@ -23,7 +23,7 @@ func (c *Conn) setUp(ctx context.Context) error {
 		switches = append(switches, C.WS_DQS_DML, C.WS_DQS_DDL)
 	}
 	for _, option := range switches {
-		if err := codeError(C.ws_switch_on(c.c.db, option)); err != nil {
+		if err := codeError(C.ws_switch(c.c.db, option, 1)); err != nil {
 			return err
 		}
 	}

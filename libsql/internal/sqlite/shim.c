@@ -107,6 +107,16 @@ static int progress(void *arg) {
   return c->cancelled && __atomic_load_n(c->cancelled, __ATOMIC_RELAXED) && sqlite3_stmt_busy(c->running);
 }
 
+// A transaction that writes to several schemas commits them one after the other.
+static int committing(void *arg) {
+  enum { WRITING = 2 };
+  ws_conn *c = arg;
+  int written = 0;
+  const char *schema;
+  for (int i = 0; (schema = sqlite3_db_name(c->db, i)); i++) written += sqlite3_txn_state(c->db, schema) == WRITING;
+  return written > 1 ? wsCommitSeveral(c->handle) : OK;
+}
+
 int ws_open(ws_conn *c, const char *path, int flags, int stock) {
   int rc;
   if (stock) {
@@ -123,6 +133,7 @@ int ws_open(ws_conn *c, const char *path, int flags, int stock) {
   if (rc == OK) {
     sqlite3_extended_result_codes(c->db, 1);
     sqlite3_progress_handler(c->db, 1000, progress, c);
+    sqlite3_commit_hook(c->db, committing, c);
   }
   return rc;
 }

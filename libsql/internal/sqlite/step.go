@@ -1,8 +1,6 @@
 package sqlite
 
-// #include "abi.h"
-// int sqlite3_txn_state(sqlite3 *, const char *);
-// static int ws_writes_temp(sqlite3 *db) { return sqlite3_txn_state(db, "temp") == 2; }
+// #include "screen.h"
 import "C"
 
 import (
@@ -28,6 +26,11 @@ type stepping struct {
 // gate vouches for the outcome.
 func (s *statement) step(w watch, toEnd, gated bool) (C.ws_result, error) {
 	c := s.conn
+	if s.vacuums && !c.config.QuotedStrings {
+		// It parses the schema anew, which other builds of SQLite let have such strings.
+		C.ws_switch(c.c.db, C.WS_DQS_DML, 1)
+		defer C.ws_switch(c.c.db, C.WS_DQS_DML, 0)
+	}
 	only := c.onlyWAL()
 	// With a snapshot already open, SQLite would not wait either.
 	wouldWait := s.locksFirst && only != nil && !only.Reading() && c.busyTimeout() > 0
@@ -51,13 +54,23 @@ func (s *statement) step(w watch, toEnd, gated bool) (C.ws_result, error) {
 		}
 	}
 	if refusal := c.vouch(w.ctx, err, r.columns > 0, gated); refusal != nil {
-		// A reset would commit a write with RETURNING.
-		c.refused = true
-		_ = c.check(C.sqlite3_reset(s.c))
-		c.refused = false
+		s.takeBack()
 		return r, refusal
 	}
 	return r, err
+}
+
+// takeBack undoes a statement whose caller gets an error after all. SQLite can do
+// that only with its whole transaction, as when it is interrupted.
+func (s *statement) takeBack() {
+	c := s.conn
+	// A reset would commit a write with RETURNING.
+	c.refused = true
+	_ = c.check(C.sqlite3_reset(s.c))
+	c.refused = false
+	if !c.autocommit && C.sqlite3_stmt_readonly(s.c) == 0 {
+		c.bad = c.run(context.Background(), "ROLLBACK") != nil || c.bad
+	}
 }
 
 // onlyWAL returns the WAL of a connection that has no other file attached, or nil.
@@ -99,10 +112,6 @@ func (c *Conn) busyTimeout() C.int {
 	}
 	return c.timeout
 }
-
-// mayOwe reports whether a commit could still be reported as failed after SQLite has
-// taken it for done. Changes to temporary tables would stay.
-func (c *Conn) mayOwe() bool { return c.stepping.mayOwe && C.ws_writes_temp(c.c.db) == 0 }
 
 // coded gives an error from the Go side SQLite's code for it.
 func coded(err error) error {

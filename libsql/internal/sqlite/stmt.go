@@ -26,6 +26,7 @@ type statement struct {
 	busy bool
 	// locksFirst says that it can be sent back to wait for the write lock.
 	locksFirst bool
+	vacuums    bool
 }
 
 // compile compiles the first statement of a query, or returns nil if it has none.
@@ -52,6 +53,7 @@ func (c *Conn) compile(ctx context.Context, query string) (*statement, error) {
 	}
 	s := &statement{conn: c, c: r.stmt, rest: skipBlank(query[r.used:]), names: make([]string, r.parameters)}
 	s.locksFirst = locksFirst(query)
+	_, s.vacuums = cutKeyword(query, "VACUUM")
 	for i := range s.names {
 		if name := C.GoString(C.sqlite3_bind_parameter_name(s.c, C.int(i+1))); name != "" && name[0] != '?' {
 			s.names[i] = name[1:]
@@ -240,7 +242,7 @@ func (s *Stmt) run(w watch, all []driver.NamedValue, toEnd bool) (st *statement,
 		st = s.first
 		c.loan.sawAutocommit = c.loan.sawAutocommit || c.autocommit
 		if err == nil && !reuse {
-			st, err = c.compile(w.ctx, query)
+			st, err = c.compileVouched(w.ctx, query, !s.internal)
 		}
 		if err != nil || st == nil {
 			return nil, r, err

@@ -3,6 +3,7 @@
 package sqlite
 
 import (
+	"cmp"
 	"context"
 	"errors"
 )
@@ -32,6 +33,16 @@ func (c *Conn) vouch(ctx context.Context, outcome error, hasRows, gated bool) (r
 		return coded(refusal)
 	}
 	return refusal
+}
+
+// compileVouched is compile, whose errors tell of the schema, as "no such table" does.
+func (c *Conn) compileVouched(ctx context.Context, query string, gated bool) (*statement, error) {
+	s, err := c.compile(ctx, query)
+	if gated && tellsOfData(err) {
+		c.unconfirmed = true
+		err = cmp.Or(c.confirm(ctx, true), err)
+	}
+	return s, err
 }
 
 // tellsOfData reports whether an error comes from the rows that a statement met, as a

@@ -34,9 +34,12 @@ type Conn struct {
 // Connect adds a connection. The first takes the file as it now is, since it may
 // have been written without a WAL; rewritten says that it surely was.
 func (db *DB) Connect(rewritten bool) (*Conn, error) {
-	db.checkpointing.Lock()
-	defer db.checkpointing.Unlock()
-	if !db.InUse() && db.Replicator == nil {
+	// Raft's state machine connects too, and must not wait for a checkpoint that waits for it.
+	if db.Replicator == nil {
+		db.checkpointing.Lock()
+		defer db.checkpointing.Unlock()
+	}
+	if db.Replicator == nil && !db.InUse() {
 		if err := db.adoptFile(rewritten); err != nil {
 			return nil, err
 		}
@@ -176,6 +179,8 @@ func (c *Conn) Vouch(ctx context.Context, reveals bool) error {
 	if !c.reading {
 		c.basis = nil
 	}
+	// Going back to a savepoint does not end the transaction.
+	c.undone = c.undone && !c.writing
 	if !reveals && (c.writing || c.undone) {
 		return nil
 	}

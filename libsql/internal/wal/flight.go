@@ -48,11 +48,23 @@ func (f *flight) wait(ctx context.Context) error {
 	if f == nil {
 		return nil
 	}
-	select {
-	case <-f.done:
-		return f.refusal
-	case <-ctx.Done():
+	if !await(ctx, f.done) {
 		return ctx.Err()
+	}
+	return f.refusal
+}
+
+// await reports whether done is closed. An outcome that is known comes before a context that has ended.
+func await(ctx context.Context, done <-chan struct{}) bool {
+	select {
+	case <-done:
+	case <-ctx.Done():
+	}
+	select {
+	case <-done:
+		return true
+	default:
+		return false
 	}
 }
 

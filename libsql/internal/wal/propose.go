@@ -150,12 +150,10 @@ func (r *proposer) part(ctx context.Context, p *packer) error {
 func (r *proposer) launch(f *flight) { f.proposal = r.propose(f.head.Header, f.value, f) }
 
 func (r *proposer) await(ctx context.Context, f *flight) ([]byte, error) {
-	select {
-	case <-f.proposal.done:
-		return nil, f.proposal.err
-	case <-ctx.Done():
+	if !await(ctx, f.proposal.done) {
 		return nil, r.db.Replicator.Abandon(f.proposal, ctx.Err())
 	}
+	return nil, f.proposal.err
 }
 
 func (r *proposer) cancel(cause error) error { return r.db.Replicator.NotCommitted(cause) }

@@ -16,11 +16,29 @@ type appender struct {
 	// first is the index of the transaction's first entry.
 	first uint64
 	sent  bool
+	// storing gets the outcome of the part in spare, while the next is being packed.
+	storing chan error
+	spare   []byte
 }
 
 func (a *appender) part(_ context.Context, p *packer) error {
+	if err := a.endParts(); err != nil {
+		return err
+	}
 	a.sent = true
-	return a.db.store([]*entry{p.last()}, [][]byte{p.buf}, false)
+	a.spare, p.buf = p.buf, a.spare
+	e, value, storing := p.last(), a.spare, make(chan error, 1)
+	a.storing = storing
+	go func() { storing <- a.db.store([]*entry{e}, [][]byte{value}, false) }()
+	return nil
+}
+
+func (a *appender) endParts() error {
+	if a.storing == nil {
+		return nil
+	}
+	defer func() { a.storing = nil }()
+	return <-a.storing
 }
 
 func (a *appender) launch(*flight) {}
@@ -46,6 +64,7 @@ func (a *appender) await(_ context.Context, f *flight) ([]byte, error) {
 
 func (a *appender) cancel(cause error) error {
 	if a.sent {
+		_ = a.endParts() // It is swept either way.
 		a.db.litter = true
 		_ = a.db.sweep(a.first) // The next append tries again.
 	}

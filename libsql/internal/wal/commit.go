@@ -46,6 +46,8 @@ func (p *packer) add(page Page, commit uint32) {
 type carrier interface {
 	// part sends an entry that is not the last.
 	part(ctx context.Context, p *packer) error
+	// endParts returns nil once the last entry may follow the parts.
+	endParts() error
 	// launch sends the last. The caller still holds the write lock.
 	launch(f *flight)
 	// await returns the outcome, and a buffer that can be used again.
@@ -154,6 +156,9 @@ func (c *Conn) send(ctx context.Context, ch changes) (*flight, carrier, error) {
 		}
 		return nil
 	})
+	if err == nil {
+		err = via.endParts()
+	}
 	if err != nil {
 		return nil, nil, via.cancel(err)
 	}

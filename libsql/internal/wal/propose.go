@@ -147,6 +147,9 @@ func (r *proposer) part(ctx context.Context, p *packer) error {
 	}
 }
 
+// endParts need not wait, since the last entry is void without them.
+func (*proposer) endParts() error { return nil }
+
 func (r *proposer) launch(f *flight) { f.proposal = r.propose(f.head.Header, f.value, f) }
 
 func (r *proposer) await(ctx context.Context, f *flight) ([]byte, error) {

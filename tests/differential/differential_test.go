@@ -9,8 +9,12 @@ import (
 	"strconv"
 	"testing"
 	"testing/synctest"
+	"time"
+
+	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rafttest"
 	"github.com/walstore/walstore/internal/testkit/rig"
 )
 
@@ -108,4 +112,15 @@ func TestSuiteCatchesAWrapperThatReleasesRepliesEarly(t *testing.T) {
 	n := slices.IndexFunc(scripted, func(s scenario) bool { return s.name == "leader loses unsynced entries" })
 	got, _ := play(t, leaky, n)
 	expect.Equal(t, got, failed)
+}
+
+// Such a message would bring a node the entries that a scenario means it to miss.
+func TestAMessageSentDuringACutIsLost(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l := link{rafttest.Network{}.Join("a"), map[raft.ServerID]*faults{"a": {}, "b": {}}}
+		l.faults["b"].cutOff.Store(true)
+		time.AfterFunc(time.Millisecond, func() { l.faults["b"].cutOff.Store(false) })
+		expect.Is(t, l.travel("b", time.Second), errLost)
+		expect.Equal(t, l.travel("b", time.Second), nil)
+	})
 }

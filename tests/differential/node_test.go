@@ -101,9 +101,15 @@ type link struct {
 	faults map[raft.ServerID]*faults
 }
 
+func (l link) isCut(to raft.ServerID) bool {
+	return l.faults[raft.ServerID(l.LocalAddr())].cutOff.Load() || l.faults[to].cutOff.Load()
+}
+
+// travel loses a message if the link is cut when it leaves or when it arrives.
 func (l link) travel(to raft.ServerID, latency time.Duration) error {
+	wasCut := l.isCut(to)
 	time.Sleep(latency)
-	if l.faults[raft.ServerID(l.LocalAddr())].cutOff.Load() || l.faults[to].cutOff.Load() {
+	if wasCut || l.isCut(to) {
 		return errLost
 	}
 	return nil

@@ -58,6 +58,7 @@ func TestFailedSyncOfAcknowledgedEntriesStopsTheStore(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		fsys := simfs.New()
 		s, l := simstore.Open(t, fsys, WithDurability(WriteOnly))
+		synctest.Wait() // What Open has woken would sync the entries, if it ran late.
 		simstore.AppendValues(l, 3, 1, 100)
 		fsys.SetHook(func(op simfs.Op, path string) error {
 			if op != simfs.Sync || !strings.HasSuffix(path, ".seg") {

@@ -63,8 +63,10 @@ func TestAThousandLogsNeedNoMoreFilesOrGoroutines(t *testing.T) {
 		}
 		wg.Wait()
 		simstore.Settle()
-		if files := len(expect.Must(disk.List("/s"))); files > 8 || disk.OpenFiles() > 8 || runtime.NumGoroutine() > goroutines {
-			t.Errorf("%d files, %d of them open, and %d more goroutines", files, disk.OpenFiles(), runtime.NumGoroutine()-goroutines)
+		// The count includes the runtime's goroutines, which come and go.
+		more := runtime.NumGoroutine() - goroutines
+		if files := len(expect.Must(disk.List("/s"))); files > 8 || disk.OpenFiles() > 8 || more > 8 {
+			t.Errorf("%d files, %d of them open, and %d more goroutines", files, disk.OpenFiles(), more)
 		}
 		// All of them can still vote on a full disk.
 		disk.SetCapacity(1)

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"reflect"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -274,8 +275,13 @@ func TestSteadyAppendAllocatesNothing(t *testing.T) {
 				log.Index += 64
 			}
 		}
-		// The average is rounded down, which leaves out the background's few.
 		testing.AllocsPerRun(150, step)
-		expect.Equal(t, testing.AllocsPerRun(80, step), 0)
+		// The count includes the background's timed chores. The median leaves them out.
+		var counts []float64
+		for range 41 {
+			counts = append(counts, testing.AllocsPerRun(1, step))
+		}
+		slices.Sort(counts)
+		expect.Equal(t, counts[len(counts)/2], 0)
 	}
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/rafttest"
 	"github.com/walstore/walstore/internal/testkit/sqltest"
+	"github.com/walstore/walstore/internal/wire"
 	"github.com/walstore/walstore/recovery"
 )
 
@@ -28,7 +29,12 @@ func TestPagesAreReplicatedAndWrittenOnce(t *testing.T) {
 	before := map[string]walstore.Stats{}
 	for id, n := range c.nodes {
 		expect.OK(rafttest.Eventually(func() error {
-			return map[bool]error{false: errors.New("behind")}[n.Raft().LastIndex() == leader.Raft().LastIndex()]
+			// A new node also writes, once, which members are current.
+			stored, _ := n.versions.log.Get(currentKey)
+			if wire.NewReader(stored).Count(1) < 2 || n.Raft().LastIndex() != leader.Raft().LastIndex() {
+				return errors.New("it has more to write")
+			}
+			return nil
 		}))
 		before[id] = n.Store().Stats()
 	}

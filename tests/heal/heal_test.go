@@ -79,7 +79,9 @@ func TestScrubFindsAndHealsRotThatNobodyReads(t *testing.T) {
 		seen[e.Kind] = e
 	})
 	simulated(t, func(t *testing.T, c *cluster) {
-		c.apply(commands(10)...)
+		for _, data := range commands(10) {
+			c.apply(data) // A follower that lagged would put two entries into one page.
+		}
 		time.Sleep(time.Minute)
 		follower := c.others(c.leader())[0]
 		spoil(follower.disk, command(3))

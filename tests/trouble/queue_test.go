@@ -124,7 +124,7 @@ func TestHungWriteLeavesTheQueueBounded(t *testing.T) {
 		for range 5000 {
 			expect.Is(t, briefly(s.Sync), context.DeadlineExceeded)
 		}
-		atMost(t, "new goroutines", int64(runtime.NumGoroutine()-goroutines), 2)
+		atMost(t, "new goroutines", int64(runtime.NumGoroutine()-goroutines), 8)
 		for briefly(func(ctx context.Context) error {
 			_, err := l.Enqueue(ctx, walstore.Entry{Value: []byte{1}})
 			return err

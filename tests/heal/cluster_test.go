@@ -209,11 +209,14 @@ func commands(count int) (list [][]byte) {
 func spoil(disk *simfs.FS, data []byte) {
 	found := false
 	for _, name := range expect.Must(disk.List("/s")) {
-		path := "/s/" + name
-		if contents := disk.Contents(path); strings.HasSuffix(name, ".seg") && bytes.Contains(contents, data) {
-			spoilt := bytes.Clone(data)
-			spoilt[len(spoilt)/2] ^= 16
-			disk.Rot(path, bytes.ReplaceAll(contents, data, spoilt))
+		if !strings.HasSuffix(name, ".seg") {
+			continue
+		}
+		path, off := "/s/"+name, 0
+		between := bytes.Split(disk.Contents(path), data)
+		for _, before := range between[:len(between)-1] {
+			disk.Rot(path, int64(off+len(before)+len(data)/2))
+			off += len(before) + len(data)
 			found = true
 		}
 	}

@@ -98,11 +98,14 @@ func (n *inode) keepCached(cached content) {
 	}
 }
 
-// Rot changes a file's bytes in place, under those who have it open.
-func (s *FS) Rot(path string, data []byte) {
+// Rot flips one bit of the byte at an offset, under those who have the file open.
+func (s *FS) Rot(path string, off int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	n := s.names[path]
-	n.write(data, 0)
+	var b [1]byte
+	n.read(b[:], off)
+	b[0] ^= 16
+	n.write(b[:], off)
 	n.sync()
 }

@@ -129,8 +129,10 @@ func (c *cluster) start(n *node) {
 }
 
 func (c *cluster) stop(n *node) {
+	// In this order, a lone voter cannot go on to commit on a disk whose power was cut.
+	stopped := n.Shutdown()
 	n.frozen.Store(false)
-	expect.OK(n.Shutdown().Error())
+	expect.OK(stopped.Error())
 	// It reports the entries that a full disk kept it from writing.
 	_ = n.store.Close()
 	time.Sleep(10 * time.Second) // Requests in flight time out.

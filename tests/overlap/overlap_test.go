@@ -93,6 +93,8 @@ func TestLoneVoterSyncsFirstAndOverlapsAgainWithOthers(t *testing.T) {
 // catchesUp requires that a node comes to have all that the leader has.
 func catchesUp(t *testing.T, c *cluster, n *node) {
 	t.Helper()
+	// A node that comes back with a higher term forces one more election.
+	time.Sleep(10 * timeout)
 	future := apply(c.leader())
 	expect.OK(future.Error())
 	time.Sleep(30 * timeout)

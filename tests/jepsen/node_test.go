@@ -116,7 +116,12 @@ func serve(c nodeConfig) {
 	peers, clients := expect.Must(net.Listen("tcp", "127.0.0.1:0")), expect.Must(net.Listen("tcp", "127.0.0.1:0"))
 	// Peers may need this node before its raft runs.
 	fmt.Println(peers.Addr())
-	transport := raft.NewNetworkTransportWithLogger(streams{peers, c}, 2, time.Second, logger)
+	network := &raft.NetworkTransportConfig{Stream: streams{peers, c}, MaxPool: 2, Timeout: time.Second, Logger: logger}
+	if c.Unwrapped {
+		// Raft's bare pipeline can hang after a refused append, on any store: see docs/raft.md.
+		network.MaxRPCsInFlight = 1
+	}
+	transport := raft.NewNetworkTransportWithConfig(network)
 	snapshots := expect.Must(raft.NewFileSnapshotStoreWithLogger(c.Dir, 2, logger))
 	if c.SQL {
 		n.sql = expect.Must(replicated.Open(c.Dir, config, snapshots, transport, replicated.WithStoreOptions(options...)))

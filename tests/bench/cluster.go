@@ -52,6 +52,15 @@ type setup struct {
 	library
 	// wrapped gives raft walstore's transport.
 	wrapped bool
+	// watch, if set, comes between raft and each node's log.
+	watch func(log raft.LogStore, leads bool) raft.LogStore
+}
+
+func (s setup) title() string {
+	if s.wrapped {
+		return s.name + " with Transport"
+	}
+	return s.name
 }
 
 // bareCluster returns the leader of a cluster whose FSM does nothing. Each log is behind a LogCache.
@@ -70,7 +79,11 @@ func bareCluster(c config, set setup) (leader *raft.Raft, stop func(), err error
 		if err != nil {
 			return nil, err
 		}
-		n, err := raft.NewRaft(config, rafttest.EmptyFSM{}, cache, s.store, raft.NewInmemSnapshotStore(), transport)
+		var log raft.LogStore = cache
+		if set.watch != nil {
+			log = set.watch(cache, leader == nil)
+		}
+		n, err := raft.NewRaft(config, rafttest.EmptyFSM{}, log, s.store, raft.NewInmemSnapshotStore(), transport)
 		if leader == nil {
 			leader = n
 		}
@@ -84,10 +97,11 @@ func bareCluster(c config, set setup) (leader *raft.Raft, stop func(), err error
 	}, err
 }
 
-// setupsFor returns raft-wal first. raft-boltdb has no way to slow its syncs.
+// setupsFor returns raft-wal first, and walstore with Transport second.
+// raft-boltdb has no way to slow its syncs.
 func setupsFor(delay time.Duration) []setup {
 	if delay == 0 {
-		return []setup{{library: libraries[1]}, {libraries[0], true}, {library: libraries[0]}, {library: libraries[2]}}
+		return []setup{{library: libraries[1]}, {library: libraries[0], wrapped: true}, {library: libraries[0]}, {library: libraries[2]}}
 	}
 	ours := library{"walstore", func(dir string) (store, error) {
 		return raftadapter.Open(dir, walstore.WithFS(slowFS{directio.Default(), delay}))
@@ -96,15 +110,21 @@ func setupsFor(delay time.Duration) []setup {
 		filer := segment.NewFiler(dir, slowVFS{walfs.New(), delay})
 		return wal.Open(dir, wal.WithLogger(hclog.NewNullLogger()), wal.WithSegmentFiler(filer))
 	}}
-	return []setup{{library: theirs}, {ours, true}, {library: ours}}
+	return []setup{{library: theirs}, {library: ours, wrapped: true}, {library: ours}}
 }
 
+// syncDelays are added to each sync of a cluster.
+var syncDelays = []time.Duration{0, time.Millisecond, 3 * time.Millisecond}
+
+// clusterProcs is the GOMAXPROCS for a cluster. Three nodes share this process,
+// and one that waits for its disk must not hold up another.
+func clusterProcs() int { return max(8, runtime.GOMAXPROCS(0)) }
+
 func clusterSuite(c config) error {
-	// Three nodes share this process, and one that waits for its disk must not hold up another.
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(max(8, runtime.GOMAXPROCS(0))))
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(clusterProcs()))
 	t := newTable("Three raft nodes over loopback TCP on one disk, with 1 KiB entries. Times in microseconds.",
 		"added to a sync", "in flight", "store", "commits/s", "p50", "p99", "rate against raft-wal", "p99 against raft-wal")
-	for _, delay := range []time.Duration{0, time.Millisecond, 3 * time.Millisecond} {
+	for _, delay := range syncDelays {
 		if err := clusterRows(c, t, delay); err != nil {
 			return err
 		}
@@ -137,11 +157,7 @@ func clusterRows(c config, t table, delay time.Duration) error {
 			return err
 		}
 		for i, r := range results {
-			name := setups[i].name
-			if setups[i].wrapped {
-				name += " with Transport"
-			}
-			t.row(fmt.Sprintf("%v\t%d\t%s\t%.0f\t%.0f\t%.0f\t%.2fx\t%.2fx", delay, clients, name,
+			t.row(fmt.Sprintf("%v\t%d\t%s\t%.0f\t%.0f\t%.0f\t%.2fx\t%.2fx", delay, clients, setups[i].title(),
 				r.rate(), r.percentile(50), r.percentile(99), r.over(results[0]), r.percentile(99)/results[0].percentile(99)))
 		}
 	}

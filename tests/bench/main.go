@@ -33,7 +33,7 @@ type suite struct {
 var suites = []suite{
 	{"append", appendSuite}, {"busy", busySuite}, {"groups", groupsSuite}, {"read", readSuite}, {"delete", deleteSuite},
 	{"cluster", clusterSuite}, {"scale", scaleSuite}, {"cost", costSuite}, {"plain", plainSuite}, {"profile", profileSuite},
-	{"rest", restSuite}, {"logs", logsSuite}, {"stores", storesSuite}, {"scrub", scrubSuite},
+	{"rest", restSuite}, {"logs", logsSuite}, {"stores", storesSuite}, {"scrub", scrubSuite}, {"timeline", timelineSuite},
 }
 
 func main() {
@@ -46,7 +46,7 @@ func main() {
 func run() error {
 	c := config{chart: new(chart)}
 	parent := flag.String("dir", os.TempDir(), "a directory on the disk to measure")
-	only := flag.String("only", "", "run the suites that match this regular expression:\nappend busy groups read delete cluster scale cost plain profile rest logs stores scrub\nsql keys replicated writers large")
+	only := flag.String("only", "", "run the suites that match this regular expression:\nappend busy groups read delete cluster scale cost plain profile rest logs stores scrub timeline\nsql keys replicated writers large")
 	svg := flag.String("svg", "", "draw the append results into this file")
 	profile := flag.String("cpuprofile", "", "write a CPU profile to this file")
 	flag.IntVar(&c.rounds, "rounds", 5, "turns that each candidate takes")

@@ -51,7 +51,7 @@ func sqlCluster(c config, opts ...replicated.Option) (nodes []*replicated.Node, 
 }
 
 func replicatedSuite(c config) error {
-	bare, stopBare, err := bareCluster(c, setup{libraries[0], true})
+	bare, stopBare, err := bareCluster(c, setup{library: libraries[0], wrapped: true})
 	defer stopBare()
 	if err != nil {
 		return err

@@ -98,7 +98,7 @@ func replicatedSuite(c config) error {
 }
 
 func writersSuite(c config) error {
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(max(8, runtime.GOMAXPROCS(0))))
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(clusterProcs()))
 	t := newTable(fmt.Sprintf("Replicated libsql on three nodes, with rows of %d B.", rowSize), "added to a sync", "work", "per second", "against", "ratio")
 	for _, delay := range []time.Duration{0, 3 * time.Millisecond} {
 		if err := writersRows(c, t, delay); err != nil {

@@ -18,6 +18,22 @@ type Segment struct {
 	Stored, carried uint64
 	// Parts is nil once the index is on disk; extents keep what they need.
 	Parts map[uint32]*Part
+	// UnindexedMoves counts the moved records that no index file lists yet, and
+	// Indexed says that an index file was written while the segment was active.
+	// Neither is stored.
+	UnindexedMoves int
+	Indexed        bool
+}
+
+// Snapshot returns a copy that later appends to the segment leave unchanged.
+// Parts only grow at their ends, so the copy can share their arrays.
+func (s *Segment) Snapshot() *Segment {
+	frozen := *s
+	frozen.Parts = make(map[uint32]*Part, len(s.Parts))
+	for log, p := range s.Parts {
+		frozen.Parts[log] = new(*p)
+	}
+	return &frozen
 }
 
 // NewSegment returns a segment without chunks.
@@ -46,6 +62,9 @@ func (s *Segment) Index(r *format.Record) *Part {
 	}
 	p.add(&r.Header, uint32(r.At-format.AddressOf(s.Base, 0)))
 	p.bytes += uint64(r.Size())
+	if r.Flags&format.FlagMoved != 0 {
+		s.UnindexedMoves++
+	}
 	return p
 }
 

@@ -44,7 +44,8 @@ func (sc *Scanner) Segment(seg *catalog.Segment, visit func(c *format.Chunk, gap
 }
 
 // Index builds a segment's parts from the chunks that can be read. With bridging
-// set it also lists the raft entries that the others must have held.
+// set it also lists the raft entries that the others must have held. It sets the
+// segment's count of unindexed moves.
 func (sc *Scanner) Index(seg *catalog.Segment, bridging bool) (map[uint32]catalog.FoundPart, []*format.Damage, error) {
 	fresh := catalog.NewSegment(seg.Seq, seg.Base)
 	found := make(map[uint32]catalog.FoundPart)
@@ -83,5 +84,6 @@ func (sc *Scanner) Index(seg *catalog.Segment, bridging bool) (map[uint32]catalo
 	if end != seg.EndPage() {
 		resume()
 	}
+	seg.UnindexedMoves = fresh.UnindexedMoves
 	return found, damage, err
 }

@@ -21,6 +21,11 @@ type checkpoint struct {
 	// sealed is the segments before the active one whose index is not on disk.
 	sealed []*catalog.Segment
 	active *catalog.Segment
+	// activeSnapshot is the active segment as the checkpoint describes it, if its
+	// index is to be written too. That is so once it has taken moved entries: they
+	// lie hundreds to a chunk, and without an index one bad page would hide the
+	// terms of them all. Each later checkpoint must then renew the file.
+	activeSnapshot *catalog.Segment
 }
 
 // newCheckpoint is called with the catalog's lock held.
@@ -34,6 +39,9 @@ func newCheckpoint(cat *catalog.Catalog) *checkpoint {
 		if seg.Parts != nil && seg != cp.active {
 			cp.sealed = append(cp.sealed, seg)
 		}
+	}
+	if cp.active.UnindexedMoves > 0 || cp.active.Indexed {
+		cp.activeSnapshot = cp.active.Snapshot()
 	}
 	return cp
 }
@@ -66,8 +74,8 @@ func (j *janitor) affordable(frees int64) bool {
 	return size <= smallCheckpoint || j.paidFor() || frees >= 2*size
 }
 
-// checkpointIfDue follows a rotation with a checkpoint. New logs and votes also
-// get one after a while, which gives them a second copy.
+// checkpointIfDue follows a rotation or a move with a checkpoint. New logs and votes
+// also get one after a while, which gives them a second copy.
 func (j *janitor) checkpointIfDue() error {
 	if !j.checkpointDue() {
 		return nil
@@ -82,10 +90,11 @@ func (j *janitor) checkpointDue() bool {
 	since := time.Since(j.published.at)
 	rotated := j.cat.Active().Seq > j.published.Start
 	stateChanged := j.cat.Digest != j.published.Digest
+	moved := j.cat.Active().UnindexedMoves > 0
 	switch {
 	case rotated && j.paidFor():
 		return true
-	case rotated && since >= choreInterval && j.affordable(j.waitingForCheckpoint()):
+	case (rotated || moved) && since >= choreInterval && j.affordable(j.waitingForCheckpoint()):
 		return true
 	}
 	return stateChanged && since >= stateInterval && j.affordable(0)
@@ -112,7 +121,7 @@ func (j *janitor) checkpoint(closing bool) (err error) {
 		// Nothing else writes now, so the active segment's index can be
 		// saved too, and the checkpoint can cover its own copy.
 		cp = newCheckpoint(j.cat)
-		cp.sealed = append(cp.sealed, cp.active)
+		cp.activeSnapshot = cp.active.Snapshot()
 	}
 	indexed, err := j.publish(cp)
 	if err != nil {
@@ -123,15 +132,15 @@ func (j *janitor) checkpoint(closing bool) (err error) {
 	j.cat.Lock()
 	j.published.Page = j.cat.Active().EndPage()
 	for _, seg := range indexed {
-		if seg != cp.active {
-			j.cat.Retire(seg)
-		}
+		j.cat.Retire(seg)
+	}
+	if cp.activeSnapshot != nil {
+		cp.active.UnindexedMoves -= cp.activeSnapshot.UnindexedMoves
+		cp.active.Indexed = true
 	}
 	j.cat.Unlock()
 	for _, seg := range cp.sealed {
-		if seg != cp.active {
-			j.dir.Shorten(seg)
-		}
+		j.dir.Shorten(seg)
 	}
 	return nil
 }
@@ -154,19 +163,20 @@ func (j *janitor) writeCopy(closing bool) (*checkpoint, error) {
 	return r.checkpoint, nil
 }
 
-// publish returns the segments whose index it wrote. An index can be rebuilt, so
+// publish returns the sealed segments whose index it wrote. An index can be rebuilt, so
 // one that cannot be written does not stop a seal; the next one tries again.
 func (j *janitor) publish(cp *checkpoint) (indexed []*catalog.Segment, err error) {
 	j.sealing.Start()
 	defer j.sealing.Stop()
 	for _, seg := range cp.sealed {
-		if err := j.dir.WriteIndex(j.cat.StoreID, seg); err == nil {
+		if j.writeIndex(seg) {
 			indexed = append(indexed, seg)
-		} else if !errors.Is(err, directio.ErrNoSpace) {
-			j.health.note(err)
 		}
 	}
-	if len(cp.sealed) > 0 {
+	if cp.activeSnapshot != nil {
+		j.writeIndex(cp.activeSnapshot)
+	}
+	if len(cp.sealed) > 0 || cp.activeSnapshot != nil {
 		if err := j.dir.Sync(); err != nil {
 			return nil, err
 		}
@@ -176,4 +186,13 @@ func (j *janitor) publish(cp *checkpoint) (indexed []*catalog.Segment, err error
 	}
 	j.published = published{Checkpoint: cp.Checkpoint, at: time.Now()}
 	return indexed, nil
+}
+
+// writeIndex writes a segment's index file, and reports whether it could.
+func (j *janitor) writeIndex(seg *catalog.Segment) bool {
+	err := j.dir.WriteIndex(j.cat.StoreID, seg)
+	if err != nil && !errors.Is(err, directio.ErrNoSpace) {
+		j.health.note(err)
+	}
+	return err == nil
 }

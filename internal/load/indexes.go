@@ -31,7 +31,7 @@ func (l *loader) loadIndexes() error {
 		if problem, unusable := format.AsDamage(err); unusable {
 			found, err = l.rebuildIndex(seg, problem)
 		} else if seg == active {
-			seg.Parts = file.parts
+			seg.Parts, seg.Indexed = file.parts, seg.Pages > 0
 		}
 		if err != nil {
 			return err
@@ -64,7 +64,7 @@ func (l *loader) readIndexes(segments []*catalog.Segment) []indexFile {
 }
 
 // rebuildIndex scans a segment whose index file has a problem. The active one
-// has such a file only after a clean close.
+// has such a file only after a clean close, or after entries were moved into it.
 func (l *loader) rebuildIndex(seg *catalog.Segment, problem *format.Damage) (map[uint32]catalog.FoundPart, error) {
 	parts, damage, err := l.sc.Index(seg, l.Catalog.Bridging)
 	if err != nil {

@@ -64,6 +64,15 @@ func (s *Store) Sync(ctx context.Context) error { return s.engine().Sync(ctx) }
 // or nil if there has been none since Open.
 func (s *Store) Err() error { return s.engine().Err() }
 
+// CheckWritable reports whether the store can write now, for a readiness probe. It
+// fails with [ErrNoSpace], [ErrFailed], [ErrReadOnly], [ErrClosed] or the disk's own
+// error. It also fails if a write has stalled, and so waits no longer than
+// [WithStallThreshold]. Once the trouble has ended it returns nil again, whether or
+// not anything was appended meanwhile.
+//
+// A call costs about one small commit. It stores nothing and keeps no disk space.
+func (s *Store) CheckWritable(ctx context.Context) error { return s.engine().CheckWritable(ctx) }
+
 // Refresh brings a [ReadOnly] store up to date with the writing process. Such a
 // store otherwise shows the logs as they were, except that [Log.Follow] and a
 // read of a segment that the writer has freed refresh it too. It may see a

@@ -89,7 +89,7 @@ func (q *queue) syncContext(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	t, err := q.queueSync()
+	t, err := q.queueShared(reqSync)
 	if err != nil {
 		return err
 	}
@@ -101,13 +101,14 @@ func (q *queue) syncContext(ctx context.Context) error {
 	}
 }
 
-func (q *queue) queueSync() (*ticket, error) {
+// queueShared queues a sync or a probe, unless the last request in line is one.
+func (q *queue) queueShared(kind requestKind) (*ticket, error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if n := len(q.waiting); n > 0 && q.waiting[n-1].ticket != nil && !q.closing {
+	if n := len(q.waiting); n > 0 && q.waiting[n-1].ticket != nil && q.waiting[n-1].kind == kind && !q.closing {
 		return q.waiting[n-1].ticket, nil
 	}
-	r := q.newRequest(reqSync, nil, true)
+	r := q.newRequest(kind, nil, true)
 	t := newTicket()
 	r.async, r.ticket = true, t
 	_, err := q.joinAsync(r)

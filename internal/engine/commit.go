@@ -29,6 +29,8 @@ type committer struct {
 	sincePrepare int64
 	// sizeSeen is the active file's size after the last commit.
 	sizeSeen int64
+	// refusedBytes is the size of the last commit of appends if that failed, or 0.
+	refusedBytes int64
 
 	// Other goroutines read these two. unfenced is fenceIn != 0.
 	unfenced   atomic.Bool
@@ -49,7 +51,11 @@ func (c *committer) commit(group []*request) {
 	}
 	resolve(c.cat, group, c.health.reclaiming.Load())
 	err := c.write(group)
+	c.noteAppends(group, err)
 	if err == nil {
+		if r := group[0]; r.kind == reqProbe {
+			r.err = c.probe()
+		}
 		return
 	}
 	c.health.note(err)

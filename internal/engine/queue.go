@@ -169,7 +169,7 @@ func (q *queue) failFollowers(failed *request) {
 }
 
 func (q *queue) finishAsync(r *request) {
-	if r.kind == reqSync {
+	if r.kind == reqSync || r.kind == reqProbe {
 		r.ticket.err = r.err
 		close(r.ticket.done)
 	} else if r.err != nil && q.broken[r.log] == nil && !errors.Is(r.err, read.ErrNotFound) {

@@ -17,6 +17,7 @@ const (
 	reqDelete                 // delete from first to last, which becomes a control
 	reqExpire                 // the same, for retention
 	reqSync                   // only sync
+	reqProbe                  // test whether an append could be written
 	reqRoll                   // start a new segment
 	reqCheckpoint             // write a checkpoint and return it
 	reqShrink                 // give back the disk space that lies ahead

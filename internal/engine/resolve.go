@@ -14,6 +14,9 @@ import (
 // errOvertaken ends background work on entries that have changed since it began.
 var errOvertaken = errors.New("entries changed meanwhile")
 
+// errReclaiming refuses an append that would take the room meant for freeing a segment.
+var errReclaiming = fmt.Errorf("%w: the reserve is in use to free a segment", directio.ErrNoSpace)
+
 // resolve checks each request against the catalog, and settles its control or its err.
 func resolve(cat *catalog.Catalog, group []*request, reclaiming bool) {
 	cat.RLock()
@@ -24,7 +27,7 @@ func resolve(cat *catalog.Catalog, group []*request, reclaiming bool) {
 		case r.kind == reqAppend && reclaiming:
 			// This is one verdict for the whole group: a log must not lose one
 			// append and keep the next.
-			r.err = fmt.Errorf("%w: the reserve is in use to free a segment", directio.ErrNoSpace)
+			r.err = errReclaiming
 		case r.log != nil && r.log.state.Gone:
 			r.err = read.Dropped(r.log.state)
 		case r.kind == reqMove:

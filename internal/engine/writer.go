@@ -82,12 +82,15 @@ func (w *writer) begin(bytes int, truncations uint64) {
 	w.chunks, w.records = w.chunks[:0], w.records[:0]
 	w.err, w.touched, w.syncFailed, w.stay = nil, 0, false, false
 	w.truncations = truncations
-	w.expected = bytes + bytes/32 + format.PageSize
+	w.expected = withOverhead(bytes)
 	if w.bufRoom()*format.PageSize < min(w.expected, read.MaxBlockSize) {
 		// Changing blocks now saves a second write later.
 		w.newBlock(1)
 	}
 }
+
+// withOverhead adds chunk heads and padding to an estimate of a commit's records.
+func withOverhead(bytes int) int { return bytes + bytes/32 + format.PageSize }
 
 func (w *writer) bufRoom() int {
 	if w.buf == nil {

@@ -31,7 +31,10 @@ type Plea struct {
 	Wanted []Wanted
 	// Urgent says that a reader waits, and has no other way on.
 	Urgent bool
-	// Offer takes a copy, and reports whether it passed the checks.
+	// Compare checks a copy against what is left of the damaged entry.
+	Compare func(format.Entry) read.Likeness
+	// Offer takes a copy, unless Compare finds it different, and reports whether it
+	// did. A copy that is only plausible needs other evidence, which is the caller's to get.
 	Offer func(format.Entry) bool
 }
 
@@ -64,7 +67,8 @@ func (m *medic) heal(l *lane, c *care, index uint64, urgent bool) (last uint64, 
 	vetter := m.reader.NewVetter()
 	defer vetter.Close()
 	copies := make(map[uint64]format.Entry)
-	err = c.healer(Plea{Wanted: wanted, Urgent: urgent, Offer: func(e format.Entry) bool {
+	compare := func(e format.Entry) read.Likeness { return vetter.Vet(l.state, &e) }
+	err = c.healer(Plea{Wanted: wanted, Urgent: urgent, Compare: compare, Offer: func(e format.Entry) bool {
 		good := slices.Contains(wanted, Wanted{e.Index, e.Term}) && vetter.Vet(l.state, &e) != read.Different
 		if good {
 			copies[e.Index] = e

@@ -54,8 +54,12 @@ func (l *Loan) survey(reader *read.Reader, log *catalog.Log) error {
 	vetter := reader.NewVetter()
 	defer vetter.Close()
 	hurt := l.HurtSegments()
-	var firstDamaged uint64
-	var contradicted, unproven, proven bool
+	var contradicted bool
+	// The checksums of some damaged entries are lost too. unproven is the last of those
+	// that the peer has a copy of, and provenTerm the latest term of an entry that is
+	// known to be the same in both logs.
+	var firstDamaged, provenTerm uint64
+	var unproven engine.Wanted
 	err := reader.Probe(log, func(e *catalog.Extent) bool { return slices.ContainsFunc(hurt, e.Touches) }, func(index uint64, damage *format.Damage) bool {
 		if damage == nil {
 			return true
@@ -66,8 +70,12 @@ func (l *Loan) survey(reader *read.Reader, log *catalog.Log) error {
 			likeness = vetter.Vet(log, &e)
 			contradicted = contradicted || likeness == read.Different
 		}
-		unproven = unproven || likeness == read.Plausible
-		proven = proven || likeness == read.Identical
+		switch likeness {
+		case read.Plausible:
+			unproven = engine.Wanted{Index: index, Term: damage.Term}
+		case read.Identical:
+			provenTerm = damage.Term
+		}
 		if likeness == read.Different {
 			l.Missing = extend(l.Missing, log.Name, index)
 		} else {
@@ -75,15 +83,17 @@ func (l *Loan) survey(reader *read.Reader, log *catalog.Log) error {
 		}
 		return true
 	})
-	if err != nil || !contradicted && !unproven && !proven {
+	if err != nil || !contradicted && unproven.Index == 0 && provenTerm == 0 {
 		return err
 	}
-	same, differs := l.compare(reader, log, firstDamaged)
+	sharedTerm, differs := l.compare(reader, log, cmp.Or(unproven.Index, firstDamaged))
 	switch {
 	case contradicted || differs:
 		return fmt.Errorf("%w: log %q of the other store is not from the same cluster: it has other bytes under the same index and term", format.ErrInvalid, log.Name)
-	case !same && !proven:
-		return fmt.Errorf("%w: log %q of the other store shares no intact entry with this one, so it may be from another cluster", format.ErrInvalid, log.Name)
+	case max(sharedTerm, provenTerm) < unproven.Term:
+		// A copy of a cluster shares the earlier terms, and reuses the later ones.
+		return fmt.Errorf("%w: log %q of the other store shares no intact entry of term %d or later with this one, so it may be from another cluster",
+			format.ErrInvalid, log.Name, unproven.Term)
 	}
 	return nil
 }
@@ -106,11 +116,11 @@ func (l *Loan) copyOf(log *catalog.Log, index uint64) (e format.Entry, ok bool) 
 }
 
 // compare looks at the entries that both logs have intact, from the damage on and
-// from the start of the peer's log.
-func (l *Loan) compare(reader *read.Reader, log *catalog.Log, damaged uint64) (same, differs bool) {
+// from the start of the peer's log. It returns the latest term of an identical one.
+func (l *Loan) compare(reader *read.Reader, log *catalog.Log, damaged uint64) (sharedTerm uint64, differs bool) {
 	theirs, err := l.peer.Log(log.Name)
 	if err != nil {
-		return false, false
+		return 0, false
 	}
 	info, _ := theirs.Info()
 	for _, start := range []uint64{info.First, damaged - min(damaged, evidence/2)} {
@@ -124,14 +134,16 @@ func (l *Loan) compare(reader *read.Reader, log *catalog.Log, damaged uint64) (s
 				// within a cluster, and be the same in two.
 				telling := !ours.Time.IsZero() || index > 1
 				differs = differs || telling && ours.Fingerprint() != other.Fingerprint()
-				same = same || !ours.Time.IsZero()
+				if !ours.Time.IsZero() {
+					sharedTerm = max(sharedTerm, ours.Term)
+				}
 			}
 			if index == math.MaxUint64 {
 				break
 			}
 		}
 	}
-	return same, differs
+	return sharedTerm, differs
 }
 
 // Needed reports whether carrying it out would change anything.

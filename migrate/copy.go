@@ -73,8 +73,38 @@ func damaged(err error) error { return fmt.Errorf("the source %w: %w", walstore.
 type copier struct {
 	*options
 	ctx    context.Context
+	origin origin
+	// from is nil until openSource has opened the origin.
 	from   *source
 	result Result
+}
+
+// openSource opens the source and checks that it has its term.
+func (c *copier) openSource() error {
+	return survive(func() (err error) {
+		if c.from, err = c.origin.open(c.origin.path, c.options); err != nil {
+			return err
+		}
+		return c.requireCurrentTerm(c.origin.termAdvice)
+	})
+}
+
+// copyAndVerify opens the source, and then the target twice: to fill it, and to
+// read back what was stored.
+func (c *copier) copyAndVerify(open func() (target, error)) error {
+	if err := c.openSource(); err != nil {
+		return err
+	}
+	for _, pass := range []func(target) error{c.copy, c.verify} {
+		to, err := open()
+		if err != nil {
+			return err
+		}
+		if err := errors.Join(survive(func() error { return pass(to) }), to.Close()); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // eachEntry visits the source's entries in order. pass is 0 or 1, for progress.
@@ -187,13 +217,21 @@ func (c *copier) copy(to target) error {
 		if err := to.Set(p.key, p.value); err != nil {
 			return fmt.Errorf("key %q: %w", p.key, err)
 		}
-		if _, ours := to.(ownStore); p.littleEndian && ours {
+		if p.littleEndian && isWalstore(to) {
 			err = errors.Join(err, to.Set(format.LittleEndianKey(p.key), p.value))
 		} else if p.littleEndian {
 			r.Ambiguous = append(r.Ambiguous, string(p.key))
 		}
 	}
 	return err
+}
+
+func isWalstore(t target) bool {
+	switch t.(type) {
+	case ownStore, *pendingGroup:
+		return true
+	}
+	return false
 }
 
 var errDiffers = errors.New("the copy differs from the source")

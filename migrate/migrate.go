@@ -2,9 +2,13 @@
 // raft-boltdb, raft-wal or any other store, and back to raft-boltdb.
 //
 // Every function verifies its copy and leaves the source unchanged. The
-// destination appears whole or not at all, and never replaces anything. The
-// node must be stopped. What root copies goes to the owner of the empty
-// destination directory, or else to the owner of the source.
+// destination appears whole or not at all, and never replaces anything; for a
+// group that joins an existing store, see [WithGroup]. The node must be stopped.
+// What root copies goes to the owner of the destination directory, or else to
+// the owner of the source.
+//
+// A source whose current term is missing, or lower than the term of its last
+// entry, is refused. See [WithStableFile] and [AllowMissingTerm].
 package migrate
 
 import (
@@ -18,6 +22,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/staging"
 	"github.com/walstore/walstore/raftadapter"
 )
@@ -43,11 +48,17 @@ type Result struct {
 type Option func(*options)
 
 type options struct {
-	group         string
-	keys, numbers []string
-	progress      func(done, total int64)
-	tornTail      bool
-	newTimeFormat bool
+	group string
+	// groupNamed is set by WithGroup, and permits adding to an existing store.
+	groupNamed       bool
+	stableFile       string
+	keys, numbers    []string
+	progress         func(done, total int64)
+	tornTail         bool
+	allowMissingTerm bool
+	newTimeFormat    bool
+	// storeOptions are for opening a destination store.
+	storeOptions []walstore.Option
 }
 
 // WithProgress has fn told how much of the copying and verifying is done.
@@ -55,7 +66,25 @@ func WithProgress(fn func(done, total int64)) Option { return func(o *options) {
 
 // WithGroup names the raft group in the walstore store. The default is the one
 // that raftadapter.Open uses.
-func WithGroup(name string) Option { return func(o *options) { o.group = name } }
+//
+// With it the destination may be an existing store that is not in use. The group is
+// added to that, unless the store already has entries or keys under the name. A
+// migration that fails removes the group. One that is killed can leave a group on
+// which raft refuses to start; repeating the migration replaces that.
+func WithGroup(name string) Option {
+	return func(o *options) { o.group, o.groupNamed = name, true }
+}
+
+// WithStableFile is for a program that keeps raft's StableStore, with the term and
+// the vote, apart from its LogStore. [ToWalstore] also copies the keys of the
+// raft-boltdb file or raft-wal directory at path. [ToBoltDB] writes the keys to a new
+// file at path, and only the entries to its destination.
+func WithStableFile(path string) Option { return func(o *options) { o.stableFile = path } }
+
+// AllowMissingTerm accepts a source whose current term is missing, or lower than the
+// term of its last entry. That is safe if the program goes on using its old
+// StableStore. Otherwise the node may vote twice in a term.
+func AllowMissingTerm() Option { return func(o *options) { o.allowMissingTerm = true } }
 
 // WithKeys names the application's own stable keys for [FromStore], which cannot
 // list them. Raft's keys are always copied.
@@ -77,11 +106,13 @@ func AllowTornTail() Option { return func(o *options) { o.tornTail = true } }
 // raft-boltdb/v2 uses from v2.3.0 on, reads both.
 func WithNewTimeFormat() Option { return func(o *options) { o.newTimeFormat = true } }
 
-// voteKey is raft's one stable key that is not a number.
-const voteKey = "LastVoteCand"
+// Raft's stable keys. All but voteKey hold numbers.
+const termKey, voteTermKey, voteKey = "CurrentTerm", "LastVoteTerm", "LastVoteCand"
 
 func newOptions(opts []Option) *options {
-	o := &options{group: raftadapter.DefaultGroup, keys: []string{voteKey}, numbers: []string{"CurrentTerm", "LastVoteTerm"}}
+	o := &options{group: raftadapter.DefaultGroup, keys: []string{voteKey}, numbers: []string{termKey, voteTermKey}}
+	// An entry that the old store took is not refused now.
+	o.storeOptions = []walstore.Option{walstore.WithMaxEntrySize(format.MaxEntrySize)}
 	for _, apply := range opts {
 		if apply != nil {
 			apply(o)
@@ -91,35 +122,40 @@ func newOptions(opts []Option) *options {
 }
 
 // ToWalstore copies a raft-boltdb file (v1 or v2) or a raft-wal directory, with
-// all its stable keys, to a new store in dst. src may also be the directory that
+// all its stable keys, to a store in dst. src may also be the directory that
 // holds either.
 func ToWalstore(ctx context.Context, src, dst string, opts ...Option) (*Result, error) {
-	from, err := locateForeign(src)
+	o := newOptions(opts)
+	from, err := locateWithStable(src, o.stableFile, dst)
 	if err != nil {
 		return nil, fmt.Errorf("migrate %s: %w", src, err)
 	}
-	return migrate(ctx, from, dst, newOptions(opts), createWalstore)
+	from.termAdvice = "name the file with this node's term and vote with --stable (migrate.WithStableFile)"
+	return migrate(ctx, from, dst, o, (*copier).toWalstore)
 }
 
 // ToBoltDB copies a raft group of the store in src to a new file for
 // raft-boltdb v1 or v2. See [WithNewTimeFormat].
 func ToBoltDB(ctx context.Context, src, dst string, opts ...Option) (*Result, error) {
-	if _, err := os.Lstat(dst); err == nil {
-		return nil, fmt.Errorf("%s: %w", dst, os.ErrExist)
-	}
 	from := origin{path: src, file: filepath.Join(src, "CURRENT"), open: openWalstore, beside: "-raft.db"}
-	return migrate(ctx, from, dst, newOptions(opts), createBolt)
+	from.termAdvice = "keep the stable store that the program uses now, since --stable would write a file without the term"
+	return migrate(ctx, from, dst, newOptions(opts), (*copier).toBolt)
 }
 
-// FromStore copies any open raft store to a new store in dst.
+// FromStore copies any open raft store to a store in dst.
 func FromStore(ctx context.Context, logs raft.LogStore, stable raft.StableStore, dst string, opts ...Option) (*Result, error) {
+	o := newOptions(opts)
 	if logs == nil || stable == nil {
 		return nil, fmt.Errorf("%w: nil store", walstore.ErrInvalid)
 	}
-	open := func(string, *options) (*source, error) {
+	if o.stableFile != "" {
+		return nil, fmt.Errorf("%w: FromStore takes the stable store as an argument, not by WithStableFile", walstore.ErrInvalid)
+	}
+	from := origin{termAdvice: "pass the stable store that raft was given, as --stable does for the command"}
+	from.open = func(string, *options) (*source, error) {
 		return &source{library: "custom", logs: logs, stable: stable}, nil
 	}
-	return migrate(ctx, origin{open: open}, dst, newOptions(opts), createWalstore)
+	return migrate(ctx, from, dst, o, (*copier).toWalstore)
 }
 
 // target is a store that is being filled or verified.
@@ -131,39 +167,55 @@ type target interface {
 	io.Closer
 }
 
-func migrate(ctx context.Context, src origin, dst string, o *options, create func(string, *options) (target, error)) (result *Result, err error) {
+// migrate has write copy the source to dst, and closes the source afterwards.
+func migrate(ctx context.Context, src origin, dst string, o *options, write func(c *copier, dst string) error) (*Result, error) {
 	if err := src.requireOutside(dst); err != nil {
 		return nil, err
 	}
-	var from *source
+	c := &copier{options: o, ctx: ctx, origin: src}
 	defer func() {
-		if from != nil {
-			from.close()
+		if c.from != nil {
+			c.from.close()
 		}
 	}()
-	err = staging.BuildFrom(src.file, dst, func(path string) error {
-		return survive(func() (err error) {
-			if from, err = src.open(src.path, o); err != nil {
-				return err
-			}
-			c := copier{options: o, ctx: ctx, from: from}
-			for _, pass := range []func(target) error{c.copy, c.verify} {
-				to, err := create(path, o)
-				if err != nil {
-					return err
-				}
-				if err := errors.Join(survive(func() error { return pass(to) }), to.Close()); err != nil {
-					return err
-				}
-			}
-			result = &c.result
-			return nil
-		})
-	})
-	if err != nil {
+	if err := write(c, dst); err != nil {
 		return nil, fmt.Errorf("migrate %s: %w", src.path, err)
 	}
-	return result, nil
+	return &c.result, nil
+}
+
+func (c *copier) toWalstore(dst string) error {
+	if holdsStore(dst) {
+		if !c.groupNamed {
+			return fmt.Errorf("%s is not a new or empty directory, but a store; to add a group to it, name one with --group (migrate.WithGroup): %w", dst, os.ErrExist)
+		}
+		return c.addGroup(dst)
+	}
+	return staging.BuildFrom(c.origin.file, dst, func(path string) error {
+		return c.copyAndVerify(func() (target, error) { return openGroup(path, c.group, c.storeOptions...) })
+	})
+}
+
+func (c *copier) toBolt(dst string) error {
+	if err := requireMissing(dst); err != nil {
+		return err
+	}
+	if c.stableFile == "" || staging.Resolve(c.stableFile) == staging.Resolve(dst) {
+		return staging.BuildFrom(c.origin.file, dst, func(path string) error {
+			return c.copyAndVerify(func() (target, error) { return createBolt(path, c.options) })
+		})
+	}
+	if err := errors.Join(requireMissing(c.stableFile), c.origin.requireOutside(c.stableFile)); err != nil {
+		return err
+	}
+	return c.buildSplitBolt(dst, c.stableFile)
+}
+
+func requireMissing(path string) error {
+	if _, err := os.Lstat(path); err == nil {
+		return fmt.Errorf("%s: %w", path, os.ErrExist)
+	}
+	return nil
 }
 
 // ownStore is a group that closes its store.
@@ -181,9 +233,4 @@ func openGroup(dir, group string, opts ...walstore.Option) (ownStore, error) {
 		return ownStore{}, errors.Join(err, store.Close())
 	}
 	return ownStore{adapter}, nil
-}
-
-func createWalstore(dir string, o *options) (target, error) {
-	// An entry that the old store took is not refused now.
-	return openGroup(dir, o.group, walstore.WithMaxEntrySize(1<<30))
 }

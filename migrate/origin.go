@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
@@ -18,7 +19,9 @@ type origin struct {
 	path, file string
 	// beside, added to path, makes a destination to suggest.
 	beside string
-	open   func(path string, o *options) (*source, error)
+	// termAdvice says what to do if the source lacks its current term.
+	termAdvice string
+	open       func(path string, o *options) (*source, error)
 }
 
 func boltOrigin(path string) origin {
@@ -29,8 +32,32 @@ func walOrigin(dir string) origin {
 	return origin{path: dir, file: filepath.Join(dir, foreign.WALMeta), beside: "-walstore", open: openWAL}
 }
 
-// locateForeign finds the one raft-boltdb or raft-wal log at or in path.
-func locateForeign(path string) (origin, error) {
+// locateWithStable finds the log at or in logsPath and, unless stablePath is
+// empty, the separate stable store. dst must lie outside the latter too.
+func locateWithStable(logsPath, stablePath, dst string) (origin, error) {
+	if stablePath == "" {
+		return locateForeign(logsPath, origin{})
+	}
+	stable, err := locateForeign(stablePath, origin{})
+	if err != nil {
+		return origin{}, fmt.Errorf("--stable %s: %w", stablePath, err)
+	}
+	logs, err := locateForeign(logsPath, stable)
+	if err != nil || sameFile(logs.path, stable.path) {
+		return logs, err
+	}
+	return logs.withStableFile(stable), stable.requireOutside(dst)
+}
+
+func sameFile(a, b string) bool {
+	infoA, errA := os.Stat(a)
+	infoB, errB := os.Stat(b)
+	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
+}
+
+// locateForeign finds the one raft-boltdb or raft-wal log at or in path. Among
+// several, it passes over the one that is known to be the stable store.
+func locateForeign(path string, stable origin) (origin, error) {
 	info, err := os.Stat(path)
 	switch {
 	case err != nil:
@@ -44,11 +71,14 @@ func locateForeign(path string) (origin, error) {
 		return origin{}, err
 	}
 	found := foreign.FindAll(directio.Default(), path)
+	if len(found) > 1 {
+		found = slices.DeleteFunc(found, func(log foreign.Log) bool { return sameFile(log.Path, stable.path) })
+	}
 	switch {
 	case len(found) == 0:
 		return origin{}, fmt.Errorf("%w: no raft-boltdb or raft-wal log is there", walstore.ErrInvalid)
 	case len(found) > 1:
-		return origin{}, fmt.Errorf("%w: both %s and %s are raft logs; name the one in use", walstore.ErrInvalid, found[0].Path, found[1].Path)
+		return origin{}, fmt.Errorf("%w: both %s and %s are raft logs; name the one with the entries in use, and a separate stable store with --stable", walstore.ErrInvalid, found[0].Path, found[1].Path)
 	case found[0].Library == foreign.WAL:
 		return walOrigin(found[0].Path), nil
 	}

@@ -40,6 +40,9 @@ func openWalstore(dir string, o *options) (*source, error) {
 		s.logs = store
 		s.stable = store
 		s.closers = append(s.closers, store.Close)
+		if isUnfinished(store.Store.Store(), o.group) {
+			return fmt.Errorf("%w: %s", walstore.ErrInvalid, unfinishedMarker)
+		}
 		log, err1 := store.Store.Store().Log(o.group)
 		keys, err2 := store.Keys()
 		for _, key := range keys {

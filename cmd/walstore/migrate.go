@@ -32,12 +32,12 @@ func cleanUpOnInterrupt(cmd *cobra.Command) (stop func()) {
 }
 
 func migrateCommand(out *output) *cobra.Command {
-	var to, group, timeFormat string
+	var to, group, stable, timeFormat string
 	var numbers []string
-	var tornTail bool
+	var tornTail, missingTerm bool
 	cmd := &cobra.Command{
 		Use:   "migrate SRC DST",
-		Short: "Copy a raft-boltdb file or raft-wal directory to a new store, or a store back",
+		Short: "Copy a raft-boltdb file or raft-wal directory to a store, or a store back",
 		Args:  arguments(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			defer cleanUpOnInterrupt(cmd)()
@@ -54,8 +54,17 @@ func migrateCommand(out *output) *cobra.Command {
 			if timeFormatChosen && to != "boltdb" {
 				return errors.New("--time-format needs --to boltdb; a source is read in either format")
 			}
+			if stable == "" && cmd.Flags().Changed("stable") {
+				return errors.New("--stable needs the name of a file")
+			}
 			update, finish := out.progress("migrating", false)
-			opts := []migrate.Option{migrate.WithProgress(update), migrate.WithGroup(group), migrate.WithUint64Keys(numbers...)}
+			opts := []migrate.Option{migrate.WithProgress(update), migrate.WithStableFile(stable), migrate.WithUint64Keys(numbers...)}
+			if cmd.Flags().Changed("group") {
+				opts = append(opts, migrate.WithGroup(group))
+			}
+			if missingTerm {
+				opts = append(opts, migrate.AllowMissingTerm())
+			}
 			if tornTail {
 				opts = append(opts, migrate.AllowTornTail())
 			}
@@ -71,6 +80,12 @@ func migrateCommand(out *output) *cobra.Command {
 				return printJSON(out, migrationJSON(*r))
 			}
 			out.line(fmt.Sprintf("copied and verified %d entries (%d to %d) and %d stable keys from %s to %s", r.Entries, r.First, r.Last, r.Keys, r.From, args[1]))
+			if to == "boltdb" && stable != "" {
+				out.line("the stable keys are in " + stable)
+			}
+			if to == "walstore" && stable == "" && r.Entries == 0 && r.Keys > 0 {
+				out.line("warning: the source has stable keys but no entries; if those are in another file, migrate that one, and name this one with --stable")
+			}
 			if to == "boltdb" && !timeFormatChosen {
 				out.line("note: a program whose raft-boltdb is built with go-msgpack v1.1.5, such as rqlite, needs --time-format new")
 			}
@@ -87,7 +102,9 @@ func migrateCommand(out *output) *cobra.Command {
 		},
 	}
 	cmd.Flags().StringVar(&to, "to", "walstore", "the kind of DST: walstore or boltdb")
-	cmd.Flags().StringVar(&group, "group", raftadapter.DefaultGroup, "the raft group in the walstore store")
+	cmd.Flags().StringVar(&group, "group", raftadapter.DefaultGroup, "the raft group in the walstore store; with it, DST may be an existing store")
+	cmd.Flags().StringVar(&stable, "stable", "", "a separate file for the term, the vote and other stable keys: read, or with --to boltdb written")
+	cmd.Flags().BoolVar(&missingTerm, "allow-missing-term", false, "accept a source whose current term is missing or lower than its last entry's")
 	cmd.Flags().StringVar(&timeFormat, "time-format", "old", "with --to boltdb: old for go-msgpack v0.5.5, new for v1.1.5; go-msgpack/v2 reads both")
 	cmd.Flags().StringArrayVar(&numbers, "uint64-key", nil, "an application key that holds a number; may be repeated")
 	cmd.Flags().BoolVar(&tornTail, "allow-torn-tail", false, "accept a raft-wal log whose last write was cut short")

@@ -1,6 +1,7 @@
 package migrate_test
 
 import (
+	"errors"
 	"io/fs"
 	"os"
 	"os/exec"
@@ -8,6 +9,9 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/rig"
 	"github.com/walstore/walstore/migrate"
@@ -78,4 +82,30 @@ func TestRootLeavesTheCopyToTheServiceUser(t *testing.T) {
 			expect.Equal(t, expect.Must(os.Stat(base)).Sys().(*syscall.Stat_t).Uid, 0)
 		})
 	}
+}
+
+func TestRootLeavesAnAddedGroupToTheStoresOwner(t *testing.T) {
+	rig.Root(t)
+	dir := t.TempDir()
+	expect.OK(os.Chown(dir, serviceUser, serviceGroup))
+	storeWithFirstGroup(t, dir)
+	source := raft.NewInmemStore()
+	expect.OK(source.StoreLog(&raft.Log{Index: 1, Data: make([]byte, 70<<20)})) // more than a segment
+	expect.Must(migrate.FromStore(ctx, source, source, dir, migrate.WithGroup("second")))
+	wantServiceOwns(t, dir)
+}
+
+func TestAGroupThatDoesNotFitLeavesTheStoreUsable(t *testing.T) {
+	dir := storeWithFirstGroup(t, filepath.Join(rig.Mount(t, "tmpfs", "32M", ""), "store"))
+	source, data := raft.NewInmemStore(), make([]byte, 1<<20)
+	for index := range uint64(40) {
+		expect.OK(source.StoreLog(&raft.Log{Index: index + 1, Data: data}))
+	}
+	_, err := migrate.FromStore(ctx, source, source, dir, migrate.WithGroup("second"))
+	expect.Is(t, err, walstore.ErrNoSpace)
+	expect.OK(source.DeleteRange(11, 40))
+	expect.Must(migrate.FromStore(ctx, source, source, dir, migrate.WithGroup("second")))
+	s := expect.Must(walstore.Open(dir))
+	expect.OK(errors.Join(s.DropLog("second"), s.Close()))
+	wantGroups(t, dir, "first")
 }

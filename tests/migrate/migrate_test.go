@@ -68,7 +68,7 @@ func libraries() []string {
 
 func entry(index uint64) *raft.Log {
 	return &raft.Log{
-		Index: index, Term: index / 100, Type: raft.LogType(index % 3), Data: fmt.Appendf(nil, "data %d %0300d", index, 0),
+		Index: index, Term: min(index/100, 60), Type: raft.LogType(index % 3), Data: fmt.Appendf(nil, "data %d %0300d", index, 0),
 		Extensions: bytes.Repeat([]byte("e"), int(index%2)), AppendedAt: time.Unix(int64(index), 5),
 	}
 }
@@ -85,7 +85,7 @@ func fill(s store, gap bool) {
 	if gap {
 		expect.OK(s.StoreLog(entry(1 << 30)))
 	}
-	expect.OK(errors.Join(s.DeleteRange(1, 500), s.SetUint64([]byte("CurrentTerm"), 7), s.SetUint64([]byte("LastVoteTerm"), 6),
+	expect.OK(errors.Join(s.DeleteRange(1, 500), s.SetUint64([]byte("CurrentTerm"), 70), s.SetUint64([]byte("LastVoteTerm"), 6),
 		s.Set([]byte("LastVoteCand"), []byte("8 bytes!")), s.SetUint64([]byte("app number"), 258), s.Set([]byte("app bytes"), []byte("12345678"))))
 }
 
@@ -100,7 +100,7 @@ func wantFilled(t *testing.T, s store, gap bool) {
 		expect.Equal(t, fmt.Sprint(got.Term, got.Type, string(got.Data), string(got.Extensions), got.AppendedAt.UnixNano()),
 			fmt.Sprint(want.Term, want.Type, string(want.Data), string(want.Extensions), want.AppendedAt.UnixNano()))
 	}
-	for key, want := range map[string]uint64{"CurrentTerm": 7, "LastVoteTerm": 6, "app number": 258} {
+	for key, want := range map[string]uint64{"CurrentTerm": 70, "LastVoteTerm": 6, "app number": 258} {
 		expect.Equal(t, expect.Must(s.GetUint64([]byte(key))), want)
 	}
 	expect.Equal(t, string(expect.Must(s.Get([]byte("LastVoteCand"))))+string(expect.Must(s.Get([]byte("app bytes")))), "8 bytes!12345678")

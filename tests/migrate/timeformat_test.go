@@ -35,7 +35,7 @@ func TestBothTimeFormatsAreWhatTheLibraryWrites(t *testing.T) {
 		for i, at := range times {
 			expect.OK(s.StoreLog(&raft.Log{Index: uint64(i + 1), Term: 300, Data: []byte("data"), AppendedAt: at}))
 		}
-		expect.OK(s.Close())
+		expect.OK(errors.Join(s.SetUint64([]byte("CurrentTerm"), 300), s.Close()))
 		dst, back := t.TempDir(), filepath.Join(t.TempDir(), "raft.db")
 		expect.Must(migrate.ToWalstore(ctx, src, dst))
 		expect.Must(migrate.ToBoltDB(ctx, dst, back, opts...))

@@ -68,7 +68,7 @@ func TestRaftWALReadsAsItsLibraryDoes(t *testing.T) {
 				expect.OK(s.StoreLogs(batch))
 			}
 		}
-		expect.OK(s.Close())
+		expect.OK(errors.Join(s.SetUint64([]byte("CurrentTerm"), 25), s.Close()))
 		wantSameAsRaftWAL(t, dir)
 	}
 }

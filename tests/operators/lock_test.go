@@ -42,8 +42,11 @@ func TestTheLockHoldsAcrossMounts(t *testing.T) {
 	holds(t, dir, "a", 1, 3)
 }
 
-func TestTheReleaseAndWeExcludeEachOther(t *testing.T) {
-	program := rig.BuildWithRelease(t, expect.Must(os.ReadFile("testdata/holder/main.go")))
+func TestEachReleaseAndWeExcludeEachOther(t *testing.T) {
+	rig.EachRelease(t, "testdata/holder/main.go", testMutualExclusion)
+}
+
+func testMutualExclusion(t *testing.T, commit, program string) {
 	dir := t.TempDir()
 	release := func(want string) (stop func()) {
 		cmd := exec.Command(program, dir)
@@ -60,7 +63,7 @@ func TestTheReleaseAndWeExcludeEachOther(t *testing.T) {
 	}
 	stop := release("open")
 	refused(t, dir, walstore.ErrLocked)
-	expect.Equal(t, exists(lockFile(dir)), false)
+	expect.Equal(t, exists(lockFile(dir)), commit != rig.FirstRelease)
 	stop()
 
 	store, log := open(t, dir)

@@ -20,7 +20,11 @@ import (
 func digestOf(store *walstore.Store) string {
 	digest := sha256.New()
 	for _, info := range store.Logs() {
-		for e, err := range expect.Must(store.Log(info.Name)).Entries(0) {
+		log := expect.Must(store.Log(info.Name))
+		for _, key := range expect.Must(log.Keys()) {
+			_, _ = fmt.Fprintln(digest, info.Name, string(key), string(expect.Must(log.Get(key))))
+		}
+		for e, err := range log.Entries(0) {
 			expect.OK(err)
 			_, _ = fmt.Fprintln(digest, info.Name, e.Index, e.Term, string(e.Value))
 		}
@@ -28,10 +32,13 @@ func digestOf(store *walstore.Store) string {
 	return fmt.Sprintf("%x", digest.Sum(nil))
 }
 
-// The copy is taken while the store is open and at rest, so it is also what a kill leaves.
-func TestTheReleaseOpensAStoreThatWasPacked(t *testing.T) {
+func TestEachReleaseOpensAStoreThatWasPacked(t *testing.T) {
 	t.Parallel()
-	program := rig.BuildWithRelease(t, expect.Must(os.ReadFile("testdata/reader/main.go")))
+	rig.EachRelease(t, "testdata/reader/main.go", testRollback)
+}
+
+// The copy is taken while the store is open and at rest, so it is also what a kill leaves.
+func testRollback(t *testing.T, _, program string) {
 	dir, killed := t.TempDir(), t.TempDir()
 	store, _ := open(t, dir)
 	for _, name := range []string{"one", "two"} {
@@ -40,6 +47,11 @@ func TestTheReleaseOpensAStoreThatWasPacked(t *testing.T) {
 			expect.OK(group.StoreLog(&raft.Log{Index: i, Term: 1 + i/50, Data: value(name, i)[:i%100]}))
 		}
 		expect.OK(group.DeleteRange(1, 20))
+		for term := range uint64(6) {
+			expect.OK(group.SetUint64([]byte("CurrentTerm"), term))
+			expect.OK(group.SetUint64([]byte("LastVoteTerm"), term))
+			expect.OK(group.Set([]byte("LastVoteCand"), fmt.Append(nil, "node ", term)))
+		}
 	}
 	eventually(t, "the entries are packed", func() bool { return store.Stats().Segments <= 2 })
 	want := digestOf(store)

@@ -1,6 +1,6 @@
 //go:build unix && cgo
 
-// Package upgrade runs a replicated database on nodes of the first release and of
+// Package upgrade runs a replicated database on nodes of each release and of
 // this version, and changes one node at a time.
 package upgrade
 
@@ -140,9 +140,19 @@ func entriesFor(m *member, pages int) uint64 {
 
 func TestRollingUpgradeAndRollback(t *testing.T) {
 	if testing.Short() {
-		t.Skip("builds the release")
+		t.Skip("builds the releases")
 	}
-	program := rig.BuildWithRelease(t, expect.Must(os.ReadFile("testdata/node/main.go")))
+	rig.EachRelease(t, "testdata/node/main.go", upgradeAndRollBack)
+}
+
+func upgradeAndRollBack(t *testing.T, release, program string) {
+	// A transaction of 300 pages takes five entries. The first release cannot apply
+	// one in parts, so it takes a single entry while such a node is a member.
+	knowsParts := release != rig.FirstRelease
+	entriesWhileMixed := uint64(1)
+	if knowsParts {
+		entriesWhileMixed = 5
+	}
 	var all cluster
 	for range 3 {
 		listener := expect.Must(net.Listen("tcp", "127.0.0.1:0"))
@@ -166,10 +176,14 @@ func TestRollingUpgradeAndRollback(t *testing.T) {
 	all.elect(a)
 	backup := filepath.Join(t.TempDir(), "backup.db")
 	expect.OK(a.node.Backup(t.Context(), backup))
-	expect.Equal(t, entriesFor(a, 300), 1)
-	_, err := a.asLeader(sqltest.Fill(5000, 3000))
-	expect.Is(t, err, walstore.ErrTooLarge)
-	expect.Equal(t, strings.Contains(err.Error(), b.address), true)
+	expect.Equal(t, entriesFor(a, 300), entriesWhileMixed)
+	if _, err := a.asLeader(sqltest.Fill(5000, 3000)); knowsParts {
+		expect.Is(t, err, nil)
+		all.agreeWith(t, a)
+	} else {
+		expect.Is(t, err, walstore.ErrTooLarge)
+		expect.Equal(t, strings.Contains(err.Error(), b.address), true)
+	}
 	expect.OK(a.node.Import(t.Context(), backup))
 	var writers sync.WaitGroup
 	for range 16 {
@@ -184,7 +198,7 @@ func TestRollingUpgradeAndRollback(t *testing.T) {
 
 	t.Log("the others follow")
 	b.startCurrent()
-	expect.Equal(t, entriesFor(a, 300), 1)
+	expect.Equal(t, entriesFor(a, 300), entriesWhileMixed)
 	all.agreeWith(t, a)
 	c.startCurrent()
 	all.agreeWith(t, a)
@@ -199,10 +213,10 @@ func TestRollingUpgradeAndRollback(t *testing.T) {
 	all.elect(c)
 	expect.Must(c.asLeader(sqltest.Fill(1, 100)))
 	all.elect(a)
-	expect.Equal(t, entriesFor(a, 300), 1)
+	expect.Equal(t, entriesFor(a, 300), entriesWhileMixed)
 	all.agreeWith(t, a)
 
-	t.Log("one is rolled back while it is away, and cannot take the parts that it missed")
+	t.Log("one is rolled back while it is away, and takes the parts that it missed only if it knows them")
 	c.startCurrent()
 	expect.OK(rafttest.Eventually(func() error { return map[bool]error{true: errors.New("one entry")}[entriesFor(a, 100) == 1] }))
 	before := all.agreeWith(t, a)
@@ -210,9 +224,13 @@ func TestRollingUpgradeAndRollback(t *testing.T) {
 	c.stop()
 	expect.Equal(t, entriesFor(a, 300), 5)
 	c.startReleased()
-	time.Sleep(3 * time.Second)
-	expect.Equal(t, expect.Must(c.ask("last")), last)
-	expect.Equal(t, expect.Must(c.local(digest)), before)
+	if knowsParts {
+		all.agreeWith(t, a)
+	} else {
+		time.Sleep(3 * time.Second)
+		expect.Equal(t, expect.Must(c.ask("last")), last)
+		expect.Equal(t, expect.Must(c.local(digest)), before)
+	}
 	c.startCurrent()
 	all.agreeWith(t, a)
 }

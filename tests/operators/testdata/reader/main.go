@@ -20,7 +20,11 @@ func main() {
 	store := must(walstore.Open(os.Args[1], walstore.VerifyAll()))
 	digest := sha256.New()
 	for _, info := range store.Logs() {
-		for e, err := range must(store.Log(info.Name)).Entries(0) {
+		log := must(store.Log(info.Name))
+		for _, key := range must(log.Keys()) {
+			fmt.Fprintln(digest, info.Name, string(key), string(must(log.Get(key))))
+		}
+		for e, err := range log.Entries(0) {
 			fmt.Fprintln(digest, info.Name, must(e, err).Index, e.Term, string(e.Value))
 		}
 	}

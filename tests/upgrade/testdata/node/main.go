@@ -11,9 +11,9 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/walstore/walstore/internal/expect"
-	"github.com/walstore/walstore/internal/rafttest"
-	"github.com/walstore/walstore/internal/sqltest"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rafttest"
+	"github.com/walstore/walstore/internal/testkit/sqltest"
 	"github.com/walstore/walstore/libsql/replicated"
 )
 

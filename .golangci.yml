@@ -85,15 +85,34 @@ linters:
           files: ["${config-path}/archive/**", "!$test"]
           allow: [*directio, *files, *meter, *format, *disk, *engine, *root,
             &staging github.com/walstore/walstore/internal/staging$]
+        logstore:
+          <<: *layer
+          files: ["${config-path}/internal/raftlog/logstore/**", "!$test"]
+          allow: [*format, *engine, *root]
+        overlap:
+          <<: *layer
+          files: ["${config-path}/internal/raftlog/overlap/**", "!$test"]
+          allow: [*format, *engine, *root,
+            &logstore github.com/walstore/walstore/internal/raftlog/logstore$]
+        healing:
+          <<: *layer
+          files: ["${config-path}/internal/raftlog/healing/**", "!$test"]
+          allow: [*wire, *format, *read, *engine, *root, *logstore]
+        snapguard:
+          <<: *layer
+          files: ["${config-path}/internal/raftlog/snapguard/**", "!$test"]
+          allow: [*format, *engine, *root]
         raftlog:
           <<: *layer
-          files: ["${config-path}/internal/raftlog/**", "!$test"]
-          allow: [*wire, *format, *engine, *root]
+          files: ["${config-path}/internal/raftlog/*.go", "!$test"]
+          allow: [*directio, *foreign, *format, *engine, *root, *logstore,
+            &overlap github.com/walstore/walstore/internal/raftlog/overlap$,
+            &healing github.com/walstore/walstore/internal/raftlog/healing$,
+            &snapguard github.com/walstore/walstore/internal/raftlog/snapguard$]
         raftadapter:
           <<: *layer
           files: ["${config-path}/raftadapter/**", "!$test"]
-          allow: [*directio, *foreign, *format, *engine, *root,
-            &raftlog github.com/walstore/walstore/internal/raftlog$]
+          allow: [*root, &raftlog github.com/walstore/walstore/internal/raftlog$]
         migrate:
           <<: *layer
           files: ["${config-path}/migrate/**", "!$test"]
@@ -116,7 +135,7 @@ linters:
         replicated:
           <<: *layer
           files: ["${config-path}/libsql/replicated/**", "!$test"]
-          allow: [*directio, *frames, *wire, *format, *engine, *root, *raftlog, *raftadapter, *wal, *sqlite]
+          allow: [*directio, *frames, *wire, *format, *engine, *root, *raftlog, *healing, *wal, *sqlite]
         command:
           <<: *layer
           files: ["${config-path}/cmd/**", "!$test"]

@@ -2,120 +2,200 @@ package raftadapter_test
 
 import (
 	"io"
-	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/hashicorp/raft"
 
+	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/rafttest"
-	"github.com/walstore/walstore/raftadapter"
+	"github.com/walstore/walstore/internal/testkit/simfs"
 )
 
-// follower is a raft node whose leader is the test.
-type follower struct {
-	*raft.Raft
-	leader *raft.InmemTransport
-}
-
-var fromLeader = raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte("leader"), Addr: []byte("leader")}
-
-func follow(t *testing.T, s *raftadapter.Store, snapshots raft.SnapshotStore, noRestore bool) follower {
-	network, config := rafttest.Network{}, rafttest.Config("follower", time.Minute)
-	config.NoSnapshotRestoreOnStart = noRestore
-	r := expect.Must(raft.NewRaft(config, &raft.MockFSM{}, s, s, snapshots, network.Join("follower")))
-	t.Cleanup(func() { expect.OK(r.Shutdown().Error()) })
-	return follower{r, network.Join("leader")}
-}
-
-const emptyState = "\x90"
-
-// install sends a snapshot, and calls meanwhile once the follower is reading it.
-func (f follower) install(index, term uint64, meanwhile ...func()) error {
-	return f.leader.InstallSnapshot("follower", "follower", &raft.InstallSnapshotRequest{
-		RPCHeader: fromLeader, SnapshotVersion: raft.SnapshotVersionMax, Term: 2, LastLogIndex: index, LastLogTerm: term,
-		Configuration: raft.EncodeConfiguration(rafttest.Members("leader", "follower")), ConfigurationIndex: 1, Size: 1,
-	}, new(raft.InstallSnapshotResponse), io.MultiReader(callsReader(meanwhile), strings.NewReader(emptyState)))
-}
-
-type callsReader []func()
-
-func (calls callsReader) Read([]byte) (int, error) {
-	for _, call := range calls {
-		call()
-	}
-	return 0, io.EOF
-}
-
-// accepts sends the entries that follow a snapshot at index 10.
-func (f follower) accepts(last, term uint64) bool {
-	entries := logs(11, last)
-	for _, e := range entries {
-		e.Term = term
-	}
-	var reply raft.AppendEntriesResponse
-	expect.OK(f.leader.AppendEntries("follower", "follower", &raft.AppendEntriesRequest{
-		RPCHeader: fromLeader, Term: 2, PrevLogEntry: 10, PrevLogTerm: term, Entries: entries,
-	}, &reply))
-	return reply.Success
-}
-
-// withAndWithoutGuard also shows that raft needs the guard.
-func withAndWithoutGuard(t *testing.T, test func(s *raftadapter.Store, guard func(raft.SnapshotStore) raft.SnapshotStore, guarded bool)) {
-	test(open(t, t.TempDir()), func(plain raft.SnapshotStore) raft.SnapshotStore { return plain }, false)
-	s := open(t, t.TempDir())
-	test(s, s.Snapshots, true)
-}
+// Tests that also run without a wrapper show that raft needs it.
+var (
+	unguarded    = follower{}
+	guarded      = follower{guarded: true}
+	bothWrappers = follower{guarded: true, wrapped: true}
+)
 
 func TestRepeatedSnapshotLeavesAcknowledgedEntries(t *testing.T) {
-	withAndWithoutGuard(t, func(s *raftadapter.Store, guard func(raft.SnapshotStore) raft.SnapshotStore, _ bool) {
-		f := follow(t, s, guard(raft.NewInmemSnapshotStore()), false)
-		expect.OK(f.install(10, 1))
-		expect.Equal(t, f.accepts(20, 1), true)
-		expect.OK(f.install(10, 1))
-		expect.Equal(t, bounds(s), [2]uint64{11, 20})
-		expect.Equal(t, s.GetLog(10, new(raft.Log)), raft.ErrLogNotFound)
-	})
+	for _, setup := range []follower{unguarded, guarded, bothWrappers} {
+		withFollower(t, setup, func(t *testing.T, f *follower) {
+			f.start(t)
+			expect.OK(f.install(10, 1))
+			expect.Equal(t, f.accepts(20, 1), true)
+			expect.OK(f.install(10, 1))
+			expect.Equal(t, bounds(f.store), [2]uint64{11, 20})
+			expect.Equal(t, f.store.GetLog(10, new(raft.Log)), raft.ErrLogNotFound)
+			// The leader sends these again if it has lost the reply.
+			expect.Equal(t, f.accepts(22, 1), f.wrapped)
+		})
+	}
 }
 
 func TestSnapshotFromBeforeTheLogIsRefused(t *testing.T) {
-	s := open(t, t.TempDir())
-	f := follow(t, s, s.Snapshots(raft.NewInmemSnapshotStore()), false)
-	expect.OK(f.install(10, 1))
-	expect.Equal(t, f.install(5, 1) != nil, true)
-	expect.Equal(t, f.accepts(20, 1), true)
-	expect.Equal(t, f.install(5, 1) != nil, true)
-	expect.Equal(t, f.install(10, 1, func() { expect.OK(s.DeleteRange(11, 12)) }) != nil, true)
-	expect.OK(f.install(15, 1))
-	expect.Equal(t, bounds(s), [2]uint64{13, 20})
-}
-
-func TestLogThatContradictsTheSnapshotIsReplaced(t *testing.T) {
-	withAndWithoutGuard(t, func(s *raftadapter.Store, guard func(raft.SnapshotStore) raft.SnapshotStore, guarded bool) {
-		expect.OK(s.StoreLogs(logs(1, 30)))
-		f := follow(t, s, guard(raft.NewInmemSnapshotStore()), false)
-		expect.OK(f.install(10, 2))
-		expect.Equal(t, f.accepts(12, 2), guarded)
-		if guarded {
-			expect.Equal(t, bounds(s), [2]uint64{11, 12})
-			expect.Equal(t, s.GetLog(10, new(raft.Log)), raft.ErrLogNotFound)
-		}
+	withFollower(t, guarded, func(t *testing.T, f *follower) {
+		f.start(t)
+		expect.OK(f.install(10, 1))
+		expect.Equal(t, f.install(5, 1) != nil, true)
+		expect.Equal(t, f.accepts(20, 1), true)
+		expect.Equal(t, f.install(5, 1) != nil, true)
+		expect.Equal(t, f.install(10, 1, func() { expect.OK(f.store.DeleteRange(11, 12)) }) != nil, true)
+		expect.OK(f.install(15, 1))
+		expect.Equal(t, bounds(f.store), [2]uint64{13, 20})
 	})
 }
 
-func TestKillDuringAnInstallLeavesNoOldEntries(t *testing.T) {
-	for _, noRestore := range []bool{false, true} {
-		withAndWithoutGuard(t, func(s *raftadapter.Store, guard func(raft.SnapshotStore) raft.SnapshotStore, guarded bool) {
-			// The snapshot was stored, and the log not yet cleared.
-			expect.OK(s.StoreLogs(logs(1, 5)))
-			snapshots := raft.NewInmemSnapshotStore()
-			_, transport := raft.NewInmemTransport("")
-			sink := expect.Must(snapshots.Create(raft.SnapshotVersionMax, 10, 1, rafttest.Members("leader", "follower"), 1, transport))
-			expect.Must(io.WriteString(sink, emptyState))
-			expect.OK(sink.Close())
-			expect.Equal(t, follow(t, s, guard(snapshots), noRestore).accepts(12, 1), true)
-			expect.Equal(t, bounds(s) == [2]uint64{11, 12}, guarded)
+func TestLateSnapshotDoesNotBringBackAnOldConfiguration(t *testing.T) {
+	for _, setup := range []follower{unguarded, bothWrappers} {
+		withFollower(t, setup, func(t *testing.T, f *follower) {
+			f.start(t)
+			expect.OK(f.install(10, 1))
+			three := raft.EncodeConfiguration(rafttest.Members("leader", "follower", "third"))
+			expect.Equal(t, f.send(10, 1, 11, &raft.Log{Index: 11, Term: 3, Type: raft.LogConfiguration, Data: three}), true)
+			expect.Equal(t, f.install(10, 1) != nil, f.wrapped)
+			expect.Equal(t, len(f.GetConfiguration().Configuration().Servers) == 3, f.wrapped)
 		})
 	}
+}
+
+func TestStaleLogIsReplacedAfterOneInstall(t *testing.T) {
+	for _, last := range []uint64{5, 10, 30} {
+		for _, setup := range []follower{unguarded, bothWrappers, {guarded: true, wrapped: true, cached: true}} {
+			withFollower(t, setup, func(t *testing.T, f *follower) {
+				f.start(t)
+				expect.Equal(t, f.send(0, 0, 0, logs(1, last)...), true)
+				expect.OK(f.install(10, 2))
+				// Only the snapshot's own term needs no check against the log.
+				expect.Equal(t, f.send(10, 3, 0, ofTerm(3, 11, 12)...), false)
+				expect.Equal(t, f.accepts(12, 2), f.wrapped || last < 10)
+				if f.wrapped {
+					expect.Equal(t, bounds(f.store), [2]uint64{11, 12})
+				}
+			})
+		}
+	}
+}
+
+func TestStaleEntriesAreNeitherMadeUpNorApplied(t *testing.T) {
+	for _, setup := range []follower{unguarded, guarded, bothWrappers} {
+		withFollower(t, setup, func(t *testing.T, f *follower) {
+			expect.OK(f.store.StoreLogs(logs(1, 30)))
+			f.start(t)
+			expect.OK(f.install(10, 2))
+			var log raft.Log
+			expect.OK(f.store.GetLog(10, &log))
+			expect.Equal(t, log.Term, 1)
+			// The leader has committed three more entries, and sends only its commit index.
+			expect.Equal(t, f.send(10, 2, 13), f.wrapped)
+			expect.Equal(t, f.fsm.applied.Load(), 0)
+		})
+	}
+}
+
+func TestFollowerCommitsOnlyWhatTheRequestHasChecked(t *testing.T) {
+	for _, setup := range []follower{unguarded, {wrapped: true}} {
+		withFollower(t, setup, func(t *testing.T, f *follower) {
+			expect.OK(f.store.StoreLogs(logs(1, 30)))
+			f.start(t)
+			expect.Equal(t, f.send(10, 1, 20, logs(11, 12)...), true)
+			expect.Equal(t, f.fsm.applied.Load() == 12, f.wrapped)
+		})
+	}
+}
+
+func TestSnapshotThatWasNotRestoredChecksNoRequest(t *testing.T) {
+	withFollower(t, bothWrappers, func(t *testing.T, f *follower) {
+		expect.OK(f.store.StoreLogs(logs(1, 30)))
+		f.start(t)
+		f.fsm.failRestores.Store(1)
+		expect.Equal(t, f.install(10, 2) != nil, true)
+		expect.Equal(t, f.send(10, 2, 10), false)
+	})
+	for failures, accepted := range map[int64]bool{0: true, 1: false} {
+		withFollower(t, bothWrappers, func(t *testing.T, f *follower) {
+			f.snapshots = expect.Must(raft.NewFileSnapshotStore(t.TempDir(), 2, io.Discard))
+			expect.OK(f.store.StoreLogs(logs(1, 30)))
+			saveSnapshot(f.snapshots, 4, 1)
+			saveSnapshot(f.snapshots, 10, 2)
+			f.fsm.failRestores.Store(failures)
+			f.start(t)
+			expect.Equal(t, f.send(10, 2, 10), accepted)
+			expect.Equal(t, f.fsm.applied.Load(), 0)
+		})
+	}
+}
+
+func TestOlderSnapshotDoesNotStandInWithoutTheEntriesBetween(t *testing.T) {
+	for _, setup := range []follower{unguarded, guarded} {
+		withFollower(t, setup, func(t *testing.T, f *follower) {
+			snapshots := raft.SnapshotStore(expect.Must(raft.NewFileSnapshotStore(t.TempDir(), 2, io.Discard)))
+			saveSnapshot(snapshots, 4, 1)
+			saveSnapshot(snapshots, 10, 1)
+			if f.guarded {
+				snapshots = f.store.Snapshots(snapshots)
+			}
+			f.fsm.failRestores.Store(1)
+			_, err := raft.GetConfiguration(rafttest.Config("follower", time.Hour), f.fsm, f.store, f.store, snapshots, rafttest.Network{}.Join("follower"))
+			expect.Equal(t, err != nil, f.guarded)
+		})
+	}
+}
+
+func TestKillDuringAnInstallLeavesNoOldEntries(t *testing.T) {
+	for _, setup := range []follower{unguarded, guarded, {guarded: true, noRestore: true}} {
+		withFollower(t, setup, func(t *testing.T, f *follower) {
+			// The snapshot was stored, and the log not yet cleared.
+			expect.OK(f.store.StoreLogs(logs(1, 5)))
+			saveSnapshot(f.snapshots, 10, 1)
+			f.start(t)
+			expect.Equal(t, f.accepts(12, 1), true)
+			expect.Equal(t, bounds(f.store) == [2]uint64{11, 12}, f.guarded)
+		})
+	}
+}
+
+func TestGapThatNoSnapshotFillsIsRefused(t *testing.T) {
+	withFollower(t, guarded, func(t *testing.T, f *follower) {
+		saveSnapshot(f.store.Snapshots(f.snapshots), 3, 1)
+		expect.OK(f.store.StoreLogs(logs(1, 5)))
+		expect.Is(t, f.store.StoreLogs(logs(8, 9)), walstore.ErrInvalid)
+		expect.Equal(t, bounds(f.store), [2]uint64{1, 5})
+	})
+}
+
+func TestRestoreWaitsForARoutineSnapshot(t *testing.T) {
+	for takes, waits := range map[time.Duration]time.Duration{3 * time.Second: 3 * time.Second, time.Hour: 30 * time.Second} {
+		synctest.Test(t, func(t *testing.T) {
+			s := openSimulated(t, simfs.New())
+			snapshots := s.Snapshots(expect.Must(raft.NewFileSnapshotStore(t.TempDir(), 2, io.Discard)))
+			expect.OK(s.StoreLogs(logs(1, 5)))
+			routine := expect.Must(snapshots.Create(raft.SnapshotVersionMax, 5, 1, raft.Configuration{}, 1, nil))
+			defer routine.Close()
+			defer time.AfterFunc(takes, func() { expect.OK(routine.Close()) }).Stop()
+			start := time.Now()
+			saveSnapshot(snapshots, 6, 1)
+			expect.Equal(t, time.Since(start).Round(time.Second), waits)
+
+			// In the other order, the routine one is refused.
+			expect.OK(s.StoreLogs(logs(7, 8)))
+			restore := expect.Must(snapshots.Create(raft.SnapshotVersionMax, 9, 1, raft.Configuration{}, 1, nil))
+			defer restore.Close()
+			_, err := snapshots.Create(raft.SnapshotVersionMax, 8, 1, raft.Configuration{}, 1, nil)
+			expect.Equal(t, err != nil, true)
+		})
+	}
+}
+
+func TestWrappersHandOnTheProgramsOwnValues(t *testing.T) {
+	s, inner := openSimulated(t, simfs.New()), raft.NewInmemSnapshotStore()
+	snapshots := s.Snapshots(inner)
+	_, ownSink := expect.Must(snapshots.Create(raft.SnapshotVersionMax, 1, 1, raft.Configuration{}, 1, nil)).(*raft.InmemSnapshotSink)
+	expect.Equal(t, ownSink, true)
+	expect.Equal(t, snapshots.(interface{ Unwrap() raft.SnapshotStore }).Unwrap(), raft.SnapshotStore(inner))
+	_, transport := raft.NewInmemTransport("")
+	expect.Equal(t, s.Transport(transport).(interface{ Unwrap() raft.Transport }).Unwrap(), raft.Transport(transport))
 }

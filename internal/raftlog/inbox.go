@@ -6,196 +6,206 @@ import (
 	"sync/atomic"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore/internal/raftlog/healing"
+	"github.com/walstore/walstore/internal/raftlog/logstore"
 )
 
-// maxWaitingRequests bounds the requests that raft has yet to take.
-const maxWaitingRequests = 512
+// These bound the requests that raft has yet to take, and the queries for entries that have yet to be answered.
+const maxWaitingRequests, maxWaitingQueries = 512, 8
 
-var errNotServing = errors.New("raft is not taking requests")
+var (
+	errNotServing = errors.New("raft is not taking requests")
+	errBusy       = errors.New("too many queries for entries")
+)
 
-// inbox sorts other nodes' requests. It never waits for raft, which may itself be
-// waiting for an entry from a peer that is waiting for one of ours.
+// inbox takes other nodes' requests from the inner transport. It answers queries for
+// entries itself, and passes the rest to raft. It never waits for raft, which may itself
+// be waiting for an entry from a peer that is waiting for one of ours.
 type inbox struct {
-	owner *transport
-	// consumed says that a raft takes rpcs. Until then, and if it never does, the
-	// inbox runs only while this node is asking for entries.
-	consumed        atomic.Bool
-	rpcs, questions chan raft.RPC
-	quit, stopped   chan struct{}
+	t *transport
+	// consumed says that a raft takes the requests. Until then the inbox runs only while
+	// it has listeners, which the group's mu guards.
+	consumed          atomic.Bool
+	listeners         int
+	requests, queries chan raft.RPC
+	// quit asks it to stop, and stopped is closed once it takes no more requests.
+	quit, stopped chan struct{}
 }
 
-// Consumer hands a raft its requests. Whichever had the log before is done with it.
+// Consumer hands a raft its requests. Whichever raft had the log before is done with it.
 func (t *transport) Consumer() <-chan raft.RPC {
-	t.log.inboxChange.Lock()
-	defer t.log.inboxChange.Unlock()
-	t.attach()
+	g := t.group
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.attach(t)
 	in := t.openInbox()
 	in.consumed.Store(true)
-	return in.rpcs
+	g.peers.SetSaving(true)
+	return in.requests
 }
 
-// listen answers peers' questions until stop is called, if raft's inbox is not doing so.
+// listen makes sure that peers' queries are answered until stop is called.
 func (t *transport) listen() (stop func()) {
-	s := t.log
-	s.inboxChange.Lock()
-	defer s.inboxChange.Unlock()
-	if s.asker == nil || s.inbox.Load() != nil {
+	g := t.group
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.transport != t {
 		return func() {}
 	}
 	in := t.openInbox()
+	in.listeners++
 	return func() {
-		s.inboxChange.Lock()
-		defer s.inboxChange.Unlock()
-		if s.inbox.Load() == in && !in.consumed.Load() {
-			s.closeInbox()
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		in.listeners--
+		if t.inbox == in && in.listeners == 0 && !in.consumed.Load() {
+			t.closeInbox()
 		}
 	}
 }
 
-// The next four are called with inboxChange held.
-
-// attach has the log heal through this transport.
-func (t *transport) attach() {
-	s := t.log
-	if s.asker != nil && s.asker.t == t {
-		return
-	}
-	s.detach()
-	s.asker = &asker{t: t, quit: make(chan struct{})}
-	stored, _ := s.log.Get(peersKey)
-	s.peers.load(stored)
-	s.log.SetHealer(s.asker.heal)
-}
-
-func (s *Store) detach() {
-	if s.asker != nil {
-		s.log.SetHealer(nil)
-		close(s.asker.quit)
-		s.asker = nil
-	}
-}
-
+// openInbox and closeInbox are called with the group's mu held.
 func (t *transport) openInbox() *inbox {
-	s := t.log
-	if in := s.inbox.Load(); in != nil && in.owner == t {
-		return in
+	if t.inbox != nil {
+		return t.inbox
 	}
-	s.closeInbox()
 	in := &inbox{
-		owner: t, rpcs: make(chan raft.RPC, maxWaitingRequests), questions: make(chan raft.RPC, maxWaitingQuestions),
+		t: t, requests: make(chan raft.RPC, maxWaitingRequests), queries: make(chan raft.RPC, maxWaitingQueries),
 		quit: make(chan struct{}), stopped: make(chan struct{}),
 	}
-	s.inbox.Store(in)
-	go in.sort(t.Transport.Consumer())
-	go (&answerer{store: s}).serve(in.questions, in.stopped)
+	t.inbox = in
+	go in.run(t.Transport.Consumer())
+	go func() {
+		healing.Serve(t.group.log, in.queries, in.stopped)
+		refuseAll(in.queries)
+	}()
 	return in
 }
 
-func (s *Store) closeInbox() {
-	in := s.inbox.Swap(nil)
+func (t *transport) closeInbox() {
+	in, g := t.inbox, t.group
 	if in == nil {
 		return
 	}
 	if in.consumed.Load() {
-		s.role.retire()
+		g.overlap.EndOverlap()
+		g.guard.NoteStopped()
+		g.peers.SetSaving(false)
 	}
+	t.inbox = nil
 	close(in.quit)
 }
 
-// disconnect ends the use of a transport, or with nil of any.
-func (s *Store) disconnect(t *transport) {
-	s.inboxChange.Lock()
-	defer s.inboxChange.Unlock()
-	if s.asker != nil && (t == nil || s.asker.t == t) {
-		s.detach()
-	}
-	if in := s.inbox.Load(); in != nil && (t == nil || in.owner == t) {
-		s.closeInbox()
-	}
-}
-
-func (in *inbox) sort(from <-chan raft.RPC) {
+func (in *inbox) run(from <-chan raft.RPC) {
 	defer close(in.stopped)
-	defer refuseAll(in.rpcs)
+	defer refuseAll(in.requests)
 	for {
 		select {
 		case rpc := <-from:
-			if err := in.pass(rpc); err != nil {
-				rpc.Respond(refusalOf(rpc), err)
-			}
+			in.dispatch(rpc)
 		case <-in.quit:
 			return
 		}
 	}
 }
 
-// pass puts a request where it belongs, or returns why it is refused.
-func (in *inbox) pass(rpc raft.RPC) error {
-	if in.owner.log.answerGreeting(rpc) {
-		return nil
+// dispatch puts a request where it belongs, or refuses it.
+func (in *inbox) dispatch(rpc raft.RPC) {
+	if see := in.t.group.options.Incoming; see != nil && see(&rpc) {
+		return
 	}
-	to, full := in.questions, errBusy
-	if !isQuestion(rpc) {
-		if !in.consumed.Load() {
-			return errNotServing
+	switch {
+	case healing.IsQuery(rpc):
+		enqueue(in.queries, rpc, errBusy)
+	case !in.consumed.Load():
+		refuse(rpc, errNotServing)
+	default:
+		if err := in.prepare(&rpc); err != nil {
+			refuse(rpc, err)
+			return
 		}
-		if err := in.owner.arrive(rpc); err != nil {
+		enqueue(in.requests, rpc, errNotServing)
+	}
+}
+
+// prepare shows a request to the group's layers, and returns why raft must not get it.
+func (in *inbox) prepare(rpc *raft.RPC) error {
+	g := in.t.group
+	switch request := rpc.Command.(type) {
+	case *raft.AppendEntriesRequest:
+		if len(request.Addr) > 0 {
+			g.peers.Meet(raft.Server{ID: raft.ServerID(request.ID), Address: in.t.DecodePeer(request.Addr)})
+		}
+		if err := g.overlap.Admit(request); err != nil {
 			return err
 		}
-		if request, ok := rpc.Command.(*raft.AppendEntriesRequest); ok {
-			rpc.Command = in.owner.log.vouchForSnapshot(in.owner.log.unmark(request))
+		rpc.Command = skipCheckAgainstSnapshot(limitCommitIndex(request), g.guard.OnlyInSnapshot)
+	case *raft.InstallSnapshotRequest:
+		if err := g.overlap.Admit(request); err != nil {
+			return err
 		}
-		to, full = in.rpcs, errNotServing
+		answered := g.guard.NoteInstall(request)
+		in.observeReply(rpc, func(reply raft.RPCResponse) {
+			response, ok := reply.Response.(*raft.InstallSnapshotResponse)
+			installed := ok && response.Success
+			answered(installed)
+			if installed {
+				g.peers.NoteSnapshot(request.LastLogIndex, logstore.DecodeConfiguration(request.Configuration))
+			}
+		})
 	}
+	return nil
+}
+
+// observeReply has fn see raft's reply to a request before its sender does. If the inbox
+// stops first, both get an error.
+func (in *inbox) observeReply(rpc *raft.RPC, fn func(raft.RPCResponse)) {
+	replies, sender := make(chan raft.RPCResponse, 1), rpc.RespChan
+	rpc.RespChan = replies
+	shutdown := raft.RPCResponse{Response: emptyReply(*rpc), Error: raft.ErrTransportShutdown}
+	go func() {
+		reply := shutdown
+		select {
+		case reply = <-replies:
+		case <-in.stopped:
+		}
+		fn(reply)
+		sender <- reply
+	}()
+}
+
+func enqueue(to chan<- raft.RPC, rpc raft.RPC, ifFull error) {
 	select {
 	case to <- rpc:
-		return nil
 	default:
-		return full
+		refuse(rpc, ifFull)
 	}
+}
+
+// refuse answers with an error. It skips a snapshot's bytes, so that the connection can be used again.
+func refuse(rpc raft.RPC, err error) {
+	if rpc.Reader != nil {
+		_, _ = io.Copy(io.Discard, rpc.Reader)
+	}
+	rpc.Respond(emptyReply(rpc), err)
+}
+
+// emptyReply returns what goes beside an error. The in-memory transport's pipeline needs one of the right type.
+func emptyReply(rpc raft.RPC) raft.WithRPCHeader {
+	if _, ok := rpc.Command.(*raft.AppendEntriesRequest); ok {
+		return new(raft.AppendEntriesResponse)
+	}
+	return nil
 }
 
 func refuseAll(rpcs <-chan raft.RPC) {
 	for {
 		select {
 		case rpc := <-rpcs:
-			rpc.Respond(refusalOf(rpc), raft.ErrTransportShutdown)
+			refuse(rpc, raft.ErrTransportShutdown)
 		default:
 			return
 		}
 	}
-}
-
-// arrive precedes each request to raft. Raft tells another leader that it has an
-// entry without storing that again, so a leader's request ends the overlap, and
-// waits until nothing is queued.
-func (t *transport) arrive(rpc raft.RPC) error {
-	s := t.log
-	var term uint64
-	switch request := rpc.Command.(type) {
-	case *raft.AppendEntriesRequest:
-		term = request.Term
-		if len(request.Addr) > 0 {
-			s.peers.meet(raft.Server{ID: raft.ServerID(request.ID), Address: t.DecodePeer(request.Addr)})
-		}
-	case *raft.InstallSnapshotRequest:
-		term = request.Term
-		s.peers.configure(request.ConfigurationIndex, decodeConfiguration(request.Configuration), false)
-	default:
-		return nil
-	}
-	s.role.follow(term)
-	return s.settled()
-}
-
-// refusalOf returns an empty reply of the right type, which the in-memory
-// transport's pipeline needs even beside an error. A snapshot's bytes are skipped.
-func refusalOf(rpc raft.RPC) raft.WithRPCHeader {
-	if rpc.Reader != nil {
-		_, _ = io.Copy(io.Discard, rpc.Reader)
-	}
-	if _, ok := rpc.Command.(*raft.AppendEntriesRequest); ok {
-		return new(raft.AppendEntriesResponse)
-	}
-	return nil
 }

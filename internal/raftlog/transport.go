@@ -1,29 +1,45 @@
 package raftlog
 
 import (
-	"errors"
+	"context"
 	"io"
-	"time"
+	"sync/atomic"
 
 	"github.com/hashicorp/raft"
 
-	"github.com/walstore/walstore/internal/engine"
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/raftlog/healing"
+	"github.com/walstore/walstore/internal/raftlog/overlap"
 )
 
-// errStalled is why a node whose disk hangs says nothing.
-var errStalled = errors.New("this node's disk has stalled")
+// transport wraps raft's transport. This file has the requests that leave, and inbox.go those that arrive.
+type transport struct {
+	raft.Transport
+	group  *Group
+	sender *overlap.Sender
+	client healing.Client
+	// healContext is that of a call to Group.Heal, or nil.
+	healContext atomic.Pointer[context.Context]
 
-// Transport wraps raft's transport, so that a leader can send entries while it syncs them.
-func (s *Store) Transport(inner raft.Transport) raft.Transport {
+	// The group's mu guards the rest. detach ends the use of this wrapper for healing.
+	detach context.CancelCauseFunc
+	inbox  *inbox
+}
+
+// Transport wraps raft's transport. It takes the place of any earlier wrapper.
+func (g *Group) Transport(inner raft.Transport) raft.Transport {
 	if inner == nil {
 		return nil
 	}
-	t := &transport{Transport: inner, log: s}
+	t := &transport{Transport: inner, group: g, sender: g.overlap.Sender(inner), client: healing.Client{
+		Peers: g.peers, Transport: inner, MaxEntrySize: g.maxEntrySize,
+		Snapshots: healing.Snapshots{Newest: g.guard.Newest, Covers: g.guard.Covers, DropThrough: g.guard.DropThrough},
+	}}
 	// NewRaft reads the log before it first uses the transport.
-	s.inboxChange.Lock()
-	t.attach()
-	s.inboxChange.Unlock()
-	s.dropCoveredEnd()
+	g.mu.Lock()
+	g.attach(t)
+	g.mu.Unlock()
+	g.healCoveredEnd()
 	// Raft takes the presence of the method for support.
 	if preVoter, ok := inner.(raft.WithPreVote); ok {
 		return preVoting{t, preVoter}
@@ -31,147 +47,118 @@ func (s *Store) Transport(inner raft.Transport) raft.Transport {
 	return t
 }
 
-// transport keeps raft from acting on entries that are only queued. It passes on
-// no follower's reply for them, asks for no vote on their strength, and lets no
-// other leader hear that they are stored.
-type transport struct {
-	raft.Transport
-	log *Store
+// attach makes a wrapper the one that the log heals through. The caller holds mu.
+func (g *Group) attach(t *transport) {
+	if g.transport == t {
+		return
+	}
+	g.detach()
+	var attached context.Context
+	attached, t.detach = context.WithCancelCause(context.Background())
+	g.transport = t
+	g.log.SetHealer(t.healer(attached))
 }
 
-// AppendEntries holds back a successful reply until the leader has those entries too.
-func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
-	if err := t.depart(args); err != nil {
-		return err
+// detach ends the use of the current wrapper, if there is one. The caller holds mu.
+func (g *Group) detach() {
+	t := g.transport
+	if t == nil {
+		return
 	}
-	sent := t.log.mark(args)
-	if err := t.Transport.AppendEntries(id, target, sent, resp); err != nil {
-		return explain(sent, err)
-	}
-	return t.hold(args, resp)
+	g.log.SetHealer(nil)
+	t.detach(walstore.ErrClosed)
+	t.closeInbox()
+	g.transport = nil
 }
 
-// depart precedes each request to a follower. A leader that cannot write sends
-// none, not even a heartbeat, so that the others elect a new one.
-func (t *transport) depart(args *raft.AppendEntriesRequest) error {
-	s := t.log
-	if err := s.behind.failed(); err != nil {
-		return err
+func (g *Group) currentTransport() *transport {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.transport
+}
+
+// Unwrap returns the transport that was wrapped.
+func (t *transport) Unwrap() raft.Transport { return t.Transport }
+
+// Close stops the requests to raft, and closes the inner transport if that can be closed.
+func (t *transport) Close() error {
+	g := t.group
+	g.mu.Lock()
+	if g.transport == t {
+		g.detach()
 	}
-	if s.stalled() && s.role.replaceable(args.Term) {
-		return errStalled
-	}
-	if args.LeaderCommitIndex > s.ledThrough.Load() && s.role.leads(args.Term) {
-		s.ledThrough.Store(args.LeaderCommitIndex)
-	}
-	if n := len(args.Entries); n > 0 && s.role.unproven(args.Term) && s.made(args.Entries[n-1], args.Term) {
-		s.role.lead(args.Term)
+	g.mu.Unlock()
+	if closer, ok := t.Transport.(raft.WithClose); ok {
+		return closer.Close()
 	}
 	return nil
 }
 
-// made reports whether an entry is of that term and comes from this very log,
-// rather than from another group that was given the same transport.
-func (s *Store) made(sent *raft.Log, term uint64) bool {
-	if sent.Term != term {
-		return false
+// outgoing returns a request as it is sent, or why it must not be.
+func (t *transport) outgoing(args *raft.AppendEntriesRequest) (*raft.AppendEntriesRequest, error) {
+	if err := t.group.guard.CheckSend(args); err != nil {
+		return nil, err
 	}
-	e, ok := s.behind.read(sent.Index)
-	var err error
-	if !ok {
-		e, err = s.log.ReadOwn(sent.Index)
+	if change := t.group.options.Outgoing; change != nil {
+		return change(args), nil
 	}
-	return err == nil && e.Term == term && e.Time.Equal(sent.AppendedAt)
+	return args, nil
 }
 
-// hold returns once a reply may reach raft. If it never may, hold blanks it, since
-// raft reads a pipelined reply without looking at its error.
-func (t *transport) hold(args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
-	if !resp.Success || len(args.Entries) == 0 {
-		return nil
-	}
-	err := t.log.awaitUnlessStalled(args.Entries[len(args.Entries)-1].Index)
+func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+	t.group.peers.Meet(raft.Server{ID: id, Address: target})
+	sent, err := t.outgoing(args)
 	if err != nil {
-		*resp = raft.AppendEntriesResponse{}
+		return err
+	}
+	err = t.sender.AppendEntries(id, target, sent, resp)
+	if explain := t.group.options.Explain; err != nil && explain != nil {
+		return explain(sent, err)
 	}
 	return err
 }
 
-// awaitUnlessStalled returns nil once no entry up to index is only queued.
-func (s *Store) awaitUnlessStalled(index uint64) error {
-	for {
-		progress, err := s.behind.poll(index)
-		if progress == nil {
-			return err
-		}
-		select {
-		case <-progress:
-		case <-time.After(s.config.StallThreshold / 4):
-			if s.stalled() {
-				return errStalled
-			}
-		}
-	}
-}
-
-// settled returns nil once all that is queued now is durable.
-func (s *Store) settled() error {
-	if _, last, ok := s.behind.bounds(); ok {
-		return s.awaitUnlessStalled(last)
-	}
-	return nil
-}
-
-func (s *Store) stalled() bool { return (*engine.Store)(s.store).StalledFor() > 0 }
-
-// AppendEntriesPipeline holds back replies as AppendEntries does.
 func (t *transport) AppendEntriesPipeline(id raft.ServerID, target raft.ServerAddress) (raft.AppendPipeline, error) {
-	t.log.peers.meet(raft.Server{ID: id, Address: target})
-	inner, err := t.Transport.AppendEntriesPipeline(id, target)
+	inner, err := t.sender.AppendEntriesPipeline(id, target)
 	if err != nil {
 		return nil, err
 	}
-	return newPipeline(t, inner), nil
+	return pipeline{inner, t}, nil
 }
 
-// InstallSnapshot comes after the queued entries, since its reply counts toward them.
+type pipeline struct {
+	raft.AppendPipeline
+	t *transport
+}
+
+func (p pipeline) AppendEntries(args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) (raft.AppendFuture, error) {
+	sent, err := p.t.outgoing(args)
+	if err != nil {
+		return nil, err
+	}
+	return p.AppendPipeline.AppendEntries(sent, resp)
+}
+
 func (t *transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, args *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
-	if err := t.log.settled(); err != nil {
-		return err
-	}
-	return t.Transport.InstallSnapshot(id, target, args, resp, data)
+	return t.sender.InstallSnapshot(id, target, args, resp, data)
 }
 
-// RequestVote claims the last entry, so it waits until that is stored.
 func (t *transport) RequestVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
-	if err := t.log.settled(); err != nil {
-		return err
-	}
-	t.log.role.stand(args.Term)
-	return t.Transport.RequestVote(id, target, args, resp)
+	t.group.peers.Meet(raft.Server{ID: id, Address: target})
+	t.group.fastPath.closeFor(args.Term)
+	return t.sender.RequestVote(id, target, args, resp)
 }
 
+// preVoting is the wrapper of a transport that has pre-votes.
 type preVoting struct {
 	*transport
 	inner raft.WithPreVote
 }
 
-// RequestPreVote keeps a node that could not stand from starting an election.
+// RequestPreVote keeps a node whose disk cannot write from starting an election.
 func (t preVoting) RequestPreVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
-	if t.log.stalled() {
-		return errStalled
-	}
-	if err := t.log.settled(); err != nil {
+	if err := t.sender.CanStand(); err != nil {
 		return err
 	}
 	return t.inner.RequestPreVote(id, target, args, resp)
-}
-
-// Close stops the requests to raft, and closes the inner transport if that can be closed.
-func (t *transport) Close() error {
-	t.log.disconnect(t)
-	if closer, ok := t.Transport.(raft.WithClose); ok {
-		return closer.Close()
-	}
-	return nil
 }

@@ -69,6 +69,9 @@ func (v *Vetter) Vet(log *catalog.Log, e *format.Entry) Likeness {
 		sameShape := flags == h.Flags.PayloadFlags() && e.Type == h.Type && len(payload) == int(h.Length)
 		if sameShape && format.RecordIntact(v.rd.store, loc.At, loc.Mode, slices.Concat(stored, payload)) {
 			*e = variant
+			if !h.Flags.Ends() {
+				return Plausible // The checksum covers only the first fragment.
+			}
 			return Identical
 		}
 	}

@@ -25,7 +25,6 @@ import (
 	"github.com/walstore/walstore/internal/raftlog"
 	"github.com/walstore/walstore/libsql/internal/sqlite"
 	"github.com/walstore/walstore/libsql/internal/wal"
-	"github.com/walstore/walstore/raftadapter"
 )
 
 // FileName is the name of the database file in a node's directory.
@@ -72,7 +71,7 @@ type Node struct {
 	logger hclog.Logger
 	// maxEntry is the store's limit on entries.
 	maxEntry int
-	store    *raftadapter.Store
+	store    *raftlog.Group
 	// connector keeps the database open.
 	connector     *sqlite.Connector
 	wal           *wal.DB
@@ -128,19 +127,18 @@ func Open(dir string, config *raft.Config, snapshots raft.SnapshotStore, transpo
 }
 
 func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotStore, transport raft.Transport) (err error) {
-	if n.store, err = raftadapter.Open(dir, append([]walstore.Option{walstore.TolerateDamage()}, n.options.store...)...); err != nil {
+	var log engine.Owned
+	group := raftlog.Options{Outgoing: flagParts, Explain: explainRefusal, Incoming: receiveRequest, Layer: func(own engine.Owned) engine.Owned {
+		log = own
+		return frameLog{own, n}
+	}}
+	if n.store, err = raftlog.Open(dir, group, append([]walstore.Option{walstore.TolerateDamage()}, n.options.store...)...); err != nil {
 		return err
 	}
 	n.maxEntry = (*engine.Store)(n.Store()).Config().MaxEntrySize
 	if least := frames.Size(pageSize, 1); n.maxEntry < least {
 		return fmt.Errorf("%w: the store's limit on entries is below the %d bytes of one page", walstore.ErrInvalid, least)
 	}
-	var log engine.Owned
-	(*raftlog.Store)(n.store).Decorate(func(own engine.Owned) engine.Owned {
-		log = own
-		return frameLog{own, n}
-	})
-	(*raftlog.Store)(n.store).Extend(isPart)
 	// Opening the database reads the log, which may have to be healed.
 	transport = n.store.Transport(transport)
 	if err := n.openDatabase(log); err != nil {
@@ -222,7 +220,7 @@ func (n *Node) LocalDB() *sql.DB { return n.local }
 func (n *Node) Raft() *raft.Raft { return n.raft.Load() }
 
 // Store returns the node's store.
-func (n *Node) Store() *walstore.Store { return n.store.Store() }
+func (n *Node) Store() *walstore.Store { return n.store.Underlying() }
 
 // Close shuts down raft, which closes the transport, and then closes the
 // databases and the store.

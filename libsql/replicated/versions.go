@@ -13,7 +13,6 @@ import (
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/frames"
-	"github.com/walstore/walstore/internal/raftlog"
 	"github.com/walstore/walstore/internal/wire"
 )
 
@@ -146,7 +145,7 @@ func (v *versions) greet(server raft.Server) *version {
 	}
 	m.answered = make(chan struct{})
 	go func() {
-		current, err := raftlog.Greet(v.via, server)
+		current, err := knowsParts(v.via, server)
 		v.mu.Lock()
 		defer v.mu.Unlock()
 		m.silent = err != nil

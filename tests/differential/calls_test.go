@@ -90,7 +90,7 @@ func (c caller) next() func(store) string {
 func TestRandomCallsGetRaftBoltDBsAnswers(t *testing.T) {
 	for seed := range uint64(4) {
 		boltDir, dir := t.TempDir(), t.TempDir()
-		want, got := control.open(boltDir), ours[0].open(dir)
+		want, got := openBolt(boltDir), openWalstore(dir)
 		c := caller{Rand: rand.New(rand.NewPCG(seed, 0))}
 		for step := range 1000 {
 			c.first, c.last = expect.Must(want.FirstIndex()), expect.Must(want.LastIndex())
@@ -101,7 +101,7 @@ func TestRandomCallsGetRaftBoltDBsAnswers(t *testing.T) {
 			}
 			if c.IntN(100) == 0 {
 				expect.OK(got.Close())
-				got = ours[0].open(dir)
+				got = openWalstore(dir)
 			}
 		}
 		expect.OK(want.Close())

@@ -69,7 +69,8 @@ func (i image) Persist(sink raft.SnapshotSink) error {
 func (image) Release() {}
 
 type node struct {
-	id        string
+	// Its address is its id and its site.
+	id, site  string
 	disk      *simfs.FS
 	snapshots *raft.InmemSnapshotStore
 	// unwrapped does without the store's transport.
@@ -117,7 +118,7 @@ func (c *cluster) start(nodes ...*node) {
 		c.network = rafttest.Network{}
 	}
 	for _, n := range nodes {
-		c.network.Join(n.id)
+		c.network.Join(n.id + n.site)
 	}
 	var wg sync.WaitGroup
 	for _, n := range nodes {
@@ -126,9 +127,13 @@ func (c *cluster) start(nodes ...*node) {
 	wg.Wait()
 }
 
+func openStore(disk *simfs.FS, more ...walstore.Option) (*raftadapter.Store, error) {
+	options := []walstore.Option{walstore.WithFS(disk), walstore.WithLogger(hclog.NewNullLogger()), walstore.TolerateDamage()}
+	return raftadapter.Open("/s", append(options, more...)...)
+}
+
 func (c *cluster) run(n *node) (err error) {
-	options := []walstore.Option{walstore.WithFS(n.disk), walstore.WithLogger(hclog.NewNullLogger()), walstore.TolerateDamage()}
-	if n.store, err = raftadapter.Open("/s", append(options, c.options...)...); err != nil {
+	if n.store, err = openStore(n.disk, c.options...); err != nil {
 		return err
 	}
 	// Raft panics if it cannot read an entry after its snapshot.
@@ -137,7 +142,7 @@ func (c *cluster) run(n *node) (err error) {
 			err = cause
 		}
 	}()
-	var transport raft.Transport = c.network[n.id]
+	var transport raft.Transport = c.network[n.id+n.site]
 	if !n.unwrapped {
 		transport = n.store.Transport(transport)
 	}
@@ -157,7 +162,7 @@ func (c *cluster) mustStart(nodes ...*node) {
 
 func (c *cluster) stop(nodes ...*node) {
 	for _, n := range nodes {
-		c.network.Isolate(n.id)
+		c.network.Isolate(n.id + n.site)
 	}
 	for _, n := range nodes {
 		if n.raft != nil {

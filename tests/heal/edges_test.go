@@ -21,9 +21,10 @@ import (
 	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/internal/testkit/simstore"
 	"github.com/walstore/walstore/raftadapter"
+	"github.com/walstore/walstore/recovery"
 )
 
-func TestDamagedEntryThatWasNeverCommittedNeedsNoCopy(t *testing.T) {
+func TestDamagedEntryThatNoPeerHasStopsTheNodeUntilItIsRepaired(t *testing.T) {
 	simulated(t, func(t *testing.T, c *cluster) {
 		c.apply(commands(3)...)
 		old := c.leader()
@@ -33,7 +34,10 @@ func TestDamagedEntryThatWasNeverCommittedNeedsNoCopy(t *testing.T) {
 		c.apply(command(4), command(5))
 		spoil(old.disk, command(50))
 		c.start(old)
-		expect.OK(old.refused)
+		wantRefusal(t, old.refused, "`walstore repair DIR`")
+		c.stop(old)
+		expect.Must(recovery.Repair("/s", recovery.WithFS(old.disk)))
+		c.mustStart(old)
 		c.wantWhole(t, old)
 	}, unscrubbed...)
 }

@@ -1,7 +1,6 @@
 package heal
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"slices"
@@ -139,7 +138,7 @@ func TestDamageThatTheSnapshotCoversNeedsNoPeer(t *testing.T) {
 
 // The other cluster has the same addresses, and the same indexes and terms.
 func TestCopyFromAnotherClusterIsRefused(t *testing.T) {
-	for _, wipe := range []bool{false, true} {
+	for _, wiped := range []bool{false, true} {
 		synctest.Test(t, func(t *testing.T) {
 			ours, theirs := newCluster(), newCluster()
 			defer ours.end()
@@ -148,9 +147,8 @@ func TestCopyFromAnotherClusterIsRefused(t *testing.T) {
 			theirs.apply(commands(10)[5:]...)
 			ours.stop(ours.nodes...)
 			n := ours.nodes[0]
-			if wipe {
-				// No checksum is left to tell by.
-				simstore.ZeroPage(n.disk, uint64(bytes.Index(n.disk.Contents(simstore.Segment(1)), command(2))/4096+1))
+			if wiped {
+				wipe(n.disk, command(2))
 			} else {
 				spoil(n.disk, command(2))
 			}

@@ -132,7 +132,6 @@ func TestFailedQueuedWriteIsNeverAcknowledgedAndLeavesNoHole(t *testing.T) {
 		expect.OK(apply(c.leader(c.others(old)...)).Error())
 		expect.Equal(t, expect.Must(old.store.LastIndex()), queued)
 		expect.Is(t, old.store.StoreLog(&raft.Log{Index: queued + 1}), walstore.ErrNoSpace)
-		expect.Is(t, old.store.DeleteRange(queued, queued), walstore.ErrNoSpace)
 		expect.OK(old.store.Set([]byte("key"), nil))
 		old.full.Store(false)
 		catchesUp(t, c, old)
@@ -140,7 +139,7 @@ func TestFailedQueuedWriteIsNeverAcknowledgedAndLeavesNoHole(t *testing.T) {
 	})
 }
 
-func TestDeposedLeaderDoesNotVouchForQueuedEntries(t *testing.T) {
+func TestDeposedLeaderDoesNotAcknowledgeQueuedEntries(t *testing.T) {
 	simulated(t, pipelined, func(t *testing.T, c *cluster) {
 		leader := c.leader()
 		leader.frozen.Store(true)

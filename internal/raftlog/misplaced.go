@@ -1,4 +1,4 @@
-package raftadapter
+package raftlog
 
 import (
 	"fmt"

@@ -1,0 +1,139 @@
+// Package raftlog assembles one raft group's storage, for package raftadapter, which
+// documents it, and for the replicated database. A call from raft passes these layers:
+//
+//	logstore   raft's interfaces
+//	snapguard  keeps the log consistent with snapshots, once Snapshots is called
+//	healing    remembers the peers that damaged entries can be fetched from
+//	overlap    queues a leader's appends, once raft uses Transport
+//	engine     the log itself
+//
+// This package has the transport wrapper, which connects those layers to raft's messages.
+// Its invariant: it may delay or refuse a message, or make a request claim less, and nothing else.
+package raftlog
+
+import (
+	"errors"
+	"sync"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/engine"
+	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/raftlog/healing"
+	"github.com/walstore/walstore/internal/raftlog/logstore"
+	"github.com/walstore/walstore/internal/raftlog/overlap"
+	"github.com/walstore/walstore/internal/raftlog/snapguard"
+)
+
+// DefaultGroup is the name of the log that [Open] uses.
+const DefaultGroup = "raft"
+
+// Options lets the replicated database take part. Each field may be nil.
+type Options struct {
+	// Layer wraps the engine's log, below all other layers.
+	Layer func(engine.Owned) engine.Owned
+	// Outgoing returns a request as it is sent, and Explain adds to the error of sending it.
+	Outgoing func(*raft.AppendEntriesRequest) *raft.AppendEntriesRequest
+	Explain  func(sent *raft.AppendEntriesRequest, err error) error
+	// Incoming sees each request first. It may replace the command, or answer and return true.
+	Incoming func(*raft.RPC) (answered bool)
+}
+
+// Group is one raft group's log and stable state.
+type Group struct {
+	*logstore.Store
+	guard   *snapguard.Log
+	peers   *healing.Peers
+	overlap *overlap.Log
+	// log is below the overlap, and so has only what is on disk.
+	log engine.Owned
+
+	store        *walstore.Store
+	ownsStore    bool
+	options      Options
+	maxEntrySize int
+	fastPath     fastPath
+
+	// mu guards transport, which is the wrapper in use or nil, and that wrapper's inbox.
+	mu        sync.Mutex
+	transport *transport
+}
+
+// Open opens or creates a store in dir for one group. Closing the group closes the store.
+func Open(dir string, o Options, storeOptions ...walstore.Option) (*Group, error) {
+	store, err := walstore.Open(dir, append([]walstore.Option{walstore.WithCreateCheck(refuseMisplaced)}, storeOptions...)...)
+	if err != nil {
+		return nil, err
+	}
+	g, err := New(store, DefaultGroup, o)
+	if err != nil {
+		return nil, errors.Join(err, store.Close())
+	}
+	g.ownsStore = true
+	return g, nil
+}
+
+// New takes ownership of a group's log in a store.
+func New(store *walstore.Store, name string, o Options) (*Group, error) {
+	e := (*engine.Store)(store)
+	log, err := e.Own(name, format.Raft)
+	if err != nil {
+		return nil, err
+	}
+	if o.Layer != nil {
+		log = o.Layer(log)
+	}
+	config := e.Config()
+	g := &Group{log: log, store: store, options: o, maxEntrySize: config.MaxEntrySize}
+	g.overlap = overlap.NewLog(log, overlap.Disk{
+		QueueSize: config.QueueSize, MaxEntrySize: config.MaxEntrySize, StallThreshold: config.StallThreshold, StalledFor: e.StalledFor, Room: e.Room,
+	})
+	g.peers = healing.NewPeers(g.overlap)
+	g.guard = snapguard.NewLog(g.peers, g.overlap.Flush)
+	g.Store = logstore.New(g.guard)
+	g.fastPath.idle.L = &g.fastPath.mu
+	return g, nil
+}
+
+// Close releases the group, and closes the store if it came from [Open].
+func (g *Group) Close() error {
+	if !g.MarkClosed() {
+		return nil
+	}
+	g.mu.Lock()
+	g.detach()
+	g.mu.Unlock()
+	err := g.overlap.Close()
+	g.log.Release()
+	if g.ownsStore {
+		return errors.Join(err, g.store.Close())
+	}
+	return err
+}
+
+// Underlying returns the store that the group is in.
+func (g *Group) Underlying() *walstore.Store { return g.store }
+
+// SetUint64 keeps heartbeats off the fast path while raft stores a new term.
+func (g *Group) SetUint64(key []byte, value uint64) error {
+	if string(key) != logstore.CurrentTermKey {
+		return g.Store.SetUint64(key, value)
+	}
+	g.fastPath.closeFor(value)
+	err := g.Store.SetUint64(key, value)
+	if err == nil {
+		g.fastPath.openFor(value)
+	}
+	return err
+}
+
+// Snapshots wraps raft's snapshot store.
+func (g *Group) Snapshots(snapshots raft.SnapshotStore) raft.SnapshotStore {
+	guarded := g.guard.Wrap(snapshots)
+	g.healCoveredEnd()
+	return guarded
+}
+
+// IsMonotonic reports whether raft should clear the log after an install or a Restore.
+func (g *Group) IsMonotonic() bool { return g.guard.AllStale() }

@@ -1,0 +1,158 @@
+package overlap
+
+import (
+	"sync"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/raftlog/logstore"
+)
+
+// leadership infers from appends and messages whether this node leads, and who else
+// votes. Raft tells a store neither.
+type leadership struct {
+	mu sync.Mutex
+	// term is the latest that this node is known to have reached. All below concerns that term.
+	term uint64
+	// voters are known from two sources. A candidate asks just the other voters for their
+	// votes, and a leader changes its configuration only by storing an entry, which sets
+	// reconfigured. voterCount includes this node; voters may or may not.
+	voters       map[raft.ServerID]bool
+	voterCount   int
+	reconfigured bool
+	// confirmed says that the node has sent its own entry of that term through a Sender,
+	// and ended that it will not lead in that term again.
+	confirmed, ended bool
+	followers        map[raft.ServerID]progress
+}
+
+// progress is how a follower keeps up with this leader.
+type progress struct {
+	// sent and stored are the last index that it was sent, and the last that it has acknowledged.
+	sent, stored uint64
+	// roundTrip is how long that acknowledgement took, which includes the follower's sync.
+	roundTrip time.Duration
+}
+
+// enter moves on to a term, and reports whether that is the latest one. The caller holds mu.
+func (l *leadership) enter(term uint64) bool {
+	if term > l.term {
+		l.term, l.voterCount = term, 1
+		l.reconfigured, l.confirmed, l.ended = false, false, false
+		l.voters, l.followers = make(map[raft.ServerID]bool), make(map[raft.ServerID]progress)
+	}
+	return term == l.term && term > 0
+}
+
+// noteVoteRequest notes that this node asks another for its vote. A request that leaves
+// late must not override a configuration that was stored since.
+func (l *leadership) noteVoteRequest(term uint64, voter raft.ServerID) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.enter(term) && !l.reconfigured {
+		l.voters[voter] = true
+		l.voterCount = len(l.voters) + 1
+	}
+}
+
+// noteOtherLeader notes that another node leads in a term.
+func (l *leadership) noteOtherLeader(term uint64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.enter(term) {
+		l.ended = true
+	}
+}
+
+// end notes that the node will not lead in its latest term again.
+func (l *leadership) end() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.ended = true
+}
+
+// superseded reports whether a later term has begun.
+func (l *leadership) superseded(term uint64) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return term < l.term
+}
+
+// noteSent notes that entries through an index leave for a follower. It reports whether
+// this node has yet to be seen leading in that term.
+func (l *leadership) noteSent(term uint64, follower raft.ServerID, index uint64) (unconfirmed bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if !l.enter(term) {
+		return false
+	}
+	p := l.followers[follower]
+	p.sent = index
+	l.followers[follower] = p
+	return !l.confirmed && !l.ended
+}
+
+// confirm notes that the node has sent an entry that it made in that term.
+func (l *leadership) confirm(term uint64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.enter(term) {
+		l.confirmed = true
+	}
+}
+
+// noteStored notes that a follower has acknowledged the entries through an index.
+func (l *leadership) noteStored(term uint64, follower raft.ServerID, index uint64, roundTrip time.Duration) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.enter(term) {
+		l.followers[follower] = progress{sent: l.followers[follower].sent, stored: index, roundTrip: roundTrip}
+	}
+}
+
+// quorumOfOthers reports whether the other voters that meet a condition could elect a leader without this node.
+func (l *leadership) quorumOfOthers(self raft.ServerID, meets func(progress) bool) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	count := 0
+	for voter := range l.voters {
+		if voter != self && meets(l.followers[voter]) {
+			count++
+		}
+	}
+	return count > l.voterCount/2
+}
+
+// noteAppend notes a batch that raft stores. If it may be queued, noteAppend returns what
+// enqueue does. That runs under the lock, so nothing is queued once noteOtherLeader has returned.
+func (l *leadership) noteAppend(entries []format.Entry, enqueue func() bool) (queued bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	ordinary := true
+	for i := range entries {
+		e, kind := &entries[i], raft.LogType(entries[i].Type)
+		current := l.enter(e.Term)
+		changesMembers := kind != raft.LogCommand && kind != raft.LogNoop && kind != raft.LogBarrier
+		if current && changesMembers {
+			l.reconfigure(e)
+		}
+		ordinary = ordinary && current && !changesMembers
+	}
+	leads := l.confirmed && !l.ended
+	return ordinary && leads && l.voterCount >= 2 && enqueue()
+}
+
+// reconfigure takes the voters from an entry. One that it cannot read has none. The caller holds mu.
+func (l *leadership) reconfigure(e *format.Entry) {
+	clear(l.voters)
+	if raft.LogType(e.Type) == raft.LogConfiguration {
+		for _, server := range logstore.DecodeConfiguration(e.Value).Servers {
+			if server.Suffrage == raft.Voter {
+				l.voters[server.ID] = true
+			}
+		}
+	}
+	l.voterCount, l.reconfigured = len(l.voters), true
+}

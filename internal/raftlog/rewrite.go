@@ -1,0 +1,41 @@
+package raftlog
+
+import "github.com/hashicorp/raft"
+
+// These are the only two changes that are made to a request on its way to raft. Neither
+// alters the original, which an in-memory transport shares with its sender.
+
+// limitCommitIndex lowers a request's commit index to its own last entry.
+//
+// A follower may commit only entries that it knows to match the leader's, which are those
+// up to the request's last. That is the rule of the Raft paper. hashicorp/raft commits up
+// to the follower's own last index, and so applies stale entries if any follow.
+//
+// It is safe because a lower commit index is still a true one. It costs no progress: the
+// leader's next request starts where this one ends, and carries the commit index again.
+func limitCommitIndex(request *raft.AppendEntriesRequest) *raft.AppendEntriesRequest {
+	checked := request.PrevLogEntry + uint64(len(request.Entries))
+	if request.LeaderCommitIndex <= checked {
+		return request
+	}
+	limited := *request
+	limited.LeaderCommitIndex = checked
+	return &limited
+}
+
+// skipCheckAgainstSnapshot removes the previous entry from a request, if that entry is the
+// last of this node's snapshot and not in its log. Raft would look only in the log, refuse
+// the request, and be sent the snapshot again and again. It comes after limitCommitIndex.
+//
+// It is safe because the check that raft would make has been made here: the node's state
+// includes the entry of that index and term, and so by log matching all before it. Raft
+// still compares each of the request's entries with the log, and deletes those that
+// conflict. It commits nothing beyond them, and applies nothing up to the snapshot.
+func skipCheckAgainstSnapshot(request *raft.AppendEntriesRequest, onlyInSnapshot func(index, term uint64) bool) *raft.AppendEntriesRequest {
+	if !onlyInSnapshot(request.PrevLogEntry, request.PrevLogTerm) {
+		return request
+	}
+	checked := *request
+	checked.PrevLogEntry, checked.PrevLogTerm = 0, 0
+	return &checked
+}

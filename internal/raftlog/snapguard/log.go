@@ -1,0 +1,149 @@
+package snapguard
+
+import (
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/engine"
+	"github.com/walstore/walstore/internal/format"
+)
+
+// entryID names a log entry, or a snapshot by its last entry. The zero value names none.
+type entryID struct{ index, term uint64 }
+
+func idOf(meta *raft.SnapshotMeta) entryID { return entryID{meta.Index, meta.Term} }
+
+// after is the order of raft's snapshot stores. The term comes first, since a Restore
+// that a deposed leader never replicated may have any index.
+func (id entryID) after(other entryID) bool {
+	return id.term > other.term || id.term == other.term && id.index > other.index
+}
+
+// Log is a log that knows of the node's snapshots. Until Wrap is called it changes nothing.
+type Log struct {
+	engine.Owned
+	// flush returns once earlier appends are on disk.
+	flush func()
+	// store is the wrapped snapshot store, or nil.
+	store atomic.Pointer[raft.SnapshotStore]
+	// hiddenThrough is the last index of a deletion in progress. A node that has just been
+	// elected starts to send while its first append is still deleting stale entries.
+	hiddenThrough atomic.Uint64
+	// running says that start-up is over: raft has started, appended or begun a snapshot.
+	// openedAtStart says that a snapshot was asked for before that.
+	running, openedAtStart atomic.Bool
+
+	mu sync.Mutex
+	known
+	// installing counts, for each snapshot, the requests to install it that raft has yet to answer.
+	installing map[entryID]int
+}
+
+// known is what the calls to the snapshot store have shown.
+type known struct {
+	// base is the newest snapshot whose last entry the log did not have when it was first seen.
+	base entryID
+	// restored is the snapshot that the state machine is known to have been restored from.
+	// read is the one that was opened last, or else listed first. After NewRaft they are the same.
+	restored, read entryID
+	// routine is the latest snapshot that the node began of its own log. routineInProgress
+	// says that it is not known to have ended.
+	routine           entryID
+	routineInProgress bool
+	// incoming is the latest that it began for an install or a Restore, and incomingID the id of its sink.
+	incoming      entryID
+	incomingID    string
+	incomingBegan time.Time
+}
+
+// NewLog wraps a log.
+func NewLog(log engine.Owned, flush func()) *Log {
+	return &Log{Owned: log, flush: flush, installing: make(map[entryID]int)}
+}
+
+func (l *Log) current() known {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.known
+}
+
+// termAt returns the term of the entry at an index, also of a damaged one, or 0 if there is none.
+func (l *Log) termAt(index uint64) uint64 {
+	e, err := l.ReadOwn(index)
+	if damage, ok := format.AsDamage(err); ok {
+		return damage.Term
+	} else if err != nil {
+		return 0
+	}
+	return e.Term
+}
+
+func (l *Log) holds(id entryID) bool { return id.term != 0 && l.termAt(id.index) == id.term }
+
+// Read does not find the entries that are being deleted.
+func (l *Log) Read(index uint64) (format.Entry, error) {
+	if hidden := l.hiddenThrough.Load(); hidden > 0 && index <= hidden {
+		return format.Entry{}, walstore.ErrNotFound
+	}
+	return l.Owned.Read(index)
+}
+
+// Append first clears a stale log, if these are the entries that follow the snapshot.
+func (l *Log) Append(entries []format.Entry, o engine.AppendOptions) error {
+	if l.store.Load() != nil && entries[0].Index > 1 {
+		l.running.Store(true)
+		if err := l.prepareFor(entryID{entries[0].Index, entries[0].Term}); err != nil {
+			return err
+		}
+	}
+	return l.Owned.Append(entries, o)
+}
+
+// prepareFor precedes an append that starts with an entry.
+func (l *Log) prepareFor(next entryID) error {
+	_, last, nonEmpty, err := l.Bounds()
+	previous, k := next.index-1, l.current()
+	switch {
+	case err != nil || previous < last:
+		return err
+	case previous == last:
+		followsBase := k.base.index == last && next.term >= k.base.term
+		if followsBase && !l.holds(k.base) {
+			return l.deleteThrough(last)
+		}
+		return nil
+	}
+	newest := max(k.base.index, k.routine.index)
+	if newest < previous {
+		if meta := l.Newest(); meta != nil {
+			newest = max(newest, meta.Index)
+		}
+	}
+	switch {
+	case newest >= previous && nonEmpty:
+		return l.deleteThrough(last)
+	case newest < previous && (nonEmpty || newest > 0):
+		// After a truncation and a failed append, raft still believes in the entries that it deleted.
+		return fmt.Errorf("%w: entry %d follows neither the log, which ends at %d, nor a snapshot; restart this node", walstore.ErrInvalid, next.index, last)
+	}
+	return nil
+}
+
+func (l *Log) deleteThrough(index uint64) error {
+	l.hiddenThrough.Store(index)
+	defer l.hiddenThrough.Store(0)
+	return l.DeleteRange(0, index)
+}
+
+// AllStale reports whether the whole log is stale. Only then is it safe for raft to
+// clear it after an install: entries after the snapshot may have been acknowledged.
+func (l *Log) AllStale() bool {
+	base := l.current().base
+	_, last, _, err := l.Bounds()
+	return err == nil && base.index > 0 && last <= base.index && !l.holds(base)
+}

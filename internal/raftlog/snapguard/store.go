@@ -1,0 +1,175 @@
+package snapguard
+
+import (
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore"
+)
+
+// Wrap returns the snapshot store that raft is to use.
+func (l *Log) Wrap(store raft.SnapshotStore) raft.SnapshotStore {
+	l.store.Store(&store)
+	l.running.Store(false)
+	return guardedStore{store, l}
+}
+
+type guardedStore struct {
+	inner raft.SnapshotStore
+	log   *Log
+}
+
+// Unwrap returns the store that was wrapped.
+func (g guardedStore) Unwrap() raft.SnapshotStore { return g.inner }
+
+// List notes the newest snapshot at start-up, where raft may never open it. Later it
+// notes none, since some stores list a snapshot that is still being written.
+func (g guardedStore) List() ([]*raft.SnapshotMeta, error) {
+	list, err := g.inner.List()
+	if err == nil && len(list) > 0 && !g.log.running.Load() {
+		g.log.noteRead(idOf(list[0]))
+	}
+	return list, err
+}
+
+// Open refuses a snapshot that raft must not restore.
+func (g guardedStore) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error) {
+	l := g.log
+	fallback := !l.running.Load() && l.openedAtStart.Swap(true)
+	meta, data, err := g.inner.Open(id)
+	if err != nil {
+		return meta, data, err
+	}
+	var refusal error
+	if k := l.current(); id == k.incomingID && idOf(meta) == k.incoming {
+		// The log may have been compacted while the snapshot arrived.
+		refusal = l.refuseOutdated(idOf(meta))
+	} else if fallback {
+		refusal = l.refuseFallback(idOf(meta))
+	}
+	if refusal != nil {
+		return nil, nil, errors.Join(refusal, data.Close())
+	}
+	l.noteRead(idOf(meta))
+	return meta, data, nil
+}
+
+// refuseFallback refuses an older snapshot in place of one that raft could not restore,
+// unless the log goes on from it. With an empty log raft would start all the same, without
+// the entries between the two.
+func (l *Log) refuseFallback(id entryID) error {
+	first, _, nonEmpty, _ := l.Bounds()
+	base := l.current().base
+	if base.after(id) && (!nonEmpty || first > id.index+1) {
+		return fmt.Errorf("snapshot at index %d cannot stand in for the one at %d: the log no longer has the entries between", id.index, base.index)
+	}
+	return nil
+}
+
+func (l *Log) noteRead(id entryID) {
+	held := l.holds(id)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.read = id
+	if !held && id.after(l.base) {
+		l.base = id
+	}
+}
+
+// Create returns the wrapped store's own sink.
+func (g guardedStore) Create(version raft.SnapshotVersion, index, term uint64,
+	configuration raft.Configuration, configurationIndex uint64, transport raft.Transport,
+) (raft.SnapshotSink, error) {
+	l, id := g.log, entryID{index, term}
+	l.running.Store(true)
+	create := func() (raft.SnapshotSink, error) {
+		l.flush()
+		if err := l.refuseOutdated(id); err != nil {
+			return nil, err
+		}
+		return g.inner.Create(version, index, term, configuration, configurationIndex, transport)
+	}
+	if l.isInstalling(id) {
+		if err := l.refuseOlderConfiguration(id); err != nil {
+			return nil, err
+		}
+	} else if l.holds(id) {
+		return l.createRoutine(id, create)
+	}
+	return l.createIncoming(id, create)
+}
+
+// refuseOutdated refuses a snapshot from before the log's start, from which raft could
+// never get back to where it is. A stale log counts as starting after its snapshot.
+func (l *Log) refuseOutdated(id entryID) error {
+	start, _, _, _ := l.Bounds()
+	if base := l.current().base; base.after(id) && !l.holds(base) {
+		start = max(start, base.index+1)
+	}
+	if id.index+1 < start {
+		return fmt.Errorf("snapshot at index %d is out of date: the log starts at %d", id.index, start)
+	}
+	return nil
+}
+
+// refuseOlderConfiguration refuses a snapshot that arrives after the log has gone on to a
+// later configuration. Raft would go back to the snapshot's, and count the wrong quorum.
+func (l *Log) refuseOlderConfiguration(id entryID) error {
+	first, last, _, _ := l.Bounds()
+	base := l.current().base
+	followsBase := id == base && first == id.index+1 && l.termAt(first) >= id.term
+	if !l.holds(id) && !followsBase && id != l.current().routine {
+		return nil
+	}
+	for index := id.index + 1; index <= last; index++ {
+		if e, err := l.ReadOwn(index); err == nil && raft.LogType(e.Type) == raft.LogConfiguration {
+			return fmt.Errorf("snapshot at index %d is out of date: the log has a later configuration at %d", id.index, index)
+		}
+	}
+	return nil
+}
+
+// list returns the node's snapshots, the newest first.
+func (l *Log) list() []*raft.SnapshotMeta {
+	store := l.store.Load()
+	if store == nil {
+		return nil
+	}
+	// A store that cannot list them counts as having none.
+	list, _ := (*store).List()
+	return list
+}
+
+// Newest returns the node's newest snapshot, or nil.
+func (l *Log) Newest() *raft.SnapshotMeta {
+	if list := l.list(); len(list) > 0 {
+		return list[0]
+	}
+	return nil
+}
+
+// Covers reports whether a snapshot that can be opened includes an index. Raft falls
+// back to an older one if it cannot, and then needs the entries between.
+func (l *Log) Covers(index uint64) bool {
+	for _, meta := range l.list() {
+		if index > meta.Index {
+			continue
+		}
+		if _, data, err := (*l.store.Load()).Open(meta.ID); err == nil {
+			return data.Close() == nil
+		}
+	}
+	return false
+}
+
+// DropThrough compacts the log up to an entry that a snapshot covers, and reports whether that is gone.
+func (l *Log) DropThrough(index uint64) bool {
+	if l.DeleteRange(0, index) != nil {
+		return false
+	}
+	_, err := l.ReadOwn(index)
+	return errors.Is(err, walstore.ErrNotFound)
+}

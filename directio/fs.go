@@ -1,10 +1,14 @@
-// Package directio is the file-system boundary of walstore. Every byte that a
-// store reads or writes passes through [FS], so that a test can put a faulty
-// disk behind it.
+// Package directio is the file-system interface of walstore. Every byte of a store's own
+// files passes through [FS], so a test can put a faulty disk behind it. [Default] returns
+// the operating system's, which bypasses the page cache where it can.
 //
-// Unless a file is opened with [Cached], offsets and lengths must be multiples
-// of [PageSize] and buffers must come from [NewSlab]. That satisfies devices
-// with 512-byte and with 4 KiB sectors.
+// Unless a file is opened with [Cached], offsets and lengths must be multiples of
+// [PageSize], and buffers must come from [NewSlab]. That suits devices with 512-byte and
+// with 4 KiB sectors.
+//
+// An implementation must keep two rules. Data is durable once [File.Sync], or a write to a
+// file opened with [Synced], has returned nil. A new, renamed or removed name is durable
+// once [FS.SyncDir] has returned nil.
 package directio
 
 import (
@@ -16,27 +20,28 @@ import (
 const PageSize = 4096
 
 var (
-	// ErrLocked reports that another opener holds the directory.
+	// ErrLocked reports that another process, or another open store in this one, has the
+	// lock.
 	ErrLocked = errors.New("locked by another opener")
 	// ErrNoSpace reports a full disk or an exhausted quota.
 	ErrNoSpace = errors.New("no space left")
 )
 
-// Flag says how to open a file. The zero value opens an existing file for
-// reading, past the operating system's cache.
+// Flag says how to open a file. The zero value opens an existing file for reading, and
+// bypasses the operating system's page cache.
 type Flag uint8
 
 const (
 	// Write opens the file for reading and writing.
 	Write Flag = 1 << iota
-	// Create is like Write, and makes the file, private to its owner, if it
-	// is missing. It never truncates.
+	// Create implies Write, and creates the file if it is missing, with access for its
+	// owner only. It never truncates.
 	Create
 	// Cached goes through the operating system's cache, without its
 	// read-ahead, and lifts the alignment rules.
 	Cached
-	// Synced makes each write durable before it returns, which is quicker
-	// than a small write and a Sync. It says nothing of other writes.
+	// Synced makes each write durable before it returns, as O_DSYNC does. That is quicker
+	// than a small write and a Sync. Writes through other handles are not synced by it.
 	Synced
 )
 
@@ -47,7 +52,8 @@ type FS interface {
 	Open(path string, flag Flag) (File, error)
 	// List returns the names in a directory, sorted.
 	List(dir string) ([]string, error)
-	// Mkdir makes one private directory, or fails with [io/fs.ErrExist].
+	// Mkdir creates one directory, with access for its owner only, or fails with
+	// [io/fs.ErrExist].
 	Mkdir(dir string) error
 	// Rename moves a file atomically, replacing any file at the new path.
 	Rename(from, to string) error

@@ -18,9 +18,11 @@ func Default() FS { return browserFS }
 
 var browserFS = &opfs{open: make(map[string]*accessHandle)}
 
+// opfs is the FS on the origin-private file system.
 type opfs struct {
 	mu sync.Mutex
-	// open shares the one access handle that a file can have.
+	// open has the access handle of each open file. The browser grants only one for a
+	// file, so all opfsFiles of a path share it.
 	open map[string]*accessHandle
 }
 
@@ -142,8 +144,8 @@ func (o *opfs) Mkdir(dir string) error {
 	return err
 }
 
-// evict closes a file for all who have it open, as moving or removing it needs.
-// The caller holds mu.
+// evict closes a file's shared handle, since an open file cannot be moved or removed. The
+// caller holds mu.
 func (o *opfs) evict(name string) {
 	if h := o.open[path.Clean("/"+name)]; h != nil {
 		h.Call("close")
@@ -223,7 +225,7 @@ func (f opfsFile) Truncate(size int64) error {
 	return err
 }
 
-// Allocate takes the room from the origin's quota.
+// Allocate extends the file, which charges the space to the origin's quota.
 func (f opfsFile) Allocate(_, to int64) error { return f.Truncate(to) }
 func (f opfsFile) Direct() bool               { return false }
 

@@ -16,10 +16,12 @@ import (
 // Default returns the platform's file system.
 func Default() FS { return osFS{} }
 
-// osFS has more methods than FS, which the store finds by assertion.
+// osFS is the operating system's FS. Users implement FS too, so it can gain no method.
+// Package internal/files finds the further methods of osFS by type assertion.
 type osFS struct {
-	// held is the directory that Hold tied this FS to, or nil.
-	held *heldDir
+	// pinned is the directory that Pin opened, or nil. Paths in it are resolved relative
+	// to that handle.
+	pinned *dirHandle
 }
 
 type osFile struct {
@@ -29,11 +31,12 @@ type osFile struct {
 	syncWrites bool
 }
 
-// Hold returns an FS that resolves the paths at or under dir in the directory
-// that is there now, until the closer is closed. New files get the owner and
-// the group's access of the existing ones whose names model accepts.
-func (osFS) Hold(dir string, lock bool, model func(name string) bool) (FS, io.Closer, error) {
-	d, err := hold(dir, lock, model)
+// Pin opens dir, and with lock set also locks it, until the closer is closed. The returned
+// FS resolves the paths at or under dir in that directory, even after it has been moved.
+// Its new files get the owner and the group access of the existing files that isStoreFile
+// accepts.
+func (osFS) Pin(dir string, lock bool, isStoreFile func(name string) bool) (FS, io.Closer, error) {
+	d, err := pinDir(dir, lock, isStoreFile)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -41,16 +44,16 @@ func (osFS) Hold(dir string, lock bool, model func(name string) bool) (FS, io.Cl
 }
 
 func (o osFS) Lock(dir string) (io.Closer, error) {
-	_, lock, err := o.Hold(dir, true, nil)
+	_, lock, err := o.Pin(dir, true, nil)
 	return lock, err
 }
 
-// inside returns a path as seen from the held directory, if it lies there.
-func (o osFS) inside(path string) (name string, ok bool) {
-	if o.held == nil {
+// relativeName returns path relative to the pinned directory, and whether it lies there.
+func (o osFS) relativeName(path string) (name string, ok bool) {
+	if o.pinned == nil {
 		return "", false
 	}
-	name, err := filepath.Rel(o.held.path, path)
+	name, err := filepath.Rel(o.pinned.path, path)
 	outside := err != nil || name == ".." || strings.HasPrefix(name, ".."+string(filepath.Separator))
 	return name, !outside
 }
@@ -58,7 +61,7 @@ func (o osFS) inside(path string) (name string, ok bool) {
 func (o osFS) Open(path string, flag Flag) (File, error) {
 	f, err := o.openFile(path, flag)
 	if err != nil {
-		return nil, classify(err)
+		return nil, wrapNoSpace(err)
 	}
 	info, err := f.Stat()
 	if err == nil && !info.Mode().IsRegular() {
@@ -68,7 +71,7 @@ func (o osFS) Open(path string, flag Flag) (File, error) {
 		return nil, errors.Join(err, f.Close())
 	}
 	file := &osFile{f: f, syncWrites: flag&Synced != 0 && syncedOpenFlag == 0}
-	file.tune(flag)
+	file.configureCaching(flag)
 	return file, nil
 }
 
@@ -83,7 +86,7 @@ func (f *osFile) ReadAt(p []byte, off int64) (int, error) {
 		// as unaligned.
 		return n, io.EOF
 	}
-	if n == 0 && f.fallBack(err, p, off) {
+	if n == 0 && f.fallBackToBuffered(err, p, off) {
 		return f.f.ReadAt(p, off)
 	}
 	return n, err
@@ -92,7 +95,7 @@ func (f *osFile) ReadAt(p []byte, off int64) (int, error) {
 func (f *osFile) WriteAt(p []byte, off int64) (int, error) {
 	direct := f.Direct()
 	n, err := f.f.WriteAt(p, off)
-	if err != nil && direct && n == 0 && f.fallBack(err, p, off) {
+	if err != nil && direct && n == 0 && f.fallBackToBuffered(err, p, off) {
 		n, err = f.f.WriteAt(p, off)
 	}
 	if err == nil && f.syncWrites {
@@ -101,10 +104,10 @@ func (f *osFile) WriteAt(p []byte, off int64) (int, error) {
 	if err != nil && !f.Direct() {
 		f.dropCache()
 	}
-	return n, classify(err)
+	return n, wrapNoSpace(err)
 }
 
-func (f *osFile) Truncate(size int64) error { return classify(f.f.Truncate(size)) }
+func (f *osFile) Truncate(size int64) error { return wrapNoSpace(f.f.Truncate(size)) }
 func (f *osFile) Direct() bool              { return f.direct.Load() }
 func (f *osFile) Close() error              { return f.f.Close() }
 
@@ -116,18 +119,18 @@ func (f *osFile) Size() (int64, error) {
 	return info.Size(), nil
 }
 
-// Replaced reports that the file was opened under this base name, and that its
-// path now leads to another file.
+// Replaced reports whether the file was opened under this base name, and its path now
+// resolves to another file or to none.
 func (f *osFile) Replaced(base string) bool {
 	if filepath.Base(f.f.Name()) != base {
 		return false
 	}
-	same, err := leadsTo(f.f.Name(), f.f)
+	same, err := resolvesTo(f.f.Name(), f.f)
 	return err == nil && !same
 }
 
-// classify makes the platform's out-of-space errors match ErrNoSpace.
-func classify(err error) error {
+// wrapNoSpace makes the platform's out-of-space errors match ErrNoSpace.
+func wrapNoSpace(err error) error {
 	if err == nil {
 		return nil
 	}

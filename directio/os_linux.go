@@ -9,9 +9,9 @@ import (
 
 const syncedOpenFlag = unix.O_DSYNC
 
-// tune turns on O_DIRECT after the open, so that a file system that refuses it
-// leaves a working buffered file.
-func (f *osFile) tune(flag Flag) {
+// configureCaching turns on O_DIRECT unless flag has Cached. It does so after the open, so
+// that a file system that refuses it leaves a working buffered file.
+func (f *osFile) configureCaching(flag Flag) {
 	if flag&Cached != 0 {
 		// Without the kernel's read-ahead, a cached reader never touches
 		// pages that a direct writer has yet to fill.
@@ -20,8 +20,8 @@ func (f *osFile) tune(flag Flag) {
 	}
 	f.direct.Store(!f.needsLargerBlocks() && f.setFlags(unix.O_DIRECT) == nil)
 	if f.Direct() && flag&(Write|Create) != 0 {
-		// Otherwise each direct write would pay for evicting what readers
-		// cached of the file's earlier life.
+		// A reused segment may have pages in the cache. Evict them now, or each direct
+		// write would have to.
 		f.dropCache()
 	}
 }
@@ -38,13 +38,14 @@ func (f *osFile) setFlags(flags int) error {
 func (f *osFile) needsLargerBlocks() bool {
 	var st unix.Statx_t
 	err := f.call("statx", func(fd int) error { return unix.Statx(fd, "", unix.AT_EMPTY_PATH, unix.STATX_DIOALIGN, &st) })
-	told := err == nil && st.Mask&unix.STATX_DIOALIGN != 0
-	return told && max(st.Dio_offset_align, st.Dio_mem_align) > PageSize
+	reported := err == nil && st.Mask&unix.STATX_DIOALIGN != 0
+	return reported && max(st.Dio_offset_align, st.Dio_mem_align) > PageSize
 }
 
-// fallBack turns O_DIRECT off if err refused whole pages, and reports whether
-// to try again. Not every kernel and file system tells its alignment beforehand.
-func (f *osFile) fallBack(err error, p []byte, off int64) bool {
+// fallBackToBuffered turns O_DIRECT off if err is the refusal of properly aligned I/O, and
+// reports whether the caller should retry. Not every kernel and file system reports its
+// alignment in advance.
+func (f *osFile) fallBackToBuffered(err error, p []byte, off int64) bool {
 	address := uintptr(unsafe.Pointer(unsafe.SliceData(p)))
 	aligned := address%PageSize == 0 && len(p)%PageSize == 0 && off%PageSize == 0
 	if !aligned || !errors.Is(err, unix.EINVAL) || f.setFlags(0) != nil {
@@ -65,8 +66,8 @@ func (f *osFile) Sync(full bool) error {
 	}
 	err := f.call("sync", sync)
 	if err != nil {
-		// Linux marks pages clean when their write-back fails, and goes on
-		// serving them.
+		// Linux marks pages clean when their write-back fails, and goes on serving them.
+		// Evict them, so that reads show what the device holds.
 		f.dropCache()
 	}
 	return err

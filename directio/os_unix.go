@@ -13,8 +13,8 @@ import (
 
 var noSpaceErrors = [...]error{unix.ENOSPC, unix.EDQUOT, unix.EFBIG}
 
-// uninterrupted repeats a system call that a signal cut short.
-func uninterrupted(call func() error) error {
+// ignoringEINTR repeats a system call that a signal cut short.
+func ignoringEINTR(call func() error) error {
 	for {
 		if err := call(); !errors.Is(err, unix.EINTR) {
 			return err
@@ -31,7 +31,7 @@ func control(f *os.File, call func(fd int) error) error {
 	}
 	var failed error
 	err = raw.Control(func(fd uintptr) {
-		failed = uninterrupted(func() error { return call(int(fd)) })
+		failed = ignoringEINTR(func() error { return call(int(fd)) })
 	})
 	if err != nil {
 		return fs.ErrClosed
@@ -47,15 +47,16 @@ func pathError(op, path string, err error) error {
 }
 
 func (f *osFile) call(op string, call func(fd int) error) error {
-	return classify(pathError(op, f.f.Name(), control(f.f, call)))
+	return wrapNoSpace(pathError(op, f.f.Name(), control(f.f, call)))
 }
 
-// at runs a system call with the directory and the name that stand for path.
+// at runs an *at system call on path: relative to the pinned directory if path lies there,
+// and otherwise to the working directory.
 func (o osFS) at(path string, call func(dir int, name string) error) error {
-	if name, ok := o.inside(path); ok {
-		return control(o.held.dir, func(dir int) error { return call(dir, name) })
+	if name, ok := o.relativeName(path); ok {
+		return control(o.pinned.dir, func(dir int) error { return call(dir, name) })
 	}
-	return uninterrupted(func() error { return call(unix.AT_FDCWD, path) })
+	return ignoringEINTR(func() error { return call(unix.AT_FDCWD, path) })
 }
 
 func (o osFS) open(path string, mode int, perm uint32) (*os.File, error) {
@@ -68,7 +69,7 @@ func (o osFS) open(path string, mode int, perm uint32) (*os.File, error) {
 	if err != nil {
 		return nil, pathError("open", path, err)
 	}
-	// This only keeps the file out of the runtime's poller.
+	// A blocking descriptor stays out of the runtime's poller. The file works either way.
 	_ = unix.SetNonblock(fd, false)
 	return os.NewFile(uintptr(fd), path), nil
 }
@@ -86,7 +87,7 @@ func (o osFS) openFile(path string, flag Flag) (*os.File, error) {
 	}
 	f, err := o.open(path, mode, 0o600)
 	if err == nil && flag&Create != 0 {
-		o.handOverFile(f)
+		o.chownNewFile(f)
 	}
 	return f, err
 }
@@ -119,9 +120,9 @@ func (o osFS) List(dir string) ([]string, error) {
 func (o osFS) Mkdir(path string) error {
 	err := o.at(path, func(dir int, name string) error { return unix.Mkdirat(dir, name, 0o700) })
 	if err == nil {
-		o.handOverDir(path)
+		o.chownNewDir(path)
 	}
-	return classify(pathError("mkdir", path, err))
+	return wrapNoSpace(pathError("mkdir", path, err))
 }
 
 func (o osFS) Rename(from, to string) error {
@@ -129,7 +130,7 @@ func (o osFS) Rename(from, to string) error {
 		return o.at(to, func(toDir int, toName string) error { return unix.Renameat(fromDir, fromName, toDir, toName) })
 	})
 	if err != nil {
-		return classify(&os.LinkError{Op: "rename", Old: from, New: to, Err: err})
+		return wrapNoSpace(&os.LinkError{Op: "rename", Old: from, New: to, Err: err})
 	}
 	return nil
 }
@@ -147,29 +148,29 @@ func (o osFS) Remove(path string) error {
 		}
 		return err
 	})
-	return classify(pathError("remove", path, err))
+	return wrapNoSpace(pathError("remove", path, err))
 }
 
-func (o osFS) isHeld(dir string) bool {
-	name, ok := o.inside(dir)
+func (o osFS) isPinned(dir string) bool {
+	name, ok := o.relativeName(dir)
 	return ok && name == "."
 }
 
 func (o osFS) SyncDir(dir string) error {
-	if o.isHeld(dir) {
-		return classify(o.held.dir.Sync())
+	if o.isPinned(dir) {
+		return wrapNoSpace(o.pinned.dir.Sync())
 	}
 	d, err := o.openDir(dir)
 	if err != nil {
 		return err
 	}
-	return classify(errors.Join(d.Sync(), d.Close()))
+	return wrapNoSpace(errors.Join(d.Sync(), d.Close()))
 }
 
 // FreeSpace returns the bytes that this user can still write on dir's volume.
 func (o osFS) FreeSpace(dir string) (int64, error) {
-	if o.isHeld(dir) {
-		return o.held.FreeSpace(dir)
+	if o.isPinned(dir) {
+		return o.pinned.FreeSpace(dir)
 	}
 	d, err := o.openDir(dir)
 	if err != nil {
@@ -180,7 +181,7 @@ func (o osFS) FreeSpace(dir string) (int64, error) {
 }
 
 func freeSpace(dir *os.File) (int64, error) {
-	var v volume
+	var v volumeStats
 	err := control(dir, v.measure)
 	if err == nil && v.blocks == 0 {
 		// ramfs and some FUSE file systems answer with zeros.
@@ -189,5 +190,5 @@ func freeSpace(dir *os.File) (int64, error) {
 	return max(v.available, 0) * v.blockSize, pathError("statfs", dir.Name(), err)
 }
 
-// volume counts a file system's blocks.
-type volume struct{ blocks, available, blockSize int64 }
+// volumeStats is what statfs reports, in blocks of blockSize bytes.
+type volumeStats struct{ blocks, available, blockSize int64 }

@@ -48,8 +48,8 @@ func (o osFS) List(dir string) ([]string, error) {
 	return names, err
 }
 
-func (o osFS) Mkdir(dir string) error   { return classify(os.Mkdir(o.resolve(dir), 0o700)) }
-func (o osFS) Remove(path string) error { return classify(os.Remove(o.resolve(path))) }
+func (o osFS) Mkdir(dir string) error   { return wrapNoSpace(os.Mkdir(o.resolve(dir), 0o700)) }
+func (o osFS) Remove(path string) error { return wrapNoSpace(os.Remove(o.resolve(path))) }
 
 // Rename also replaces a file that a reader has open, which MoveFileEx refuses.
 // A rename with POSIX semantics can do that on NTFS. Elsewhere it waits for the
@@ -69,7 +69,7 @@ func (o osFS) Rename(from, to string) error {
 		time.Sleep(pause)
 		err = moveFile(from, to)
 	}
-	return classify(err)
+	return wrapNoSpace(err)
 }
 
 // replaceOpenFile renames within one directory by way of os.Root, which asks
@@ -101,12 +101,12 @@ func moveFile(from, to string) error {
 
 const syncedOpenFlag = 0
 
-func (f *osFile) dropCache()                         {}
-func (f *osFile) fallBack(error, []byte, int64) bool { return false }
+func (f *osFile) dropCache()                                   {}
+func (f *osFile) fallBackToBuffered(error, []byte, int64) bool { return false }
 
 // Writes are buffered on Windows, and Sync is FlushFileBuffers.
-func (f *osFile) tune(Flag)       {}
-func (f *osFile) Sync(bool) error { return classify(f.f.Sync()) }
+func (f *osFile) configureCaching(Flag) {}
+func (f *osFile) Sync(bool) error       { return wrapNoSpace(f.f.Sync()) }
 
 // Allocate sets the end of the file, for which NTFS reserves the clusters.
 func (f *osFile) Allocate(_, to int64) error { return f.Truncate(to) }
@@ -123,7 +123,7 @@ func (o osFS) SyncDir(dir string) error {
 	if refused && strings.HasPrefix(finalPath(d), `\\?\UNC\`) {
 		err = nil
 	}
-	return classify(errors.Join(err, d.Close()))
+	return wrapNoSpace(errors.Join(err, d.Close()))
 }
 
 // FreeSpace returns the bytes that this user can still write on dir's volume.

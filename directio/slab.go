@@ -39,7 +39,8 @@ func (s *Slab) Release() {
 	}
 }
 
-// aligned relies on the collector never moving heap objects.
+// aligned allocates a page-aligned buffer. It stays aligned, because Go's collector never
+// moves heap objects.
 func aligned(size int) []byte {
 	b := make([]byte, size+PageSize)
 	skip := int(-uintptr(unsafe.Pointer(&b[0])) & (PageSize - 1))

@@ -4,4 +4,4 @@ package directio
 
 import "errors"
 
-func (v *volume) measure(int) error { return errors.ErrUnsupported }
+func (v *volumeStats) measure(int) error { return errors.ErrUnsupported }

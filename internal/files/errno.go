@@ -6,14 +6,14 @@ import (
 	"syscall"
 )
 
-// BadSector reports whether a read failed because the disk cannot give back
-// those bytes, which says nothing of the rest of the file.
+// BadSector reports whether a read failed because the device cannot return those bytes.
+// The rest of the file may still be readable.
 func BadSector(err error) bool {
 	return errors.Is(err, syscall.EIO) || isAny(err, badSectorErrors)
 }
 
-// Shortage reports whether a call failed for want of descriptors or memory, and
-// so did not get as far as the disk.
+// Shortage reports whether a call failed for lack of descriptors or memory. Such a call
+// never reached the disk, so it can be retried.
 func Shortage(err error) bool {
 	portable := []syscall.Errno{syscall.EMFILE, syscall.ENFILE, syscall.ENOMEM, syscall.ENOBUFS}
 	return isAny(err, portable) || isAny(err, shortageErrors)

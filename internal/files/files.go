@@ -1,5 +1,10 @@
-// Package files holds what every user of a directio.FS needs: reading, writing and
-// copying whole files, holding on to a directory, and large buffers.
+// Package files has the file operations that are built on a [directio.FS]: reading,
+// writing and copying whole files, reading past bad sectors, pinning a directory,
+// classifying I/O errors, and allocating huge-page buffers.
+//
+// It knows nothing of what the files contain, and keeps no state beyond a pinned
+// directory. Each function that writes says what it syncs. The optional methods of an FS
+// are found by type assertion here, and everything works without them.
 package files
 
 import (
@@ -60,8 +65,8 @@ func WritePages(f directio.File, data []byte, off int64) error {
 	return f.Sync(false)
 }
 
-// Write makes r the synced contents of a file. It is not atomic, and the
-// caller syncs the directory.
+// Write replaces the contents of a file with what r yields, and syncs the file. It is not
+// atomic, and the caller syncs the directory.
 func Write(fsys directio.FS, path string, r io.Reader) error {
 	return write(fsys, path, func(w io.Writer) (int64, error) { return io.Copy(w, r) })
 }
@@ -93,11 +98,11 @@ func Copy(fsys directio.FS, from, to string) error {
 	if err != nil {
 		return err
 	}
-	return write(fsys, to, salvaging{src, size}.WriteTo)
+	return write(fsys, to, func(w io.Writer) (int64, error) { return copyTolerant(w, src, size) })
 }
 
-// CopyPages copies whole pages from one open file to another, and syncs that.
-// The source may end within the last page, as a failed write can leave it.
+// CopyPages copies whole pages from one open file to another, and syncs dst. src may end
+// within the last page, as it can after a failed write.
 func CopyPages(dst directio.File, to int64, src directio.File, from, length int64) error {
 	slab := directio.NewSlab(int(min(length, copyStep)))
 	defer slab.Release()
@@ -139,15 +144,18 @@ func MkdirAll(fsys directio.FS, dir string) error {
 		return err
 	}
 	if err := fsys.Mkdir(dir); err != nil && !errors.Is(err, fs.ErrExist) {
-		// Some systems refuse for another reason before they look for it.
+		// Some systems report another error, such as a lack of permission, even for a
+		// directory that exists.
 		if _, missing := fsys.List(dir); missing != nil {
 			return err
 		}
 	}
-	// Any directory on the way may have been made by a process that was killed
-	// before this sync. One in a place that we cannot write to was not.
+	// Sync even if dir existed: its creator may have been killed before this sync. That
+	// cannot be so in a parent that we may not write to.
 	err := fsys.SyncDir(parent)
-	if errors.Is(err, fs.ErrPermission) || errors.Is(err, errors.ErrUnsupported) || errors.Is(err, syscall.EINVAL) || errors.Is(err, syscall.EROFS) {
+	notWritable := errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS)
+	cannotSync := errors.Is(err, errors.ErrUnsupported) || errors.Is(err, syscall.EINVAL)
+	if notWritable || cannotSync {
 		return nil
 	}
 	return err

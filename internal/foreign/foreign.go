@@ -1,5 +1,9 @@
-// Package foreign recognises the files of raft-boltdb and raft-wal without
-// linking either.
+// Package foreign recognises the files of raft-boltdb and raft-wal without linking either
+// library. It serves to find the source of a migration, and to keep a node from starting
+// on an empty store beside its real log.
+//
+// It only reads, and treats a file that it cannot read as not being a log, unless the name
+// alone identifies it.
 package foreign
 
 import (
@@ -18,11 +22,12 @@ const WALMeta = "wal-meta.db"
 
 var (
 	walSegment = regexp.MustCompile(`^\d{20}-[0-9a-f]{16}\.wal$`)
-	// generalName matches the name of a log that is not numbered for a node.
+	// generalName matches a name such as logs.dat, which has no digit to tie it to one of
+	// several nodes.
 	generalName = regexp.MustCompile(`(?i)^\D*(raft|log|stable|store|bolt)\D*$`)
 )
 
-// The libraries.
+// The values of [Log.Library].
 const (
 	Bolt = "raft-boltdb"
 	WAL  = "raft-wal"
@@ -52,7 +57,8 @@ func FindBeside(fsys directio.FS, dir string) []Log {
 	})
 }
 
-// find looks into a file only if its name is a candidate.
+// find searches dir and the usual subdirectories. It opens only the files whose names
+// candidate accepts.
 func find(fsys directio.FS, dir string, candidate func(name string) bool) (found []Log) {
 	for _, sub := range []string{dir, filepath.Join(dir, "wal"), filepath.Join(dir, "raft"), filepath.Join(dir, "raft", "wal")} {
 		names, _ := fsys.List(sub)

@@ -7,9 +7,9 @@ import (
 	hashicorp "github.com/hashicorp/go-metrics"
 )
 
-// unused is armon's global from before the program set one up. It is nil if an
-// earlier package has done so already.
-var unused = func() *armon.Metrics {
+// unconfigured is the default global of armon/go-metrics, which discards everything. It is
+// nil if another package's initialisation has already replaced that.
+var unconfigured = func() *armon.Metrics {
 	m := armon.Default()
 	if m.FilterDefault || len(m.AllowedPrefixes) > 0 {
 		return nil
@@ -17,11 +17,11 @@ var unused = func() *armon.Metrics {
 	return m
 }()
 
-// global follows the program. With no build tag, raft sends to armon's edition
-// through compat, but a program that has left compat sets up only hashicorp's.
-// Figures never go to both, since both may feed one collector.
+// global returns the sink of the library that the program has configured. With no build
+// tag, raft sends to armon's through compat, but a program without compat configures only
+// hashicorp's. Metrics never go to both, which may feed one collector.
 func global() sink {
-	if m := armon.Default(); m != unused {
+	if m := armon.Default(); m != unconfigured {
 		return m
 	}
 	return hashicorp.Default()

@@ -1,8 +1,11 @@
 //go:build !js
 
-// Package meter sends figures to the global go-metrics sink that hashicorp/raft
-// uses. It imports both editions of the library itself, since newer versions have
-// no compat package.
+// Package meter sends metrics to the global go-metrics sink that hashicorp/raft uses. That
+// library exists as armon/go-metrics and as hashicorp/go-metrics. This package imports
+// both itself, since newer versions lack the compat package that chooses between them.
+//
+// Each metric goes to exactly one sink, and all counters exist there from the first metric
+// on.
 package meter
 
 import (
@@ -11,13 +14,13 @@ import (
 	"time"
 )
 
-// renewalGap is the least time between two renewals of the counters. It is below
-// the interval at which a store reports, so that each interval has one.
-const renewalGap = 500 * time.Millisecond
+// keepAliveInterval is the least time between two rounds of zero increments. It is shorter
+// than the interval at which a store reports, so each report has one.
+const keepAliveInterval = 500 * time.Millisecond
 
-// counters names every counter. A Prometheus sink creates a series at its first
-// increment and drops it when it goes unused, which hides rare events from
-// increase(). So each of these gets an increment of 0 whenever figures are sent.
+// counters names every counter. A Prometheus sink creates a series at its first increment
+// and drops it when it goes unused, which hides rare events from increase(). So liveSink
+// regularly adds 0 to each.
 var counters = [...]string{
 	"commits", "entriesWritten", "bytesWritten", "bytesZeroed", "syncs",
 	"rotations", "segmentsReused", "entriesMoved", "cache.hits", "cache.misses", "stalls", "errors",
@@ -26,28 +29,28 @@ var counters = [...]string{
 	"archive.parts", "archive.segments", "archive.bytes", "archive.errors",
 }
 
-// sink is the Metrics type of either edition.
+// sink is the Metrics type of either library.
 type sink interface {
 	IncrCounter(key []string, n float32)
 	SetGauge(key []string, value float32)
 	AddSample(key []string, value float32)
 }
 
-// renewal records where and when the counters were last renewed.
-var renewal struct {
+// keepAlive records which sink last got the zero increments, and when.
+var keepAlive struct {
 	sync.Mutex
 	sink sink
 	at   time.Time
 }
 
-// renewed returns the sink, in which all counters then exist.
-func renewed() sink {
-	renewal.Lock()
-	defer renewal.Unlock()
+// liveSink returns the global sink, after adding 0 to every counter if that is due.
+func liveSink() sink {
+	keepAlive.Lock()
+	defer keepAlive.Unlock()
 	s := global()
-	if s != renewal.sink || time.Since(renewal.at) >= renewalGap {
-		renewal.sink = s
-		renewal.at = time.Now()
+	if s != keepAlive.sink || time.Since(keepAlive.at) >= keepAliveInterval {
+		keepAlive.sink = s
+		keepAlive.at = time.Now()
 		for _, name := range counters {
 			s.IncrCounter(key(name), 0)
 		}
@@ -58,10 +61,10 @@ func renewed() sink {
 func key(name string) []string { return strings.Split("walstore."+name, ".") }
 
 // Count adds to a counter, which must be listed in counters.
-func Count(name string, n float32) { renewed().IncrCounter(key(name), n) }
+func Count(name string, n float32) { liveSink().IncrCounter(key(name), n) }
 
 // Gauge sets a gauge.
-func Gauge(name string, value float32) { renewed().SetGauge(key(name), value) }
+func Gauge(name string, value float32) { liveSink().SetGauge(key(name), value) }
 
 // Sample adds to a distribution.
-func Sample(name string, value float32) { renewed().AddSample(key(name), value) }
+func Sample(name string, value float32) { liveSink().AddSample(key(name), value) }

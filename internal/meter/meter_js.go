@@ -1,4 +1,4 @@
-// Package meter drops all figures here, since go-metrics does not build for browsers.
+// Package meter drops all metrics in a browser, for which go-metrics does not build.
 package meter
 
 // Count does nothing.

@@ -15,7 +15,7 @@ import (
 func TestFiguresReachOneEditionThatTheProgramSetUp(t *testing.T) {
 	// A global cannot be unset, so a repeated run takes the last run's for unused.
 	if armon.Default().FilterDefault {
-		unused = armon.Default()
+		unconfigured = armon.Default()
 	}
 	const forever = 1000 * time.Hour
 	newer, older := hashicorp.NewInmemSink(forever, forever), armon.NewInmemSink(forever, forever)

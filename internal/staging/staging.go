@@ -1,5 +1,9 @@
-// Package staging builds a file or directory beside its final place, so that it
-// appears there whole or not at all.
+// Package staging builds a file or directory under a temporary name beside its target, and
+// then renames or links it into place.
+//
+// The target appears whole or not at all, and nothing but an empty directory is ever
+// replaced. A failure removes the temporary directory, and a kill leaves it as
+// TARGET.partial-*.
 package staging
 
 import (
@@ -13,7 +17,8 @@ import (
 	"github.com/walstore/walstore/internal/files"
 )
 
-// Resolve returns the absolute path without links, as far as it exists.
+// Resolve returns the absolute path, with the symbolic links resolved in the part of it
+// that exists.
 func Resolve(path string) string {
 	path, _ = filepath.Abs(path)
 	if resolved, err := filepath.EvalSymlinks(path); err == nil {
@@ -24,9 +29,9 @@ func Resolve(path string) string {
 	return path
 }
 
-// Build has build make a synced file or directory at a temporary path, and then
-// moves that to target, which must be missing or an empty directory. That
-// directory's owner and permissions are kept.
+// Build calls build to create and sync a file or directory at a temporary path, and then
+// moves that to target. target must be missing, or an empty directory, whose owner and
+// permissions are kept.
 func Build(target string, build func(path string) error) error {
 	return BuildFrom("", target, build)
 }
@@ -38,12 +43,12 @@ func BuildFrom(source, target string, build func(path string) error) error {
 	if err := checkTarget(target); err != nil {
 		return err
 	}
-	heir, err := heirOf(source, target)
+	own, err := chooseOwnership(source, target)
 	if err != nil {
 		return err
 	}
 	parent := filepath.Dir(target)
-	if err := makeParents(parent, heir); err != nil {
+	if err := makeParents(parent, own); err != nil {
 		return err
 	}
 	work, err := os.MkdirTemp(parent, filepath.Base(target)+".partial-")
@@ -56,7 +61,7 @@ func BuildFrom(source, target string, build func(path string) error) error {
 		return err
 	}
 	defer root.Close()
-	if err := heir.try(root); err != nil {
+	if err := own.probe(root); err != nil {
 		return err
 	}
 	const name = "new"
@@ -64,7 +69,7 @@ func BuildFrom(source, target string, build func(path string) error) error {
 	if err := build(path); err != nil {
 		return err
 	}
-	if err := heir.give(root, name); err != nil {
+	if err := own.apply(root, name); err != nil {
 		return err
 	}
 	if err := publish(path, target); err != nil {
@@ -73,7 +78,7 @@ func BuildFrom(source, target string, build func(path string) error) error {
 	return directio.Default().SyncDir(parent)
 }
 
-// checkTarget refuses, before any work is done, a place that cannot be taken.
+// checkTarget refuses a target that could not be replaced, before any work is done.
 func checkTarget(target string) error {
 	instead := filepath.Join(target, "walstore")
 	if target == Resolve(".") {
@@ -95,8 +100,9 @@ func checkTarget(target string) error {
 	return nil
 }
 
-// makeParents makes dir and its missing parents, and gives those to the heir.
-func makeParents(dir string, heir heir) error {
+// makeParents creates dir and its missing parents, and applies the ownership to those that
+// it created.
+func makeParents(dir string, own ownership) error {
 	var topmost string
 	for path := dir; path != filepath.Dir(path); path = filepath.Dir(path) {
 		if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
@@ -104,7 +110,7 @@ func makeParents(dir string, heir heir) error {
 		}
 		topmost = path
 	}
-	if err := files.MkdirAll(directio.Default(), dir); err != nil || topmost == "" || !heir.isOther {
+	if err := files.MkdirAll(directio.Default(), dir); err != nil || topmost == "" || !own.needsChown {
 		return err
 	}
 	root, err := os.OpenRoot(filepath.Dir(topmost))
@@ -112,7 +118,7 @@ func makeParents(dir string, heir heir) error {
 		return err
 	}
 	defer root.Close()
-	return heir.give(root, filepath.Base(topmost))
+	return own.apply(root, filepath.Base(topmost))
 }
 
 // publish moves path to target. It replaces nothing that has appeared meanwhile.

@@ -1,12 +1,14 @@
-// Package wire encodes the store's metadata: varint fields inside a
-// checksummed envelope.
+// Package wire encodes the store's metadata as varint fields inside a checksummed
+// envelope. It does no I/O.
 //
 //	0      4        6         8       12         16         24
 //	| magic | version | reserved | length | checksum | store id | body ...
 //
-// The checksum is CRC32C of all the rest, seeded with the envelope's page in
-// its file. The envelope stays the same in every format version, which is how a
-// newer version is told from damage.
+// The checksum is the CRC32C of all other bytes. It is seeded with the number of the page
+// at which the envelope starts in its file, so a misplaced envelope fails it. The envelope
+// is the same in every format version, which is how a newer version is told from damage.
+//
+// No input makes a [Reader] panic, or return a length that exceeds the input.
 package wire
 
 import (
@@ -48,7 +50,7 @@ func Wrap(magic string, store uint64, page uint32, body []byte) []byte {
 	return b
 }
 
-// Unwrap verifies the envelope at the start of b.
+// Unwrap verifies the envelope at the start of b. The body aliases b.
 func Unwrap(magic string, page uint32, b []byte) (store uint64, body []byte, err error) {
 	if len(b) < HeaderSize || string(b[:4]) != magic {
 		return 0, nil, fmt.Errorf("no %q header", magic)
@@ -102,8 +104,8 @@ type Reader struct {
 // NewReader reads from b.
 func NewReader(b []byte) *Reader { return &Reader{b: b} }
 
-// Require marks the input as malformed unless ok, and reports whether all is
-// well so far.
+// Require marks the input as malformed unless ok. It reports whether the input is still
+// well formed.
 func (r *Reader) Require(ok bool) bool {
 	if !ok {
 		r.b, r.bad = nil, true

@@ -9,22 +9,22 @@ import (
 	"golang.org/x/sys/windows"
 )
 
-// heldDir is an open directory. Windows lets nobody move or remove it, or a
-// directory above it, so its path without links keeps leading to it.
-type heldDir struct {
+// dirHandle is an open directory. Windows lets nobody move or remove it, or a directory
+// above it. So final, its path with all links resolved, stays valid.
+type dirHandle struct {
 	path, final string
 	dir         *os.File
-	// lock is a file that is shared with nobody, or nil.
+	// lock is the lock file, opened without sharing, or nil.
 	lock *os.File
 }
 
-func hold(path string, lock bool, _ func(string) bool) (*heldDir, error) {
+func pinDir(path string, lock bool, _ func(string) bool) (*dirHandle, error) {
 	const share = shareAll &^ windows.FILE_SHARE_DELETE
 	dir, err := createFile(path, windows.GENERIC_READ, share, windows.OPEN_EXISTING, windows.FILE_FLAG_BACKUP_SEMANTICS)
 	if err != nil {
 		return nil, err
 	}
-	d := &heldDir{path: path, final: finalPath(dir), dir: dir}
+	d := &dirHandle{path: path, final: finalPath(dir), dir: dir}
 	if !lock {
 		return d, nil
 	}
@@ -36,7 +36,7 @@ func hold(path string, lock bool, _ func(string) bool) (*heldDir, error) {
 	if errors.Is(err, windows.ERROR_SHARING_VIOLATION) {
 		return nil, ErrLocked
 	}
-	return nil, classify(err)
+	return nil, wrapNoSpace(err)
 }
 
 // finalPath returns f's path without links, or as it was opened where the
@@ -50,41 +50,41 @@ func finalPath(f *os.File) string {
 	return windows.UTF16ToString(buf[:n])
 }
 
-func (d *heldDir) Close() error {
+func (d *dirHandle) Close() error {
 	if d.lock == nil {
 		return d.dir.Close()
 	}
 	return errors.Join(d.lock.Close(), d.dir.Close())
 }
 
-// InPlace reports whether the directory's path still leads to it.
-func (d *heldDir) InPlace() (bool, error) { return leadsTo(d.path, d.dir) }
+// AtOriginalPath reports whether the directory is still at the path where it was opened.
+func (d *dirHandle) AtOriginalPath() (bool, error) { return resolvesTo(d.path, d.dir) }
 
-// KeepLock reports whether the lock still holds. Its file cannot be deleted.
-func (d *heldDir) KeepLock() bool { return true }
+// RefreshLock reports that the lock is still held, since its file cannot be deleted.
+func (d *dirHandle) RefreshLock() bool { return true }
 
 // FreeSpace returns the bytes that this user can still write in the directory.
-func (d *heldDir) FreeSpace(string) (int64, error) { return osFS{d}.FreeSpace(d.path) }
+func (d *dirHandle) FreeSpace(string) (int64, error) { return osFS{d}.FreeSpace(d.path) }
 
 func (o osFS) resolve(path string) string {
-	if name, ok := o.inside(path); ok {
-		return filepath.Join(o.held.final, name)
+	if name, ok := o.relativeName(path); ok {
+		return filepath.Join(o.pinned.final, name)
 	}
 	return path
 }
 
-// Names reports whether path leads to f.
-func (o osFS) Names(path string, f File) (bool, error) {
+// SameFile reports whether path resolves to the open file f.
+func (o osFS) SameFile(path string, f File) (bool, error) {
 	file, ok := f.(*osFile)
 	if !ok {
 		return false, errors.ErrUnsupported
 	}
-	return leadsTo(o.resolve(path), file.f)
+	return resolvesTo(o.resolve(path), file.f)
 }
 
-func leadsTo(path string, f *os.File) (bool, error) {
-	// os.Stat would leave the file's identity for SameFile to fetch, which
-	// takes a failure for a difference.
+func resolvesTo(path string, f *os.File) (bool, error) {
+	// After os.Stat, os.SameFile would fetch the file's id itself, and report a failure to
+	// do so as a different file. So the file is opened here.
 	named, err := createFile(path, 0, shareAll, windows.OPEN_EXISTING, windows.FILE_FLAG_BACKUP_SEMANTICS)
 	// An unreachable share matches ErrNotExist too, and may come back.
 	if errors.Is(err, fs.ErrNotExist) && !errors.Is(err, windows.ERROR_BAD_NETPATH) {

@@ -7,12 +7,12 @@ import (
 	"github.com/walstore/walstore/directio"
 )
 
-// filler stands in for a page that cannot be read. It is not zero, which would
-// pass for padding, so the checksums over it fail.
-const filler = 0xa5
+// badSectorFill fills a page that cannot be read. Zeros would pass for padding, whereas
+// this makes the checksums fail.
+const badSectorFill = 0xa5
 
-// ReadPast is ReadAt for whole pages that goes on past bad sectors. It fills
-// their pages with a pattern, and returns the offsets of those. A short count
+// ReadPast is ReadAt for whole pages that continues past bad sectors. It fills each
+// unreadable page with a pattern, and returns the offsets of those pages. A short count
 // means that the file ended.
 func ReadPast(f directio.File, p []byte, offset int64) (n int, bad []int64, err error) {
 	n, err = f.ReadAt(p, offset)
@@ -26,7 +26,7 @@ func ReadPast(f directio.File, p []byte, offset int64) (n int, bad []int64, err 
 		case BadSector(err):
 			bad = append(bad, offset+int64(n))
 			for i := range page {
-				page[i] = filler
+				page[i] = badSectorFill
 			}
 		case err != nil:
 			return n + read, bad, ignoreEOF(err)
@@ -42,22 +42,17 @@ func ignoreEOF(err error) error {
 	return err
 }
 
-// salvaging reads a file from its start with ReadPast, into buffers of whole pages.
-type salvaging struct {
-	file directio.File
-	size int64
-}
-
-// WriteTo writes the file to w.
-func (s salvaging) WriteTo(w io.Writer) (written int64, err error) {
-	slab := directio.NewSlab(int(min(s.size, copyStep)))
+// copyTolerant writes the first size bytes of src to w, with bad sectors filled as by
+// [ReadPast].
+func copyTolerant(w io.Writer, src directio.File, size int64) (written int64, err error) {
+	slab := directio.NewSlab(int(min(size, copyStep)))
 	defer slab.Release()
-	for written < s.size {
-		n, _, err := ReadPast(s.file, slab.Bytes, written)
+	for written < size {
+		n, _, err := ReadPast(src, slab.Bytes, written)
 		if err != nil || n == 0 {
 			return written, err
 		}
-		n, err = w.Write(slab.Bytes[:min(int64(n), s.size-written)])
+		n, err = w.Write(slab.Bytes[:min(int64(n), size-written)])
 		written += int64(n)
 		if err != nil {
 			return written, err

@@ -21,14 +21,15 @@ var (
 	ErrClosed = errors.New("store is closed")
 )
 
-// Dir is a store's directory and the means to reach it.
+// Dir is a store's directory: its file system, its absolute path, and a logger for
+// warnings.
 type Dir struct {
 	FS     directio.FS
 	Path   string
 	Logger hclog.Logger
 }
 
-// NewDir does no I/O.
+// NewDir makes the path absolute. It does no I/O.
 func NewDir(fsys directio.FS, path string, logger hclog.Logger) (Dir, error) {
 	if path == "" {
 		return Dir{}, fmt.Errorf("%w: empty path", format.ErrInvalid)
@@ -40,8 +41,8 @@ func NewDir(fsys directio.FS, path string, logger hclog.Logger) (Dir, error) {
 	return Dir{fsys, filepath.Clean(path), logger}, nil
 }
 
-// Anchor returns a Dir that stays with the directory that is at the path now,
-// wherever it goes, until held is closed. With lock set it excludes other writers.
+// Anchor returns a Dir that refers to the directory that is at the path now, even if that
+// is moved, until the closer is closed. With lock set it also excludes other writers.
 func (d Dir) Anchor(lock bool) (anchored Dir, held io.Closer, err error) {
 	d.FS, held, err = files.Anchor(d.FS, d.Path, lock)
 	return d, held, err
@@ -61,7 +62,8 @@ func (d Dir) Corrupt(name string, offset int64, reason string) *format.Damage {
 	return &format.Damage{File: d.File(name), Offset: offset, Reason: reason}
 }
 
-// ReadFile reads a file that the store cannot do without.
+// ReadFile reads a file that must exist. One that is missing, unreadable or longer than
+// limit is reported as damage.
 func (d Dir) ReadFile(name string, limit int64) ([]byte, error) {
 	data, err := files.Read(d.FS, d.File(name), limit)
 	switch {
@@ -75,9 +77,9 @@ func (d Dir) ReadFile(name string, limit int64) ([]byte, error) {
 	return data, err
 }
 
-// Sync syncs the directory. If the sync itself fails, the error matches
-// ErrFailed: names cannot be written again as pages can, so a second sync would
-// prove nothing.
+// Sync syncs the directory. If the sync itself fails, the error matches ErrFailed. Unlike
+// pages, directory entries cannot be written again, so a second sync would not prove that
+// they are durable.
 func (d Dir) Sync() error {
 	switch err := d.FS.SyncDir(d.Path); {
 	case err == nil || files.Shortage(err):

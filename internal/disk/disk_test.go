@@ -23,8 +23,8 @@ func newDir() (Dir, *simfs.FS) {
 	return dir, fsys
 }
 
-// cutEverywhere runs work, and then check on what power cuts at each of its calls leave.
-func cutEverywhere(dir Dir, fsys *simfs.FS, work func(), check func(Dir)) {
+// cutPowerAtEveryCall runs work, and then check on what power cuts at each of its calls leave.
+func cutPowerAtEveryCall(dir Dir, fsys *simfs.FS, work func(), check func(Dir)) {
 	rng := rand.New(rand.NewPCG(1, 1))
 	fsys.SetHook(func(simfs.Op, string) error {
 		for range 5 {
@@ -48,7 +48,7 @@ func TestPowerCutLeavesTheLastTailMarkOrTheOneBefore(t *testing.T) {
 	m := new(Marker)
 	expect.OK(m.Open(dir, sample.StoreID, 2, 0))
 	var flushed uint64
-	cutEverywhere(dir, fsys, func() {
+	cutPowerAtEveryCall(dir, fsys, func() {
 		for ; flushed < 10; flushed++ {
 			m.Update(func(mark *Mark) { mark.Sequence = flushed + 1 })
 			expect.OK(m.Flush())
@@ -63,7 +63,7 @@ func TestPowerCutLeavesTheLastCheckpointOrTheOneBefore(t *testing.T) {
 	dir, fsys := newDir()
 	m := NewManifest(dir, 0)
 	cat := expect.Must(m.Read())
-	cutEverywhere(dir, fsys, func() {
+	cutPowerAtEveryCall(dir, fsys, func() {
 		for range 12 {
 			cat.Sequence++
 			expect.OK(m.Publish(cat.EncodeCheckpoint(), format.MinSegmentSize))

@@ -13,8 +13,9 @@ import (
 	"github.com/walstore/walstore/internal/format"
 )
 
-// HasStore reports whether the directory holds a store, sound or not. A creation
-// that was cut short leaves files, but no CURRENT, segment or used tail mark.
+// HasStore reports whether the directory holds a store, even a damaged one. An interrupted
+// creation does not count. That leaves no CURRENT, segment or index, and only tail marks
+// of generation 0.
 func (d Dir) HasStore() (bool, error) {
 	found, err := d.List()
 	if errors.Is(err, fs.ErrNotExist) {
@@ -31,8 +32,9 @@ func (d Dir) HasStore() (bool, error) {
 	return slices.ContainsFunc(marks[:], func(c MarkCopy) bool { return c.Mark != nil && c.Mark.Generation > 0 }), err
 }
 
-// Admit makes sure that the directory holds a store or, with create set, may get
-// one. In that case check, unless it is nil, can refuse the place.
+// Admit checks that a store can be opened here. The directory must hold one, or create
+// must be set, and the directory is then made if it is missing. Before that, check, unless
+// it is nil, can refuse the location.
 func (d Dir) Admit(create bool, check func(fsys directio.FS, dir string) error) error {
 	exists, err := d.HasStore()
 	if exists {
@@ -57,10 +59,10 @@ func (d Dir) Admit(create bool, check func(fsys directio.FS, dir string) error) 
 	return files.MkdirAll(d.FS, d.Path)
 }
 
-// Install writes the metadata of a store that is as cat describes it. CURRENT
-// comes last: until it is there, a crash leaves no store.
+// Install writes the tail mark and the manifest of a new store that has the contents of
+// cat. CURRENT comes last, so after a crash there is a complete store or none.
 func (d Dir) Install(cat *catalog.Catalog) error {
-	// Marks left by an earlier attempt must not outrank these.
+	// Tail marks from an interrupted attempt could have higher counters than the new ones.
 	if err := d.RemoveMarks(); err != nil {
 		return err
 	}
@@ -78,9 +80,10 @@ func (d Dir) Install(cat *catalog.Catalog) error {
 	return NewManifest(d, cat.StoreID).Publish(cat.EncodeCheckpoint(), format.MaxSegmentSize)
 }
 
-// Tidy deletes the files that a crash left over, given what was found and which
-// manifest counts. It keeps the spares, and returns the number of the last segment
-// file. A file that will not go only takes up room, and is tried again next time.
+// Tidy deletes the files in found that a crash left over: the segments and indexes that
+// cat does not have, and all manifests but the given one. It keeps the spares, and returns
+// the number of the last segment file. A failure is only logged, since the next open tries
+// again.
 func (d Dir) Tidy(found Listing, cat *catalog.Catalog, manifest uint64) (last uint64) {
 	active := cat.Active().Seq
 	last = active - 1

@@ -13,27 +13,27 @@ import (
 	"github.com/walstore/walstore/internal/wire"
 )
 
-// A manifest is a sequence of envelopes, each starting on a page of its own.
-// Each holds a checkpoint: the whole catalog as it was between two commits. The
-// last intact one counts, and recovery replays the chunks that follow it.
+// A manifest is a sequence of envelopes (see package wire), each starting on a new page.
+// Each holds a checkpoint: the whole catalog as it was between two commits. Recovery
+// starts from the last intact one, and replays the chunks that follow it.
 
 const (
 	manifestMagic   = "WSMF"
 	maxManifestSize = 1 << 30
-	// manifestRollSize is where a new manifest replaces a grown one.
+	// manifestRollSize is the size beyond which a new manifest file is started.
 	manifestRollSize = 128 << 10
 )
 
-// Manifest is the manifest in use.
+// Manifest reads and appends to the manifest that CURRENT names.
 type Manifest struct {
 	dir   Dir
 	store uint64
-	// Number names its file.
+	// Number is the N in the file's name.
 	Number uint64
-	// End is where the next checkpoint goes. It is 0 when the file cannot be
-	// trusted to take one, and the next checkpoint starts a new file.
+	// End is the offset for the next checkpoint. It is 0 if there is no file yet, or a
+	// write to it has failed. The next checkpoint then starts a new file.
 	End int64
-	// Newest is where the checkpoint that was read starts.
+	// Newest is the offset of the checkpoint that Read returned.
 	Newest int64
 }
 
@@ -106,8 +106,9 @@ func (m *Manifest) write(number uint64, flag directio.Flag, offset int64, checkp
 	return files.WritePages(f, wire.Wrap(manifestMagic, m.store, uint32(offset/format.PageSize), checkpoint), offset)
 }
 
-// roll starts a new manifest. Its name is durable before CURRENT points to it,
-// and CURRENT is before any older one goes, so CURRENT always names a whole one.
+// roll starts a new manifest file. The new file and its name are durable before CURRENT
+// points to it, and CURRENT is durable before the old files are deleted. So a crash at any
+// step leaves CURRENT naming a complete manifest.
 func (m *Manifest) roll(checkpoint []byte, size int64) error {
 	old, err := m.dir.List()
 	if err != nil {
@@ -132,7 +133,7 @@ func (m *Manifest) roll(checkpoint []byte, size int64) error {
 	}
 	m.Number, m.End = number, size
 	for _, n := range old.Manifests {
-		// One that stays behind goes with the next roll.
+		// If this fails, the next roll tries again.
 		_ = m.dir.FS.Remove(m.dir.File(ManifestName(n)))
 	}
 	return nil

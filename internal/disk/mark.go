@@ -10,34 +10,39 @@ import (
 
 const (
 	markMagic = "WSTM"
-	// The mark files are kept this long, so that they can take the votes and
-	// truncations of every log while the disk is full.
+	// The mark files are preallocated to markBaseSize plus markPerLog for each log. On a
+	// full disk they can then hold the votes and truncations of every log.
 	markBaseSize = 32 << 10
 	markPerLog   = 256
 	maxMarkSize  = 1 << 27
 )
 
-// Mark says, from outside the segments, how much of them is durable.
+// Mark is the tail mark: a record, kept outside the segments, of how far they are durable.
+// Without it, recovery could not tell damage at the end of the log from a write that was
+// torn by a crash and never acknowledged.
 type Mark struct {
-	// Counter grows with every write; the higher of the two copies counts.
+	// Counter grows with every write. The copy with the higher counter is the current one.
 	Counter uint64
 	Claims
-	// Spilled holds the controls that found no room in a segment. They come
-	// after chunk Sequence, and are the first batch that is written next.
+	// Spilled holds the control records, such as votes, that could not be written to a
+	// segment because the disk was full. They follow chunk Sequence, and the next commit
+	// writes them to a segment before anything else.
 	Spilled []format.Control
 }
 
-// Claims is the part of a mark that can be compared.
+// Claims is the fixed-size part of a mark, which can be compared with ==.
 type Claims struct {
 	// Sequence is the newest durable chunk. It lies in Segment, whose file
 	// has at least Size bytes.
 	Sequence, Segment uint64
 	Size              int64
-	// Generation is at least that of any chunk on disk, in its upper half.
+	// Generation counts opens in its upper 32 bits, and failed writes in the lower. No
+	// chunk on disk has a higher count of opens.
 	Generation uint64
 	// Checkpoint is the sequence of the newest checkpoint in the manifest.
 	Checkpoint uint64
-	// Digest is the catalog's, with the spilled controls applied.
+	// Digest is the catalog's hash of the logs' names and key-value states, with the
+	// spilled controls applied.
 	Digest uint64
 	// Clean says that the store was closed and nothing follows Sequence.
 	Clean bool
@@ -76,7 +81,7 @@ func decodeMark(file []byte) (store uint64, m *Mark, err error) {
 	return store, m, r.Done()
 }
 
-// MarkCopy is what one of the two files holds: a mark, or why it has none.
+// MarkCopy is the contents of one of the two files: a mark, or the damage found instead.
 type MarkCopy struct {
 	Store   uint64
 	Mark    *Mark
@@ -106,9 +111,9 @@ func (d Dir) ReadMarks() (copies [2]MarkCopy, err error) {
 	return copies, nil
 }
 
-// NewestMark returns the store's newest mark, or nil, and the copy that may be
-// overwritten first. Of two good copies that is the newer: it may never have
-// been synced, while the older one must have been.
+// NewestMark returns the store's newest mark, or nil, and the number of the copy to
+// overwrite first. If only one copy is intact, that is the other one. If both are, it is
+// the newer: that may never have been synced, while the older one must have been.
 func NewestMark(copies [2]MarkCopy, store uint64) (newest *Mark, overwrite int) {
 	good := 0
 	for i, c := range copies {

@@ -11,16 +11,17 @@ import (
 	"github.com/walstore/walstore/internal/format"
 )
 
-// Marker keeps the tail mark: what it may say now, and what its files say. It
-// writes the two files in turn, and moves on to the other only after a sync
-// succeeds, so a power cut can tear at most one.
+// Marker writes the tail mark. It keeps the current mark in memory, which [Marker.Update]
+// changes without I/O and [Marker.Flush] makes durable. It writes the two files in turn,
+// and moves on to the other only after a sync has succeeded, so a power cut can tear at
+// most one.
 type Marker struct {
 	// mu guards current, and is never held across I/O.
 	mu      sync.Mutex
 	current Mark
 
-	// io is held across I/O, before mu, and guards the fields below it.
-	io      sync.Mutex
+	// ioMu is held across I/O, and guards the fields below it. It is taken before mu.
+	ioMu    sync.Mutex
 	dir     Dir
 	store   uint64
 	files   [2]directio.File
@@ -28,14 +29,13 @@ type Marker struct {
 	size    int64
 	written Mark
 
-	// reach is written's claims, for the commit path to read.
-	reach atomic.Pointer[Claims]
+	// lastWritten is a copy of written.Claims, which the commit path reads without a lock.
+	lastWritten atomic.Pointer[Claims]
 	// Writing times the write in progress.
 	Writing Stopwatch
 }
 
-// Open opens or makes the files, given the counter of the newest mark in them
-// and which may be overwritten first.
+// Open opens or creates the two files. counter and overwrite come from [NewestMark].
 func (m *Marker) Open(d Dir, store, counter uint64, overwrite int) error {
 	m.dir, m.store, m.next = d, store, overwrite
 	m.written.Counter = counter
@@ -55,27 +55,28 @@ func (m *Marker) Open(d Dir, store, counter uint64, overwrite int) error {
 	return nil
 }
 
-// Current returns what the mark may say now.
+// Current returns the mark in memory, which may not be written yet.
 func (m *Marker) Current() Mark {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.current
 }
 
-// Written returns what the newer file says. It never waits for a write.
-func (m *Marker) Written() *Claims { return m.reach.Load() }
+// Written returns the contents of the mark that was last written. It never waits for I/O.
+func (m *Marker) Written() *Claims { return m.lastWritten.Load() }
 
-// Update changes what the mark may say. The next Flush writes that.
+// Update changes the mark in memory. The next Flush writes it.
 func (m *Marker) Update(change func(*Mark)) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	change(&m.current)
 }
 
-// Flush brings the files up to date. Callers that arrive together share one write.
+// Flush writes the current mark to one file, unless it has been written already. So
+// callers that arrive together share one write.
 func (m *Marker) Flush() error {
-	m.io.Lock()
-	defer m.io.Unlock()
+	m.ioMu.Lock()
+	defer m.ioMu.Unlock()
 	mark := m.Current()
 	if mark.Claims == m.written.Claims {
 		return nil
@@ -83,11 +84,11 @@ func (m *Marker) Flush() error {
 	return m.write(mark, 1)
 }
 
-// Commit is Update for a change that both files must have before it counts.
-// After an error one of them may have it, until the next Flush.
+// Commit writes a changed mark to both files, and then applies the change in memory. After
+// an error one file may have the change, until the next Flush.
 func (m *Marker) Commit(change func(*Mark)) error {
-	m.io.Lock()
-	defer m.io.Unlock()
+	m.ioMu.Lock()
+	defer m.ioMu.Unlock()
 	mark := m.Current()
 	change(&mark)
 	if err := m.write(mark, 2); err != nil {
@@ -97,8 +98,8 @@ func (m *Marker) Commit(change func(*Mark)) error {
 	return nil
 }
 
-// Present fails with [files.ErrGone] if a file was removed or replaced. It must not
-// run beside Close.
+// Present fails with [files.ErrGone] if a file was removed or replaced. It must not run
+// concurrently with Close.
 func (m *Marker) Present() (err error) {
 	for i, name := range MarkNames {
 		err = errors.Join(err, files.Present(m.dir.FS, m.dir.File(name), m.files[i]))
@@ -106,7 +107,7 @@ func (m *Marker) Present() (err error) {
 	return err
 }
 
-// write stores the mark in the given number of copies. The caller holds io.
+// write stores the mark in the given number of copies. The caller holds ioMu.
 func (m *Marker) write(mark Mark, copies int) error {
 	if m.files[0] == nil {
 		return ErrClosed
@@ -121,21 +122,22 @@ func (m *Marker) write(mark Mark, copies int) error {
 			return fmt.Errorf("%w in the tail mark", directio.ErrNoSpace)
 		}
 		if err := files.WritePages(m.files[m.next], data, 0); err != nil {
-			// What is on disk is unknown now, so the next write is not skipped.
+			// The file's contents are unknown now. This makes the next Flush write again.
 			m.written.Claims = Claims{}
 			return fmt.Errorf("write tail mark: %w", err)
 		}
 		m.next = 1 - m.next
 		m.written = mark
 	}
-	m.reach.Store(&mark.Claims)
+	m.lastWritten.Store(&mark.Claims)
 	return nil
 }
 
-// Reserve grows both files to what that many logs need.
+// Reserve preallocates both files for that many logs, so that spilled controls fit on a
+// full disk.
 func (m *Marker) Reserve(logs int) error {
-	m.io.Lock()
-	defer m.io.Unlock()
+	m.ioMu.Lock()
+	defer m.ioMu.Unlock()
 	want := int64(min(markBaseSize+logs*markPerLog/markBaseSize*markBaseSize, maxMarkSize))
 	if m.size >= want {
 		return nil
@@ -161,8 +163,8 @@ func (m *Marker) Reserve(logs int) error {
 
 // Close closes the files.
 func (m *Marker) Close() (err error) {
-	m.io.Lock()
-	defer m.io.Unlock()
+	m.ioMu.Lock()
+	defer m.ioMu.Unlock()
 	for _, f := range m.files {
 		if f != nil {
 			err = errors.Join(err, f.Close())

@@ -49,7 +49,7 @@ type Listing struct {
 	hasCurrent                   bool
 }
 
-// List returns the files that are there.
+// List returns the numbered files in the directory.
 func (d Dir) List() (Listing, error) {
 	names, err := d.FS.List(d.Path)
 	var l Listing
@@ -66,7 +66,7 @@ func (d Dir) List() (Listing, error) {
 	return l, err
 }
 
-// SegmentOf returns the number of the segment that a path names, or whose index it names.
+// SegmentOf returns the segment number in the path of a segment or of an index.
 func SegmentOf(path string) (uint64, bool) {
 	name := filepath.Base(path)
 	if seq, ok := parseName(name, "", indexSuffix); ok {

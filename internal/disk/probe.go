@@ -29,7 +29,7 @@ func (sp *Space) Probe(f *SegmentFile, offset, bytes int64) error {
 	}
 	size := f.size
 	end := size + max(0, offset+bytes-max(allocated, size))
-	return f.exclusive(offset, func() (err error) {
+	return f.whileBusy(offset, func() (err error) {
 		if end > size {
 			defer func() { err = errors.Join(err, f.Truncate(size)) }()
 			err = f.Allocate(size, end)

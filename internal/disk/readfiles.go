@@ -11,9 +11,12 @@ import (
 // MaxReadFiles bounds the segments that are kept open for reading.
 const MaxReadFiles = 64
 
-// ReadFiles keeps segments open for readers. They read through the operating
-// system's cache, so that entries read twice cost one disk access, in memory
-// that the kernel can take back.
+// ReadFiles is an LRU cache of segment files that are open for reading. They are read
+// through the page cache, so an entry that is read twice costs one disk access, and the
+// kernel can reclaim the memory.
+//
+// mu is held while a file is opened or closed, so a read can wait for that. It is not held
+// during the read itself.
 type ReadFiles struct {
 	dir    Dir
 	mu     sync.Mutex
@@ -22,14 +25,14 @@ type ReadFiles struct {
 	closed bool
 }
 
-// NewReadFiles returns a table without files.
+// NewReadFiles returns an empty cache.
 func NewReadFiles(d Dir) *ReadFiles { return &ReadFiles{dir: d, open: make(map[uint64]*readFile)} }
 
 type readFile struct {
 	directio.File
-	// refs counts readers, and one for the table.
-	refs int
-	used uint64
+	// refs counts the reads in progress, plus one while the file is in the cache.
+	refs     int
+	lastUsed uint64
 }
 
 // ReadAt reads from a segment. A short count means that the file ended.
@@ -56,7 +59,8 @@ func (t *ReadFiles) acquire(seq uint64) (*readFile, error) {
 	}
 	f := t.open[seq]
 	if f == nil {
-		// Opening under the lock keeps a file from slipping in after Forget.
+		// Without the lock, a file could be opened before its deletion and cached after
+		// Forget, and its space would never be freed.
 		file, err := t.dir.FS.Open(t.dir.SegmentPath(seq), directio.Cached)
 		if err != nil {
 			return nil, err
@@ -69,7 +73,7 @@ func (t *ReadFiles) acquire(seq uint64) (*readFile, error) {
 	}
 	t.clock++
 	f.refs++
-	f.used = t.clock
+	f.lastUsed = t.clock
 	return f, nil
 }
 
@@ -83,7 +87,7 @@ func (f *readFile) release() {
 func (t *ReadFiles) evictOldest() {
 	var oldest uint64
 	for seq, f := range t.open {
-		if t.open[oldest] == nil || f.used < t.open[oldest].used {
+		if t.open[oldest] == nil || f.lastUsed < t.open[oldest].lastUsed {
 			oldest = seq
 		}
 	}

@@ -8,16 +8,18 @@ import (
 	"github.com/walstore/walstore/internal/format"
 )
 
-// Reserve is room that is kept back in a file, to be given up on a full disk.
+// Reserve is the file RESERVE, which only occupies disk space. Freeing a segment can take
+// space first, to move its live entries. On a full disk the store shrinks the reserve for
+// that.
 type Reserve struct {
 	dir  Dir
 	size int64
 }
 
-// ReserveStep is the least that a reserve grows by.
+// ReserveStep is the size to which a reserve first grows. It doubles from there.
 const ReserveStep = 256 << 10
 
-// FindReserve returns the reserve as an earlier process left it.
+// FindReserve returns the reserve with the size of its file, or 0 if there is none.
 func FindReserve(d Dir) *Reserve {
 	r := &Reserve{dir: d}
 	f, err := d.FS.Open(d.File(ReserveName), 0)
@@ -30,10 +32,11 @@ func FindReserve(d Dir) *Reserve {
 	return r
 }
 
-// Size returns how much is kept back.
+// Size returns the reserved bytes.
 func (r *Reserve) Size() int64 { return r.size }
 
-// Grow settles for less than it wants on a disk that has less.
+// Grow extends the reserve to want bytes, or as far as the disk allows. A full disk is not
+// an error.
 func (r *Reserve) Grow(want int64) error {
 	f, err := r.dir.FS.Open(r.dir.File(ReserveName), directio.Create)
 	if err != nil {
@@ -59,14 +62,14 @@ func ignoreNoSpace(err error) error {
 	return err
 }
 
-// Spend gives up all but keep bytes.
+// Spend releases all but keep bytes.
 func (r *Reserve) Spend(keep int64) error {
 	r.size = min(r.size, keep&^(format.PageSize-1))
 	if r.size == 0 {
 		if err := r.dir.Remove(ReserveName); err != nil {
 			return err
 		}
-		// Some file systems hand out freed blocks only after a sync.
+		// Some file systems make freed blocks available only after a sync.
 		return r.dir.Sync()
 	}
 	f, err := r.dir.FS.Open(r.dir.File(ReserveName), directio.Write)

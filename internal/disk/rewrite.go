@@ -11,17 +11,27 @@ import (
 	"github.com/walstore/walstore/internal/wire"
 )
 
-// A page cache may go on showing pages whose sync failed, and a second sync does
-// not write them. So without direct I/O, recovery writes again whatever nothing
-// vouches for. Those pages may also be an acknowledged commit, which a power cut
-// in that write could garble. They are therefore copied to a side file first, and
-// the next Open finishes the job from there.
+// After a failed sync, the page cache may still show pages that never reached the disk,
+// and a second sync does not write them. So without direct I/O, recovery cannot assume
+// that what it has read is durable. It writes the end of the log again, from the last
+// chunk that is known to be durable.
+//
+// Those pages may hold an acknowledged commit, which a power cut during the rewrite could
+// garble. So they are protected as by a double-write buffer:
+//
+//  1. Copy the pages to the side file REWRITE, and sync it.
+//  2. Write a header that describes them to its first page, and sync file and directory.
+//  3. Copy the pages back to the segment, and sync that.
+//
+// If the next open finds a valid header with the tail mark's generation, it repeats step
+// 3. A completed open raises the generation, which invalidates the side file. On a disk
+// with no space for the side file, the pages are rewritten without it.
 
 const rewriteMagic = "WSRW"
 
-// rewrite is the first page of the side file. The pages follow it.
+// rewrite is the header of the side file.
 type rewrite struct {
-	// generation is the tail mark's. The next one shows that the job is done.
+	// generation is that of the tail mark when the rewrite began.
 	generation uint64
 	Stretch
 }
@@ -32,8 +42,8 @@ type Stretch struct {
 	Offset, Length int64
 }
 
-// RewriteTail makes the unvouched end of the log durable, given its open file
-// and the tail mark's generation.
+// RewriteTail writes a range of the open segment f again and syncs it. generation is the
+// tail mark's.
 func (d Dir) RewriteTail(f directio.File, store, generation uint64, tail Stretch) error {
 	job := rewrite{generation, tail}
 	side, err := d.saveRewrite(f, store, job)
@@ -41,7 +51,7 @@ func (d Dir) RewriteTail(f directio.File, store, generation uint64, tail Stretch
 		side, err = d.saveRewrite(f, store, job)
 	}
 	if errors.Is(err, directio.ErrNoSpace) {
-		// A full disk must not keep the store closed.
+		// The store must open on a full disk too.
 		return files.CopyPages(f, job.Offset, f, job.Offset, job.Length)
 	} else if err != nil {
 		return err
@@ -49,8 +59,9 @@ func (d Dir) RewriteTail(f directio.File, store, generation uint64, tail Stretch
 	return errors.Join(files.CopyPages(f, job.Offset, side, format.PageSize, job.Length), side.Close())
 }
 
+// saveRewrite creates the durable side file, and returns it open.
 func (d Dir) saveRewrite(from directio.File, store uint64, job rewrite) (directio.File, error) {
-	// An earlier attempt's first page must not come to describe these pages.
+	// Otherwise the header of an earlier attempt could describe the new pages.
 	if err := files.Remove(d.FS, d.File(RewriteName)); err != nil {
 		return nil, err
 	}
@@ -68,13 +79,15 @@ func (d Dir) saveRewrite(from directio.File, store uint64, job rewrite) (directi
 		err = d.Sync()
 	}
 	if err != nil {
-		// Its first page may be in the cache alone.
+		// The header may be readable without being durable, so the next open must not find
+		// it.
 		return nil, errors.Join(err, side.Close(), d.Remove(RewriteName))
 	}
 	return side, nil
 }
 
-// FinishRewrite completes a rewrite that a crash interrupted. The caller holds the lock.
+// FinishRewrite completes a rewrite that a crash interrupted. The caller holds the
+// directory's lock.
 func (d Dir) FinishRewrite() error {
 	side, err := d.FS.Open(d.File(RewriteName), directio.Write)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -100,7 +113,7 @@ func (d Dir) FinishRewrite() error {
 	}
 	f, err := d.FS.Open(d.SegmentPath(job.Segment), directio.Write)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil // Loading reports it.
+		return nil // Loading the store reports the missing segment.
 	} else if err != nil {
 		return err
 	}

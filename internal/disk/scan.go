@@ -16,21 +16,23 @@ const (
 	// A scan starts with small reads, since the tail is often empty.
 	firstScanStep = format.PageSize
 	maxScanStep   = 2 << 20
-	// pacedScanStep delays a commit by less than a sync takes.
+	// pacedScanStep is the read size of a background scan. Such a read delays a commit by
+	// less than a sync takes.
 	pacedScanStep = 128 << 10
 )
 
-// BadChunk says why some pages are not the chunk that was looked for. Any other
-// error from a scanner means that it could not tell.
+// BadChunk is the error for pages that are not the expected chunk. Any other error from a
+// Scanner means that it could not examine them.
 type BadChunk struct {
 	Reason string
-	// Ours says that the pages begin like a chunk that belongs here.
+	// Ours says that the pages may be a damaged chunk of this place: they begin with such
+	// a header, or cannot be read. It is false for blank pages and for stale chunks.
 	Ours bool
 }
 
 func (b *BadChunk) Error() string { return b.Reason }
 
-// The common reasons.
+// The common kinds of bad chunk.
 var (
 	ErrMissingFile = &BadChunk{Reason: "file is missing"}
 	errEndOfFile   = &BadChunk{Reason: "file ends early"}
@@ -40,11 +42,15 @@ var (
 	ErrMisplaced   = &BadChunk{Reason: "chunk is stale or misplaced"}
 )
 
-// AsBadChunk tells a bad chunk from a failure to read.
+// AsBadChunk returns the BadChunk in err, if it has one.
 func AsBadChunk(err error) (*BadChunk, bool) { return errors.AsType[*BadChunk](err) }
 
-// Scanner reads chunks from segment files, past the operating system's cache.
-// A chunk that it returns is valid until its next call.
+// Scanner reads and verifies chunks in segment files, bypassing the page cache. A chunk
+// that it returns is valid until its next call.
+//
+// Pages are numbered through the whole store, and each chunk records the number of its
+// first. A segment's base is the number of the file's first page. So a chunk that is left
+// over from before a file was reused implies the wrong base, and is rejected.
 type Scanner struct {
 	dir   Dir
 	store uint64
@@ -52,17 +58,18 @@ type Scanner struct {
 	seq  uint64
 	file directio.File
 	slab *directio.Slab
-	// data holds the file from offset on, and ended says that it ends there.
+	// data buffers the file from offset on. ended says that the file ends where data does.
 	data   []byte
 	offset int64
 	ended  bool
 	step   int
-	// unreadable has the offsets of the bad sectors in data. MetUnreadable is
-	// set when one of them is asked for, and is the caller's to reset.
+	// unreadable has the offsets of the unreadable pages in data. MetUnreadable is set
+	// when a call touches one. Only the caller resets it.
 	unreadable    []int64
 	MetUnreadable bool
 
-	// Pace, if set, is called before each read, and those stay small. Its error ends the scan.
+	// Pace, if set, is called before each read to limit the rate, and keeps the reads
+	// small. An error from it ends the scan.
 	Pace func(bytes int) error
 
 	chunk   format.Chunk
@@ -80,7 +87,8 @@ func (sc *Scanner) Size(seq uint64) (int64, error) {
 	return sc.file.Size()
 }
 
-// Close also forgets what was read, so the next call sees the disk afresh.
+// Close closes the file and drops the buffer. The scanner stays usable, and its next call
+// reads from the disk again.
 func (sc *Scanner) Close() {
 	if sc.file != nil {
 		_ = sc.file.Close()
@@ -112,7 +120,8 @@ func (sc *Scanner) Bytes(seq uint64, offset int64, n int) ([]byte, error) {
 		return nil, err
 	}
 	start := offset - sc.offset
-	if sc.data == nil || start < 0 || start+int64(n) > int64(len(sc.data)) && !sc.ended {
+	buffered := sc.data != nil && start >= 0 && (start+int64(n) <= int64(len(sc.data)) || sc.ended)
+	if !buffered {
 		sc.step = min(max(firstScanStep, 4*sc.step), maxScanStep)
 		size := max(n, sc.step)
 		if sc.Pace != nil {
@@ -146,7 +155,7 @@ func (sc *Scanner) hasUnreadable(offset int64, n int) bool {
 	return slices.ContainsFunc(sc.unreadable, func(bad int64) bool { return bad >= offset && bad < offset+int64(n) })
 }
 
-// Head decodes the head of the chunk at an offset, without verifying it.
+// Head decodes the header of the chunk at an offset, without verifying its checksum.
 func (sc *Scanner) Head(seq uint64, offset int64) (*format.Chunk, error) {
 	page, err := sc.Bytes(seq, offset, format.PageSize)
 	if err != nil {
@@ -163,9 +172,9 @@ func (sc *Scanner) Head(seq uint64, offset int64) (*format.Chunk, error) {
 	return &sc.chunk, nil
 }
 
-// At returns the chunk at an offset, if it verifies on its own and the file's
-// first page would then lie between minBase and maxBase. Its records may have
-// damaged payloads.
+// At returns the chunk at an offset, if its checksum is right, it is this store's, and it
+// implies a base between minBase and maxBase. Its records may have damaged payloads. At
+// does not check that it follows the chunk before.
 func (sc *Scanner) At(seq uint64, offset int64, minBase, maxBase uint64) (*format.Chunk, error) {
 	c, err := sc.Head(seq, offset)
 	if err != nil {
@@ -193,10 +202,10 @@ func (sc *Scanner) At(seq uint64, offset int64, minBase, maxBase uint64) (*forma
 	return c, nil
 }
 
-// BaseOf returns the first page of the file that has c at that offset.
+// BaseOf returns the base of a segment that has c at that offset.
 func BaseOf(c *format.Chunk, offset int64) uint64 { return c.Page - uint64(offset/format.PageSize) }
 
-// Search calls found for each chunk in a file, from one offset up to another,
+// Search tries every page of a segment between two offsets, and calls found for each chunk
 // that At accepts, until found returns false.
 func (sc *Scanner) Search(seq uint64, from, to int64, minBase, maxBase uint64, found func(c *format.Chunk, offset int64) bool) error {
 	for offset := from; offset < to; {
@@ -217,7 +226,8 @@ func (sc *Scanner) Search(seq uint64, from, to int64, minBase, maxBase uint64, f
 	return nil
 }
 
-// Follow returns the chunk at an offset if it continues the catalog's chain.
+// Follow returns the chunk at an offset if it follows the last one that cat has applied:
+// it has the next sequence number, that chunk's checksum, and no lower generation.
 func (sc *Scanner) Follow(cat *catalog.Catalog, seq uint64, offset int64) (*format.Chunk, error) {
 	base := cat.Active().EndPage() - uint64(offset/format.PageSize)
 	c, err := sc.At(seq, offset, base, base)
@@ -227,15 +237,18 @@ func (sc *Scanner) Follow(cat *catalog.Catalog, seq uint64, offset int64) (*form
 	return c, err
 }
 
-// Next returns the chunk that continues the catalog's chain, and its segment.
-// It is at the end of the active segment, or else at the start of the next. A
-// torn chunk may sit at the first place while the real one is at the second, so
-// one with damaged payloads is the last choice. Without any, the error is that
-// of the first place.
+// Next returns the chunk that follows the last one that cat has applied, and its segment.
+// That is either at the end of the active segment, or at the start of the next. A torn
+// chunk may be at the first place while the real one is at the second, so a chunk with
+// damaged payloads is the last choice. If neither place has a chunk, the error is that of
+// the first.
 func (sc *Scanner) Next(cat *catalog.Catalog) (*format.Chunk, uint64, error) {
 	seg := cat.Active()
 	c, err := sc.Follow(cat, seg.Seq, seg.Size())
-	if _, bad := AsBadChunk(err); err == nil && c.FirstDamaged() == nil || err != nil && !bad || seg.Pages == 0 {
+	_, bad := AsBadChunk(err)
+	intact := err == nil && c.FirstDamaged() == nil
+	readFailed := err != nil && !bad
+	if intact || readFailed || seg.Pages == 0 {
 		return c, seg.Seq, err
 	}
 	c, nextErr := sc.Follow(cat, seg.Seq+1, 0)

@@ -9,7 +9,8 @@ import (
 	"github.com/walstore/walstore/internal/format"
 )
 
-// WriteIndex needs no care for a crash: an index is rebuilt if it is torn.
+// WriteIndex writes a segment's index file in place. A crash may tear it, and the next
+// open then rebuilds it from the segment.
 func (d Dir) WriteIndex(store uint64, seg *catalog.Segment) error {
 	data, err := catalog.EncodeIndex(store, seg)
 	if err != nil {
@@ -26,7 +27,8 @@ func (d Dir) WriteIndex(store uint64, seg *catalog.Segment) error {
 	return err
 }
 
-// ReadIndex returns a segment's parts, or damage if the file is of no use.
+// ReadIndex returns a segment's index, which has a part for each log. A missing or invalid
+// file is reported as damage.
 func (d Dir) ReadIndex(store uint64, seg *catalog.Segment) (map[uint32]*catalog.Part, error) {
 	if seg.Pages == 0 {
 		return make(map[uint32]*catalog.Part), nil
@@ -43,8 +45,8 @@ func (d Dir) ReadIndex(store uint64, seg *catalog.Segment) (map[uint32]*catalog.
 	return parts, nil
 }
 
-// Shorten cuts a sealed segment's file back if it is much longer than its chunks.
-// A file that stays long is only wasteful, so errors do not matter.
+// Shorten truncates a sealed segment's file if much of it is unused preallocation. It
+// ignores errors, since a long file only wastes space.
 func (d Dir) Shorten(seg *catalog.Segment) {
 	f, err := d.FS.Open(d.SegmentPath(seg.Seq), directio.Write|directio.Cached)
 	if err != nil {

@@ -7,23 +7,25 @@ import (
 	"github.com/walstore/walstore/directio"
 )
 
-// SegmentFile is a segment that is open for writing.
+// SegmentFile is a segment that is open for writing. The writer appends to it, while a
+// background goroutine allocates and zeroes the pages ahead.
 type SegmentFile struct {
 	directio.File
-	// Synced is the same file, opened for writes that sync themselves.
+	// Synced is the same file, opened with [directio.Synced].
 	Synced directio.File
 	Seq    uint64
-	// SyncedSize is the size that the writer knows to be durable.
+	// SyncedSize is the file size that is known to be durable. Only the writer uses it.
 	SyncedSize int64
 
+	// mu guards the fields below it, and idle signals the end of busy.
 	mu   sync.Mutex
 	idle sync.Cond
-	// size is what is allocated. Below used the pages belong to the writer,
-	// and below filled they have been written at some time.
-	size, used, filled int64
-	// busy says that the pages from busyFrom on are being allocated or
-	// zeroed. busyFrom is never below used, and the writer waits before it
-	// goes past it, so zeros cannot land on a commit.
+	// size is the allocated length. The writer has claimed the pages below used. Those
+	// below initialized have been written before, if only with zeros.
+	size, used, initialized int64
+	// busy says that the pages from busyFrom on are being allocated or zeroed. busyFrom is
+	// never below used, and the writer waits before it claims pages beyond busyFrom. So
+	// zeros cannot overwrite a commit.
 	busy     bool
 	busyFrom int64
 	closed   bool
@@ -32,9 +34,9 @@ type SegmentFile struct {
 // Close closes both handles.
 func (f *SegmentFile) Close() error { return errors.Join(f.File.Close(), f.Synced.Close()) }
 
-// exclusive runs I/O on the pages from an offset on. The caller holds mu, which
-// is released meanwhile.
-func (f *SegmentFile) exclusive(from int64, io func() error) error {
+// whileBusy marks the pages from an offset on as busy, and runs io on them. The caller
+// holds mu, which is released during io.
+func (f *SegmentFile) whileBusy(from int64, io func() error) error {
 	f.busy, f.busyFrom = true, from
 	f.mu.Unlock()
 	err := io()
@@ -44,16 +46,16 @@ func (f *SegmentFile) exclusive(from int64, io func() error) error {
 	return err
 }
 
-// RestingSize returns the size that the file needs in a quiet store, and whether
-// it is much longer.
+// RestingSize returns the size that the file needs in an idle store, and whether it is
+// much longer than that.
 func (f *SegmentFile) RestingSize() (size int64, excess bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	size = f.used + min(max(f.used, FirstAllocation), restingRoom)
-	return size, f.size > size+restingRoom/2
+	size = f.used + min(max(f.used, FirstAllocation), idleHeadroom)
+	return size, f.size > size+idleHeadroom/2
 }
 
-// Cut shortens the file to a size that is not below what is used.
+// Cut truncates the file. size must not be below what the writer has claimed.
 func (f *SegmentFile) Cut(size int64) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -61,6 +63,6 @@ func (f *SegmentFile) Cut(size int64) error {
 		f.idle.Wait()
 	}
 	f.size = size
-	f.filled = min(f.filled, size)
-	return f.exclusive(size, func() error { return f.Truncate(size) })
+	f.initialized = min(f.initialized, size)
+	return f.whileBusy(size, func() error { return f.Truncate(size) })
 }

@@ -16,35 +16,43 @@ import (
 	"github.com/walstore/walstore/internal/format"
 )
 
-const (
-	// MaxSpares is how many segment files may wait beyond the active one.
-	MaxSpares = 2
-)
+// MaxSpares is how many segment files may exist beyond the active one.
+const MaxSpares = 2
 
-// Space hands the writer its segment files, and has them ready in time.
+// Space manages the files of the active segment and the spares: it creates, grows, reuses
+// and deletes them.
+//
+// Three parties call it. The writer, which is whichever goroutine is committing, enters a
+// segment and claims pages in it. One background goroutine calls Prepare, so that the
+// writer seldom waits for an allocation. Another recycles dead segments.
 type Space struct {
 	dir           Dir
 	requireDirect bool
 
+	// zeroed and reused count bytes and segments, for Stats.
 	zeroed, reused atomic.Uint64
-	// commitSize and interval, the time between commits, are moving averages.
+	// commitSize is the moving average of a commit's bytes, and interval that of the time
+	// between two commits.
 	commitSize, interval atomic.Int64
-	// lastCommit belongs to the writer.
+	// lastCommit is the Clock time of the last commit. Only the writer uses it.
 	lastCommit time.Duration
-	// written is what was committed since the store was opened or last quiet.
+	// written counts the bytes committed since the store was opened or last idle.
 	written atomic.Int64
 	// limit is the size at which a segment is sealed, and free the volume's free space.
 	limit, free atomic.Int64
+	// noAllocate and noDirect record that the file system has refused preallocation or
+	// direct I/O.
 	noAllocate  atomic.Bool
 	noDirect    atomic.Bool
 	fallbackLog sync.Once
 
-	// names is held while segment files are made, renamed or removed. It is
-	// taken before mu, and guards last.
-	names sync.Mutex
-	// last is the highest segment file. All from active to last exist.
+	// namesMu is held while segment files are created, renamed or removed. It guards last,
+	// and is taken before mu.
+	namesMu sync.Mutex
+	// last is the number of the highest segment file. All from active to last exist.
 	last uint64
 
+	// mu guards active and open.
 	mu     sync.Mutex
 	active uint64
 	open   map[uint64]*SegmentFile
@@ -55,16 +63,18 @@ type Space struct {
 func NewSpace(d Dir, segmentSize int64, requireDirect bool) *Space {
 	sp := &Space{dir: d, requireDirect: requireDirect, open: make(map[uint64]*SegmentFile)}
 	sp.Fit(segmentSize, math.MaxInt64)
-	sp.interval.Store(int64(2 * backToBack))
+	sp.interval.Store(int64(2 * busyInterval))
 	return sp
 }
 
-// Resume enters the active segment of a store whose highest file is last.
+// Resume opens the active segment after recovery. last is the number of the highest
+// segment file.
 func (sp *Space) Resume(active *catalog.Segment, last uint64) (*SegmentFile, error) {
 	sp.last = last
 	f, err := sp.Enter(active.Seq, active.Size())
 	if err == nil && f.size < active.Size() {
-		// The file was damaged. The tail mark is about to say that it has this size.
+		// Damage has shortened the file. Restore its size, which the next tail mark will
+		// record.
 		_, err = sp.Claim(f, active.Size())
 		err = cmp.Or(err, f.Sync(false))
 	}
@@ -77,19 +87,20 @@ func (sp *Space) Resume(active *catalog.Segment, last uint64) (*SegmentFile, err
 	return f, err
 }
 
-// Fit sets the size of segments, and how much room the volume has left.
+// Fit sets the size at which a segment is sealed, and the free space of the volume.
 func (sp *Space) Fit(limit, free int64) {
 	sp.limit.Store(limit)
 	sp.free.Store(free)
 }
 
-// SpaceStats is what a Space has done.
+// SpaceStats says which features of the file system are in use, and counts the zeroed
+// bytes and the reused segments.
 type SpaceStats struct {
 	DirectIO, Preallocation bool
 	BytesZeroed, Reused     uint64
 }
 
-// Stats never waits.
+// Stats returns the current figures, without taking a lock.
 func (sp *Space) Stats() SpaceStats {
 	return SpaceStats{!sp.noDirect.Load(), !sp.noAllocate.Load(), sp.zeroed.Load(), sp.reused.Load()}
 }
@@ -107,8 +118,8 @@ func (sp *Space) Present() error {
 // SegmentLimit returns the size at which a segment is sealed.
 func (sp *Space) SegmentLimit() int64 { return sp.limit.Load() }
 
-// Enter returns the file of segment seq and makes it the active one. The writer
-// owns its first used bytes.
+// Enter makes segment seq the active one, and returns its file, which it creates if need
+// be. If the file has to be opened, its first used bytes count as claimed.
 func (sp *Space) Enter(seq uint64, used int64) (*SegmentFile, error) {
 	sp.mu.Lock()
 	f := sp.open[seq]
@@ -119,8 +130,8 @@ func (sp *Space) Enter(seq uint64, used int64) (*SegmentFile, error) {
 	if f != nil {
 		return f, nil
 	}
-	sp.names.Lock()
-	defer sp.names.Unlock()
+	sp.namesMu.Lock()
+	defer sp.namesMu.Unlock()
 	f, err := sp.openFile(seq, used, 0)
 	if err == nil {
 		sp.mu.Lock()
@@ -138,8 +149,8 @@ func (sp *Space) current() (seq uint64, active, next *SegmentFile) {
 	return sp.active, sp.open[sp.active], sp.open[sp.active+1]
 }
 
-// openFile opens or makes a segment file. The caller holds names.
-func (sp *Space) openFile(seq uint64, used, filled int64) (*SegmentFile, error) {
+// openFile opens or makes a segment file. The caller holds namesMu.
+func (sp *Space) openFile(seq uint64, used, initialized int64) (*SegmentFile, error) {
 	sp.mu.Lock()
 	f := sp.open[seq]
 	sp.mu.Unlock()
@@ -165,7 +176,7 @@ func (sp *Space) openFile(seq uint64, used, filled int64) (*SegmentFile, error) 
 		return nil, errors.Join(err, file.Close())
 	}
 	sp.last = max(sp.last, seq)
-	f = &SegmentFile{File: file, Synced: synced, Seq: seq, size: size &^ (format.PageSize - 1), used: used, filled: filled}
+	f = &SegmentFile{File: file, Synced: synced, Seq: seq, size: size &^ (format.PageSize - 1), used: used, initialized: initialized}
 	f.idle.L = &f.mu
 	sp.mu.Lock()
 	sp.open[seq] = f
@@ -173,6 +184,8 @@ func (sp *Space) openFile(seq uint64, used, filled int64) (*SegmentFile, error) 
 	return f, nil
 }
 
+// fallBack records that the file system has refused a feature, or fails if that is
+// required.
 func (sp *Space) fallBack(flag *atomic.Bool, refused string) error {
 	if sp.requireDirect {
 		return fmt.Errorf("the file system of %s refuses %s: %w", sp.dir.Path, refused, errors.ErrUnsupported)
@@ -184,7 +197,7 @@ func (sp *Space) fallBack(flag *atomic.Bool, refused string) error {
 	return nil
 }
 
-// Leave closes a file once no zeros are in flight to it.
+// Leave closes a file, after waiting for any allocation or zeroing in it.
 func (sp *Space) Leave(f *SegmentFile) {
 	f.mu.Lock()
 	for f.busy {
@@ -199,11 +212,12 @@ func (sp *Space) Leave(f *SegmentFile) {
 	_ = f.Close()
 }
 
-// Recycle turns a dead segment into a spare, or deletes it if there are enough.
-// The old chunks in a spare do no harm: their page numbers are in the past.
+// Recycle disposes of a segment that has no live entries. With reuse set, it renames the
+// file into a spare if its size fits and there are fewer than MaxSpares. Otherwise it
+// deletes the file. A scanner rejects the old chunks in a spare by their page numbers.
 func (sp *Space) Recycle(seg *catalog.Segment, reuse bool) error {
-	sp.names.Lock()
-	defer sp.names.Unlock()
+	sp.namesMu.Lock()
+	defer sp.namesMu.Unlock()
 	active, _, _ := sp.current()
 	limit := sp.SegmentLimit()
 	fits := seg.Size() >= limit/2 && seg.Size() <= limit+format.MaxChunkPages*format.PageSize
@@ -220,11 +234,11 @@ func (sp *Space) Recycle(seg *catalog.Segment, reuse bool) error {
 	return err
 }
 
-// Trim deletes the spares past the first keep, and reports whether there were
-// any. Only the writer calls it.
+// Trim deletes all spares but the first keep, and reports whether it deleted any. Only the
+// writer calls it.
 func (sp *Space) Trim(keep uint64) bool {
-	sp.names.Lock()
-	defer sp.names.Unlock()
+	sp.namesMu.Lock()
+	defer sp.namesMu.Unlock()
 	active, _, _ := sp.current()
 	before := sp.last
 	for ; sp.last > active+keep; sp.last-- {
@@ -253,7 +267,8 @@ func (sp *Space) Allocated() (bytes int64) {
 	return bytes
 }
 
-// Room returns how much of the active file and the spares is not written yet.
+// Room returns the bytes of the active file and the spares that the writer has not
+// claimed.
 func (sp *Space) Room() (bytes int64) {
 	sp.mu.Lock()
 	defer sp.mu.Unlock()

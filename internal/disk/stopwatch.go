@@ -7,7 +7,7 @@ import (
 
 var clockStart = time.Now()
 
-// Clock is a cheap monotonic time.
+// Clock returns the monotonic time since the process started. It is cheaper than time.Now.
 func Clock() time.Duration { return time.Since(clockStart) }
 
 // Stopwatch times the I/O in progress, for another goroutine to read.
@@ -19,7 +19,7 @@ func (w *Stopwatch) Start() { w.started.Store(int64(Clock()) | 1) }
 // Stop ends it.
 func (w *Stopwatch) Stop() { w.started.Store(0) }
 
-// Elapsed returns its age, or 0 between operations.
+// Elapsed returns how long the operation has been running, or 0 if none is.
 func (w *Stopwatch) Elapsed() time.Duration {
 	if started := w.started.Load(); started != 0 {
 		return Clock() - time.Duration(started)

@@ -5,9 +5,9 @@ import (
 	"github.com/walstore/walstore/internal/format"
 )
 
-// Segment visits the chunks of a segment whose extent is known, and returns the
-// damage in it. After a bad chunk it goes on at the next good one. It tells visit
-// how many such gaps it has passed.
+// Segment verifies a segment whose size the catalog knows, and returns the damage in it.
+// It calls visit for each good chunk, with the number of gaps before that. A gap is a run
+// of pages without a good chunk, or a break in the chain of checksums.
 func (sc *Scanner) Segment(seg *catalog.Segment, visit func(c *format.Chunk, gaps int)) ([]*format.Damage, error) {
 	var damage []*format.Damage
 	report := func(offset int64, reason string) {
@@ -43,26 +43,26 @@ func (sc *Scanner) Segment(seg *catalog.Segment, visit func(c *format.Chunk, gap
 	return damage, nil
 }
 
-// Index builds a segment's parts from the chunks that can be read. With bridging
-// set it also lists the raft entries that the others must have held. It sets the
-// segment's count of unindexed moves.
+// Index rebuilds a segment's index, which has a part for each log, from the good chunks.
+// With bridging set it also lists the raft entries that a gap must have held, judging by
+// the entries on both sides. It sets seg.UnindexedMoves.
 func (sc *Scanner) Index(seg *catalog.Segment, bridging bool) (map[uint32]catalog.FoundPart, []*format.Damage, error) {
-	fresh := catalog.NewSegment(seg.Seq, seg.Base)
+	rebuilt := catalog.NewSegment(seg.Seq, seg.Base)
 	found := make(map[uint32]catalog.FoundPart)
-	passed, end := 0, seg.Base
+	gapsSeen, end := 0, seg.Base
 	var lostFrom, lostTo uint64
-	resume := func() {
+	noteGap := func() {
 		for log, p := range found {
 			p.Resumed = p.Count()
 			found[log] = p
 		}
 	}
 	damage, err := sc.Segment(seg, func(c *format.Chunk, gaps int) {
-		if gaps > passed {
-			resume()
+		if gaps > gapsSeen {
+			noteGap()
 			lostFrom, lostTo = end, c.Page
 		}
-		passed = gaps
+		gapsSeen = gaps
 		end = c.EndPage()
 		for i := range c.Records {
 			r := &c.Records[i]
@@ -72,9 +72,9 @@ func (sc *Scanner) Index(seg *catalog.Segment, bridging bool) (map[uint32]catalo
 			p := found[r.Log]
 			if bridging && p.Part != nil {
 				index, term := p.Last()
-				fresh.Bridge(index, term, r, lostFrom, lostTo)
+				rebuilt.Bridge(index, term, r, lostFrom, lostTo)
 			}
-			p.Part = fresh.Index(r)
+			p.Part = rebuilt.Index(r)
 			if gaps == 0 {
 				p.Sure = p.Count()
 			}
@@ -82,8 +82,8 @@ func (sc *Scanner) Index(seg *catalog.Segment, bridging bool) (map[uint32]catalo
 		}
 	})
 	if end != seg.EndPage() {
-		resume()
+		noteGap()
 	}
-	seg.UnindexedMoves = fresh.UnindexedMoves
+	seg.UnindexedMoves = rebuilt.UnindexedMoves
 	return found, damage, err
 }

@@ -1,8 +1,14 @@
-// Package archive keeps copies of a store in S3-compatible storage or in a
-// directory, and restores them.
+// Package archive keeps copies of a store in S3-compatible storage or in a directory, and
+// restores them.
 //
-// Each push publishes a restore point: the whole store at one moment. A sealed
-// segment is uploaded once and shared by all points that have it.
+// Each push publishes a restore point: the whole store at one moment. A sealed segment is
+// uploaded once, and shared by all points that have it.
+//
+// An archive holds segments, a manifest for each point, and the object CURRENT, which
+// names the newest manifest. A push uploads the segments, then its manifest, and then
+// replaces CURRENT by a conditional write. So a point is visible whole or not at all, and
+// of two concurrent pushes only one publishes. Expired objects are deleted after that.
+// Every download is checked against its SHA-256.
 package archive
 
 import (
@@ -28,25 +34,26 @@ var (
 	errUploadGone = errors.New("the upload was ended elsewhere, such as by another push or a lifecycle rule")
 )
 
-// bucket is a place for objects. A missing one is fs.ErrNotExist.
+// bucket is the object storage behind an archive. A missing object is fs.ErrNotExist.
 type bucket interface {
 	// put stores what fill writes. The object appears whole or not at all.
 	// It fails with errUploadGone if its upload has been aborted.
 	put(ctx context.Context, name string, fill func(io.Writer) error) error
-	// get also returns the object's version.
+	// get returns an object's contents, and its version for compareAndSwap.
 	get(ctx context.Context, name string) (io.ReadCloser, string, error)
-	// swap writes an object if it has that version, or for "" is missing, and
-	// otherwise fails with ErrConflict.
-	swap(ctx context.Context, name string, data []byte, version string) error
+	// compareAndSwap writes an object if it has that version, or if the version is "" and
+	// the object is missing. Otherwise it fails with ErrConflict.
+	compareAndSwap(ctx context.Context, name string, data []byte, version string) error
 	list(ctx context.Context) (map[string]object, error)
 	remove(ctx context.Context, name string) error
-	// unfinished lists the uploads that were begun, and abort discards one.
-	unfinished(ctx context.Context) ([]partial, error)
-	abort(ctx context.Context, p partial) error
+	// pendingUploads lists the uploads that were begun and not completed. abort discards
+	// one.
+	pendingUploads(ctx context.Context) ([]pendingUpload, error)
+	abort(ctx context.Context, p pendingUpload) error
 }
 
-// partial is an unfinished upload of the object with that name.
-type partial struct {
+// pendingUpload is an unfinished upload of the object with that name.
+type pendingUpload struct {
 	name, id string
 	began    time.Time
 }
@@ -96,12 +103,13 @@ func WithCredentials(accessKey, secret, token string) Option {
 // there are no others. Without it, that service is never contacted.
 func WithInstanceCredentials() Option { return func(o *options) { o.instanceCredentials = true } }
 
-// WithProgress has fn told how many bytes a push, verify or restore has done.
+// WithProgress has fn called with the bytes that a push, verify or restore has processed,
+// and their total.
 func WithProgress(fn func(done, total int64)) Option { return func(o *options) { o.progress = fn } }
 
-// WithStallTimeout sets how long a request to S3 may move no bytes before it is
-// given up and tried again, 30 seconds by default. If every attempt stalls, the
-// error matches [os.ErrDeadlineExceeded].
+// WithStallTimeout sets how long a request to S3 may transfer no bytes before it is
+// cancelled and retried, 30 seconds by default. If every attempt stalls, the error matches
+// [os.ErrDeadlineExceeded].
 func WithStallTimeout(d time.Duration) Option { return func(o *options) { o.stallTimeout = d } }
 
 // WithLogger sets where retries and failed cleanups are logged, as warnings. The
@@ -148,13 +156,13 @@ func Open(location string, opts ...Option) (*Archive, error) {
 	return a, nil
 }
 
-// meterBytes counts what is written through it for the progress function.
-type meterBytes struct {
+// progressWriter counts the bytes that are written to it, and reports the sum.
+type progressWriter struct {
 	done, total int64
 	report      func(done, total int64)
 }
 
-func (m *meterBytes) Write(p []byte) (int, error) {
+func (m *progressWriter) Write(p []byte) (int, error) {
 	m.done += int64(len(p))
 	if m.report != nil {
 		m.report(m.done, m.total)

@@ -210,7 +210,7 @@ func TestMultipartUploadUnderFailures(t *testing.T) {
 	location, intercept := fakeS3(t)
 	a, s := open(location), newSource(t, 10<<20)
 	b := a.bucket.(*s3Bucket)
-	unfinished := func() int {
+	pendingUploads := func() int {
 		return len(expect.Must(b.client.ListMultipartUploads(ctx, b.name, "", "", "", "", pageSize)).Uploads)
 	}
 	s.grow(600)
@@ -231,7 +231,7 @@ func TestMultipartUploadUnderFailures(t *testing.T) {
 	})
 	_, err := a.Push(ctx, s.Store)
 	_, listErr := a.List(ctx)
-	if err == nil || !errors.Is(listErr, ErrEmpty) || len(sizes) != 2 || sizes[0] < 5<<20 || unfinished() != 1 {
+	if err == nil || !errors.Is(listErr, ErrEmpty) || len(sizes) != 2 || sizes[0] < 5<<20 || pendingUploads() != 1 {
 		t.Fatalf("push: %v; list: %v; parts of %v", err, listErr, sizes)
 	}
 
@@ -256,7 +256,7 @@ func TestMultipartUploadUnderFailures(t *testing.T) {
 	})
 	expect.Must(a.Push(ctx, s.Store))
 	intercept(nil)
-	expect.Equal(t, unfinished(), 0)
+	expect.Equal(t, pendingUploads(), 0)
 	wantRestored(t, a, 0, 1, 600)
 }
 
@@ -265,10 +265,10 @@ func TestListingsArePaged(t *testing.T) {
 	b := open(location).bucket.(*s3Bucket)
 	for i := range pageSize + 5 {
 		name := fmt.Sprintf("segments/%020d-1-00000000.seg", i)
-		expect.OK(b.swap(ctx, name, []byte("x"), ""))
+		expect.OK(b.compareAndSwap(ctx, name, []byte("x"), ""))
 		expect.Must(b.client.NewMultipartUpload(ctx, b.name, b.prefix+name, minio.PutObjectOptions{}))
 	}
-	seen := len(expect.Must(b.unfinished(ctx)))
+	seen := len(expect.Must(b.pendingUploads(ctx)))
 	expect.Equal(t, [2]int{seen, len(expect.Must(b.list(ctx)))}, [2]int{pageSize + 5, pageSize + 5})
 }
 

@@ -28,26 +28,29 @@ type Archiver struct {
 	cancel  context.CancelFunc
 	done    chan struct{}
 
+	// mu guards the fields below it.
 	mu     sync.Mutex
 	pushed time.Time
-	// err is of the latest push, and retrying of a request of the running one.
-	err, retrying, cleanup error
+	// err is the result of the latest push, retrying the failure that the running push is
+	// retrying, and cleanupErr the result of the latest cleanup.
+	err, retrying, cleanupErr error
 }
 
 // Lag is how far an archive is behind its store.
 type Lag struct {
-	// Segments and Bytes are sealed and not uploaded, the oldest for Age.
+	// Segments and Bytes count the sealed segments that are not uploaded yet. Age is the
+	// age of the oldest of them.
 	Segments int
 	Bytes    int64
 	Age      time.Duration
 	// Skipped counts deleted segments that were freed without being uploaded.
 	Skipped uint64
-	// Pushed is when a push last succeeded. Err is why the latest failed, or why
-	// the running one is trying a request again.
+	// Pushed is when a push last succeeded. Err is why the latest push failed, or why the
+	// running one is retrying a request.
 	Pushed time.Time
 	Err    error
-	// Cleanup is why the push that last published a point could not delete what
-	// had expired. The archive is sound, but grows.
+	// Cleanup is why expired objects could not be deleted after the last published point.
+	// The archive is intact, but grows.
 	Cleanup error
 }
 
@@ -85,14 +88,14 @@ func (r *Archiver) run(ctx context.Context) {
 }
 
 func (r *Archiver) push(ctx context.Context) error {
-	ctx = context.WithValue(ctx, troubleKey{}, r.setter(&r.retrying))
-	point, err := r.archive.pushAndSweep(ctx, r.store, r.setter(&r.cleanup))
+	ctx = context.WithValue(ctx, retryObserverKey{}, r.setter(&r.retrying))
+	point, err := r.archive.pushWithRestarts(ctx, r.store, r.setter(&r.cleanupErr))
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.err, r.retrying = err, nil
 	if err == nil && len(point.Segments) > 0 {
 		r.pushed = time.Now()
-		// The last segment was still being written.
+		// The last segment was still active, so it must be kept for the next push.
 		(*engine.Store)(r.store).Hold(point.Segments[len(point.Segments)-1].Sequence, r.archive.holdLimit)
 	}
 	return err
@@ -112,14 +115,15 @@ func (r *Archiver) Lag() Lag {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	b := (*engine.Store)(r.store).Held()
-	lag := Lag{Segments: b.Segments, Bytes: b.Bytes, Skipped: b.Skipped, Pushed: r.pushed, Err: cmp.Or(r.retrying, r.err), Cleanup: r.cleanup}
+	lag := Lag{Segments: b.Segments, Bytes: b.Bytes, Skipped: b.Skipped, Pushed: r.pushed, Err: cmp.Or(r.retrying, r.err), Cleanup: r.cleanupErr}
 	if b.Segments > 0 {
 		lag.Age = time.Since(b.Oldest)
 	}
 	return lag
 }
 
-// Stop makes a last push, within ctx, and lets go of the held segments.
+// Stop ends the background work and makes a last push, which ctx bounds. The store then
+// frees the deleted segments that it kept for the archiver.
 func (r *Archiver) Stop(ctx context.Context) error {
 	r.cancel()
 	<-r.done

@@ -19,7 +19,8 @@ import (
 
 const partialSuffix = ".partial-"
 
-// dirBucket is a directory. An object's version is the hash of its contents.
+// dirBucket is a bucket in a local directory. The version of CURRENT is the hash of its
+// contents. No other object is ever changed, so those have a constant version.
 type dirBucket string
 
 func newDirBucket(u *url.URL) (bucket, error) {
@@ -37,13 +38,13 @@ func (d dirBucket) path(name string) string {
 	return filepath.Join(string(d), filepath.FromSlash(name))
 }
 
-// cancellable stops a long copy when its context ends.
-type cancellable struct {
+// contextWriter is a file whose writes fail once ctx has ended, which stops a long copy.
+type contextWriter struct {
 	ctx context.Context
 	*os.File
 }
 
-func (c cancellable) Write(p []byte) (int, error) {
+func (c contextWriter) Write(p []byte) (int, error) {
 	if err := c.ctx.Err(); err != nil {
 		return 0, err
 	}
@@ -60,7 +61,7 @@ func (d dirBucket) put(ctx context.Context, name string, fill func(io.Writer) er
 	if err != nil {
 		return err
 	}
-	if err = errors.Join(fill(cancellable{ctx, f}), f.Sync(), f.Close()); err == nil {
+	if err = errors.Join(fill(contextWriter{ctx, f}), f.Sync(), f.Close()); err == nil {
 		err = disk.Rename(f.Name(), d.path(name))
 	}
 	if err != nil {
@@ -85,7 +86,7 @@ func (d dirBucket) get(ctx context.Context, name string) (io.ReadCloser, string,
 	return f, "unchanging", err
 }
 
-func (d dirBucket) swap(ctx context.Context, name string, data []byte, version string) error {
+func (d dirBucket) compareAndSwap(ctx context.Context, name string, data []byte, version string) error {
 	if err := files.MkdirAll(directio.Default(), string(d)); err != nil {
 		return err
 	}
@@ -133,17 +134,17 @@ func (d dirBucket) list(context.Context) (map[string]object, error) {
 
 func (d dirBucket) remove(_ context.Context, name string) error { return os.Remove(d.path(name)) }
 
-func (d dirBucket) unfinished(ctx context.Context) ([]partial, error) {
+func (d dirBucket) pendingUploads(ctx context.Context) ([]pendingUpload, error) {
 	objects, err := d.list(ctx)
-	var found []partial
+	var found []pendingUpload
 	for name, o := range objects {
 		if target, id, ok := strings.Cut(name, partialSuffix); ok {
-			found = append(found, partial{target, id, o.modified})
+			found = append(found, pendingUpload{target, id, o.modified})
 		}
 	}
 	return found, err
 }
 
-func (d dirBucket) abort(ctx context.Context, p partial) error {
+func (d dirBucket) abort(ctx context.Context, p pendingUpload) error {
 	return d.remove(ctx, p.name+partialSuffix+p.id)
 }

@@ -25,9 +25,9 @@ const (
 	maxManifestSize = 256 << 20
 )
 
-// ownName matches every other name that an archive uses. No name from a manifest
-// is used unless it matches, and none becomes a path of a restore.
-var ownName = regexp.MustCompile(`^(segments/\d{20}-\d+-[0-9a-f]{8}\.seg|manifests/\d{20}-[0-9a-f]{16}\.json)$`)
+// validName matches the names of all objects but CURRENT. A name from a manifest is used
+// only if it matches, and never becomes a path in a restored store.
+var validName = regexp.MustCompile(`^(segments/\d{20}-\d+-[0-9a-f]{8}\.seg|manifests/\d{20}-[0-9a-f]{16}\.json)$`)
 
 // Segment is an archived segment, or the written part of the active one.
 type Segment struct {
@@ -40,7 +40,7 @@ type Segment struct {
 
 // Point is a state of the store that can be restored.
 type Point struct {
-	// Number counts the pushes.
+	// Number identifies the point. It starts at 1, and grows with each published push.
 	Number   uint64    `json:"number"`
 	Time     time.Time `json:"time"`
 	Segments []Segment `json:"segments"`
@@ -54,14 +54,17 @@ type reference struct {
 	SHA256 string    `json:"sha256"`
 }
 
+// manifest describes one restore point, and lists the earlier ones that are retained.
 type manifest struct {
 	Format int `json:"format"`
 	Point
+	// Store is the store's id, Sequence its newest chunk, and Checkpoint its encoded
+	// catalog.
 	Store      uint64 `json:"store,string"`
 	Sequence   uint64 `json:"chunk_sequence"`
 	Checkpoint []byte `json:"checkpoint"`
-	// Earlier is the retained points, oldest first. Retired maps each segment
-	// that only they have to the last of them that has it.
+	// Earlier is the retained points, oldest first. Retired has each segment that only
+	// earlier points use, with the number of the last point that does.
 	Earlier []reference       `json:"earlier"`
 	Retired map[string]uint64 `json:"retired"`
 
@@ -90,8 +93,8 @@ func (a *Archive) readObject(ctx context.Context, name string) (data []byte, ver
 
 // current returns the newest manifest and the version of CURRENT.
 func (a *Archive) current(ctx context.Context) (m *manifest, version string, err error) {
-	// A push between the reads of CURRENT and of its manifest looks like damage.
-	// Real damage is there again under the same CURRENT.
+	// A push that expires the manifest between the two reads looks like damage. So damage
+	// counts only if it is found twice under the same version of CURRENT.
 	for try := range maxRestarts {
 		before := version
 		m, version, err = a.readCurrent(ctx)
@@ -105,7 +108,8 @@ func (a *Archive) current(ctx context.Context) (m *manifest, version string, err
 func (a *Archive) readCurrent(ctx context.Context) (*manifest, string, error) {
 	data, version, err := a.readObject(ctx, currentName)
 	if errors.Is(err, fs.ErrNotExist) {
-		// Only a first push can end before CURRENT exists.
+		// An interrupted first push leaves no CURRENT. With a later manifest present, it
+		// was lost.
 		present, err := a.bucket.list(ctx)
 		for name := range present {
 			if strings.HasPrefix(name, "manifests/") && !strings.HasPrefix(name, manifestPrefix(1)) {
@@ -125,7 +129,7 @@ func (a *Archive) readCurrent(ctx context.Context) (*manifest, string, error) {
 }
 
 func (a *Archive) readManifest(ctx context.Context, ref reference) (*manifest, error) {
-	if !ownName.MatchString(ref.Name) {
+	if !validName.MatchString(ref.Name) {
 		return nil, damaged(currentName, fmt.Sprintf("%q is not a manifest's name", ref.Name))
 	}
 	data, _, err := a.readObject(ctx, ref.Name)
@@ -146,14 +150,14 @@ func (a *Archive) readManifest(ctx context.Context, ref reference) (*manifest, e
 	}
 	m.self.Number, m.self.Time = m.Number, m.Time
 	for name := range m.objects() {
-		if !ownName.MatchString(name) {
+		if !validName.MatchString(name) {
 			return nil, damaged(ref.Name, fmt.Sprintf("%q is not an archived object's name", name))
 		}
 	}
 	return m, nil
 }
 
-// objects returns the names of all that the manifest keeps alive.
+// objects returns the names of all objects that this point and the retained ones need.
 func (m *manifest) objects() map[string]bool {
 	names := make(map[string]bool)
 	for _, ref := range append(slices.Clone(m.Earlier), m.self) {

@@ -18,8 +18,8 @@ import (
 	"github.com/walstore/walstore/internal/meter"
 )
 
-// maxRestarts bounds how often work starts again because the store or the archive
-// changed under it.
+// maxRestarts bounds how often an operation starts again because the store or the archive
+// changed meanwhile.
 const maxRestarts = 10
 
 // Push uploads what the archive lacks of the store and publishes a restore point,
@@ -29,19 +29,21 @@ const maxRestarts = 10
 //
 // A push that cannot delete what has expired still succeeds, and logs a warning.
 func (a *Archive) Push(ctx context.Context, store *walstore.Store) (*Point, error) {
-	return a.pushAndSweep(ctx, store, func(error) {})
+	return a.pushWithRestarts(ctx, store, func(error) {})
 }
 
-// pushAndSweep tells swept how the cleaning went, if it published a point.
-func (a *Archive) pushAndSweep(ctx context.Context, store *walstore.Store, swept func(error)) (point *Point, err error) {
+// pushWithRestarts is Push. If it publishes a point, it passes the result of the cleanup
+// to cleanedUp.
+func (a *Archive) pushWithRestarts(ctx context.Context, store *walstore.Store, cleanedUp func(error)) (point *Point, err error) {
 	if store == nil {
 		return nil, fmt.Errorf("%w: nil store", walstore.ErrInvalid)
 	}
 	defer trace.StartRegion(ctx, "walstore.archive").End()
 	for range maxRestarts {
-		point, err = a.push(ctx, store, swept)
-		// Without a hold, the writer may free a segment before it is read. An upload
-		// is gone if another push finished the object, or an answer was lost.
+		point, err = a.push(ctx, store, cleanedUp)
+		// Unless an Archiver holds the segments, the store may free one before it is read.
+		// An upload is gone if another push has completed the object, or if the response
+		// to our own completion was lost.
 		if !errors.Is(err, walstore.ErrDeleted) && !errors.Is(err, errUploadGone) {
 			break
 		}
@@ -53,7 +55,7 @@ func (a *Archive) pushAndSweep(ctx context.Context, store *walstore.Store, swept
 	return point, nil
 }
 
-func (a *Archive) push(ctx context.Context, store *walstore.Store, swept func(error)) (*Point, error) {
+func (a *Archive) push(ctx context.Context, store *walstore.Store, cleanedUp func(error)) (*Point, error) {
 	old, version, err := a.current(ctx)
 	if errors.Is(err, ErrEmpty) {
 		old = new(manifest)
@@ -73,54 +75,57 @@ func (a *Archive) push(ctx context.Context, store *walstore.Store, swept func(er
 	if err != nil {
 		return nil, err
 	}
-	lacks := slices.ContainsFunc(old.Segments, func(seg Segment) bool { return present[seg.Name].size != seg.Size })
-	if bytes.Equal(old.Checkpoint, snapshot.Checkpoint) && !lacks && !a.expires(old.Earlier) {
+	objectsMissing := slices.ContainsFunc(old.Segments, func(seg Segment) bool { return present[seg.Name].size != seg.Size })
+	if bytes.Equal(old.Checkpoint, snapshot.Checkpoint) && !objectsMissing && !a.oldestExpired(old.Earlier) {
 		return &old.Point, nil
 	}
 	m := &manifest{
 		Format: manifestFormat, Point: Point{Number: old.Number + 1, Time: time.Now().UTC()},
 		Store: snapshot.Store, Sequence: snapshot.Sequence, Checkpoint: snapshot.Checkpoint,
 	}
-	cleaning := &sweep{bucket: a.bucket}
+	cleaning := &cleanup{bucket: a.bucket}
 	if m.Segments, err = a.upload(ctx, snapshot.Segments, old, present, cleaning); err != nil {
 		return nil, err
 	}
-	a.inherit(m, old)
+	a.carryRetained(m, old)
 	if err := a.publish(ctx, m, version); errors.Is(err, ErrConflict) {
-		return a.rivalPoint(ctx, m, old, err)
+		return a.concurrentPoint(ctx, m, old, err)
 	} else if err != nil {
 		return nil, err
 	}
-	cleaning.after(ctx, m, old, present)
+	cleaning.afterPublish(ctx, m, old, present)
 	if err := cleaning.err(); err != nil {
 		meter.Count("archive.errors", 1)
 		a.logger.Warn("the push is published, but could not clean up", "error", err)
 	}
-	swept(cleaning.err())
+	cleanedUp(cleaning.err())
 	return &m.Point, nil
 }
 
-// rivalPoint returns the point of the push that got ahead of m, if it holds the
-// very same state, and otherwise the conflict.
-func (a *Archive) rivalPoint(ctx context.Context, m, old *manifest, conflict error) (*Point, error) {
-	rival, _, err := a.current(ctx)
-	if err != nil || rival.Number <= old.Number {
+// concurrentPoint is called when another push has published before m. It returns that
+// push's point if it has exactly the same state, and otherwise the conflict.
+func (a *Archive) concurrentPoint(ctx context.Context, m, old *manifest, conflict error) (*Point, error) {
+	winner, _, err := a.current(ctx)
+	if err != nil || winner.Number <= old.Number {
 		return nil, conflict
 	}
-	if rival.Store != m.Store || !bytes.Equal(rival.Checkpoint, m.Checkpoint) {
+	if winner.Store != m.Store || !bytes.Equal(winner.Checkpoint, m.Checkpoint) {
 		return nil, conflict
 	}
-	return &rival.Point, nil
+	return &winner.Point, nil
 }
 
 func objectName(seg *engine.Segment) string {
 	return fmt.Sprintf("segments/%020d-%d-%08x.seg", seg.Sequence, seg.Size, seg.Chain)
 }
 
-func (a *Archive) upload(ctx context.Context, segments []engine.Segment, old *manifest, present map[string]object, cleaning *sweep) ([]Segment, error) {
+// upload uploads the segments that the archive lacks, and returns the list for the
+// manifest. It leaves out a segment that the store has freed meanwhile, unless the
+// checkpoint needs it.
+func (a *Archive) upload(ctx context.Context, segments []engine.Segment, old *manifest, present map[string]object, cleaning *cleanup) ([]Segment, error) {
 	known := make(map[string]Segment)
 	wanted := make(map[string]bool)
-	progress := &meterBytes{report: a.progress}
+	progress := &progressWriter{report: a.progress}
 	for _, seg := range old.Segments {
 		if present[seg.Name].size == seg.Size {
 			known[seg.Name] = seg
@@ -129,15 +134,16 @@ func (a *Archive) upload(ctx context.Context, segments []engine.Segment, old *ma
 	for i := range segments {
 		name := objectName(&segments[i])
 		if _, done := known[name]; !done {
-			wanted[name], progress.total = true, progress.total+segments[i].Size
+			wanted[name] = true
+			progress.total += segments[i].Size
 		}
 	}
-	cleaning.before(ctx, wanted, present)
+	cleaning.beforeUpload(ctx, wanted, present)
 
 	var listed []Segment
 	for i := range segments {
 		seg := &segments[i]
-		name := objectName(&segments[i])
+		name := objectName(seg)
 		if !wanted[name] {
 			listed = append(listed, known[name])
 			continue
@@ -146,6 +152,7 @@ func (a *Archive) upload(ctx context.Context, segments []engine.Segment, old *ma
 		fill := func(w io.Writer) error { return seg.Copy(io.MultiWriter(w, sum, progress)) }
 		var err error
 		if o, ok := present[name]; ok && o.size == seg.Size && time.Since(o.modified) < orphanAge/2 {
+			// An interrupted push has uploaded it. Only its checksum is needed.
 			err = fill(io.Discard)
 		} else if err = a.bucket.put(ctx, name, fill); err == nil {
 			meter.Count("archive.segments", 1)
@@ -160,18 +167,18 @@ func (a *Archive) upload(ctx context.Context, segments []engine.Segment, old *ma
 	return listed, nil
 }
 
-// expires reports whether retention lets the oldest of these points go.
-func (a *Archive) expires(earlier []reference) bool {
+// oldestExpired reports whether the oldest of these points is beyond the retention limits.
+func (a *Archive) oldestExpired(earlier []reference) bool {
 	return len(earlier) > a.keepPoints || len(earlier) > 0 && time.Since(earlier[0].Time) > a.keepFor
 }
 
-// inherit gives m the earlier points that retention allows, and their segments.
-func (a *Archive) inherit(m, old *manifest) {
+// carryRetained lists in m the earlier points that have not expired, and their segments.
+func (a *Archive) carryRetained(m, old *manifest) {
 	if old.Number == 0 {
 		return
 	}
 	m.Earlier = append(slices.Clone(old.Earlier), old.self)
-	for a.expires(m.Earlier) {
+	for a.oldestExpired(m.Earlier) {
 		m.Earlier = m.Earlier[1:]
 	}
 	m.Retired = make(map[string]uint64)
@@ -197,16 +204,19 @@ func (a *Archive) publish(ctx context.Context, m *manifest, version string) erro
 	if err != nil {
 		return err
 	}
-	// The name follows from the contents, so a conflict is our own retry.
-	if err := a.bucket.swap(ctx, m.self.Name, data, ""); err != nil && !errors.Is(err, ErrConflict) {
+	// The name is derived from the contents, so a conflict means that our own earlier
+	// attempt succeeded.
+	if err := a.bucket.compareAndSwap(ctx, m.self.Name, data, ""); err != nil && !errors.Is(err, ErrConflict) {
 		return err
 	}
-	if m.Number == 1 && a.bucket.swap(ctx, m.self.Name, data, "") == nil {
+	// A first push writes the manifest again, which must be refused, to test that
+	// conditions are enforced.
+	if m.Number == 1 && a.bucket.compareAndSwap(ctx, m.self.Name, data, "") == nil {
 		return fmt.Errorf("the storage ignores conditional writes: %w", errors.ErrUnsupported)
 	}
-	err = a.bucket.swap(ctx, currentName, pointer, version)
+	err = a.bucket.compareAndSwap(ctx, currentName, pointer, version)
 	if err != nil {
-		// The write may have worked and its answer been lost.
+		// The write may have succeeded, and only its response been lost.
 		if now, _, _ := a.readObject(ctx, currentName); bytes.Equal(now, pointer) {
 			return nil
 		}

@@ -23,7 +23,7 @@ import (
 
 // download passes each segment to use, and then checks its size and checksum.
 func (a *Archive) download(ctx context.Context, segments []Segment, use func(Segment, io.Reader) error) error {
-	progress := &meterBytes{report: a.progress}
+	progress := &progressWriter{report: a.progress}
 	for _, seg := range segments {
 		progress.total += seg.Size
 	}
@@ -58,7 +58,8 @@ func (a *Archive) Verify(ctx context.Context) error {
 	for _, m := range all {
 		for _, seg := range m.Segments {
 			if !seen[seg.Name] {
-				seen[seg.Name], segments = true, append(segments, seg)
+				seen[seg.Name] = true
+				segments = append(segments, seg)
 			}
 		}
 	}

@@ -13,20 +13,20 @@ import (
 )
 
 const (
-	// attempts is how often a request that fails in passing is tried.
-	attempts   = 5
-	firstPause = 100 * time.Millisecond
+	// attempts is how often a request is tried while it fails with transient errors.
+	attempts    = 5
+	baseBackoff = 100 * time.Millisecond
 )
 
-// troubleKey is the context key of a func(error). It is told of each failure that
-// will be retried, and of nil once the retry has worked.
-type troubleKey struct{}
+// retryObserverKey is the context key of a func(error). That is called with each failure
+// that will be retried, and with nil once a retry has succeeded.
+type retryObserverKey struct{}
 
-// retry makes a request until it works or fails for good. The client's own
-// retries are off, since they cover neither the body of an answer nor the search
-// for the bucket's region. The action is S3's name for the permission it takes.
+// retry repeats a request until it succeeds or fails permanently. action is S3's name for
+// the permission that it needs, and goes into the error. The client's own retries are off,
+// since they cover neither the body of a response nor the lookup of the bucket's region.
 func (b *s3Bucket) retry(ctx context.Context, action string, request func() error) error {
-	report, ok := ctx.Value(troubleKey{}).(func(error))
+	report, ok := ctx.Value(retryObserverKey{}).(func(error))
 	if !ok {
 		report = func(error) {}
 	}
@@ -38,15 +38,16 @@ func (b *s3Bucket) retry(ctx context.Context, action string, request func() erro
 			}
 			return nil
 		}
-		// A refusal that names a region has taught the client where to go.
-		redirected := attempt == 1 && b.findsRegion && answerOf(err).Region != "" && isRegionCode(answerOf(err).Code)
+		// The client remembers a region that an error response names, so it can retry at
+		// once.
+		redirected := attempt == 1 && b.findsRegion && errorResponse(err).Region != "" && isRegionCode(errorResponse(err).Code)
 		err = fmt.Errorf("%s: %w", action, err)
 		switch {
 		case ctx.Err() != nil:
 			return fmt.Errorf("%s: %w", action, ctx.Err())
 		case redirected:
 			continue
-		case !mayPass(err):
+		case !isTransient(err):
 			return err
 		case attempt == attempts:
 			return fmt.Errorf("after %d attempts: %w", attempts, err)
@@ -54,40 +55,40 @@ func (b *s3Bucket) retry(ctx context.Context, action string, request func() erro
 		b.logger.Warn("retrying a request", "error", err)
 		report(err)
 		select {
-		case <-time.After(rand.N(firstPause << attempt)):
+		case <-time.After(rand.N(baseBackoff << attempt)):
 		case <-ctx.Done():
 		}
 	}
 }
 
-// answerOf returns the server's refusal, or a zero one if err is not that.
-func answerOf(err error) minio.ErrorResponse {
-	answer, _ := errors.AsType[minio.ErrorResponse](err)
-	return answer
+// errorResponse returns the server's error response in err, or a zero one if it has none.
+func errorResponse(err error) minio.ErrorResponse {
+	response, _ := errors.AsType[minio.ErrorResponse](err)
+	return response
 }
 
 func isRegionCode(code string) bool {
 	return code == minio.AuthorizationHeaderMalformed || code == minio.InvalidRegion || code == minio.AccessDenied
 }
 
-// mayPass reports whether the same request could work a moment later.
-func mayPass(err error) bool {
-	answer, answered := errors.AsType[minio.ErrorResponse](err)
-	if !answered {
+// isTransient reports whether the same request could succeed a moment later.
+func isTransient(err error) bool {
+	response, responded := errors.AsType[minio.ErrorResponse](err)
+	if !responded {
 		_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
 		return !untrusted && !errors.Is(err, http.ErrSchemeMismatch)
 	}
-	switch answer.Code {
+	switch response.Code {
 	case "InternalError", "RequestError", "RequestTimeout", "ConditionalRequestConflict", "ExpiredToken", "ExpiredTokenException",
 		"SlowDown", "SlowDownRead", "SlowDownWrite", "Throttling", "ThrottlingException", "RequestThrottled", "RequestLimitExceeded":
 		return true
 	}
 	const closedByProxy = 499
-	switch answer.StatusCode {
+	switch response.StatusCode {
 	case http.StatusRequestTimeout, http.StatusTooManyRequests, closedByProxy:
 		return true
 	case http.StatusNotImplemented:
 		return false
 	}
-	return answer.StatusCode >= http.StatusInternalServerError
+	return response.StatusCode >= http.StatusInternalServerError
 }

@@ -29,7 +29,7 @@ const (
 	abortTimeout = 10 * time.Second
 )
 
-// The permissions that requests take. Errors name them.
+// The permissions that the requests need. Errors name them.
 const (
 	actionGet         = "s3:GetObject"
 	actionPut         = "s3:PutObject"
@@ -43,7 +43,7 @@ const (
 type s3Bucket struct {
 	client       minio.Core
 	name, prefix string
-	// findsRegion says that no region was given.
+	// findsRegion says that no region was given, so the client has to look it up.
 	findsRegion bool
 	logger      hclog.Logger
 }
@@ -55,7 +55,8 @@ func contentMD5(data []byte) string {
 	return base64.StdEncoding.EncodeToString(sum[:])
 }
 
-// upload is a multipart upload as an io.Writer. It begins with its first part.
+// upload is a multipart upload as an io.Writer. The upload is created when the first part
+// is sent.
 type upload struct {
 	*s3Bucket
 	ctx     context.Context
@@ -104,7 +105,7 @@ func (u *upload) sendPart() error {
 
 func (u *upload) finish() error {
 	if len(u.part) == 0 {
-		// Only the segment of a new store is empty, and a part may not be.
+		// S3 refuses an empty part. Only a new store has an empty segment.
 		return u.putWhole(u.ctx, u.key, nil, minio.PutObjectOptions{})
 	}
 	if err := u.sendPart(); err != nil {
@@ -122,13 +123,13 @@ func (b *s3Bucket) put(ctx context.Context, name string, fill func(io.Writer) er
 	if err == nil {
 		err = u.finish()
 	}
-	if answerOf(err).Code == minio.NoSuchUpload {
+	if errorResponse(err).Code == minio.NoSuchUpload {
 		return fmt.Errorf("%w: %w", errUploadGone, err)
 	}
 	if err != nil && u.id != "" {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), abortTimeout)
 		defer cancel()
-		_ = b.client.AbortMultipartUpload(ctx, b.name, u.key, u.id) // a later push tries again
+		_ = b.client.AbortMultipartUpload(ctx, b.name, u.key, u.id) // if this fails, a later push aborts it
 	}
 	return err
 }
@@ -141,16 +142,17 @@ func (b *s3Bucket) putWhole(ctx context.Context, key string, data []byte, opts m
 	})
 }
 
-// download reads an object, and goes on where it was if the connection breaks.
-// That is safe for an object whose name follows from its contents.
+// download reads an object, and resumes at its offset if the connection breaks. That is
+// safe because the object's name is derived from its contents, which therefore never
+// change.
 type download struct {
 	*s3Bucket
 	ctx    context.Context
 	key    string
 	offset int64
 	body   io.ReadCloser
-	// ended is what body returned along with its last bytes.
-	ended   error
+	// bodyErr is the error that body returned with its last bytes.
+	bodyErr error
 	version string
 }
 
@@ -164,16 +166,17 @@ func (d *download) connect() error {
 		return err
 	}
 	if header.Get("Content-Range") == "" {
-		// The answer is the whole object.
+		// The response is the whole object, even if a range was asked for.
 		if _, err := io.CopyN(io.Discard, body, d.offset); err != nil {
 			return errors.Join(err, body.Close())
 		}
 	}
-	d.body, d.ended, d.version = body, nil, info.ETag
+	d.body, d.bodyErr, d.version = body, nil, info.ETag
 	return nil
 }
 
-// Read has its own attempts, so only a download that gains no ground gives up.
+// Read starts a new count of attempts on each call, so only a download that makes no
+// progress fails.
 func (d *download) Read(p []byte) (n int, err error) {
 	err = d.retry(d.ctx, actionGet, func() error {
 		if d.body == nil {
@@ -181,17 +184,17 @@ func (d *download) Read(p []byte) (n int, err error) {
 				return err
 			}
 		}
-		if d.ended == nil {
-			n, d.ended = d.body.Read(p)
+		if d.bodyErr == nil {
+			n, d.bodyErr = d.body.Read(p)
 		}
-		if n > 0 || d.ended == nil || d.ended == io.EOF {
+		if n > 0 || d.bodyErr == nil || d.bodyErr == io.EOF {
 			return nil
 		}
 		_ = d.Close()
-		return d.ended
+		return d.bodyErr
 	})
 	d.offset += int64(n)
-	if err == nil && d.ended == io.EOF {
+	if err == nil && d.bodyErr == io.EOF {
 		return n, io.EOF
 	}
 	return n, err
@@ -213,29 +216,29 @@ func (b *s3Bucket) get(ctx context.Context, name string) (r io.ReadCloser, versi
 		if err := d.connect(); err != nil || name != currentName {
 			return err
 		}
-		// CURRENT changes, so it must not be pieced together from two answers.
+		// CURRENT can change, so it must be read from one response and never resumed.
 		defer d.Close()
 		data, err := io.ReadAll(io.LimitReader(d.body, directio.PageSize))
 		r = io.NopCloser(bytes.NewReader(data))
 		return err
 	})
-	if answerOf(err).Code == minio.NoSuchKey {
+	if errorResponse(err).Code == minio.NoSuchKey {
 		err = fs.ErrNotExist
 	}
 	return r, d.version, err
 }
 
-func (b *s3Bucket) swap(ctx context.Context, name string, data []byte, version string) error {
+func (b *s3Bucket) compareAndSwap(ctx context.Context, name string, data []byte, version string) error {
 	err := b.putIf(ctx, name, data, version)
 	if name != currentName || !errors.Is(err, ErrConflict) {
 		return err
 	}
-	if err := b.unchanged(ctx, name, version); err != nil {
+	if err := b.requireVersion(ctx, name, version); err != nil {
 		return err
 	}
-	// A true condition was refused. Ceph, for one, is known to want If-Match
-	// without quotes. Only such a server is asked that way, because another
-	// might take the malformed condition for none.
+	// The server refused the write although the version matches. Ceph, for one, wants
+	// If-Match without quotes. That form is sent only now, because another server might
+	// ignore it as malformed and write unconditionally.
 	var region string
 	if err := b.retry(ctx, actionLocate, func() (err error) {
 		region, err = b.client.GetBucketLocation(ctx, b.name)
@@ -246,7 +249,7 @@ func (b *s3Bucket) swap(ctx context.Context, name string, data []byte, version s
 	if err := b.putIf(context.WithValue(ctx, unquoteKey{}, region), name, data, version); !errors.Is(err, ErrConflict) {
 		return err
 	}
-	if err := b.unchanged(ctx, name, version); err != nil {
+	if err := b.requireVersion(ctx, name, version); err != nil {
 		return err
 	}
 	return fmt.Errorf("the storage refuses a conditional write of %s, whose ETag is still %q: %w", name, version, errors.ErrUnsupported)
@@ -260,18 +263,18 @@ func (b *s3Bucket) putIf(ctx context.Context, name string, data []byte, version 
 		opts.SetMatchETag(version)
 	}
 	err := b.putWhole(ctx, b.prefix+name, data, opts)
-	if answerOf(err).StatusCode == http.StatusPreconditionFailed {
+	if errorResponse(err).StatusCode == http.StatusPreconditionFailed {
 		return changed(name)
 	}
 	// S3 answers 409 to the loser of two writes that overlap in time.
-	if answerOf(err).StatusCode == http.StatusConflict && name == currentName {
-		return errors.Join(err, b.unchanged(ctx, name, version))
+	if errorResponse(err).StatusCode == http.StatusConflict && name == currentName {
+		return errors.Join(err, b.requireVersion(ctx, name, version))
 	}
 	return err
 }
 
-// unchanged fails with ErrConflict unless an object still has that version.
-func (b *s3Bucket) unchanged(ctx context.Context, name, version string) error {
+// requireVersion fails with ErrConflict unless an object still has that version.
+func (b *s3Bucket) requireVersion(ctx context.Context, name, version string) error {
 	r, found, err := b.get(ctx, name)
 	if err == nil {
 		_ = r.Close()
@@ -302,14 +305,14 @@ func (b *s3Bucket) remove(ctx context.Context, name string) error {
 	err := b.retry(ctx, actionDelete, func() error {
 		return b.client.RemoveObject(ctx, b.name, b.prefix+name, minio.RemoveObjectOptions{})
 	})
-	if answerOf(err).Code == minio.NoSuchKey {
+	if errorResponse(err).Code == minio.NoSuchKey {
 		return fs.ErrNotExist
 	}
 	return err
 }
 
-func (b *s3Bucket) unfinished(ctx context.Context) ([]partial, error) {
-	var found []partial
+func (b *s3Bucket) pendingUploads(ctx context.Context) ([]pendingUpload, error) {
+	var found []pendingUpload
 	page := minio.ListMultipartUploadsResult{IsTruncated: true}
 	for page.IsTruncated {
 		key, id := page.NextKeyMarker, page.NextUploadIDMarker
@@ -318,19 +321,19 @@ func (b *s3Bucket) unfinished(ctx context.Context) ([]partial, error) {
 			return err
 		})
 		// Some servers say so of a bucket that has never had an upload.
-		if err != nil && answerOf(err).Code != minio.NoSuchUpload {
+		if err != nil && errorResponse(err).Code != minio.NoSuchUpload {
 			return nil, err
 		}
 		for _, u := range page.Uploads {
-			found = append(found, partial{strings.TrimPrefix(u.Key, b.prefix), u.UploadID, u.Initiated})
+			found = append(found, pendingUpload{strings.TrimPrefix(u.Key, b.prefix), u.UploadID, u.Initiated})
 		}
 	}
 	return found, nil
 }
 
-func (b *s3Bucket) abort(ctx context.Context, p partial) error {
+func (b *s3Bucket) abort(ctx context.Context, p pendingUpload) error {
 	err := b.retry(ctx, actionAbort, func() error { return b.client.AbortMultipartUpload(ctx, b.name, b.prefix+p.name, p.id) })
-	if answerOf(err).Code == minio.NoSuchUpload {
+	if errorResponse(err).Code == minio.NoSuchUpload {
 		return fs.ErrNotExist
 	}
 	return err

@@ -41,7 +41,7 @@ func newS3Bucket(u *url.URL, o *options) (bucket, error) {
 	if err != nil {
 		return nil, err
 	}
-	network.ResponseHeaderTimeout = 0 // the watchdog sees to that
+	network.ResponseHeaderTimeout = 0 // the watchdog has the only timeout
 	region := cmp.Or(query.Get("region"), os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION"))
 	client, err := minio.NewCore(endpoint.Host, &minio.Options{
 		Creds: creds, Secure: secure, Region: region, MaxRetries: 1,
@@ -54,8 +54,8 @@ func newS3Bucket(u *url.URL, o *options) (bucket, error) {
 	return &s3Bucket{client: *client, name: u.Host, prefix: prefix, findsRegion: region == "", logger: o.logger}, nil
 }
 
-// parseEndpoint refuses all that the client would drop. The text may hold a
-// secret, so no error repeats it.
+// parseEndpoint refuses any part of a URL that the client would silently ignore. The text
+// may hold a secret, so no error repeats it.
 func parseEndpoint(text string) (*url.URL, error) {
 	endpoint, err := url.Parse(text)
 	switch {
@@ -71,8 +71,8 @@ func parseEndpoint(text string) (*url.URL, error) {
 	return endpoint, nil
 }
 
-// findCredentials takes the first source that has any part of a key. The client
-// would send unsigned requests for half of one.
+// findCredentials takes the first source that has an access key or a secret, and refuses
+// it unless it has both. With only one, the client would send unsigned requests.
 func findCredentials(o *options) (*credentials.Credentials, error) {
 	if o.accessKey != "" || o.secret != "" {
 		return credentials.NewStaticV4(o.accessKey, o.secret, o.token), checkKey("WithCredentials", o.accessKey, o.secret)

@@ -66,7 +66,7 @@ func TestServerThatWantsIfMatchUnquoted(t *testing.T) {
 		expect.Is(t, err, nil)
 	}
 	wantRestored(t, a, 3, 1, 3)
-	expect.Is(t, a.bucket.swap(ctx, currentName, []byte("{}"), "stale"), ErrConflict)
+	expect.Is(t, a.bucket.compareAndSwap(ctx, currentName, []byte("{}"), "stale"), ErrConflict)
 }
 
 func TestRealConflictIsNotRetriedUnquoted(t *testing.T) {
@@ -80,7 +80,7 @@ func TestRealConflictIsNotRetriedUnquoted(t *testing.T) {
 	})
 	a := open(location)
 	expect.Must(a.Push(ctx, newSource(t, 128<<10).Store))
-	expect.Is(t, a.bucket.swap(ctx, currentName, []byte("{}"), "stale"), ErrConflict)
+	expect.Is(t, a.bucket.compareAndSwap(ctx, currentName, []byte("{}"), "stale"), ErrConflict)
 }
 
 func TestServerThatRefusesEveryIfMatchIsNotAnotherWriter(t *testing.T) {

@@ -14,8 +14,8 @@ import (
 	"github.com/minio/minio-go/v7/pkg/signer"
 )
 
-// watchdog fails a request that moves no bytes for its timeout. A request that
-// keeps moving may take any time.
+// watchdog is a RoundTripper that cancels a request which transfers no bytes for its
+// timeout. A request that makes progress may take any time.
 type watchdog struct {
 	next    http.RoundTripper
 	timeout time.Duration
@@ -63,7 +63,8 @@ type sentBody struct {
 	*transfer
 }
 
-// Read is called once the connection has taken the bytes before.
+// Read restarts the timer: the transport asks for more only after it has sent the previous
+// bytes.
 func (b sentBody) Read(p []byte) (int, error) {
 	if !b.answered.Load() {
 		b.timer.Reset(b.timeout)
@@ -76,7 +77,8 @@ type receivedBody struct {
 	*transfer
 }
 
-// Read counts only the wait for the server, and not the caller's time between reads.
+// Read runs the timer only while it waits for the server, and not between the caller's
+// reads.
 func (b receivedBody) Read(p []byte) (int, error) {
 	b.timer.Reset(b.timeout)
 	defer b.timer.Stop()
@@ -88,8 +90,9 @@ func (b receivedBody) Close() error {
 	return b.ReadCloser.Close()
 }
 
-// unquoter takes the quotes off If-Match where the request's context asks for it.
-// The client always adds them and signs them, so the request is signed again.
+// unquoter is a RoundTripper that removes the quotes from If-Match, if the request's
+// context has an unquoteKey. The client always adds and signs them, so the request is
+// signed again.
 type unquoter struct {
 	next  http.RoundTripper
 	creds *credentials.Credentials

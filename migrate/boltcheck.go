@@ -30,10 +30,10 @@ const (
 
 var boltOrder = binary.NativeEndian
 
-// checkBolt looks for entries that the tree has lost, which would pass for gaps
-// in the log or for its end. bolt's own check needs a list of free pages, which
-// a NoFreelistSync file lacks, and runs in a goroutine whose panic cannot be
-// recovered. So the pages are first checked here.
+// checkBolt verifies the B+tree of a bolt file, since entries that a damaged tree has lost
+// would pass for a gap in the log or for its end. bolt's own check is not enough. It needs
+// the list of free pages, which a NoFreelistSync file lacks, and it runs in a goroutine
+// whose panic cannot be recovered. So it runs only after the pages have been checked here.
 func checkBolt(file io.ReaderAt, tx *bbolt.Tx) error {
 	tree := boltTree{file: file, pageSize: uint64(tx.DB().Info().PageSize)}
 	tree.seen = make([]bool, uint64(tx.Size())/tree.pageSize)
@@ -55,19 +55,19 @@ func checkBolt(file io.ReaderAt, tx *bbolt.Tx) error {
 type boltTree struct {
 	file     io.ReaderAt
 	pageSize uint64
-	// seen has an element for each page of the file.
+	// seen marks each page of the file that has been reached.
 	seen []bool
 }
 
 // keyRange is the keys from low up to but not including high. Nil is no bound.
 type keyRange struct{ low, high []byte }
 
-func (r keyRange) holds(key []byte) bool {
+func (r keyRange) contains(key []byte) bool {
 	return bytes.Compare(key, r.low) >= 0 && (r.high == nil || bytes.Compare(key, r.high) < 0)
 }
 
-// claim reads a page with those that continue it, none of which may be in use.
-func (t *boltTree) claim(id uint64) ([]byte, error) {
+// readPage reads a page with its overflow pages, and fails if any was reached before.
+func (t *boltTree) readPage(id uint64) ([]byte, error) {
 	const metaPages = 2
 	if id < metaPages || id >= uint64(len(t.seen)) {
 		return nil, fmt.Errorf("page %d is outside the file", id)
@@ -92,14 +92,15 @@ func (t *boltTree) claim(id uint64) ([]byte, error) {
 }
 
 func (t *boltTree) checkPage(id uint64, keys keyRange, depth int) error {
-	page, err := t.claim(id)
+	page, err := t.readPage(id)
 	if err != nil {
 		return err
 	}
 	return t.checkNode(id, page, keys, depth)
 }
 
-// checkNode checks a page and all below it. It is page id, or lies within that.
+// checkNode checks a node and all below it. The node is page id, or an inline bucket in
+// that page.
 func (t *boltTree) checkNode(id uint64, page []byte, keys keyRange, depth int) error {
 	if depth > maxBoltDepth {
 		return fmt.Errorf("page %d lies too deep in the tree", id)
@@ -109,15 +110,15 @@ func (t *boltTree) checkNode(id uint64, page []byte, keys keyRange, depth int) e
 		return fmt.Errorf("page %d %w", id, err)
 	}
 	for i, item := range items {
-		own := keyRange{item.key, keys.high}
+		childRange := keyRange{item.key, keys.high}
 		if i+1 < len(items) {
-			own.high = items[i+1].key
+			childRange.high = items[i+1].key
 		}
 		switch {
-		case !keys.holds(item.key) || !own.holds(item.key):
+		case !keys.contains(item.key) || !childRange.contains(item.key):
 			err = fmt.Errorf("page %d has keys out of order", id)
 		case item.isBranch:
-			err = t.checkPage(item.child, own, depth+1)
+			err = t.checkPage(item.child, childRange, depth+1)
 		case item.isBucket:
 			err = t.checkBucket(id, item.value, depth+1)
 		}
@@ -146,8 +147,8 @@ type boltItem struct {
 
 var errBoltCount = errors.New("does not hold the elements that it counts")
 
-// parseBoltPage returns the elements of a branch or a leaf. The first key begins
-// where the last element ends, so a count that has changed shows.
+// parseBoltPage returns the elements of a branch or a leaf. It detects a damaged count,
+// because the first key must begin exactly where the elements end.
 func parseBoltPage(page []byte) ([]boltItem, error) {
 	if len(page) < boltPageHeader {
 		return nil, errors.New("is cut off")
@@ -205,17 +206,17 @@ func (t *boltTree) hasFreelist(txid uint64) (bool, error) {
 	if boltOrder.Uint64(meta[txidAt:]) != txid || id == noFreelist {
 		return false, nil
 	}
-	page, err := t.claim(id)
+	page, err := t.readPage(id)
 	if err != nil {
 		return false, damaged(fmt.Errorf("its list of free pages: %w", err))
 	}
 	count := uint64(boltOrder.Uint16(page[10:]))
-	room := uint64(len(page)-boltPageHeader) / 8
+	capacity := uint64(len(page)-boltPageHeader) / 8
 	if count == longList {
 		count = boltOrder.Uint64(page[boltPageHeader:])
-		room--
+		capacity--
 	}
-	if boltOrder.Uint16(page[8:]) != boltFreelist || count > room {
+	if boltOrder.Uint16(page[8:]) != boltFreelist || count > capacity {
 		return false, damaged(errors.New("its list of free pages is malformed"))
 	}
 	return true, nil

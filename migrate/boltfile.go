@@ -14,8 +14,9 @@ import (
 	"github.com/walstore/walstore"
 )
 
-// viewBolt opens a bolt file, whose shared lock keeps a node from starting, and
-// returns two buckets of it. The keys of the second are the stable keys.
+// viewBolt opens and checks a bolt file, and returns two of its buckets. It adds the keys
+// of the second to s.keys. Until s is closed, the file's shared lock keeps its node from
+// starting.
 func (s *source) viewBolt(path, first, stable string) (_, _ *bbolt.Bucket, err error) {
 	info, err := os.Stat(path)
 	if err != nil {
@@ -59,8 +60,8 @@ func (s *source) viewBolt(path, first, stable string) (_, _ *bbolt.Bucket, err e
 	})
 }
 
-// stableBucket is the stable state of either library. They differ in the byte
-// order of numbers.
+// stableBucket reads the stable keys of raft-boltdb or raft-wal, which differ only in the
+// byte order of numbers.
 type stableBucket struct {
 	bucket *bbolt.Bucket
 	order  binary.ByteOrder

@@ -43,8 +43,8 @@ type source struct {
 	keys []string
 	// seek, if set, returns the lowest index at or after the given one.
 	seek func(index uint64) (uint64, bool)
-	// dense says that a missing index is damage rather than a gap.
-	dense bool
+	// contiguous says that the library allows no gaps, so a missing index is damage.
+	contiguous bool
 	// missingTail is for [Result.MissingTail].
 	missingTail string
 	closers     []func() error
@@ -56,9 +56,9 @@ func (s *source) close() {
 	}
 }
 
-// survive turns the panics and faults with which bolt meets a damaged file into
-// an error.
-func survive(fn func() error) (err error) {
+// recoverFaults runs fn, and returns a panic or a memory fault as damage to the source.
+// bolt maps its file into memory, and reacts to damage in those ways.
+func recoverFaults(fn func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if p := recover(); p != nil {
@@ -70,22 +70,23 @@ func survive(fn func() error) (err error) {
 
 func damaged(err error) error { return fmt.Errorf("the source %w: %w", walstore.ErrCorrupt, err) }
 
+// copier carries out one migration.
 type copier struct {
 	*options
-	ctx    context.Context
-	origin origin
-	// from is nil until openSource has opened the origin.
+	ctx      context.Context
+	location location
+	// from is nil until openSource has opened the location.
 	from   *source
 	result Result
 }
 
 // openSource opens the source and checks that it has its term.
 func (c *copier) openSource() error {
-	return survive(func() (err error) {
-		if c.from, err = c.origin.open(c.origin.path, c.options); err != nil {
+	return recoverFaults(func() (err error) {
+		if c.from, err = c.location.open(c.location.path, c.options); err != nil {
 			return err
 		}
-		return c.requireCurrentTerm(c.origin.termAdvice)
+		return c.requireCurrentTerm(c.location.termAdvice)
 	})
 }
 
@@ -100,14 +101,15 @@ func (c *copier) copyAndVerify(open func() (target, error)) error {
 		if err != nil {
 			return err
 		}
-		if err := errors.Join(survive(func() error { return pass(to) }), to.Close()); err != nil {
+		if err := errors.Join(recoverFaults(func() error { return pass(to) }), to.Close()); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// eachEntry visits the source's entries in order. pass is 0 or 1, for progress.
+// eachEntry visits the source's entries in order, and reports progress. pass is 0 for
+// copying and 1 for verifying.
 func (c *copier) eachEntry(pass int64, visit func(*raft.Log) error) error {
 	first, err1 := c.from.logs.FirstIndex()
 	last, err2 := c.from.logs.LastIndex()
@@ -126,8 +128,9 @@ func (c *copier) eachEntry(pass int64, visit func(*raft.Log) error) error {
 		}
 		log := new(raft.Log)
 		err := c.from.logs.GetLog(index, log)
+		mayBeGap := c.from.seek == nil && !c.from.contiguous && index != first && index != last
 		switch missing := errors.Is(err, raft.ErrLogNotFound); {
-		case missing && (last == 0 || c.from.seek == nil && !c.from.dense && index != first && index != last):
+		case missing && (last == 0 || mayBeGap):
 			err = nil
 		case err != nil:
 			return damaged(fmt.Errorf("entry %d: %w", index, err))
@@ -139,6 +142,7 @@ func (c *copier) eachEntry(pass int64, visit func(*raft.Log) error) error {
 		if err = errors.Join(err, c.ctx.Err()); err != nil {
 			return err
 		}
+		// Indexes are divided by 4, so that two passes over any range fit into an int64.
 		span := int64((last-first)>>2 + 1)
 		if c.progress != nil && (index%1024 == 0 || index == last) {
 			c.progress(pass*span+int64((index-first)>>2+1), 2*span)
@@ -147,19 +151,22 @@ func (c *copier) eachEntry(pass int64, visit func(*raft.Log) error) error {
 	return nil
 }
 
-// pair is a stable key, as bytes or as a number.
-type pair struct {
+// stableValue is a stable key and its value. A number is given as big-endian bytes.
+type stableValue struct {
 	key, value []byte
 	isNumber   bool
-	// littleEndian says that the source would read the bytes as such a number.
+	// littleEndian says that the value is 8 bytes, which the source's GetUint64 reads as
+	// little-endian.
 	littleEndian bool
 }
 
-func (c *copier) pairs() (pairs []pair, err error) {
+// stableValues reads the keys that the source lists, and those named by options that it
+// has, sorted by key.
+func (c *copier) stableValues() (values []stableValue, err error) {
 	keys := slices.Concat(c.from.keys, c.keys, c.numbers)
 	slices.Sort(keys)
 	for _, name := range slices.Compact(keys) {
-		p := pair{key: []byte(name), isNumber: slices.Contains(c.numbers, name)}
+		p := stableValue{key: []byte(name), isNumber: slices.Contains(c.numbers, name)}
 		var number uint64
 		if p.isNumber {
 			if raw, _ := c.from.stable.Get(p.key); name == voteKey || slices.Contains(c.from.keys, name) && len(raw) != 8 {
@@ -171,16 +178,18 @@ func (c *copier) pairs() (pairs []pair, err error) {
 			number, _ = c.from.stable.GetUint64(p.key)
 			p.littleEndian = number != binary.BigEndian.Uint64(p.value) && number == binary.LittleEndian.Uint64(p.value)
 		}
-		// Stores report a missing key in many ways, so raft compares the text.
-		absent := err != nil && strings.HasSuffix(err.Error(), "not found") || err == nil && number == 0 && (p.isNumber || len(p.value) == 0)
-		if absent && !slices.Contains(c.from.keys, name) {
+		// Stores report a missing key as a zero value, or by an error of their own. Raft
+		// compares its text too.
+		notFound := err != nil && strings.HasSuffix(err.Error(), "not found")
+		zero := err == nil && number == 0 && (p.isNumber || len(p.value) == 0)
+		if (notFound || zero) && !slices.Contains(c.from.keys, name) {
 			continue
 		} else if err != nil {
 			return nil, fmt.Errorf("key %q: %w", name, err)
 		}
-		pairs = append(pairs, p)
+		values = append(values, p)
 	}
-	return pairs, nil
+	return values, nil
 }
 
 func (c *copier) copy(to target) error {
@@ -196,7 +205,7 @@ func (c *copier) copy(to target) error {
 		}
 		r.Last = log.Index
 		batch = append(batch, log)
-		size = size + len(log.Data) + len(log.Extensions)
+		size += len(log.Data) + len(log.Extensions)
 		if size < batchBytes && len(batch) < batchEntries {
 			return nil
 		}
@@ -210,9 +219,9 @@ func (c *copier) copy(to target) error {
 	if err != nil {
 		return err
 	}
-	pairs, err := c.pairs()
-	r.From, r.Keys, r.MissingTail = c.from.library, len(pairs), c.from.missingTail
-	for _, p := range pairs {
+	values, err := c.stableValues()
+	r.From, r.Keys, r.MissingTail = c.from.library, len(values), c.from.missingTail
+	for _, p := range values {
 		// Both targets keep numbers as big-endian bytes.
 		if err := to.Set(p.key, p.value); err != nil {
 			return fmt.Errorf("key %q: %w", p.key, err)
@@ -228,7 +237,7 @@ func (c *copier) copy(to target) error {
 
 func isWalstore(t target) bool {
 	switch t.(type) {
-	case ownStore, *pendingGroup:
+	case groupStore, *pendingGroup:
 		return true
 	}
 	return false
@@ -236,7 +245,7 @@ func isWalstore(t target) bool {
 
 var errDiffers = errors.New("the copy differs from the source")
 
-// verify reads the source a second time, beside the reopened copy.
+// verify reads the source a second time, and compares it with the reopened copy.
 func (c *copier) verify(to target) error {
 	var entries uint64
 	err := c.eachEntry(1, func(want *raft.Log) error {
@@ -252,11 +261,11 @@ func (c *copier) verify(to target) error {
 	if err != nil {
 		return err
 	}
-	pairs, err := c.pairs()
-	if err == nil && (entries != c.result.Entries || len(pairs) != c.result.Keys) {
+	values, err := c.stableValues()
+	if err == nil && (entries != c.result.Entries || len(values) != c.result.Keys) {
 		return fmt.Errorf("%w, which changed meanwhile", errDiffers)
 	}
-	for _, p := range pairs {
+	for _, p := range values {
 		if got, err := to.Get(p.key); err != nil || !bytes.Equal(got, p.value) {
 			return errors.Join(fmt.Errorf("%w at key %q", errDiffers, p.key), err)
 		}

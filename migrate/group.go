@@ -41,7 +41,7 @@ func (c *copier) addGroup(dir string) error {
 	}
 	pending := &pendingGroup{term: make([]byte, 8)}
 	err := c.withStore(dir, func(store *walstore.Store) error {
-		if err := claimName(store, c.group); err != nil {
+		if err := requireFreeName(store, c.group); err != nil {
 			return err
 		}
 		return pending.use(store, c.group, func() error {
@@ -79,9 +79,9 @@ func (c *copier) withStore(dir string, fn func(*walstore.Store) error) error {
 	return errors.Join(fn(store), store.Close())
 }
 
-// claimName makes sure that a new group can have the name. It drops what an
+// requireFreeName makes sure that a new group can have the name. It drops what an
 // interrupted migration left: a group with the marker, or one that is still empty.
-func claimName(store *walstore.Store, name string) error {
+func requireFreeName(store *walstore.Store, name string) error {
 	for _, info := range store.Logs() {
 		if info.Name != name {
 			continue
@@ -118,7 +118,7 @@ func isBlank(store *walstore.Store, info walstore.LogInfo) bool {
 // pendingGroup is a target that keeps CurrentTerm in memory, so that the marker
 // stays in the store.
 type pendingGroup struct {
-	ownStore
+	groupStore
 	// term starts as 0, which to raft is the same as no term.
 	term []byte
 }
@@ -130,7 +130,7 @@ func (p *pendingGroup) use(store *walstore.Store, group string, fn func() error)
 		return err
 	}
 	p.Store = adapter
-	if err := errors.Join(survive(fn), adapter.Close()); err != nil {
+	if err := errors.Join(recoverFaults(fn), adapter.Close()); err != nil {
 		return errors.Join(err, store.DropLog(group))
 	}
 	return nil

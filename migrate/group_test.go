@@ -34,7 +34,7 @@ func addSample(t *testing.T, disk *simfs.FS, group string) error {
 	o := newOptions([]Option{WithGroup(group)})
 	o.storeOptions = onDisk(disk)
 	open := func(string, *options) (*source, error) { return &source{logs: node, stable: node}, nil }
-	_, err := migrate(t.Context(), origin{open: open}, "/s", o, (*copier).addGroup)
+	_, err := migrate(t.Context(), location{open: open}, "/s", o, (*copier).addGroup)
 	return err
 }
 

@@ -30,17 +30,20 @@ import (
 // Result describes a finished migration.
 type Result struct {
 	// From is "raft-boltdb", "raft-wal", "walstore" or "custom".
-	From                 string
+	From string
+	// Entries counts the copied entries. First and Last are their lowest and highest
+	// index.
 	Entries, First, Last uint64
-	// Gaps counts the places where indexes jump. Raft leaves one when it
-	// installs a snapshot; damage to a bolt file can too.
+	// Gaps counts the places where the indexes jump. Raft leaves one when it installs a
+	// snapshot, and damage to a bolt file can too. Keys counts the copied stable keys.
 	Gaps, Keys int
-	// Ambiguous lists keys that came from raft-wal and were copied to
-	// raft-boltdb as bytes. Name those that are numbers in [WithUint64Keys].
+	// Ambiguous lists the 8-byte values from raft-wal that were copied to raft-boltdb
+	// unchanged. The two libraries store numbers in opposite byte orders, so name the keys
+	// that hold numbers in [WithUint64Keys], and migrate again.
 	Ambiguous []string
-	// MissingTail names the newest file of a raft-wal log if it was missing or
-	// empty. A crash leaves that and loses nothing, but a file that was deleted
-	// looks the same, so check that Last is what the node had.
+	// MissingTail names the newest file of a raft-wal log if it was missing or empty. A
+	// crash can cause that without losing anything, but a deleted file looks the same. So
+	// check that Last is the node's last index.
 	MissingTail string
 }
 
@@ -61,7 +64,8 @@ type options struct {
 	storeOptions []walstore.Option
 }
 
-// WithProgress has fn told how much of the copying and verifying is done.
+// WithProgress has fn called with the progress of copying and verifying. Only the ratio of
+// done to total has a meaning.
 func WithProgress(fn func(done, total int64)) Option { return func(o *options) { o.progress = fn } }
 
 // WithGroup names the raft group in the walstore store. The default is the one
@@ -137,7 +141,7 @@ func ToWalstore(ctx context.Context, src, dst string, opts ...Option) (*Result, 
 // ToBoltDB copies a raft group of the store in src to a new file for
 // raft-boltdb v1 or v2. See [WithNewTimeFormat].
 func ToBoltDB(ctx context.Context, src, dst string, opts ...Option) (*Result, error) {
-	from := origin{path: src, file: filepath.Join(src, "CURRENT"), open: openWalstore, beside: "-raft.db"}
+	from := location{path: src, file: filepath.Join(src, "CURRENT"), open: openWalstore, suggestedSuffix: "-raft.db"}
 	from.termAdvice = "keep the stable store that the program uses now, since --stable would write a file without the term"
 	return migrate(ctx, from, dst, newOptions(opts), (*copier).toBolt)
 }
@@ -151,7 +155,7 @@ func FromStore(ctx context.Context, logs raft.LogStore, stable raft.StableStore,
 	if o.stableFile != "" {
 		return nil, fmt.Errorf("%w: FromStore takes the stable store as an argument, not by WithStableFile", walstore.ErrInvalid)
 	}
-	from := origin{termAdvice: "pass the stable store that raft was given, as --stable does for the command"}
+	from := location{termAdvice: "pass the stable store that raft was given, as --stable does for the command"}
 	from.open = func(string, *options) (*source, error) {
 		return &source{library: "custom", logs: logs, stable: stable}, nil
 	}
@@ -168,11 +172,11 @@ type target interface {
 }
 
 // migrate has write copy the source to dst, and closes the source afterwards.
-func migrate(ctx context.Context, src origin, dst string, o *options, write func(c *copier, dst string) error) (*Result, error) {
+func migrate(ctx context.Context, src location, dst string, o *options, write func(c *copier, dst string) error) (*Result, error) {
 	if err := src.requireOutside(dst); err != nil {
 		return nil, err
 	}
-	c := &copier{options: o, ctx: ctx, origin: src}
+	c := &copier{options: o, ctx: ctx, location: src}
 	defer func() {
 		if c.from != nil {
 			c.from.close()
@@ -191,7 +195,7 @@ func (c *copier) toWalstore(dst string) error {
 		}
 		return c.addGroup(dst)
 	}
-	return staging.BuildFrom(c.origin.file, dst, func(path string) error {
+	return staging.BuildFrom(c.location.file, dst, func(path string) error {
 		return c.copyAndVerify(func() (target, error) { return openGroup(path, c.group, c.storeOptions...) })
 	})
 }
@@ -201,11 +205,11 @@ func (c *copier) toBolt(dst string) error {
 		return err
 	}
 	if c.stableFile == "" || staging.Resolve(c.stableFile) == staging.Resolve(dst) {
-		return staging.BuildFrom(c.origin.file, dst, func(path string) error {
+		return staging.BuildFrom(c.location.file, dst, func(path string) error {
 			return c.copyAndVerify(func() (target, error) { return createBolt(path, c.options) })
 		})
 	}
-	if err := errors.Join(requireMissing(c.stableFile), c.origin.requireOutside(c.stableFile)); err != nil {
+	if err := errors.Join(requireMissing(c.stableFile), c.location.requireOutside(c.stableFile)); err != nil {
 		return err
 	}
 	return c.buildSplitBolt(dst, c.stableFile)
@@ -218,19 +222,19 @@ func requireMissing(path string) error {
 	return nil
 }
 
-// ownStore is a group that closes its store.
-type ownStore struct{ *raftadapter.Store }
+// groupStore is a raft group whose Close also closes its store.
+type groupStore struct{ *raftadapter.Store }
 
-func (s ownStore) Close() error { return s.Store.Store().Close() }
+func (s groupStore) Close() error { return s.Store.Store().Close() }
 
-func openGroup(dir, group string, opts ...walstore.Option) (ownStore, error) {
+func openGroup(dir, group string, opts ...walstore.Option) (groupStore, error) {
 	store, err := walstore.Open(dir, opts...)
 	if err != nil {
-		return ownStore{}, err
+		return groupStore{}, err
 	}
 	adapter, err := raftadapter.New(store, group)
 	if err != nil {
-		return ownStore{}, errors.Join(err, store.Close())
+		return groupStore{}, errors.Join(err, store.Close())
 	}
-	return ownStore{adapter}, nil
+	return groupStore{adapter}, nil
 }

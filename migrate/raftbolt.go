@@ -27,7 +27,7 @@ func boltKey(index uint64) []byte { return binary.BigEndian.AppendUint64(nil, in
 
 func openBolt(path string, _ *options) (*source, error) {
 	s := &source{library: foreign.Bolt}
-	return s.open(func() error {
+	return s.openWith(func() error {
 		bucket, stable, err := s.viewBolt(path, boltLogsBucket, boltStableBucket)
 		if err != nil {
 			return err

@@ -42,8 +42,8 @@ func (i walSegmentInfo) name() string { return fmt.Sprintf("%020d-%016x.wal", i.
 func (i walSegmentInfo) sealed() bool { return !i.SealTime.IsZero() }
 
 func openWAL(dir string, o *options) (*source, error) {
-	s := &source{library: foreign.WAL, dense: true}
-	return s.open(func() error {
+	s := &source{library: foreign.WAL, contiguous: true}
+	return s.openWith(func() error {
 		meta, stable, err := s.viewBolt(filepath.Join(dir, foreign.WALMeta), "wal-meta", "stable")
 		if err != nil {
 			return err
@@ -109,13 +109,13 @@ type walSegment struct {
 
 func (s walSegment) last() uint64 { return s.first + uint64(len(s.offsets)) - 1 }
 
-// add verifies the next segment, and reports whether it is a tail whose file is
-// missing or empty. raft-wal lists a tail before it creates and sizes the file,
-// so a crash leaves that.
+// add verifies the next segment, and reports whether it is a tail whose file is missing or
+// empty. A crash can leave that, because raft-wal lists a new tail before it creates and
+// sizes the file.
 func (w *walLogs) add(info walSegmentInfo, tornTail bool) (unwritten bool, err error) {
 	path := filepath.Join(w.dir, info.name())
 	deleted := info.MinIndex - info.BaseIndex
-	// A tail from which entries were deleted has been written.
+	// If entries were deleted from the tail, it once had some, and its file must exist.
 	if !info.sealed() && deleted == 0 {
 		stat, err := os.Stat(path)
 		if errors.Is(err, fs.ErrNotExist) || err == nil && stat.Size() == 0 {

@@ -11,9 +11,10 @@ import (
 
 var errInUse = fmt.Errorf("the source is in use; stop its node first: %w", walstore.ErrLocked)
 
-// open runs fn, and releases what it opened unless it returns nil.
-func (s *source) open(fn func() error) (*source, error) {
-	if err := survive(fn); err != nil {
+// openWith runs fn to fill in s. If fn fails, it closes whatever fn has added to
+// s.closers.
+func (s *source) openWith(fn func() error) (*source, error) {
+	if err := recoverFaults(fn); err != nil {
 		s.close()
 		return nil, err
 	}
@@ -22,7 +23,7 @@ func (s *source) open(fn func() error) (*source, error) {
 
 func openWalstore(dir string, o *options) (*source, error) {
 	s := &source{library: "walstore"}
-	return s.open(func() error {
+	return s.openWith(func() error {
 		if _, err := os.Stat(dir); err != nil {
 			return err
 		}

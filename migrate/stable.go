@@ -30,13 +30,13 @@ func (c *copier) requireCurrentTerm(advice string) error {
 	if err := c.from.logs.GetLog(index, &last); err != nil {
 		return damaged(fmt.Errorf("entry %d: %w", index, err))
 	}
-	pairs, err := c.pairs()
+	values, err := c.stableValues()
 	if err != nil {
 		return err
 	}
 	var term uint64
-	if at := slices.IndexFunc(pairs, func(p pair) bool { return string(p.key) == termKey }); at >= 0 {
-		term = binary.BigEndian.Uint64(pairs[at].value)
+	if at := slices.IndexFunc(values, func(p stableValue) bool { return string(p.key) == termKey }); at >= 0 {
+		term = binary.BigEndian.Uint64(values[at].value)
 	}
 	if term >= last.Term {
 		return nil
@@ -49,8 +49,8 @@ func (c *copier) requireCurrentTerm(advice string) error {
 		walstore.ErrInvalid, index, last.Term, found, advice)
 }
 
-// withStableFile returns an origin that also has the stable keys of a second one.
-func (s origin) withStableFile(stable origin) origin {
+// withStableFile returns a location that also has the stable keys of a second one.
+func (s location) withStableFile(stable location) location {
 	openLogs := s.open
 	s.open = func(path string, o *options) (*source, error) {
 		from, err := openLogs(path, o)
@@ -68,7 +68,7 @@ func (s origin) withStableFile(stable origin) origin {
 
 // mergeStable opens a separate stable store and adds its keys to those of s. It
 // stays open, and so locked, until s is closed.
-func (s *source) mergeStable(at origin, o *options) error {
+func (s *source) mergeStable(at location, o *options) error {
 	second, err := at.open(at.path, o)
 	if err != nil {
 		return err
@@ -136,8 +136,8 @@ func (t splitTarget) Close() error                   { return errors.Join(t.targ
 // that a kill never leaves entries without their term.
 func (c *copier) buildSplitBolt(logsFile, stableFile string) error {
 	stablePublished := false
-	err := staging.BuildFrom(c.origin.file, logsFile, func(logsPath string) error {
-		err := staging.BuildFrom(c.origin.file, stableFile, func(stablePath string) error {
+	err := staging.BuildFrom(c.location.file, logsFile, func(logsPath string) error {
+		err := staging.BuildFrom(c.location.file, stableFile, func(stablePath string) error {
 			return c.copyAndVerify(func() (target, error) {
 				logs, err := createBolt(logsPath, c.options)
 				if err != nil {

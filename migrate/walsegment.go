@@ -32,21 +32,21 @@ const (
 	maxWALFrame                                  = 64 << 20
 )
 
-// walScan is what reading a segment's frames has found.
+// walScan is the result of reading a segment's frames.
 type walScan struct {
 	// offsets says where the entries of the whole batches are.
 	offsets []uint32
-	// good is the end of the whole batches, and end how far the file was read.
-	good, end int64
-	// broken is where the frames stopped making sense, or 0.
-	broken int64
+	// validEnd is the end of the complete batches, and end how far the file was read.
+	validEnd, end int64
+	// invalidAt is the offset of the first invalid frame, or 0.
+	invalidAt int64
 	// indexed says that the last whole batch sealed the segment.
 	indexed bool
 }
 
-// scanWALSegment returns the offset of each entry, having checked the checksum of
-// every batch. raft-wal looks only at the last, so it would hand over damaged
-// entries, or stop early without a word.
+// scanWALSegment verifies the checksum of every batch, and returns the offset of each
+// entry. raft-wal itself verifies only the last batch, so it would return damaged entries,
+// or silently end the log early.
 func scanWALSegment(path string, info walSegmentInfo, tornTail bool) ([]uint32, error) {
 	f, err := os.Open(path)
 	if err != nil {
@@ -66,15 +66,15 @@ func scanWALSegment(path string, info walSegmentInfo, tornTail bool) ([]uint32, 
 	if scan.indexed {
 		return scan.offsets, nil
 	}
-	// The frames of a tail run into its preallocated zeros, or fill it.
-	cutOff := scan.broken == 0 && scan.end < int64(info.SizeLimit)-walFrameHeader
+	// An intact tail ends in preallocated zeros, which are invalid frames, or is full.
+	cutOff := scan.invalidAt == 0 && scan.end < int64(info.SizeLimit)-walFrameHeader
 	if info.sealed() || cutOff {
-		return nil, fmt.Errorf("it is damaged or cut off after offset %d", scan.good)
+		return nil, fmt.Errorf("it is damaged or cut off after offset %d", scan.validEnd)
 	}
 	if tornTail {
 		return scan.offsets, nil
 	}
-	return scan.offsets, requireZeros(f, scan.good)
+	return scan.offsets, requireZeros(f, scan.validEnd)
 }
 
 // read reads frames up to the index, or else until r fails.
@@ -94,19 +94,19 @@ func (s *walScan) read(r io.Reader) error {
 		at := s.end
 		s.end += walFrameHeader
 		kind, value := binary.LittleEndian.Uint32(frame), binary.LittleEndian.Uint32(frame[4:])
-		sound := s.broken == 0
+		intact := s.invalidAt == 0
 		commits := kind == walCommitFrame && value == sum.Sum32()
 		hasPayload := kind == walEntryFrame || kind == walIndexFrame
 		inBounds := value <= maxWALFrame && at <= math.MaxUint32
 		switch {
-		case sound && commits:
+		case intact && commits:
 			s.offsets = append(s.offsets, batch...)
 			batch = batch[:0]
-			s.good, s.indexed = s.end, hasIndex
+			s.validEnd, s.indexed = s.end, hasIndex
 		case commits && value != 0:
-			// A torn last batch breaks the frames too, but no whole batch follows one.
-			return fmt.Errorf("the batch at offset %d is damaged", s.good)
-		case sound && hasPayload && inBounds:
+			// A torn last batch has invalid frames too, but no valid batch can follow it.
+			return fmt.Errorf("the batch at offset %d is damaged", s.validEnd)
+		case intact && hasPayload && inBounds:
 			_, _ = sum.Write(frame)
 			n, err := io.CopyBuffer(sum, io.LimitReader(r, (int64(value)+7)&^7), buf)
 			if err != nil {
@@ -119,8 +119,8 @@ func (s *walScan) read(r io.Reader) error {
 			}
 		default:
 			_, _ = sum.Write(frame)
-			if sound {
-				s.broken = at
+			if intact {
+				s.invalidAt = at
 			}
 		}
 		if kind == walCommitFrame {

@@ -20,7 +20,8 @@ func archiveCommand(out *output) *cobra.Command {
 		stall      time.Duration
 		number     uint64
 	)
-	// sub makes a subcommand whose argument at urlAt names the archive.
+	// sub makes a subcommand that takes count arguments, of which the one at urlAt names
+	// the archive. run returns the points to print, and a last line.
 	sub := func(use, short string, count, urlAt int, run func(context.Context, *archive.Archive, []string) ([]archive.Point, string, error)) *cobra.Command {
 		return &cobra.Command{Use: use, Short: short, Args: arguments(count), RunE: func(cmd *cobra.Command, args []string) error {
 			defer cleanUpOnInterrupt(cmd)()

@@ -49,7 +49,7 @@ func (d *dumper) dumpChunks(store *walstore.Store) error {
 		d.line("RECORD\tLOG\tKIND\tSTATUS\tINDEX\tTERM\tSTORED\tDETAIL")
 	}
 	filtered := d.log != "" || d.from > 0 || d.to < math.MaxUint64
-	var held []chunkJSON
+	var buffered []chunkJSON
 	var failed error
 	for c, err := range store.Chunks() {
 		failed = err
@@ -61,12 +61,12 @@ func (d *dumper) dumpChunks(store *walstore.Store) error {
 		case filtered && len(doc.Records) == 0:
 		case d.reverse:
 			slices.Reverse(doc.Records)
-			held = append(held, doc)
+			buffered = append(buffered, doc)
 		default:
 			d.printChunk(doc)
 		}
 	}
-	for _, doc := range slices.Backward(held) {
+	for _, doc := range slices.Backward(buffered) {
 		d.printChunk(doc)
 	}
 	return failed

@@ -98,18 +98,20 @@ type entryJSON struct {
 }
 
 func (d *dumper) dumpEntries(log *walstore.Log, info walstore.LogInfo) error {
-	// Stopping at the end as it was keeps a busy writer from leading us on.
+	// Stop at the last index from when the dump began, or a busy writer would keep it
+	// going for ever. If the writer deletes the entries being read, restart after the last
+	// one that was printed.
 	from := d.from
 	to := min(d.to, info.Last)
-	for again := true; again; {
+	for restart := true; restart; {
 		entries := log.Entries(from)
-		again = false
+		restart = false
 		if d.reverse {
 			entries = log.Backward(to)
 		}
 		for e, err := range entries {
-			again = errors.Is(err, walstore.ErrDeleted)
-			if again {
+			restart = errors.Is(err, walstore.ErrDeleted)
+			if restart {
 				_, _ = fmt.Fprintln(d.stderr, "walstore: note:", err)
 				break
 			}
@@ -164,15 +166,15 @@ type pairJSON struct {
 	Number *uint64 `json:"number,omitempty"`
 }
 
-// stateNumber returns a value as raftadapter's GetUint64 reads it, or nil unless
-// it is 8 bytes that are not text. An address of 8 letters stays text.
+// stateNumber returns a value as raftadapter's GetUint64 reads it. It returns nil unless
+// the value has 8 bytes and is not printable text, such as an address of 8 characters.
 func stateNumber(log *walstore.Log, key, value []byte) *uint64 {
 	isText := utf8.Valid(value) && !bytes.ContainsFunc(value, func(r rune) bool { return !unicode.IsPrint(r) })
 	if len(value) != 8 || isText {
 		return nil
 	}
-	marker := format.LittleEndianKey(bytes.TrimPrefix(key, format.LittleEndianKey(nil)))
-	if migrated, _ := log.Get(marker); bytes.Equal(migrated, value) {
+	littleEndianKey := format.LittleEndianKey(bytes.TrimPrefix(key, format.LittleEndianKey(nil)))
+	if migrated, _ := log.Get(littleEndianKey); bytes.Equal(migrated, value) {
 		return new(binary.LittleEndian.Uint64(value))
 	}
 	return new(binary.BigEndian.Uint64(value))

@@ -17,8 +17,8 @@ import (
 	"github.com/walstore/walstore/raftadapter"
 )
 
-// node makes a store with entries 1 to last, appended from a time on, and damages some.
-func node(t *testing.T, start time.Time, last uint64, damaged ...uint64) string {
+// damagedNode makes a store with entries 1 to last, appended from a time on, and damages some.
+func damagedNode(t *testing.T, start time.Time, last uint64, damaged ...uint64) string {
 	dir := filepath.Join(t.TempDir(), "node")
 	store := expect.Must(raftadapter.Open(dir))
 	for i := uint64(1); i <= last; i++ {
@@ -46,8 +46,8 @@ func contents(dir string) string {
 
 func TestRepairTakesEntriesFromAPeer(t *testing.T) {
 	start := time.Now()
-	dir, partial, whole := node(t, start, 20, 5, 6, 15), node(t, start, 20, 15), node(t, start, 30)
-	stranger := node(t, start.Add(time.Hour), 20)
+	dir, partial, whole := damagedNode(t, start, 20, 5, 6, 15), damagedNode(t, start, 20, 15), damagedNode(t, start, 30)
+	otherCluster := damagedNode(t, start.Add(time.Hour), 20)
 	before, peerBefore := contents(dir), contents(partial)
 	want := func(status int, text string, args ...string) {
 		t.Helper()
@@ -56,7 +56,7 @@ func TestRepairTakesEntriesFromAPeer(t *testing.T) {
 			t.Fatalf("%v gave %d:\n%s", args, got, &out)
 		}
 	}
-	want(2, "not from the same cluster", "repair", dir, "--from", stranger)
+	want(2, "not from the same cluster", "repair", dir, "--from", otherCluster)
 	want(2, "no store here", "repair", dir, "--from", t.TempDir())
 	want(1, "after the repair, a raft node may keep its id", "repair", dir, "--from", whole, "--dry-run")
 	want(1, `"may_keep_id"`, "repair", dir, "--from", whole, "--dry-run", "--json")

@@ -1,7 +1,8 @@
 // Command walstore checks, repairs, inspects, migrates and archives stores.
 //
-// It exits with 0 if the store is sound, 1 if it is damaged, and 2 if the
-// command could not run.
+// It exits with 0 if the store is sound, 1 if it is damaged, and 2 if the command could
+// not run. Only repair, and migrate with --group, change an existing store. Stored names
+// and values are escaped before they are printed.
 package main
 
 import (
@@ -52,8 +53,8 @@ func run(args []string, stdout, stderr io.Writer) int {
 	return 2
 }
 
-// version returns the module's version as the go command recorded it, or else
-// the commit, and what the program was built with.
+// version returns the module's version, or else its commit, followed by the Go version and
+// the platform.
 func version() string {
 	name := "devel"
 	if info, ok := debug.ReadBuildInfo(); ok {
@@ -69,7 +70,7 @@ func version() string {
 	return fmt.Sprintf("%s %s %s/%s", name, runtime.Version(), runtime.GOOS, runtime.GOARCH)
 }
 
-// arguments requires as many arguments as the command's usage line names.
+// arguments requires exactly n arguments, and otherwise shows the usage line.
 func arguments(n int) cobra.PositionalArgs {
 	return func(cmd *cobra.Command, args []string) error {
 		if len(args) != n {

@@ -34,14 +34,15 @@ type output struct {
 
 // line prints a line, in which tabs separate aligned columns.
 func (o *output) line(text string) {
-	// A table is aligned in stretches, so that a long one is never all in memory.
-	const stretch = 2000
+	// Columns are aligned in blocks of this many rows, so that a long table is never all
+	// in memory.
+	const flushEvery = 2000
 	if o.table == nil {
 		o.table = tabwriter.NewWriter(o.writer(), 0, 0, 2, ' ', 0)
 	}
 	_, err := io.WriteString(o.table, text+"\n")
 	o.rows++
-	if o.rows%stretch == 0 {
+	if o.rows%flushEvery == 0 {
 		err = errors.Join(err, o.table.Flush())
 	}
 	if o.err == nil {
@@ -98,7 +99,8 @@ func (o *output) progress(what string, bytes bool) (update func(done, total int6
 	bar := progressbar.NewOptions64(1, progressbar.OptionSetWriter(f), progressbar.OptionSetDescription(what),
 		progressbar.OptionShowBytes(bytes), progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionClearOnFinish())
 	return func(done, total int64) {
-		// One short of full keeps the bar alive for a second pass.
+		// The bar removes itself when it is full, so keep it one short in case a second
+		// pass follows.
 		if bar.GetMax64() != total+1 {
 			bar.ChangeMax64(total + 1)
 		}

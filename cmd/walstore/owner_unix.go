@@ -10,9 +10,13 @@ import (
 	"syscall"
 )
 
-// requireOwner keeps a repair from leaving files that the store's user cannot
-// open. Root gives its new files to that user. One of several owners gives them
-// to the group, and so needs the group's access to the files of the others.
+// requireOwner refuses a repair that would leave files which the store's service cannot
+// open. A repair is allowed in these cases:
+//
+//   - We are root, and so can give the new files to the service.
+//   - We own all segments.
+//   - Our group can read and write the segments of others, and either several users own
+//     segments or we own the directory. The new files then go to that group.
 func requireOwner(dir string) error {
 	me := os.Geteuid()
 	if me == 0 {
@@ -21,7 +25,7 @@ func requireOwner(dir string) error {
 	// The repair itself reports a directory that cannot be read.
 	entries, _ := os.ReadDir(dir)
 	owners := make(map[int]bool)
-	var foreign, unshared string
+	var otherOwner, unshared string
 	for _, entry := range entries {
 		path := filepath.Join(dir, entry.Name())
 		info, err := os.Stat(path)
@@ -32,12 +36,12 @@ func requireOwner(dir string) error {
 		if ownerOf(info) == me {
 			continue
 		}
-		foreign = fmt.Sprintf("%s belongs to user %d", path, ownerOf(info))
+		otherOwner = fmt.Sprintf("%s belongs to user %d", path, ownerOf(info))
 		if !sharedWithUs(info) {
-			unshared = foreign
+			unshared = otherOwner
 		}
 	}
-	if foreign == "" {
+	if otherOwner == "" {
 		return nil
 	}
 	if len(owners) > 1 {
@@ -46,12 +50,12 @@ func requireOwner(dir string) error {
 		}
 		return nil
 	}
-	// A sole owner may be outside the group, but not one who writes in our directory.
+	// A sole owner might not be in the group. One who can write in our directory must be.
 	info, err := os.Stat(dir)
 	if err == nil && ownerOf(info) == me && unshared == "" {
 		return nil
 	}
-	return fmt.Errorf("%s; run this as that user or as root", foreign)
+	return fmt.Errorf("%s; run this as that user or as root", otherOwner)
 }
 
 func ownerOf(info os.FileInfo) int { return int(info.Sys().(*syscall.Stat_t).Uid) }

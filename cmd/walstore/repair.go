@@ -36,7 +36,7 @@ or a restored archive, which is only read, and nothing is cut.`,
 			if err != nil {
 				return err
 			}
-			verdict, sound := judgeRepair(report, dryRun)
+			verdict, sound := repairVerdict(report, dryRun)
 			return out.report(report, verdict, sound, new(report.MayKeepID()))
 		},
 	}
@@ -45,7 +45,7 @@ or a restored archive, which is only read, and nothing is cut.`,
 	return cmd
 }
 
-func judgeRepair(report *recovery.Report, dryRun bool) (verdict string, sound bool) {
+func repairVerdict(report *recovery.Report, dryRun bool) (verdict string, sound bool) {
 	identity := "a raft node must now rejoin its cluster as a new member"
 	if report.MayKeepID() {
 		identity = "a raft node may keep its id"

@@ -12,8 +12,9 @@ import (
 	"github.com/walstore/walstore/recovery"
 )
 
-// restartDamaged stops the cluster, flips a bit in the last entry that the leader
-// has committed, and starts the cluster again. It says how that was healed.
+// restartDamaged commits an entry, stops the cluster, flips a bit in the leader's copy of
+// it, and starts the cluster again. It waits until that node has healed, and returns a
+// line that says so.
 func (c *cluster) restartDamaged() (string, error) {
 	leader, index, err := c.commitMarker()
 	if err != nil {
@@ -35,7 +36,8 @@ func (c *cluster) restartDamaged() (string, error) {
 	return "", fmt.Errorf("%s is still damaged", leader.id)
 }
 
-// marker is bytes that can be found on disk. No line has its number, so the FSM ignores it.
+// marker is the text by which flipBit finds the entry on disk. It is sent as line -1,
+// which the FSM ignores.
 var marker = []byte("walstore's example flips a bit here")
 
 func (c *cluster) commitMarker() (leader *node, index uint64, err error) {

@@ -13,6 +13,7 @@ import (
 // maxLine leaves room for the line's number within the default entry limit.
 const maxLine = 64<<20 - 8
 
+// command encodes a line for raft: its number in 8 bytes, and then its text.
 func command(number int, line []byte) []byte {
 	return append(binary.BigEndian.AppendUint64(nil, uint64(number)), line...)
 }
@@ -29,7 +30,7 @@ func (f *lineFSM) all() [][]byte {
 	return f.lines
 }
 
-// Apply takes only the line that is next, so sending one twice does no harm.
+// Apply appends a line only if it has the next number, so sending one twice does no harm.
 func (f *lineFSM) Apply(log *raft.Log) any {
 	f.mu.Lock()
 	defer f.mu.Unlock()

@@ -94,8 +94,8 @@ func input(args []string) ([][]byte, error) {
 	return lines, nil
 }
 
-// replicate applies lines, numbered from first, and returns the time it took.
-// After a lost leadership it sends a batch again, which the FSM allows for.
+// replicate applies lines, numbered from first, and returns the time it took. If
+// leadership is lost it sends the batch again, and the FSM ignores the duplicates.
 func (c *cluster) replicate(lines [][]byte, first int) (elapsed time.Duration, err error) {
 	for batch := range slices.Chunk(lines, 1000) {
 		for range 10 {

@@ -27,7 +27,7 @@ func TestReplicatesAnyBytes(t *testing.T) {
 	}
 }
 
-// With hardly any input, the leader stops before it has replicated anything.
+// With little input, the example stops the leader before it has replicated anything.
 func TestOthersElectALeaderWithoutHearingFromTheFirst(t *testing.T) {
 	c := &cluster{dir: t.TempDir()}
 	defer func() { _ = c.stop() }()

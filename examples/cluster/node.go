@@ -83,7 +83,8 @@ func (c *cluster) start() (err error) {
 		n.addr = string(n.transport.LocalAddr())
 		members.Servers = append(members.Servers, raft.Server{ID: n.id, Address: n.transport.LocalAddr()})
 	}
-	// They start together, since a damaged one waits for a peer.
+	// Start them concurrently: a node with a damaged entry waits in NewRaft until a peer
+	// sends a copy.
 	var wg sync.WaitGroup
 	var errs [len(c.nodes)]error
 	for i := range c.nodes {

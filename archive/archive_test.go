@@ -150,7 +150,7 @@ func TestTwoWritersCannotClobberEachOther(t *testing.T) {
 	eachKind(t, func(t *testing.T, location string) {
 		s := newSource(t, 128<<10)
 		for range 2 {
-			// The rival publishes while the first push is uploading.
+			// The other push publishes while the first push is uploading.
 			s.grow(1)
 			var once sync.Once
 			_, err := open(location, WithProgress(func(_, _ int64) {

@@ -14,8 +14,8 @@ import (
 	"github.com/walstore/walstore/internal/testkit/expect"
 )
 
-// TestMain keeps the tests from the machine's AWS settings, and from every
-// address but loopback.
+// TestMain hides the machine's AWS settings from the tests, and lets them connect only to
+// loopback.
 func TestMain(m *testing.M) {
 	for _, pair := range os.Environ() {
 		if name, _, _ := strings.Cut(pair, "="); strings.HasPrefix(name, "AWS_") {

@@ -21,8 +21,8 @@ import (
 
 const shortStall = 300 * time.Millisecond
 
-// bounded returns a context that ends a test that would otherwise hang.
-func bounded(t *testing.T) context.Context {
+// contextWithDeadline returns a context that ends a test that would otherwise hang.
+func contextWithDeadline(t *testing.T) context.Context {
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	t.Cleanup(cancel)
 	return ctx
@@ -57,7 +57,7 @@ func answerHalf(w http.ResponseWriter, r *http.Request, s3 http.Handler) {
 
 func hangUp() { panic(http.ErrAbortHandler) }
 
-func TestEveryKindOfRequestOutlivesEveryPassingFault(t *testing.T) {
+func TestEveryRequestSurvivesEveryTransientFault(t *testing.T) {
 	for name, fault := range map[string]func(http.ResponseWriter, *http.Request, http.Handler, <-chan struct{}){
 		"unavailable": func(w http.ResponseWriter, _ *http.Request, _ http.Handler, _ <-chan struct{}) {
 			w.WriteHeader(http.StatusServiceUnavailable)
@@ -76,7 +76,7 @@ func TestEveryKindOfRequestOutlivesEveryPassingFault(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			location, intercept := fakeS3(t)
-			ctx := bounded(t)
+			ctx := contextWithDeadline(t)
 			var seen sync.Map
 			intercept(func(w http.ResponseWriter, r *http.Request, s3 http.Handler) bool {
 				// Go's client hides a failure on a connection that it has used before.
@@ -110,7 +110,7 @@ func TestEveryKindOfRequestOutlivesEveryPassingFault(t *testing.T) {
 	}
 }
 
-func TestDownloadGoesOnWhereItBroke(t *testing.T) {
+func TestDownloadResumesWhereItBroke(t *testing.T) {
 	for _, ranges := range []bool{true, false} {
 		t.Run(fmt.Sprint("ranges=", ranges), func(t *testing.T) {
 			t.Parallel()
@@ -118,7 +118,7 @@ func TestDownloadGoesOnWhereItBroke(t *testing.T) {
 			a, s := open(location), newSource(t, 1<<20)
 			s.grow(10)
 			expect.Must(a.Push(ctx, s.Store))
-			// A download that gains ground may break more often than a request is tried.
+			// A download that makes progress may break more often than a request is tried.
 			breaks := int32(attempts + 2)
 			if !ranges {
 				breaks = 2
@@ -143,7 +143,7 @@ func TestDownloadGoesOnWhereItBroke(t *testing.T) {
 func TestLastingStallIsReportedAndEndsThePush(t *testing.T) {
 	t.Parallel()
 	location, intercept := fakeS3(t)
-	ctx := bounded(t)
+	ctx := contextWithDeadline(t)
 	var parts atomic.Int32
 	// The part is larger than the sockets' buffers, so it stops on its way out.
 	intercept(func(_ http.ResponseWriter, r *http.Request, _ http.Handler) bool {

@@ -22,7 +22,7 @@ import (
 	"github.com/walstore/walstore/internal/testkit/expect"
 )
 
-func wantMention(t *testing.T, err error, text string) {
+func wantErrorText(t *testing.T, err error, text string) {
 	t.Helper()
 	if err == nil || !strings.Contains(err.Error(), text) || strings.Contains(err.Error(), "hunter2") {
 		t.Errorf("got error %v, want one that mentions %q and no secret", err, text)
@@ -31,9 +31,10 @@ func wantMention(t *testing.T, err error, text string) {
 
 var signedHeaders = regexp.MustCompile(`SignedHeaders=([^,]+)`)
 
-// wellSigned checks a request's signature, which gofakes3 does not. The signer
-// reads the clock, so only a request of this very second can be found wanting.
-func wellSigned(r *http.Request) bool {
+// hasValidSignature checks a request's signature, which gofakes3 does not. The signer
+// takes the time from the clock, so a request from an earlier second cannot be checked,
+// and passes.
+func hasValidSignature(r *http.Request) bool {
 	again := expect.Must(http.NewRequest(r.Method, "http://"+r.Host+r.RequestURI, nil))
 	for name := range strings.SplitSeq(signedHeaders.FindStringSubmatch(r.Header.Get("Authorization"))[1], ";") {
 		if name != "host" {
@@ -48,7 +49,7 @@ func wellSigned(r *http.Request) bool {
 func TestServerThatWantsIfMatchUnquoted(t *testing.T) {
 	location, intercept := fakeS3(t)
 	intercept(func(w http.ResponseWriter, r *http.Request, _ http.Handler) bool {
-		if !wellSigned(r) {
+		if !hasValidSignature(r) {
 			t.Errorf("%s has a wrong signature", requestKind(r))
 		}
 		if tag := r.Header.Get("If-Match"); strings.HasPrefix(tag, `"`) {
@@ -121,7 +122,7 @@ func TestDeniedRequestNamesItsPermission(t *testing.T) {
 		s := newSource(t, 128<<10)
 		s.grow(1)
 		_, err := open(location).Push(ctx, s.Store)
-		wantMention(t, err, permission)
+		wantErrorText(t, err, permission)
 		expect.Equal(t, denied.Load(), 1)
 	}
 }
@@ -139,38 +140,38 @@ func TestDeniedCleanupIsReportedAndThePushCounts(t *testing.T) {
 		intercept(deny(kind, new(atomic.Int32)))
 		s.grow(1)
 		expect.Must(a.Push(ctx, s.Store))
-		wantMention(t, errors.New(logged.String()), permission)
+		wantErrorText(t, errors.New(logged.String()), permission)
 		s.grow(1)
 		archiver := a.Start(s.Store)
 		expect.OK(archiver.Stop(ctx))
 		expect.Is(t, archiver.Lag().Err, nil)
-		wantMention(t, archiver.Lag().Cleanup, permission)
+		wantErrorText(t, archiver.Lag().Cleanup, permission)
 		wantRestored(t, a, 0, 1, 3)
 	}
 }
 
 func TestTwoPushesOfOneStateBothSucceed(t *testing.T) {
 	eachKind(t, func(t *testing.T, location string) {
-		// The rival runs before the first part of the push is sent, and after.
+		// The other push runs before the first part of the push is sent, and after.
 		for _, after := range []int64{0, partSize + 1<<20} {
 			location := strings.Replace(location, "node?", fmt.Sprint("node", after, "?"), 1)
 			location = strings.Replace(location, "archive", fmt.Sprint("archive", after), 1)
 			s := newSource(t, 16<<20)
 			s.grow(int(after/20_000) + 10)
-			rival := sync.OnceValue(func() *Point { return expect.Must(open(location).Push(ctx, s.Store)) })
+			concurrent := sync.OnceValue(func() *Point { return expect.Must(open(location).Push(ctx, s.Store)) })
 			point, err := open(location, WithProgress(func(done, _ int64) {
 				if done > after {
-					rival()
+					concurrent()
 				}
 			})).Push(ctx, s.Store)
 			expect.Is(t, err, nil)
-			expect.Equal(t, point.Number, rival().Number)
+			expect.Equal(t, point.Number, concurrent().Number)
 			wantRestored(t, open(location), 0, 1, s.last)
 		}
 	})
 }
 
-func TestPushSparesARivalsUploadUntilItHasPublished(t *testing.T) {
+func TestPushKeepsAConcurrentUploadUntilItHasPublished(t *testing.T) {
 	location, intercept := fakeS3(t)
 	s := newSource(t, 128<<10)
 	s.grow(1)
@@ -192,7 +193,7 @@ func TestPushSparesARivalsUploadUntilItHasPublished(t *testing.T) {
 	expect.Is(t, err, nil)
 }
 
-func TestManifestThatARivalJustExpiredIsNoDamage(t *testing.T) {
+func TestManifestThatAnotherPushJustExpiredIsNoDamage(t *testing.T) {
 	location, intercept := fakeS3(t)
 	a, s := open(location, WithRetention(0, 0)), newSource(t, 128<<10)
 	expect.Must(a.Push(ctx, s.Store))
@@ -246,14 +247,14 @@ func TestNoPartOfAURLIsDropped(t *testing.T) {
 		strings.Replace(location, "bucket", "b", 1):            "bucket",
 	} {
 		_, err := Open(bad, key)
-		wantMention(t, err, cause)
+		wantErrorText(t, err, cause)
 	}
 	expect.Must(Open(location+"/", key))
 	t.Setenv("AWS_ENDPOINT_URL", endpoint+"/storage")
 	_, err := Open("s3://bucket", key)
-	wantMention(t, err, "path")
+	wantErrorText(t, err, "path")
 	_, err = Open(location, key, WithStallTimeout(-time.Second))
-	wantMention(t, err, "stall timeout")
+	wantErrorText(t, err, "stall timeout")
 }
 
 func TestHalfOfTheCredentialsIsRefused(t *testing.T) {
@@ -261,7 +262,7 @@ func TestHalfOfTheCredentialsIsRefused(t *testing.T) {
 	refused := func(t *testing.T, cause string, opts ...Option) {
 		t.Helper()
 		_, err := Open(location, opts...)
-		wantMention(t, err, cause)
+		wantErrorText(t, err, cause)
 	}
 	refused(t, "no secret", WithCredentials("key", "", ""))
 	refused(t, "no access key", WithCredentials("", "hunter2", ""))

@@ -34,17 +34,17 @@ func appendSuite(c config) error {
 			ours := results[0]
 			for i, r := range results {
 				name := "floor"
-				ratio := fmt.Sprintf("%.2fx its time", r.over(ours))
+				ratio := fmt.Sprintf("%.2fx its time", r.speedup(ours))
 				if i < len(libraries) {
 					name = libraries[i].name
-					ratio = fmt.Sprintf("%.2fx as fast", ours.over(r))
+					ratio = fmt.Sprintf("%.2fx as fast", ours.speedup(r))
 				}
 				if i == 0 {
 					ratio = ""
 				}
 				t.row(fmt.Sprintf("%s\t%s\t%.0f\t%.1f\t%.0f\t%.0f\t%s", sh.name, name, r.rate(),
 					r.rate()*float64(sh.count*sh.size)/(1<<20), r.percentile(50), r.percentile(99), ratio))
-				c.chart.add(sh.name+", "+mode, name, r.over(results[len(results)-1]))
+				c.chart.add(sh.name+", "+mode, name, r.speedup(results[len(results)-1]))
 			}
 		}
 		if err := t.done(); err != nil {
@@ -54,21 +54,21 @@ func appendSuite(c config) error {
 	return nil
 }
 
-// appendRow returns a series for each library, and last the floor's.
+// appendRow returns a series for each library, followed by that of the floor.
 func appendRow(c config, disk *floor, sh shape, compacting bool) (results []series, err error) {
-	err = withSubjects(c, sh.count, sh.size, func(subjects []*subject) error {
-		for i := 0; compacting && i < len(subjects); i++ {
-			if err := subjects[i].warmUp(sh); err != nil {
+	err = withBenchStores(c, sh.count, sh.size, func(stores []*benchStore) error {
+		for i := 0; compacting && i < len(stores); i++ {
+			if err := stores[i].warmUp(sh); err != nil {
 				return err
 			}
 		}
-		candidates := turns(subjects, func(s *subject) (turn, error) {
+		candidates := candidatesFor(stores, func(s *benchStore) (measurement, error) {
 			if compacting {
 				return timeEach(c.turn, s.append, s.compact)
 			}
 			return timeEach(c.turn, s.append, nil)
 		})
-		results, err = interleave(c, append(candidates, func() (turn, error) {
+		results, err = interleave(c, append(candidates, func() (measurement, error) {
 			return timeEach(c.turn, func() error { return disk.write(sh.count * sh.size) }, nil)
 		})...)
 		return err
@@ -78,7 +78,7 @@ func appendRow(c config, disk *floor, sh shape, compacting bool) (results []seri
 
 // warmUp brings a store to the steady state of a log that has been compacted
 // before, quickly, with large batches.
-func (s *subject) warmUp(sh shape) error {
+func (s *benchStore) warmUp(sh shape) error {
 	s.shape(64, 16<<10)
 	for range 300 {
 		if err := errors.Join(s.append(), s.compact()); err != nil {
@@ -91,9 +91,9 @@ func (s *subject) warmUp(sh shape) error {
 	return s.DeleteRange(from, s.last-1)
 }
 
-// floor is the least that a durable append can cost: one direct write of just
-// the payload, from huge pages, over blocks that were written before, and one
-// sync of whichever kind is quicker at that size.
+// floor measures the lower bound on the cost of a durable append: one direct write of just
+// the payload, from huge pages, over blocks that were written before, and one sync of
+// whichever kind is quicker at that size.
 type floor struct {
 	file, synced directio.File
 	buffer       *files.HugeBuffer
@@ -104,7 +104,7 @@ const floorSize = 128 << 20
 
 func newFloor(dir string) (f *floor, err error) {
 	f = &floor{buffer: files.NewHugeBuffer()}
-	copy(f.buffer.Bytes, noise)
+	copy(f.buffer.Bytes, randomBytes)
 	path := filepath.Join(dir, "floor")
 	if f.file, err = directio.Default().Open(path, directio.Create); err != nil {
 		return nil, err

@@ -63,9 +63,10 @@ func (s setup) title() string {
 	return s.name
 }
 
-// bareCluster returns the leader of a cluster whose FSM does nothing. Each log is behind a LogCache.
+// bareCluster returns the leader of a cluster whose FSM does nothing. Each log is behind a
+// LogCache.
 func bareCluster(c config, set setup) (leader *raft.Raft, stop func(), err error) {
-	var stores []*subject
+	var stores []*benchStore
 	stopNodes, err := startCluster(func(config *raft.Config, transport raft.Transport) (*raft.Raft, error) {
 		s, err := set.create(c.dir, 0, 0)
 		if err != nil {
@@ -144,13 +145,13 @@ func clusterRows(c config, t table, delay time.Duration) error {
 		leaders = append(leaders, leader)
 	}
 	for _, clients := range []int{1, 32} {
-		var candidates []func() (turn, error)
+		var candidates []func() (measurement, error)
 		for _, leader := range leaders {
 			var ops []func() error
 			for i := range clients {
-				ops = append(ops, func() error { return leader.Apply(noise[i<<10:][:1<<10], 0).Error() })
+				ops = append(ops, func() error { return leader.Apply(randomBytes[i<<10:][:1<<10], 0).Error() })
 			}
-			candidates = append(candidates, func() (turn, error) { return together(c.turn, ops) })
+			candidates = append(candidates, func() (measurement, error) { return runConcurrently(c.turn, ops) })
 		}
 		results, err := interleave(c, candidates...)
 		if err != nil {
@@ -158,7 +159,7 @@ func clusterRows(c config, t table, delay time.Duration) error {
 		}
 		for i, r := range results {
 			t.row(fmt.Sprintf("%v\t%d\t%s\t%.0f\t%.0f\t%.0f\t%.2fx\t%.2fx", delay, clients, setups[i].title(),
-				r.rate(), r.percentile(50), r.percentile(99), r.over(results[0]), r.percentile(99)/results[0].percentile(99)))
+				r.rate(), r.percentile(50), r.percentile(99), r.speedup(results[0]), r.percentile(99)/results[0].percentile(99)))
 		}
 	}
 	return nil

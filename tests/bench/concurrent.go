@@ -13,16 +13,16 @@ import (
 	"github.com/walstore/walstore/raftadapter"
 )
 
-// together runs each op in a goroutine of its own for a while.
-func together(d time.Duration, ops []func() error) (turn, error) {
-	turns, errs := make([]turn, len(ops)), make([]error, len(ops))
+// runConcurrently runs each op in a goroutine of its own for a while.
+func runConcurrently(d time.Duration, ops []func() error) (measurement, error) {
+	candidatesFor, errs := make([]measurement, len(ops)), make([]error, len(ops))
 	var wg sync.WaitGroup
 	for i, op := range ops {
-		wg.Go(func() { turns[i], errs[i] = timeEach(d, op, nil) })
+		wg.Go(func() { candidatesFor[i], errs[i] = timeEach(d, op, nil) })
 	}
 	wg.Wait()
-	var all turn
-	for _, t := range turns {
+	var all measurement
+	for _, t := range candidatesFor {
 		all.ops += t.ops
 		all.elapsed = max(all.elapsed, t.elapsed)
 		all.latencies = append(all.latencies, t.latencies...)
@@ -37,7 +37,7 @@ func latencyTable(title string, rows []string, results ...[]series) error {
 		for j, r := range row {
 			ratios := "\t"
 			if j > 0 {
-				ratios = fmt.Sprintf("%.2fx\t%.2fx", row[0].over(r), row[0].percentile(99)/r.percentile(99))
+				ratios = fmt.Sprintf("%.2fx\t%.2fx", row[0].speedup(r), row[0].percentile(99)/r.percentile(99))
 			}
 			t.row(fmt.Sprintf("%s\t%s\t%.0f\t%.0f\t%.0f\t%s", rows[i], libraries[j].name, r.rate(), r.percentile(50), r.percentile(99), ratios))
 		}
@@ -51,13 +51,13 @@ func busySuite(c config) error {
 	var names []string
 	var rows [][]series
 	for _, sh := range shapes {
-		if err := withSubjects(c, sh.count, sh.size, func(subjects []*subject) error {
-			for _, s := range subjects {
+		if err := withBenchStores(c, sh.count, sh.size, func(stores []*benchStore) error {
+			for _, s := range stores {
 				if err := s.warmUp(sh); err != nil {
 					return err
 				}
 			}
-			results, err := interleave(c, turns(subjects, func(s *subject) (turn, error) { return s.busyTurn(c.turn) })...)
+			results, err := interleave(c, candidatesFor(stores, func(s *benchStore) (measurement, error) { return s.measureBusy(c.turn) })...)
 			names, rows = append(names, sh.name), append(rows, results)
 			return err
 		}); err != nil {
@@ -67,16 +67,16 @@ func busySuite(c config) error {
 	return latencyTable("Append through rotation, compaction and a follower catching up.", names, rows...)
 }
 
-func (s *subject) busyTurn(d time.Duration) (turn, error) {
+func (s *benchStore) measureBusy(d time.Duration) (measurement, error) {
 	var done atomic.Bool
 	var wg sync.WaitGroup
 	var compactErr, readErr error
-	period := s.period()
+	snapshotInterval := s.snapshotInterval()
 	wg.Go(func() {
 		for ; !done.Load() && compactErr == nil; time.Sleep(5 * time.Millisecond) {
 			first, _ := s.FirstIndex()
-			if last, _ := s.LastIndex(); last-first >= 2*period {
-				compactErr = s.DeleteRange(first, last-period)
+			if last, _ := s.LastIndex(); last-first >= 2*snapshotInterval {
+				compactErr = s.DeleteRange(first, last-snapshotInterval)
 			}
 		}
 	})
@@ -118,10 +118,10 @@ func groupsSuite(c config) error {
 			return err
 		}
 		defer peer.Close()
-		ours = append(ours, newSubject(group, 1, 256).append)
+		ours = append(ours, newBenchStore(group, 1, 256).append)
 		theirs = append(theirs, peer.append)
 	}
-	results, err := interleave(c, func() (turn, error) { return together(c.turn, ours) }, func() (turn, error) { return together(c.turn, theirs) })
+	results, err := interleave(c, func() (measurement, error) { return runConcurrently(c.turn, ours) }, func() (measurement, error) { return runConcurrently(c.turn, theirs) })
 	if err != nil {
 		return err
 	}

@@ -32,8 +32,8 @@ func costSuite(c config) error {
 	t := newTable("Costs on a growing log. Allocations are the whole process's, background included.", "batch", "store", "allocations/append", "disk B/entry", "written B/entry")
 	for _, sh := range shapes {
 		appends := min(8000, (256<<20)/(sh.count*sh.size))
-		err := withSubjects(c, sh.count, sh.size, func(subjects []*subject) error {
-			for _, s := range subjects {
+		err := withBenchStores(c, sh.count, sh.size, func(stores []*benchStore) error {
+			for _, s := range stores {
 				var before, after runtime.MemStats
 				written := bytesWritten()
 				_, err := repeat(appends/2, s.append)
@@ -62,7 +62,7 @@ func costSuite(c config) error {
 func plainSuite(c config) error {
 	batch := make([]walstore.Entry, 64)
 	for i := range batch {
-		batch[i].Value = fmt.Appendf(nil, `{"time":%d,"level":"info","path":"/api/orders/%d","status":200,"agent":"Mozilla/5.0 (X11; Linux)","id":"%x"}`, 1700000000+i, i*7919, noise[8*i:][:8])
+		batch[i].Value = fmt.Appendf(nil, `{"time":%d,"level":"info","path":"/api/orders/%d","status":200,"agent":"Mozilla/5.0 (X11; Linux)","id":"%x"}`, 1700000000+i, i*7919, randomBytes[8*i:][:8])
 	}
 	ctx := context.Background()
 	one := func(l *walstore.Log) error { _, err := l.Append(batch[0]); return err }
@@ -90,7 +90,7 @@ func plainSuite(c config) error {
 		{"AppendBatch of 64, zstd", 64, many, []walstore.Option{walstore.WithCompression(walstore.Zstd)}},
 	}
 	var stores []*walstore.Store
-	var candidates []func() (turn, error)
+	var candidates []func() (measurement, error)
 	for i, v := range variants {
 		store, err := walstore.Open(fmt.Sprint(c.dir, "/", i), v.options...)
 		if err != nil {
@@ -101,7 +101,7 @@ func plainSuite(c config) error {
 		if err != nil {
 			return err
 		}
-		stores, candidates = append(stores, store), append(candidates, func() (turn, error) {
+		stores, candidates = append(stores, store), append(candidates, func() (measurement, error) {
 			t, err := timeEach(c.turn/2, func() error { return v.op(log) }, nil)
 			t.ops *= v.entries
 			return t, err
@@ -114,7 +114,7 @@ func plainSuite(c config) error {
 	t := newTable(fmt.Sprintf("The plain log, with JSON entries of %d B.", len(batch[0].Value)), "work", "entries/s", "against Append", "written B/entry")
 	for i, r := range results {
 		st := stores[i].Stats()
-		t.row(fmt.Sprintf("%s\t%.0f\t%.2fx\t%d", variants[i].name, r.rate(), r.over(results[0]), st.BytesWritten/st.EntriesWritten))
+		t.row(fmt.Sprintf("%s\t%.0f\t%.2fx\t%d", variants[i].name, r.rate(), r.speedup(results[0]), st.BytesWritten/st.EntriesWritten))
 	}
 	return t.done()
 }

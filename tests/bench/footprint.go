@@ -8,8 +8,8 @@ import (
 	"time"
 )
 
-// restTime is long enough for an idle walstore to pack its entries and give back its caches.
-const restTime = 10 * time.Second
+// idleTime is long enough for an idle walstore to pack its entries and give back its caches.
+const idleTime = 10 * time.Second
 
 // sizeOfFiles is what a directory takes, preallocation included.
 func sizeOfFiles(dir string) (size int64) {
@@ -23,15 +23,16 @@ func sizeOfFiles(dir string) (size int64) {
 
 func mebibytes(bytes int64) float64 { return float64(bytes) / (1 << 20) }
 
-// restSuite measures the disk that open stores take once the appends have stopped.
-// The peers' figures leave out the zeros that they preallocate; walstore's do not.
+// restSuite measures the disk space that open stores take once the appends have stopped.
+// The figures of the other libraries leave out the zeros that they preallocate, and
+// walstore's do not.
 func restSuite(c config) error {
 	t := newTable("Disk at rest, in MiB.", "log", "walstore, busy", "walstore", "raft-wal", "raft-boltdb", "walstore against raft-wal")
 	for _, sh := range shapes[:3] {
 		appends := min(50_000, (128<<20)/(sh.count*sh.size))
-		err := withSubjects(c, sh.count, sh.size, func(subjects []*subject) error {
+		err := withBenchStores(c, sh.count, sh.size, func(stores []*benchStore) error {
 			var busy int64
-			for i, s := range subjects {
+			for i, s := range stores {
 				if _, err := repeat(appends, s.append); err != nil {
 					return err
 				}
@@ -39,10 +40,10 @@ func restSuite(c config) error {
 					busy = sizeOfFiles(s.dir)
 				}
 			}
-			time.Sleep(restTime)
-			ours := sizeOfFiles(subjects[0].dir)
-			wal := diskUse(subjects[1].dir)
-			bolt := diskUse(subjects[2].dir)
+			time.Sleep(idleTime)
+			ours := sizeOfFiles(stores[0].dir)
+			wal := diskUse(stores[1].dir)
+			bolt := diskUse(stores[2].dir)
 			t.row(fmt.Sprintf("%d appends of %s\t%.1f\t%.1f\t%.1f\t%.1f\t%.2fx", appends, sh.name,
 				mebibytes(busy), mebibytes(ours), mebibytes(wal), mebibytes(bolt), float64(ours)/float64(wal)))
 			return nil
@@ -69,7 +70,7 @@ func storesSuite(c config) error {
 }
 
 func emptiedStores(c config, l library, stores int) (memory, disk int64, err error) {
-	// The first collection only demotes what pools hold.
+	// A sync.Pool releases its contents only in the second collection.
 	debug.FreeOSMemory()
 	debug.FreeOSMemory()
 	before := residentBytes()
@@ -86,7 +87,7 @@ func emptiedStores(c config, l library, stores int) (memory, disk int64, err err
 		}
 		dirs = append(dirs, s.dir)
 	}
-	time.Sleep(restTime)
+	time.Sleep(idleTime)
 	debug.FreeOSMemory()
 	debug.FreeOSMemory()
 	for _, dir := range dirs {

@@ -8,14 +8,14 @@ import (
 	"github.com/walstore/walstore"
 )
 
-// crowd is a store with many idle logs, and one that is used.
-type crowd struct {
+// manyLogs is a store with many idle logs, and one that is used.
+type manyLogs struct {
 	*walstore.Store
 	log  *walstore.Log
 	last uint64
 }
 
-func newCrowd(dir string, logs int) (*crowd, error) {
+func newManyLogs(dir string, logs int) (*manyLogs, error) {
 	store, err := walstore.Open(dir, walstore.WithDurability(walstore.WriteOnly))
 	if err != nil {
 		return nil, err
@@ -23,13 +23,13 @@ func newCrowd(dir string, logs int) (*crowd, error) {
 	for i := 0; i < logs && err == nil; i++ {
 		var l *walstore.Log
 		if l, err = store.OpenLog(fmt.Sprint("idle-", i)); err == nil {
-			_, err = l.Append(walstore.Entry{Value: noise[:128]})
+			_, err = l.Append(walstore.Entry{Value: randomBytes[:128]})
 		}
 	}
 	if err = errors.Join(err, store.Close()); err != nil {
 		return nil, err
 	}
-	c := new(crowd)
+	c := new(manyLogs)
 	if c.Store, err = walstore.Open(dir); err != nil {
 		return nil, err
 	}
@@ -37,14 +37,16 @@ func newCrowd(dir string, logs int) (*crowd, error) {
 	return c, err
 }
 
-func (c *crowd) append() error {
-	position, err := c.log.Append(walstore.Entry{Value: noise[:128]})
+func (c *manyLogs) append() error {
+	position, err := c.log.Append(walstore.Entry{Value: randomBytes[:128]})
 	c.last = position.Index
 	return err
 }
 
-func (c *crowd) appendAndDelete() error { return errors.Join(c.append(), c.log.DeleteRange(0, c.last)) }
-func (c *crowd) set() error             { return c.log.Set([]byte("vote"), noise[:8]) }
+func (c *manyLogs) appendAndDelete() error {
+	return errors.Join(c.append(), c.log.DeleteRange(0, c.last))
+}
+func (c *manyLogs) set() error { return c.log.Set([]byte("vote"), randomBytes[:8]) }
 
 // logsSuite compares the work of one log beside few others and beside many. The
 // stores run one after the other, so that the process's CPU time is that of one.
@@ -52,25 +54,25 @@ func logsSuite(c config) error {
 	works := []struct {
 		name  string
 		times int
-		op    func(*crowd) error
+		op    func(*manyLogs) error
 	}{
-		{"Append", 20_000, (*crowd).append}, {"Append and delete", 10_000, (*crowd).appendAndDelete}, {"Set", 10_000, (*crowd).set},
-		{"A second of idling", 20, func(*crowd) error { time.Sleep(time.Second); return nil }},
+		{"Append", 20_000, (*manyLogs).append}, {"Append and delete", 10_000, (*manyLogs).appendAndDelete}, {"Set", 10_000, (*manyLogs).set},
+		{"A second of idling", 20, func(*manyLogs) error { time.Sleep(time.Second); return nil }},
 	}
 	sizes := []int{1000, 100_000}
 	cpu := make([][2]float64, len(works))
 	for i, logs := range sizes {
-		crowd, err := newCrowd(fmt.Sprint(c.dir, "/", logs), logs)
+		manyLogs, err := newManyLogs(fmt.Sprint(c.dir, "/", logs), logs)
 		if err != nil {
 			return err
 		}
 		for w, work := range works {
 			before := cpuTime()
-			_, failed := repeat(work.times, func() error { return work.op(crowd) })
+			_, failed := repeat(work.times, func() error { return work.op(manyLogs) })
 			cpu[w][i] = float64((cpuTime() - before).Microseconds()) / float64(work.times)
 			err = errors.Join(err, failed)
 		}
-		if err = errors.Join(err, crowd.Close()); err != nil {
+		if err = errors.Join(err, manyLogs.Close()); err != nil {
 			return err
 		}
 	}

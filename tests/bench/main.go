@@ -1,6 +1,8 @@
 // Command bench compares walstore with raft-wal, raft-boltdb and the bare disk.
-// The candidates take turns within one run, all of them durable and on
-// incompressible data, and each ratio is the median over the rounds.
+//
+// A run has several rounds, in each of which every candidate is measured once. All
+// candidates are durable and get incompressible data. Each ratio is taken within a round,
+// and the median over the rounds is printed, so drift in the machine's speed cancels out.
 package main
 
 import (

@@ -11,21 +11,21 @@ import (
 	"time"
 )
 
-// turn is what one candidate did in one round.
-type turn struct {
+// measurement is what one candidate did in one round.
+type measurement struct {
 	ops       int
 	elapsed   time.Duration
 	latencies []time.Duration
 }
 
-func (t turn) rate() float64 { return float64(t.ops) / t.elapsed.Seconds() }
+func (t measurement) rate() float64 { return float64(t.ops) / t.elapsed.Seconds() }
 
-// series is a candidate's turns.
-type series []turn
+// series is one candidate's measurements, one for each round.
+type series []measurement
 
-// interleave gives each candidate a turn in each round. The order rotates, so
-// that none always inherits the same neighbour's leftovers.
-func interleave(c config, candidates ...func() (turn, error)) ([]series, error) {
+// interleave measures each candidate once in each round. The order rotates, so that none
+// always runs right after the same other one.
+func interleave(c config, candidates ...func() (measurement, error)) ([]series, error) {
 	results := make([]series, len(candidates))
 	for round := range c.rounds {
 		for i := range candidates {
@@ -41,10 +41,10 @@ func interleave(c config, candidates ...func() (turn, error)) ([]series, error) 
 	return results, nil
 }
 
-// timeEach repeats op for a while. What between does counts toward the rate but
-// not the latencies.
-func timeEach(d time.Duration, op, between func() error) (turn, error) {
-	t := turn{latencies: make([]time.Duration, 0, 1<<14)}
+// timeEach repeats op for d. The time spent in between counts toward the rate, but not
+// toward the latencies.
+func timeEach(d time.Duration, op, between func() error) (measurement, error) {
+	t := measurement{latencies: make([]time.Duration, 0, 1<<14)}
 	for begin := time.Now(); t.elapsed < d; t.elapsed = time.Since(begin) {
 		start := time.Now()
 		if err := op(); err != nil {
@@ -61,9 +61,9 @@ func timeEach(d time.Duration, op, between func() error) (turn, error) {
 }
 
 // timeMany is timeEach for operations too quick to time singly.
-func timeMany(d time.Duration, op func() error) (turn, error) {
+func timeMany(d time.Duration, op func() error) (measurement, error) {
 	const stride = 200
-	var t turn
+	var t measurement
 	for begin := time.Now(); t.elapsed < d; t.elapsed = time.Since(begin) {
 		for range stride {
 			if err := op(); err != nil {
@@ -75,10 +75,10 @@ func timeMany(d time.Duration, op func() error) (turn, error) {
 	return t, nil
 }
 
-func timeOnce(op func() error) (turn, error) {
+func timeOnce(op func() error) (measurement, error) {
 	start := time.Now()
 	err := op()
-	return turn{ops: 1, elapsed: time.Since(start)}, err
+	return measurement{ops: 1, elapsed: time.Since(start)}, err
 }
 
 func median(values []float64) float64 {
@@ -94,8 +94,8 @@ func (s series) rate() float64 {
 	return median(rates)
 }
 
-// over returns how many times faster s was than other.
-func (s series) over(other series) float64 {
+// speedup returns how many times faster s was than other.
+func (s series) speedup(other series) float64 {
 	var ratios []float64
 	for i := range s {
 		ratios = append(ratios, s[i].rate()/other[i].rate())
@@ -139,8 +139,8 @@ func warmUp(dir string) error {
 	if err != nil {
 		return err
 	}
-	for written := 0; written < 2<<30 && err == nil; written += len(noise) {
-		_, err = f.Write(noise)
+	for written := 0; written < 2<<30 && err == nil; written += len(randomBytes) {
+		_, err = f.Write(randomBytes)
 	}
 	return errors.Join(err, f.Sync(), f.Close(), os.Remove(f.Name()))
 }

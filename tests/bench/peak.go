@@ -14,8 +14,8 @@ import (
 // peak is the most that was in use: the bytes of files, and resident memory beyond that at the start.
 type peak struct{ disk, memory int64 }
 
-// restingMemory returns the resident memory once garbage has been given back.
-func restingMemory() int64 {
+// idleMemory returns the resident memory once garbage has been given back.
+func idleMemory() int64 {
 	debug.FreeOSMemory()
 	return residentBytes()
 }
@@ -26,7 +26,7 @@ func watchPeak(dir string, before int64) (stop func() peak) {
 	go func() {
 		var most peak
 		for {
-			most = peak{max(most.disk, treeSize(dir)+namelessSize(dir)), max(most.memory, residentBytes()-before)}
+			most = peak{max(most.disk, treeSize(dir)+unlinkedSize(dir)), max(most.memory, residentBytes()-before)}
 			select {
 			case <-quit:
 				result <- most
@@ -54,8 +54,8 @@ func treeSize(dir string) (size int64) {
 	return size
 }
 
-// namelessSize counts the deleted files of a directory that the process has open. Only Linux shows them.
-func namelessSize(dir string) (size int64) {
+// unlinkedSize counts the deleted files of a directory that the process has open. Only Linux shows them.
+func unlinkedSize(dir string) (size int64) {
 	descriptors, _ := filepath.Glob("/proc/self/fd/*")
 	for _, descriptor := range descriptors {
 		target, _ := os.Readlink(descriptor)

@@ -46,7 +46,7 @@ func (f timedFile) Sync(full bool) error {
 // copying each entry into aligned memory, and summing it.
 func (f *floor) copyAndWrite(sh shape) error {
 	table := crc32.MakeTable(crc32.Castagnoli)
-	from := noise[f.offset%int64(len(noise)-sh.count*sh.size):]
+	from := randomBytes[f.offset%int64(len(randomBytes)-sh.count*sh.size):]
 	for at := 0; at < sh.count*sh.size; at += sh.size {
 		entry := f.buffer.Bytes[at:][:sh.size]
 		copy(entry, from[at:])
@@ -69,16 +69,16 @@ func profileSuite(c config) error {
 	calls := newTable("Mean microseconds of an append.", "batch", "log", "encoding", "write", "sync", "time over the floor's")
 	tails := newTable("p99 of walstore's appends on a compacting log, in microseconds.", "batch", "floor", "alone", "beside a follower")
 	for _, sh := range shapes {
-		var subjects [2]*subject
-		for i := range subjects {
+		var stores [2]*benchStore
+		for i := range stores {
 			times[i].FS = directio.Default()
 			timed := library{"walstore", func(dir string) (store, error) { return raftadapter.Open(dir, walstore.WithFS(&times[i])) }}
-			if subjects[i], err = timed.create(c.dir, sh.count, sh.size); err != nil {
+			if stores[i], err = timed.create(c.dir, sh.count, sh.size); err != nil {
 				return err
 			}
-			defer subjects[i].discard()
+			defer stores[i].discard()
 		}
-		growing, compacting := subjects[0], subjects[1]
+		growing, compacting := stores[0], stores[1]
 		if err := compacting.warmUp(sh); err != nil {
 			return err
 		}
@@ -87,12 +87,12 @@ func profileSuite(c config) error {
 			times[i].sync.Store(0)
 		}
 		r, err := interleave(c,
-			func() (turn, error) { return timeEach(c.turn, growing.append, nil) },
-			func() (turn, error) { return timeEach(c.turn, compacting.append, compacting.compact) },
-			func() (turn, error) {
+			func() (measurement, error) { return timeEach(c.turn, growing.append, nil) },
+			func() (measurement, error) { return timeEach(c.turn, compacting.append, compacting.compact) },
+			func() (measurement, error) {
 				return timeEach(c.turn, func() error { return disk.write(sh.count * sh.size) }, nil)
 			},
-			func() (turn, error) {
+			func() (measurement, error) {
 				return timeEach(c.turn, func() error { return copying.copyAndWrite(sh) }, nil)
 			})
 		if err != nil {
@@ -108,9 +108,9 @@ func profileSuite(c config) error {
 			write, sync := float64(times[i].write.Load()), float64(times[i].sync.Load())
 			name := []string{"growing", "compacting", "floor", "floor, copying"}[i]
 			calls.row(fmt.Sprintf("%s\t%s\t%.0f\t%.0f\t%.0f\t%.2fx", sh.name, name,
-				(total-write-sync)/ops/1e3, write/ops/1e3, sync/ops/1e3, r[2].over(r[i])))
+				(total-write-sync)/ops/1e3, write/ops/1e3, sync/ops/1e3, r[2].speedup(r[i])))
 		}
-		busy, err := interleave(c, func() (turn, error) { return compacting.busyTurn(c.turn) })
+		busy, err := interleave(c, func() (measurement, error) { return compacting.measureBusy(c.turn) })
 		if err != nil {
 			return err
 		}

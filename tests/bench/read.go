@@ -20,7 +20,7 @@ const (
 )
 
 // fill appends until the log's last index is at least n.
-func (s *subject) fill(n int) (err error) {
+func (s *benchStore) fill(n int) (err error) {
 	count, size := len(s.batch), s.size
 	defer s.shape(count, size)
 	for s.shape(fillBatch, size); s.last < uint64(n) && err == nil; {
@@ -29,9 +29,9 @@ func (s *subject) fill(n int) (err error) {
 	return err
 }
 
-func (s *subject) reopen() (turn, error) {
+func (s *benchStore) reopen() (measurement, error) {
 	if err := s.Close(); err != nil {
-		return turn{}, err
+		return measurement{}, err
 	}
 	return timeOnce(func() error {
 		opened, err := s.open(s.dir)
@@ -44,21 +44,21 @@ func (s *subject) reopen() (turn, error) {
 }
 
 // read returns an op that reads the indexes that next gives.
-func (s *subject) read(next func() uint64) func() error {
+func (s *benchStore) read(next func() uint64) func() error {
 	log := new(raft.Log)
 	return func() error { return s.GetLog(next(), log) }
 }
 
-func (s *subject) sequential() func() error {
+func (s *benchStore) sequential() func() error {
 	var n uint64
 	return s.read(func() uint64 { n++; return n%s.last + 1 })
 }
 
-func (s *subject) random(among uint64) func() error {
+func (s *benchStore) random(among uint64) func() error {
 	return s.read(func() uint64 { return s.last - rand.Uint64N(among) })
 }
 
-func repeat(n int, op func() error) (turn, error) {
+func repeat(n int, op func() error) (measurement, error) {
 	t, err := timeOnce(func() (err error) {
 		for i := 0; i < n && err == nil; i++ {
 			err = op()
@@ -70,8 +70,8 @@ func repeat(n int, op func() error) (turn, error) {
 }
 
 func readSuite(c config) error {
-	return withSubjects(c, 16, readEntrySize, func(subjects []*subject) error {
-		for _, s := range subjects {
+	return withBenchStores(c, 16, readEntrySize, func(stores []*benchStore) error {
+		for _, s := range stores {
 			if err := s.fill(c.entries); err != nil {
 				return err
 			}
@@ -79,38 +79,38 @@ func readSuite(c config) error {
 		t := newTable(fmt.Sprintf("GetLog and reopening, with %d entries of %d B. Microseconds each.", c.entries, readEntrySize),
 			"work", "walstore", "raft-wal", "raft-boltdb", "against raft-wal", "against raft-boltdb")
 		for _, row := range []struct {
-			name string
-			play func(s *subject) (turn, error)
+			name    string
+			measure func(s *benchStore) (measurement, error)
 		}{
-			{"recent: any of the last 1024", func(s *subject) (turn, error) { return timeMany(c.turn/2, s.random(1024)) }},
-			{"sequential, whole log", func(s *subject) (turn, error) { return repeat(c.entries/2, s.sequential()) }},
-			{"random, warm", func(s *subject) (turn, error) {
+			{"recent: any of the last 1024", func(s *benchStore) (measurement, error) { return timeMany(c.turn/2, s.random(1024)) }},
+			{"sequential, whole log", func(s *benchStore) (measurement, error) { return repeat(c.entries/2, s.sequential()) }},
+			{"random, warm", func(s *benchStore) (measurement, error) {
 				if !s.warm {
 					if _, err := repeat(c.entries, s.sequential()); err != nil {
-						return turn{}, err
+						return measurement{}, err
 					}
 				}
 				s.warm = true
 				return timeMany(c.turn, s.random(s.last))
 			}},
-			{"reopen", (*subject).reopen},
-			{"random, cold", func(s *subject) (turn, error) {
+			{"reopen", (*benchStore).reopen},
+			{"random, cold", func(s *benchStore) (measurement, error) {
 				if _, err := s.reopen(); err != nil {
-					return turn{}, err
+					return measurement{}, err
 				}
 				if err := dropCache(s.dir); err != nil {
-					return turn{}, err
+					return measurement{}, err
 				}
 				return repeat(1000, s.random(s.last))
 			}},
 		} {
-			r, err := interleave(c, turns(subjects, row.play)...)
+			r, err := interleave(c, candidatesFor(stores, row.measure)...)
 			if errors.Is(err, errors.ErrUnsupported) {
 				continue
 			} else if err != nil {
 				return err
 			}
-			t.row(fmt.Sprintf("%s\t%.2f\t%.2f\t%.2f\t%.2fx\t%.2fx", row.name, 1e6/r[0].rate(), 1e6/r[1].rate(), 1e6/r[2].rate(), r[0].over(r[1]), r[0].over(r[2])))
+			t.row(fmt.Sprintf("%s\t%.2f\t%.2f\t%.2f\t%.2fx\t%.2fx", row.name, 1e6/r[0].rate(), 1e6/r[1].rate(), 1e6/r[2].rate(), r[0].speedup(r[1]), r[0].speedup(r[2])))
 		}
 		return t.done()
 	})
@@ -121,15 +121,15 @@ func readSuite(c config) error {
 func deleteSuite(c config) error {
 	var freed series
 	var replayed int64
-	candidate := func(l library) func() (turn, error) {
-		return func() (turn, error) {
+	candidate := func(l library) func() (measurement, error) {
+		return func() (measurement, error) {
 			s, err := l.create(c.dir, 1, readEntrySize)
 			if err != nil {
-				return turn{}, err
+				return measurement{}, err
 			}
 			defer s.discard()
 			if err := s.fill(c.entries); err != nil {
-				return turn{}, err
+				return measurement{}, err
 			}
 			ours, _ := s.store.(*raftadapter.Store)
 			time.Sleep(100 * time.Millisecond)
@@ -137,7 +137,7 @@ func deleteSuite(c config) error {
 				// A second opener finds what one would after a kill.
 				killed, err := walstore.Open(s.dir, walstore.ReadOnly())
 				if err != nil {
-					return turn{}, err
+					return measurement{}, err
 				}
 				replayed = killed.Stats().BytesReplayed
 				_ = killed.Close()
@@ -148,7 +148,7 @@ func deleteSuite(c config) error {
 				err = rafttest.Eventually(func() error {
 					return map[bool]error{true: errors.New("no space was freed")}[ours.Store().Stats().Segments > 2]
 				})
-				freed = append(freed, turn{ops: 1, elapsed: time.Since(start)})
+				freed = append(freed, measurement{ops: 1, elapsed: time.Since(start)})
 			}
 			return t, err
 		}
@@ -159,7 +159,7 @@ func deleteSuite(c config) error {
 	}
 	t := newTable(fmt.Sprintf("Delete 99%% of %d entries. Milliseconds.", c.entries), "until", "walstore", "raft-wal", "against raft-wal")
 	for i, ours := range []series{r[0], freed} {
-		t.row(fmt.Sprintf("%s\t%.2f\t%.2f\t%.2fx", []string{"the call returns", "the background is done"}[i], 1e3/ours.rate(), 1e3/r[1].rate(), ours.over(r[1])))
+		t.row(fmt.Sprintf("%s\t%.2f\t%.2f\t%.2fx", []string{"the call returns", "the background is done"}[i], 1e3/ours.rate(), 1e3/r[1].rate(), ours.speedup(r[1])))
 	}
 	defer fmt.Printf("Reopening that log after a kill scans %.1f MiB.\n", float64(replayed)/(1<<20))
 	return t.done()
@@ -174,7 +174,7 @@ func heapInUse() uint64 {
 }
 
 func scaleSuite(c config) error {
-	var subjects []*subject
+	var stores []*benchStore
 	memory := newTable("Memory, with entries of 128 B.", "entries", "index B/entry", "cache MiB", "Go heap MiB")
 	for _, n := range []int{c.entries, 10 * c.entries} {
 		before := heapInUse()
@@ -192,22 +192,22 @@ func scaleSuite(c config) error {
 		}
 		st := s.store.(*raftadapter.Store).Store().Stats()
 		memory.row(fmt.Sprintf("%d\t%.2f\t%.1f\t%.1f", n, float64(st.IndexBytes)/float64(n), float64(st.CacheBytes)/(1<<20), float64(heapInUse()-before)/(1<<20)))
-		subjects = append(subjects, s)
+		stores = append(stores, s)
 	}
 	if err := memory.done(); err != nil {
 		return err
 	}
 	t := newTable("Ten times the entries. Microseconds each.", "work", "small log", "large log", "large over small")
-	for i, play := range []func(s *subject) (turn, error){
-		func(s *subject) (turn, error) { return timeMany(c.turn, s.random(s.last)) },
-		func(s *subject) (turn, error) { return timeMany(c.turn, s.sequential()) },
-		func(s *subject) (turn, error) { return timeEach(c.turn, s.append, nil) },
+	for i, measure := range []func(s *benchStore) (measurement, error){
+		func(s *benchStore) (measurement, error) { return timeMany(c.turn, s.random(s.last)) },
+		func(s *benchStore) (measurement, error) { return timeMany(c.turn, s.sequential()) },
+		func(s *benchStore) (measurement, error) { return timeEach(c.turn, s.append, nil) },
 	} {
-		r, err := interleave(c, turns(subjects, play)...)
+		r, err := interleave(c, candidatesFor(stores, measure)...)
 		if err != nil {
 			return err
 		}
-		t.row(fmt.Sprintf("%s\t%.2f\t%.2f\t%.2fx", []string{"random read, warm", "sequential read", "append 16x128 B"}[i], 1e6/r[0].rate(), 1e6/r[1].rate(), r[0].over(r[1])))
+		t.row(fmt.Sprintf("%s\t%.2f\t%.2f\t%.2fx", []string{"random read, warm", "sequential read", "append 16x128 B"}[i], 1e6/r[0].rate(), 1e6/r[1].rate(), r[0].speedup(r[1])))
 	}
 	return t.done()
 }

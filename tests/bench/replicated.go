@@ -76,14 +76,14 @@ func replicatedSuite(c config) error {
 		}
 		commits := 0
 		before := nodes[0].Store().Stats()
-		r, err := interleave(c, func() (turn, error) {
+		r, err := interleave(c, func() (measurement, error) {
 			return timeEach(c.turn, func() error {
 				commits++
-				_, err := update.Exec(noise[commits%2000*4000:][:4000])
+				_, err := update.Exec(randomBytes[commits%2000*4000:][:4000])
 				return err
 			}, nil)
-		}, func() (turn, error) {
-			return timeEach(c.turn, func() error { return bare.Apply(noise[:pages*4096], 0).Error() }, nil)
+		}, func() (measurement, error) {
+			return timeEach(c.turn, func() error { return bare.Apply(randomBytes[:pages*4096], 0).Error() }, nil)
 		})
 		if err != nil {
 			return err
@@ -91,7 +91,7 @@ func replicatedSuite(c config) error {
 		after := nodes[0].Store().Stats()
 		pageBytes := float64(commits * pages * 4096)
 		written := float64(after.BytesWritten - before.BytesWritten)
-		t.row(fmt.Sprintf("%d\t%.0f\t%.0f\t%.2fx\t%.2fx\t%.2fx", pages, 1e6/r[0].rate(), 1e6/r[1].rate(), r[1].over(r[0]),
+		t.row(fmt.Sprintf("%d\t%.0f\t%.0f\t%.2fx\t%.2fx\t%.2fx", pages, 1e6/r[0].rate(), 1e6/r[1].rate(), r[1].speedup(r[0]),
 			written/pageBytes, (written+float64(after.BytesZeroed-before.BytesZeroed))/pageBytes))
 	}
 	return t.done()
@@ -141,16 +141,16 @@ func writersRows(c config, t table, delay time.Duration) error {
 		{"1 reader with a raft barrier", []func() error{barrierRead}, 3},
 		{"1 linearizable reader", []func() error{read}, 3}, {"64 linearizable readers", slices.Repeat([]func() error{read}, 64), 3},
 	}
-	var candidates []func() (turn, error)
+	var candidates []func() (measurement, error)
 	for _, row := range rows {
-		candidates = append(candidates, func() (turn, error) { return together(c.turn, row.ops) })
+		candidates = append(candidates, func() (measurement, error) { return runConcurrently(c.turn, row.ops) })
 	}
 	results, err := interleave(c, candidates...)
 	if err != nil {
 		return err
 	}
 	for i, row := range rows {
-		t.row(fmt.Sprintf("%v\t%s\t%.0f\t%s\t%.2fx", delay, row.name, results[i].rate(), rows[row.against].name, results[i].over(results[row.against])))
+		t.row(fmt.Sprintf("%v\t%s\t%.0f\t%s\t%.2fx", delay, row.name, results[i].rate(), rows[row.against].name, results[i].speedup(results[row.against])))
 	}
 	return nil
 }
@@ -184,7 +184,7 @@ func largeRows(c config, t table, mebis int) (err error) {
 		}
 	}
 	// Memory counts from before the first step.
-	before := restingMemory()
+	before := idleMemory()
 	for _, step := range []struct {
 		name string
 		run  func() error

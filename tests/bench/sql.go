@@ -26,7 +26,7 @@ type database struct {
 
 func (db *database) insert(stmt *sql.Stmt) error {
 	db.rows++
-	_, err := stmt.Exec(db.rows, noise[db.rows*rowSize%(len(noise)-rowSize):][:rowSize])
+	_, err := stmt.Exec(db.rows, randomBytes[db.rows*rowSize%(len(randomBytes)-rowSize):][:rowSize])
 	return err
 }
 
@@ -49,17 +49,17 @@ func sqlSuite(c config) error {
 	t := newTable(fmt.Sprintf("libsql at synchronous=FULL, rows of %d B, checkpoints included.", rowSize), "work", "walstore/s", "stock WAL/s", "against stock")
 	for _, row := range []struct {
 		name, query string
-		play        func(*database, *sql.Stmt) (turn, error)
+		measure     func(*database, *sql.Stmt) (measurement, error)
 	}{
-		{"single-row commits", insert, func(db *database, stmt *sql.Stmt) (turn, error) {
+		{"single-row commits", insert, func(db *database, stmt *sql.Stmt) (measurement, error) {
 			return timeEach(2*c.turn, func() error { return db.insert(stmt) }, nil)
 		}},
-		{"single-row commits, 16 writers", "INSERT INTO t VALUES (NULL, ?)", func(db *database, stmt *sql.Stmt) (turn, error) {
-			t, err := together(2*c.turn, inserters(16, stmt))
+		{"single-row commits, 16 writers", "INSERT INTO t VALUES (NULL, ?)", func(db *database, stmt *sql.Stmt) (measurement, error) {
+			t, err := runConcurrently(2*c.turn, inserters(16, stmt))
 			db.rows += t.ops
 			return t, err
 		}},
-		{fmt.Sprint("bulk load, ", bulkRows, " rows a commit"), insert, func(db *database, stmt *sql.Stmt) (turn, error) {
+		{fmt.Sprint("bulk load, ", bulkRows, " rows a commit"), insert, func(db *database, stmt *sql.Stmt) (measurement, error) {
 			t, err := timeOnce(func() error {
 				tx, err := db.Begin()
 				if err != nil {
@@ -72,28 +72,28 @@ func sqlSuite(c config) error {
 			t.ops = bulkRows
 			return t, err
 		}},
-		{"point reads", "SELECT v FROM t WHERE id = ?", func(db *database, stmt *sql.Stmt) (turn, error) {
+		{"point reads", "SELECT v FROM t WHERE id = ?", func(db *database, stmt *sql.Stmt) (measurement, error) {
 			// Some of the pages are then in the WAL.
 			if _, err := db.Exec("UPDATE t SET v = randomblob(?) WHERE id % 2000 = 0", rowSize); err != nil {
-				return turn{}, err
+				return measurement{}, err
 			}
 			var v []byte
 			return timeMany(c.turn, func() error { return stmt.QueryRow(1 + rand.IntN(db.rows)).Scan(&v) })
 		}},
 	} {
-		var candidates []func() (turn, error)
+		var candidates []func() (measurement, error)
 		for _, db := range dbs {
 			stmt, err := db.Prepare(row.query)
 			if err != nil {
 				return err
 			}
-			candidates = append(candidates, func() (turn, error) { return row.play(db, stmt) })
+			candidates = append(candidates, func() (measurement, error) { return row.measure(db, stmt) })
 		}
 		r, err := interleave(c, candidates...)
 		if err != nil {
 			return err
 		}
-		t.row(fmt.Sprintf("%s\t%.0f\t%.0f\t%.2fx", row.name, r[0].rate(), r[1].rate(), r[0].over(r[1])))
+		t.row(fmt.Sprintf("%s\t%.0f\t%.0f\t%.2fx", row.name, r[0].rate(), r[1].rate(), r[0].speedup(r[1])))
 	}
 	return t.done()
 }
@@ -102,7 +102,7 @@ func sqlSuite(c config) error {
 func inserters(count int, insert *sql.Stmt) (ops []func() error) {
 	for i := range count {
 		ops = append(ops, func() error {
-			_, err := insert.Exec(noise[i*rowSize:][:rowSize])
+			_, err := insert.Exec(randomBytes[i*rowSize:][:rowSize])
 			return err
 		})
 	}
@@ -116,8 +116,8 @@ func keysSuite(c config) error {
 	for _, keys := range []int{600_000, 6_000_000} {
 		var peaks [2]peak
 		var size int64
-		load := func(side int, opts ...libsql.Option) func() (turn, error) {
-			return func() (t turn, err error) {
+		load := func(side int, opts ...libsql.Option) func() (measurement, error) {
+			return func() (t measurement, err error) {
 				t, peaks[side], size, err = loadKeys(c.dir, keys, opts)
 				return t, err
 			}
@@ -127,13 +127,13 @@ func keysSuite(c config) error {
 			return err
 		}
 		t.row(fmt.Sprintf("%d\t%.0f\t%.1fx\t%.1fx\t%.1f\t%.2fx\t%.0f", keys, mebibytes(size), float64(peaks[0].disk)/float64(size),
-			float64(peaks[1].disk)/float64(size), 1/r[0].rate(), r[0].over(r[1]), mebibytes(peaks[0].memory)))
+			float64(peaks[1].disk)/float64(size), 1/r[0].rate(), r[0].speedup(r[1]), mebibytes(peaks[0].memory)))
 		c.rounds = 1
 	}
 	return t.done()
 }
 
-func loadKeys(parent string, keys int, opts []libsql.Option) (t turn, most peak, size int64, err error) {
+func loadKeys(parent string, keys int, opts []libsql.Option) (t measurement, most peak, size int64, err error) {
 	dir, err := os.MkdirTemp(parent, "keys")
 	if err != nil {
 		return t, most, 0, err
@@ -145,7 +145,7 @@ func loadKeys(parent string, keys int, opts []libsql.Option) (t turn, most peak,
 		return t, most, 0, err
 	}
 	db := sql.OpenDB(connector)
-	stop := watchPeak(dir, restingMemory())
+	stop := watchPeak(dir, idleMemory())
 	t, err = timeOnce(func() error {
 		_, err := db.Exec(`CREATE TABLE t (k BLOB PRIMARY KEY);
 			WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i+1 FROM n WHERE i < ?) INSERT INTO t SELECT randomblob(16) FROM n`, keys)

@@ -34,15 +34,15 @@ var libraries = []library{
 	{"raft-boltdb", func(dir string) (store, error) { return raftboltdb.NewBoltStore(filepath.Join(dir, "raft.db")) }},
 }
 
-// noise is the source of all payloads.
-var noise = func() []byte {
+// randomBytes is the source of all payloads.
+var randomBytes = func() []byte {
 	b := make([]byte, 8<<20)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(b)
 	return b
 }()
 
-// subject is an open store and the batch that is appended to it.
-type subject struct {
+// benchStore is an open store and the batch that is appended to it.
+type benchStore struct {
 	store
 	library
 	dir         string
@@ -53,20 +53,20 @@ type subject struct {
 	warm bool
 }
 
-func newSubject(s store, count, size int) *subject {
-	sub := &subject{store: s, first: 1}
+func newBenchStore(s store, count, size int) *benchStore {
+	sub := &benchStore{store: s, first: 1}
 	sub.shape(count, size)
 	return sub
 }
 
-func (s *subject) shape(count, size int) {
+func (s *benchStore) shape(count, size int) {
 	s.batch, s.size = nil, size
 	for range count {
 		s.batch = append(s.batch, &raft.Log{Term: 1})
 	}
 }
 
-func (l library) create(parent string, count, size int) (*subject, error) {
+func (l library) create(parent string, count, size int) (*benchStore, error) {
 	dir, err := os.MkdirTemp(parent, l.name)
 	if err != nil {
 		return nil, err
@@ -75,55 +75,57 @@ func (l library) create(parent string, count, size int) (*subject, error) {
 	if err != nil {
 		return nil, err
 	}
-	sub := newSubject(s, count, size)
+	sub := newBenchStore(s, count, size)
 	sub.library, sub.dir = l, dir
 	return sub, nil
 }
 
-func (s *subject) discard() { _, _ = s.Close(), os.RemoveAll(s.dir) }
+func (s *benchStore) discard() { _, _ = s.Close(), os.RemoveAll(s.dir) }
 
-// withSubjects runs fn on a new store of each library.
-func withSubjects(c config, count, size int, fn func([]*subject) error) error {
-	var subjects []*subject
+// withBenchStores runs fn on a new store of each library.
+func withBenchStores(c config, count, size int, fn func([]*benchStore) error) error {
+	var stores []*benchStore
 	for _, l := range libraries {
 		s, err := l.create(c.dir, count, size)
 		if err != nil {
 			return err
 		}
 		defer s.discard()
-		subjects = append(subjects, s)
+		stores = append(stores, s)
 	}
-	return fn(subjects)
+	return fn(stores)
 }
 
-// turns makes a candidate of each subject.
-func turns(subjects []*subject, play func(*subject) (turn, error)) (candidates []func() (turn, error)) {
-	for _, s := range subjects {
-		candidates = append(candidates, func() (turn, error) { return play(s) })
+// candidatesFor makes a candidate of each store.
+func candidatesFor(stores []*benchStore, measure func(*benchStore) (measurement, error)) (candidates []func() (measurement, error)) {
+	for _, s := range stores {
+		candidates = append(candidates, func() (measurement, error) { return measure(s) })
 	}
 	return candidates
 }
 
-func (s *subject) append() error {
+func (s *benchStore) append() error {
 	now := time.Now()
 	for _, log := range s.batch {
 		s.last++
-		at := int(s.last * uint64(s.size) % uint64(len(noise)-s.size))
-		log.Index, log.Data, log.AppendedAt = s.last, noise[at:at+s.size], now
+		at := int(s.last * uint64(s.size) % uint64(len(randomBytes)-s.size))
+		log.Index, log.Data, log.AppendedAt = s.last, randomBytes[at:at+s.size], now
 	}
 	return s.StoreLogs(s.batch)
 }
 
-// period is how many entries raft would take between two snapshots here: 8192
+// snapshotInterval is how many entries raft would take between two snapshots here: 8192
 // appends or 64 MiB, whichever comes first.
-func (s *subject) period() uint64 { return uint64(min(8192*len(s.batch), (64<<20)/s.size)) }
+func (s *benchStore) snapshotInterval() uint64 {
+	return uint64(min(8192*len(s.batch), (64<<20)/s.size))
+}
 
 // compact deletes all but one period of entries once there are two.
-func (s *subject) compact() error {
-	if s.last-s.first < 2*s.period() {
+func (s *benchStore) compact() error {
+	if s.last-s.first < 2*s.snapshotInterval() {
 		return nil
 	}
 	from := s.first
-	s.first = s.last - s.period()
+	s.first = s.last - s.snapshotInterval()
 	return s.DeleteRange(from, s.first-1)
 }

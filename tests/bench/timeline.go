@@ -12,7 +12,7 @@ import (
 // span is when a call began and ended.
 type span struct{ start, end time.Time }
 
-// timeline notes when the nodes of one cluster store each entry.
+// timeline records when the nodes of one cluster store each entry.
 type timeline struct {
 	mu sync.Mutex
 	// leader and follower are by index. Of the followers, the first to finish counts.
@@ -56,7 +56,7 @@ func (s watchedStore) StoreLogs(logs []*raft.Log) error {
 // apply commits one entry. Only one call runs at a time.
 func (l *timeline) apply(leader *raft.Raft) error {
 	start := time.Now()
-	future := leader.Apply(noise[:1<<10], 0)
+	future := leader.Apply(randomBytes[:1<<10], 0)
 	if err := future.Error(); err != nil {
 		return err
 	}
@@ -88,7 +88,7 @@ func (l *timeline) steps(atLeast float64) (cells string) {
 	return cells
 }
 
-// timelineSuite says where the time of a cluster's lone commit goes.
+// timelineSuite breaks down the latency of a commit in a cluster with one client.
 func timelineSuite(c config) error {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(clusterProcs()))
 	t := newTable("Mean microseconds of a lone 1 KiB commit on three nodes. With Transport, the way back includes any wait for the leader's sync.",
@@ -104,7 +104,7 @@ func timelineSuite(c config) error {
 func timelineRows(c config, t table, delay time.Duration) error {
 	setups := setupsFor(delay)[:2]
 	var lines []*timeline
-	var candidates []func() (turn, error)
+	var candidates []func() (measurement, error)
 	for _, set := range setups {
 		line := newTimeline()
 		set.watch = line.watch
@@ -114,7 +114,7 @@ func timelineRows(c config, t table, delay time.Duration) error {
 			return err
 		}
 		lines = append(lines, line)
-		candidates = append(candidates, func() (turn, error) {
+		candidates = append(candidates, func() (measurement, error) {
 			return timeEach(c.turn, func() error { return line.apply(leader) }, nil)
 		})
 	}
@@ -124,7 +124,7 @@ func timelineRows(c config, t table, delay time.Duration) error {
 	}
 	for i, r := range results {
 		name := fmt.Sprintf("%v\t%s", delay, setups[i].title())
-		t.row(fmt.Sprintf("%s\tall%s\t%.2fx", name, lines[i].steps(0), r.over(results[0])))
+		t.row(fmt.Sprintf("%s\tall%s\t%.2fx", name, lines[i].steps(0), r.speedup(results[0])))
 		t.row(fmt.Sprintf("%s\tslowest 2%%%s\t", name, lines[i].steps(r.percentile(98))))
 	}
 	return nil

@@ -25,9 +25,9 @@ import (
 
 var create = flag.Bool("create", false, "write the golden stores that do not exist yet")
 
-// unpack returns a copy of a golden store. With -create, a missing one is first
-// made by write, which calls freeze at the moment to be kept.
-func unpack(t *testing.T, name string, write func(dir string, freeze func())) string {
+// unpack returns a copy of a golden store. With -create, a missing one is first made by
+// write, which calls capture at the moment whose files are to be kept.
+func unpack(t *testing.T, name string, write func(dir string, capture func())) string {
 	path := filepath.Join("testdata", "v1", name+".tar.gz")
 	if _, err := os.Stat(path); *create && errors.Is(err, fs.ErrNotExist) {
 		dir := t.TempDir()
@@ -43,7 +43,7 @@ func unpack(t *testing.T, name string, write func(dir string, freeze func())) st
 }
 
 func pack(dir, path string) {
-	time.Sleep(1500 * time.Millisecond) // the background comes to rest
+	time.Sleep(1500 * time.Millisecond) // let the background work finish
 	var out bytes.Buffer
 	zip := gzip.NewWriter(&out)
 	w := tar.NewWriter(zip)
@@ -86,7 +86,8 @@ func history(log string, size int) []model.Op {
 
 func TestFormatOneOpens(t *testing.T) {
 	small := walstore.WithSegmentSize(32 << 10)
-	// An idle log that the others' garbage forces to move.
+	// This log stays idle, so its entries must be moved when the other logs' segments are
+	// freed.
 	many := []model.Op{{Kind: model.Append, Log: "idle", Entries: entries(1, 2, 0, 24)}, {Kind: model.Create, Log: "kept"}, {Kind: model.Retain, Log: "kept"}}
 	for i := range uint64(8) {
 		many = append(many, model.Op{Kind: model.Append, Log: "idle", Entries: entries(3+i, 3+i, 0, 24)},
@@ -112,7 +113,7 @@ func TestFormatOneOpens(t *testing.T) {
 			[]walstore.Option{walstore.WithSegmentSize(1536 << 10)}, false},
 	} {
 		t.Run(g.name, func(t *testing.T) {
-			dir := unpack(t, g.name, func(dir string, freeze func()) {
+			dir := unpack(t, g.name, func(dir string, capture func()) {
 				d := expect.Must(model.Open(dir, g.options...))
 				defer d.Close()
 				for _, op := range g.ops {
@@ -121,7 +122,7 @@ func TestFormatOneOpens(t *testing.T) {
 				if !g.killed {
 					expect.OK(d.Close())
 				}
-				freeze()
+				capture()
 			})
 			report := expect.Must(recovery.Check(dir))
 			expect.Equal(t, len(report.Damage)+len(report.Warnings), 0)

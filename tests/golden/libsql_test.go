@@ -17,14 +17,14 @@ import (
 )
 
 func TestUnappliedFramesOfFormatOneApply(t *testing.T) {
-	dir := unpack(t, "libsql", func(dir string, freeze func()) {
+	dir := unpack(t, "libsql", func(dir string, capture func()) {
 		for i, settings := range []string{"?_compress=none", "?_compress=zstd"} {
 			db := expect.Must(sql.Open("walstore", filepath.Join(dir, []string{"plain.db", "zstd.db"}[i])+settings))
 			defer db.Close()
 			sqltest.Run(db, `CREATE TABLE t (x); INSERT INTO t VALUES ('in the file'); PRAGMA wal_checkpoint;
 				INSERT INTO t VALUES ('in a frame'); CREATE TABLE u AS SELECT zeroblob(9000) b`)
 		}
-		freeze()
+		capture()
 	})
 	for _, name := range []string{"plain.db", "zstd.db"} {
 		expect.Equal(t, expect.Must(recovery.Check(filepath.Join(dir, name+"-walstore"))).Logs[0].Entries, 2)
@@ -36,12 +36,12 @@ func TestUnappliedFramesOfFormatOneApply(t *testing.T) {
 
 func TestArchiveOfFormatOneRestores(t *testing.T) {
 	open := func(dir string) *archive.Archive { return expect.Must(archive.Open("file://" + filepath.ToSlash(dir))) }
-	dir := unpack(t, "archive", func(dir string, freeze func()) {
+	dir := unpack(t, "archive", func(dir string, capture func()) {
 		store := expect.Must(walstore.Open(t.TempDir(), walstore.WithSegmentSize(16<<10)))
 		defer store.Close()
 		expect.Must(expect.Must(store.OpenLog("events")).AppendBatch(entries(1, 30, 0, 1000)))
 		expect.Must(open(dir).Push(context.Background(), store))
-		freeze()
+		capture()
 	})
 	restored := t.TempDir()
 	expect.Must(open(dir).Restore(context.Background(), restored, 0))

@@ -25,12 +25,14 @@ import (
 	"github.com/walstore/walstore/internal/testkit/rig"
 )
 
-// member is a place in the cluster. Its raft address stays; its id may change.
+// member is one node as the test sees it. Its raft address is fixed, while a fault may
+// give it a new id.
 type member struct {
 	nodeConfig
 	log string
 	cmd *exec.Cmd
-	// listening is where the process takes peers and clients, or nil.
+	// listening is the process's addresses for peers and for clients, or nil while it is
+	// down.
 	listening atomic.Pointer[[2]string]
 }
 
@@ -71,13 +73,14 @@ func (c *cluster) proxy(l net.Listener, from, to int) {
 			_ = in.Close()
 			continue
 		}
-		go c.pump(in, out, &c.blocked[from][to])
-		go c.pump(out, in, &c.blocked[to][from])
+		go c.forward(in, out, &c.blocked[from][to])
+		go c.forward(out, in, &c.blocked[to][from])
 	}
 }
 
-// pump delivers what a partition held back once it heals, as TCP would.
-func (c *cluster) pump(in, out net.Conn, blocked *atomic.Bool) {
+// forward copies one direction of a connection. It delivers the bytes that a partition has
+// delayed once that ends, as TCP would.
+func (c *cluster) forward(in, out net.Conn, blocked *atomic.Bool) {
 	defer in.Close()
 	defer out.Close()
 	for buf := make([]byte, 32<<10); ; {

@@ -17,11 +17,13 @@ import (
 type faultyDisk struct {
 	directio.FS
 	full, hung, skipSync atomic.Bool
-	// refusals counts the writes that found it full, and hanging the syncs that wait now.
-	refusals, hanging atomic.Int64
+	// rejectedWrites counts the writes that failed because the disk was full, and hanging
+	// the syncs that are blocked now.
+	rejectedWrites, hanging atomic.Int64
 
-	// power is held for reading by each change, and for good by a cut.
-	power    sync.RWMutex
+	// powerMu is read-locked by each change to a file. cutPower locks it and never unlocks
+	// it.
+	powerMu  sync.RWMutex
 	mu       sync.Mutex
 	unsynced map[string][]*undo
 }
@@ -55,8 +57,8 @@ func (d *faultyDisk) Remove(path string) error {
 }
 
 func (d *faultyDisk) forget(change func() error, paths ...string) error {
-	d.power.RLock()
-	defer d.power.RUnlock()
+	d.powerMu.RLock()
+	defer d.powerMu.RUnlock()
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for _, path := range paths {
@@ -65,27 +67,27 @@ func (d *faultyDisk) forget(change func() error, paths ...string) error {
 	return change()
 }
 
-func (f *faultyFile) room(end int64) error {
+func (f *faultyFile) checkSpace(end int64) error {
 	if size, _ := f.Size(); f.disk.full.Load() && end > size {
-		f.disk.refusals.Add(1)
+		f.disk.rejectedWrites.Add(1)
 		return directio.ErrNoSpace
 	}
 	return nil
 }
 
 func (f *faultyFile) Allocate(from, to int64) error {
-	if err := f.room(to); err != nil {
+	if err := f.checkSpace(to); err != nil {
 		return err
 	}
 	return f.File.Allocate(from, to)
 }
 
 func (f *faultyFile) WriteAt(p []byte, offset int64) (int, error) {
-	if err := f.room(offset + int64(len(p))); err != nil {
+	if err := f.checkSpace(offset + int64(len(p))); err != nil {
 		return 0, err
 	}
 	d := f.disk
-	d.power.RLock()
+	d.powerMu.RLock()
 	old := directio.NewSlab(len(p)).Bytes[:len(p)]
 	clear(old)
 	_, _ = f.ReadAt(old, offset)
@@ -93,7 +95,7 @@ func (f *faultyFile) WriteAt(p []byte, offset int64) (int, error) {
 	d.mu.Lock()
 	d.unsynced[f.path] = append(d.unsynced[f.path], &undo{offset, old})
 	d.mu.Unlock()
-	d.power.RUnlock()
+	d.powerMu.RUnlock()
 	if err == nil && f.synced {
 		err = f.Sync(false)
 	}
@@ -114,18 +116,20 @@ func (f *faultyFile) Sync(full bool) error {
 	covered := slices.Clone(d.unsynced[f.path])
 	d.mu.Unlock()
 	err := f.File.Sync(full)
-	// If the power went meanwhile, the caller never hears of this sync.
-	d.power.RLock()
-	defer d.power.RUnlock()
+	// If the power was cut meanwhile, this blocks, so the caller never sees the sync
+	// succeed.
+	d.powerMu.RLock()
+	defer d.powerMu.RUnlock()
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.unsynced[f.path] = slices.DeleteFunc(d.unsynced[f.path], func(u *undo) bool { return slices.Contains(covered, u) })
 	return err
 }
 
-// cutPower stops all writing, and takes back most sectors that were not synced.
+// cutPower blocks all further writes, and undoes most sectors of those that were not
+// synced.
 func (d *faultyDisk) cutPower() (writes int) {
-	d.power.Lock()
+	d.powerMu.Lock()
 	for path, list := range d.unsynced {
 		f, err := d.FS.Open(path, directio.Write|directio.Cached)
 		if err != nil {

@@ -21,7 +21,7 @@ import (
 	"github.com/walstore/walstore/recovery"
 )
 
-// nemesis applies one fault. All its choices come from rng.
+// nemesis, as in Jepsen, is what injects a fault. All its choices come from rng.
 type nemesis struct {
 	*cluster
 	rng     *rand.Rand
@@ -29,7 +29,8 @@ type nemesis struct {
 	history *history
 }
 
-// fault breaks something, calls during, and mends it. It fails if it had no effect.
+// fault is one way to disturb a cluster. apply starts the fault, calls during, and ends
+// the fault. It fails if the fault had no effect.
 type fault struct {
 	name  string
 	apply func(n nemesis, during func() error) error
@@ -61,7 +62,8 @@ func mixed(outer, inner fault) fault {
 	}}
 }
 
-// minority returns the largest minority. Half the time it has the leader.
+// minority returns a random minority of the largest size. In at least half of the calls it
+// includes the leader.
 func (n nemesis) minority() []*member {
 	order := slices.Clone(n.members)
 	n.rng.Shuffle(len(order), func(i, j int) { order[i], order[j] = order[j], order[i] })
@@ -82,10 +84,10 @@ func (n nemesis) pause(during func() error) error {
 }
 
 func (n nemesis) partition(during func() error, bothWays bool) error {
-	return n.cutOff(during, n.minority(), bothWays)
+	return n.isolate(during, n.minority(), bothWays)
 }
 
-func (n nemesis) cutOff(during func() error, side []*member, bothWays bool) error {
+func (n nemesis) isolate(during func() error, side []*member, bothWays bool) error {
 	outward := n.rng.IntN(2) == 0
 	set := func(on bool) {
 		for i, from := range n.members {
@@ -117,9 +119,9 @@ func (n nemesis) cutPower(victims ...*member) error {
 	})
 }
 
-func (n nemesis) fullDisk(during func() error) error { return n.fill(during, n.minority()...) }
+func (n nemesis) fullDisk(during func() error) error { return n.fillDisks(during, n.minority()...) }
 
-func (n nemesis) fill(during func() error, victims ...*member) error {
+func (n nemesis) fillDisks(during func() error, victims ...*member) error {
 	err := each(victims, func(m *member) error {
 		before := n.call(m, request{Op: "disk"}).Value
 		return rafttest.Eventually(func() error {

@@ -20,21 +20,22 @@ import (
 
 var healFaults = []fault{{"rot on several nodes", nemesis.rotSeveral}}
 
-// place is where a node has an entry.
-type place struct {
+// entryLocation is a byte of an entry in a node's segment file.
+type entryLocation struct {
 	file   string
 	offset int64
 	term   uint64
 }
 
-// latestEntries returns the middle of the first record of a stopped node's latest live entries.
-func latestEntries(m *member) map[uint64]place {
+// latestEntries returns, by index, a byte in the payload of each of a stopped node's
+// latest entries.
+func latestEntries(m *member) map[uint64]entryLocation {
 	// Peers keep more than these, however soon they compact.
 	const latest = 20
 	store := expect.Must(walstore.Open(m.Dir, walstore.ReadOnly(), walstore.WithLogger(hclog.NewNullLogger())))
 	defer store.Close()
 	last := store.Logs()[0].Last
-	places := make(map[uint64]place)
+	locations := make(map[uint64]entryLocation)
 	for c, err := range store.Chunks() {
 		if err != nil {
 			break // A kill can leave a torn end.
@@ -47,15 +48,15 @@ func latestEntries(m *member) map[uint64]place {
 			start := c.Offset + int64(r.ID.Page()-c.Records[0].ID.Page())*4096 + int64(r.ID.Offset())
 			// The last entry could pass for a torn write.
 			if r.Index < last-5 {
-				places[r.Index] = place{filepath.Join(m.Dir, c.File), start + int64(header+r.Size/2), r.Term}
+				locations[r.Index] = entryLocation{filepath.Join(m.Dir, c.File), start + int64(header+r.Size/2), r.Term}
 			}
 		}
 	}
-	return places
+	return locations
 }
 
-// rotSeveral kills all nodes, and flips a bit in all copies but one of several
-// entries. No operator follows: the nodes are just started again.
+// rotSeveral kills all nodes and flips bits in several entries, always leaving one copy
+// intact. The nodes are restarted without a repair, and must heal each other.
 func (n nemesis) rotSeveral(during func() error) error {
 	const healedLine = "replaced damaged entries"
 	healed := func() (count int) {
@@ -92,16 +93,16 @@ func (n nemesis) rotSeveral(during func() error) error {
 }
 
 func (n nemesis) flipCopies() (flips int) {
-	var places []map[uint64]place
+	var locations []map[uint64]entryLocation
 	for _, m := range n.members {
-		places = append(places, latestEntries(m))
+		locations = append(locations, latestEntries(m))
 	}
-	for _, index := range slices.Sorted(maps.Keys(places[0])) {
-		keeper := n.rng.IntN(len(places))
-		kept, ok := places[keeper][index]
-		for i := range places {
-			at, has := places[i][index]
-			if !ok || !has || i == keeper || at.term != kept.term || n.rng.IntN(3) > 0 {
+	for _, index := range slices.Sorted(maps.Keys(locations[0])) {
+		intactNode := n.rng.IntN(len(locations))
+		kept, ok := locations[intactNode][index]
+		for i := range locations {
+			at, has := locations[i][index]
+			if !ok || !has || i == intactNode || at.term != kept.term || n.rng.IntN(3) > 0 {
 				continue
 			}
 			f := expect.Must(os.OpenFile(at.file, os.O_RDWR, 0))

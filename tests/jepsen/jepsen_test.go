@@ -1,7 +1,9 @@
 //go:build unix && cgo
 
-// Package jepsen runs clusters of real processes under faults, records what
-// their clients see, and checks that history.
+// Package jepsen runs clusters of real processes under faults, records what their clients
+// see, and checks that history. Registers must be linearizable, a set must have every
+// acknowledged element and no refused one, no read may see part of a transaction, and all
+// nodes must end up equal.
 package jepsen
 
 import (
@@ -38,7 +40,7 @@ func TestMain(m *testing.M) {
 	os.Exit(m.Run())
 }
 
-// trial is one cluster's run.
+// trial is one run of one cluster: its set-up, and then what was observed.
 type trial struct {
 	size   int
 	node   nodeConfig
@@ -46,10 +48,10 @@ type trial struct {
 	// duration repeats the faults until it has passed.
 	duration time.Duration
 
-	dir     string
-	history history
-	fired   int
-	reused  int64
+	dir      string
+	history  history
+	injected int
+	reused   int64
 }
 
 func (tr *trial) run(t *testing.T) (err error) {
@@ -68,7 +70,7 @@ func (tr *trial) run(t *testing.T) (err error) {
 	for id := range h.clients {
 		wg.Go(func() { h.runClient(c, id, rand.New(rand.NewPCG(*seed, uint64(id))), &stop) })
 	}
-	err = tr.torment(t, c)
+	err = tr.injectFaults(t, c)
 	stop.Store(true)
 	wg.Wait()
 	if err != nil {
@@ -94,9 +96,9 @@ func (tr *trial) run(t *testing.T) (err error) {
 	return errors.Join(err, checkRegisters(h.events, tr.dir), checkSets(h.events, final.Values), checkAudits(h.events))
 }
 
-// torment applies the faults in a seeded order. The clients must get work done
-// between any two, so a cluster that stays down fails the run.
-func (tr *trial) torment(t *testing.T, c *cluster) error {
+// injectFaults applies the faults in a seeded order. Some operations must succeed between
+// any two, so a cluster that stays down fails the run.
+func (tr *trial) injectFaults(t *testing.T, c *cluster) error {
 	const enough = 80
 	progress := func() error {
 		goal := tr.history.successes.Load() + enough
@@ -108,22 +110,22 @@ func (tr *trial) torment(t *testing.T, c *cluster) error {
 		})
 	}
 	schedule := rand.New(rand.NewPCG(*seed, 99))
-	for start := time.Now(); tr.fired == 0 || time.Since(start) < tr.duration; {
+	for start := time.Now(); tr.injected == 0 || time.Since(start) < tr.duration; {
 		for _, i := range schedule.Perm(len(tr.faults)) {
-			f, rng, hold := tr.faults[i], rand.New(rand.NewPCG(schedule.Uint64(), 0)), time.Duration(100+schedule.IntN(450))*time.Millisecond
+			f, rng, faultDuration := tr.faults[i], rand.New(rand.NewPCG(schedule.Uint64(), 0)), time.Duration(100+schedule.IntN(450))*time.Millisecond
 			leader, _, err := c.onLeader(request{Op: "barrier"})
 			if err = errors.Join(err, progress()); err == nil {
 				tr.reused = max(tr.reused, c.call(leader, request{Op: "reused"}).Value)
 				err = f.apply(nemesis{c, rng, leader, &tr.history}, func() error {
-					time.Sleep(hold)
+					time.Sleep(faultDuration)
 					return nil
 				})
 			}
 			if err != nil {
 				t.Logf("at %v", time.Since(tr.history.start))
-				return fmt.Errorf("fault %d, %s: %w", tr.fired, f.name, err)
+				return fmt.Errorf("fault %d, %s: %w", tr.injected, f.name, err)
 			}
-			tr.fired++
+			tr.injected++
 		}
 	}
 	return progress()
@@ -133,7 +135,7 @@ func TestClustersSurviveEveryFault(t *testing.T) {
 	trials := []*trial{{size: 3}, {size: 3, node: nodeConfig{SQL: true}}, {size: 5, node: nodeConfig{Unwrapped: true}}, {size: 5, node: nodeConfig{SQL: true}}}
 	for i, tr := range trials {
 		t.Run(fmt.Sprintf("%d nodes, %s", tr.size, map[bool]string{true: "SQL", false: "registers and set"}[tr.node.SQL]), func(t *testing.T) {
-			tr.faults, tr.duration = slices.Concat(faults, restores), *soak/time.Duration(len(trials))
+			tr.faults, tr.duration = slices.Concat(faults, restoreFaults), *soak/time.Duration(len(trials))
 			if testing.Short() && i != 1 {
 				t.Skip("one cluster is enough for a short run")
 			}
@@ -159,14 +161,14 @@ func TestClustersSurviveEveryFault(t *testing.T) {
 			for _, e := range tr.history.events {
 				counts[e.Reply.Outcome]++
 			}
-			t.Logf("%d faults; operations: %v", tr.fired, counts)
+			t.Logf("%d faults; operations: %v", tr.injected, counts)
 			expect.OK(os.RemoveAll(tr.dir))
 		})
 	}
 }
 
 func TestSuiteCatchesAStoreThatSkipsItsSync(t *testing.T) {
-	tr := &trial{size: 3, node: nodeConfig{Calm: true}, dir: t.TempDir(), faults: []fault{{"power cut without syncs", func(n nemesis, during func() error) error {
+	tr := &trial{size: 3, node: nodeConfig{NoCompaction: true}, dir: t.TempDir(), faults: []fault{{"power cut without syncs", func(n nemesis, during func() error) error {
 		for _, m := range n.members {
 			n.call(m, request{Op: "skip syncs"})
 		}

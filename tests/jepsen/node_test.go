@@ -36,12 +36,14 @@ type nodeConfig struct {
 	// Proxies maps each raft address to where this node dials it.
 	Proxies map[string]string
 	SQL     bool
-	// Calm turns off rotation and snapshots.
-	Calm bool
-	// Unwrapped does without the store's Transport, and Leaky has one that releases replies early.
+	// NoCompaction keeps the default segment size and snapshot settings, so that a short
+	// run has no rotation or snapshot.
+	NoCompaction bool
+	// Unwrapped leaves out the store's Transport. Leaky uses a broken one, which passes on
+	// replies before the leader has synced.
 	Unwrapped, Leaky bool
-	// Stale answers reads of SQL registers without asking the other nodes.
-	Stale bool
+	// StaleReads answers reads of SQL registers without asking the other nodes.
+	StaleReads bool
 }
 
 // request is a call to a node, and reply its answer.
@@ -71,15 +73,15 @@ type reply struct {
 	State *kvState `json:",omitempty"`
 }
 
-// streams dials through the harness's proxies.
-type streams struct {
+// proxiedStreams is a raft.StreamLayer that dials through the test's proxies.
+type proxiedStreams struct {
 	net.Listener
 	config nodeConfig
 }
 
-func (s streams) Addr() net.Addr { return &net.UnixAddr{Name: s.config.Address} }
+func (s proxiedStreams) Addr() net.Addr { return &net.UnixAddr{Name: s.config.Address} }
 
-func (s streams) Dial(to raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
+func (s proxiedStreams) Dial(to raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
 	return net.DialTimeout("tcp", s.config.Proxies[string(to)], timeout)
 }
 
@@ -109,14 +111,14 @@ func serve(c nodeConfig) {
 	config := rafttest.Config(c.ID, 250*time.Millisecond)
 	config.Logger, config.ShutdownOnRemove = logger, false
 	options := []walstore.Option{walstore.WithFS(n.disk), walstore.WithLogger(logger), walstore.WithCacheSize(512 << 10), walstore.WithStallThreshold(time.Second)}
-	if !c.Calm {
+	if !c.NoCompaction {
 		config.SnapshotInterval, config.SnapshotThreshold, config.TrailingLogs = 200*time.Millisecond, 100, 60
 		options = append(options, walstore.WithSegmentSize(128<<10))
 	}
 	peers, clients := expect.Must(net.Listen("tcp", "127.0.0.1:0")), expect.Must(net.Listen("tcp", "127.0.0.1:0"))
 	// Peers may need this node before its raft runs.
 	fmt.Println(peers.Addr())
-	network := &raft.NetworkTransportConfig{Stream: streams{peers, c}, MaxPool: 2, Timeout: time.Second, Logger: logger}
+	network := &raft.NetworkTransportConfig{Stream: proxiedStreams{peers, c}, MaxPool: 2, Timeout: time.Second, Logger: logger}
 	if c.Unwrapped {
 		// Raft's bare pipeline can hang after a refused append, on any store: see docs/raft.md.
 		network.MaxRPCsInFlight = 1
@@ -219,7 +221,7 @@ func (n *node) administer(req request) (r reply, err error) {
 		err = n.raft.Snapshot().Error()
 	case "disk":
 		n.disk.full.Store(req.Value != 0)
-		r.Value = n.disk.refusals.Load()
+		r.Value = n.disk.rejectedWrites.Load()
 	case "hang":
 		n.disk.hung.Store(req.Value != 0)
 		r.Value = n.disk.hanging.Load()

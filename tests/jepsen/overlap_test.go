@@ -16,7 +16,7 @@ var (
 	loseUnsynced  = fault{"the leader loses its unsynced entries", nemesis.loseUnsynced}
 	overlapFaults = []fault{
 		loseUnsynced,
-		{"the leader's writes fail", func(n nemesis, during func() error) error { return n.fill(during, n.leader) }},
+		{"the leader's writes fail", func(n nemesis, during func() error) error { return n.fillDisks(during, n.leader) }},
 		{"the leader's disk hangs", nemesis.hangLeader},
 		{"one voter", nemesis.oneVoter},
 	}
@@ -36,20 +36,22 @@ func (n nemesis) hang() error {
 	})
 }
 
-// loseUnsynced leaves the leader a bare quorum, and cuts its power while its syncs
-// hang. The cluster then goes on without the followers that had those entries.
+// loseUnsynced isolates all followers that the leader does not need for a quorum, and cuts
+// the leader's power while its syncs hang. The cluster then restarts without the followers
+// that received those entries. Any of them that was acknowledged is lost.
 func (n nemesis) loseUnsynced(during func() error) error {
 	followers := n.followers()
-	absent, witnesses := followers[:len(followers)/2], followers[len(followers)/2:]
-	err := n.cutOff(func() error {
-		// The absent ones must not get what the partition has held back.
+	absent, quorum := followers[:len(followers)/2], followers[len(followers)/2:]
+	err := n.isolate(func() error {
+		// Kill all, so that the isolated followers never get the bytes that the partition
+		// has delayed.
 		return errors.Join(n.hang(), during(), n.cutPower(n.leader), each(n.members, (*member).kill))
 	}, absent, true)
 	err = errors.Join(err, n.leader.start(), each(absent, (*member).start))
 	if err == nil {
 		_, _, err = n.onLeader(request{Op: "barrier"})
 	}
-	return errors.Join(err, each(witnesses, (*member).start))
+	return errors.Join(err, each(quorum, (*member).start))
 }
 
 // hangLeader requires that another is elected, and that the old leader rejoins.
@@ -83,6 +85,6 @@ func (n nemesis) oneVoter(during func() error) error {
 }
 
 func TestSuiteCatchesAWrapperThatReleasesRepliesEarly(t *testing.T) {
-	tr := &trial{size: 3, node: nodeConfig{Calm: true, Leaky: true}, dir: t.TempDir(), faults: []fault{loseUnsynced}}
+	tr := &trial{size: 3, node: nodeConfig{NoCompaction: true, Leaky: true}, dir: t.TempDir(), faults: []fault{loseUnsynced}}
 	expect.Is(t, tr.run(t), errLost)
 }

@@ -13,19 +13,20 @@ import (
 	"github.com/walstore/walstore/internal/testkit/rafttest"
 )
 
-// restores are the faults that call Raft.Restore, or on SQL nodes Import.
-var restores = []fault{
+// restoreFaults are the faults that call Raft.Restore, or on SQL nodes Import.
+var restoreFaults = []fault{
 	{"restore", func(n nemesis, during func() error) error { return n.rollBack(during) }},
 	{"restore with a minority away", func(n nemesis, during func() error) error { return n.rollBack(during, n.minority()...) }},
 }
 
-// rollBack takes a backup, lets the clients go on, and restores the backup beside
-// a routine snapshot. Every member must take it up, also those that were away.
+// rollBack takes a backup, lets the clients continue, and restores the backup while a
+// routine snapshot runs. Every member must end up with it, including those in away, which
+// are down meanwhile.
 func (n nemesis) rollBack(during func() error, away ...*member) error {
 	return n.rollBackAfter(func(*member, *kvState) error { return during() }, away...)
 }
 
-// rollBackAfter is rollBack with something that comes before the restore.
+// rollBackAfter is rollBack that calls before between the backup and the restore.
 func (n nemesis) rollBackAfter(before func(leader *member, state *kvState) error, away ...*member) error {
 	var state kvState
 	err := n.restart(func() error {
@@ -35,7 +36,8 @@ func (n nemesis) rollBackAfter(before func(leader *member, state *kvState) error
 		}
 		state = *backup.State
 		state.Generation++
-		// However the clients fare, the restore has this element to take back.
+		// Add an element, so that the restore has something to undo even if no client
+		// succeeds.
 		leader, _, err := n.record(func() request { return request{Op: "add", Value: n.history.next.Add(1)} })
 		if err = errors.Join(err, before(leader, &state)); err != nil {
 			return err
@@ -101,8 +103,8 @@ func perRegister(events []event) (split []event) {
 	return split
 }
 
-// checkSets holds each backup and the final set to the history, so a restore
-// cannot hide a loss from before its backup.
+// checkSets checks each backup and the final set against the history, so a restore cannot
+// hide a loss from before its backup.
 func checkSets(events []event, final []int64) error {
 	for _, e := range events {
 		if e.Reply.State == nil {
@@ -134,13 +136,13 @@ func addsSeenBy(events []event, from, to int64) (adds []event) {
 		if !e.Request.adds() {
 			continue
 		}
-		takenBack := e.Reply.Outcome == succeeded && e.Return < restore.Call
+		rolledBack := e.Reply.Outcome == succeeded && e.Return < restore.Call
 		overlaps := e.Call <= restore.Return || e.Return >= from
 		switch {
 		case e.Reply.Outcome == failed:
 		case restored[e.Request.Value]:
 			e.Reply.Outcome = succeeded
-		case takenBack || e.Call > to:
+		case rolledBack || e.Call > to:
 			e.Reply.Outcome = failed
 		case overlaps:
 			e.Reply.Outcome = unknown
@@ -185,6 +187,6 @@ func TestCheckersAccountForARestore(t *testing.T) {
 }
 
 func TestRestoresLeaveAllNodesEqual(t *testing.T) {
-	tr := &trial{size: 3, dir: t.TempDir(), faults: restores, duration: *soak}
+	tr := &trial{size: 3, dir: t.TempDir(), faults: restoreFaults, duration: *soak}
 	expect.OK(tr.run(t))
 }

@@ -28,7 +28,7 @@ const (
 		WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i+1 FROM n WHERE i < 200) INSERT OR IGNORE INTO bulk SELECT i, 0, zeroblob(3000) FROM n;
 		COMMIT`
 	readRegister = "SELECT coalesce((SELECT value FROM registers WHERE key = ?), 0)"
-	// An element is a transfer of nothing.
+	// An element of the set is a ledger row with an amount of 0.
 	addElement = "INSERT INTO ledger VALUES (?, 0, 0, 0, NULL)"
 	// audit gives the bank's total, unless the large transaction is seen in part.
 	audit = "SELECT sum(balance) * (SELECT count(DISTINCT writer) FROM bulk WHERE id % 20 = 1) FROM accounts"
@@ -40,7 +40,7 @@ func (n *node) serveSQL(ctx context.Context, req request) (r reply, err error) {
 	case "schema":
 		_, err = db.ExecContext(ctx, schema)
 	case "read":
-		if n.config.Stale {
+		if n.config.StaleReads {
 			db = local
 		}
 		err = db.QueryRowContext(ctx, readRegister, req.Key).Scan(&r.Value)
@@ -64,7 +64,7 @@ func (n *node) serveSQL(ctx context.Context, req request) (r reply, err error) {
 		err = local.QueryRowContext(ctx, "PRAGMA user_version").Scan(&r.Value)
 	case "dump":
 		var state *kvState
-		if state, r.Text, err = examine(local); err == nil {
+		if state, r.Text, err = checkDatabase(local); err == nil {
 			r.Values = state.Elements
 		}
 	default:
@@ -73,7 +73,8 @@ func (n *node) serveSQL(ctx context.Context, req request) (r reply, err error) {
 	return r, err
 }
 
-// swap returns the register's value from before.
+// swap carries out a write or a compare-and-swap, and returns the register's previous
+// value.
 func swap(ctx context.Context, db *sql.DB, req request) (before int64, err error) {
 	tx, err := db.BeginTx(ctx, nil)
 	if err != nil {
@@ -90,8 +91,8 @@ func swap(ctx context.Context, db *sql.DB, req request) (before int64, err error
 	return before, tx.Commit()
 }
 
-// examine checks a database, and returns its state and a digest of all its data.
-func examine(db *sql.DB) (state *kvState, digest string, err error) {
+// checkDatabase checks a database, and returns its state and a digest of all its data.
+func checkDatabase(db *sql.DB) (state *kvState, digest string, err error) {
 	tx, err := db.BeginTx(context.Background(), &sql.TxOptions{ReadOnly: true})
 	if err != nil {
 		return nil, "", err
@@ -116,7 +117,8 @@ func examine(db *sql.DB) (state *kvState, digest string, err error) {
 	return state, fmt.Sprintf("%x", sha256.Sum256([]byte(all))), json.Unmarshal([]byte(encoded), state)
 }
 
-// backUp follows a linearizable read, so the backup must have all that was acknowledged.
+// backUp makes a linearizable read first, so the backup must have all that was
+// acknowledged.
 func (n *node) backUp(ctx context.Context) (*kvState, error) {
 	if _, err := n.sql.DB().ExecContext(ctx, audit); err != nil {
 		return nil, err
@@ -127,7 +129,7 @@ func (n *node) backUp(ctx context.Context) (*kvState, error) {
 	}
 	db := sql.OpenDB(expect.Must(libsql.NewConnector(path, libsql.WithStockWAL())))
 	defer db.Close()
-	state, _, err := examine(db)
+	state, _, err := checkDatabase(db)
 	if err != nil {
 		return nil, err
 	}
@@ -161,13 +163,13 @@ func (n nemesis) killDuring(m *member, req request, during func() error) error {
 	return n.restart(during, m)
 }
 
-// readAtOldLeader wakes a leader that has slept through an election and a write, with
-// a read waiting for it.
+// readAtOldLeader pauses the leader, lets the others elect a new one and commit a write,
+// sends the old leader a read, and resumes it. It must not answer with the old value.
 func (n nemesis) readAtOldLeader(during func() error) error {
 	// No client uses this register.
 	key := -n.history.next.Add(1)
 	process := n.leader.cmd.Process
-	return n.cutOff(func() error {
+	return n.isolate(func() error {
 		err := errors.Join(process.Signal(syscall.SIGSTOP), rafttest.Eventually(func() error {
 			for _, m := range n.followers() {
 				write := request{Op: "write", Key: key, Value: n.history.next.Add(1)}
@@ -185,6 +187,6 @@ func (n nemesis) readAtOldLeader(during func() error) error {
 }
 
 func TestSuiteCatchesAStaleRead(t *testing.T) {
-	tr := &trial{size: 3, node: nodeConfig{SQL: true, Stale: true}, dir: t.TempDir(), faults: []fault{readAtOldLeader}}
+	tr := &trial{size: 3, node: nodeConfig{SQL: true, StaleReads: true}, dir: t.TempDir(), faults: []fault{readAtOldLeader}}
 	expect.Is(t, tr.run(t), errNotLinearizable)
 }

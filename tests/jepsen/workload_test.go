@@ -153,7 +153,7 @@ func checkRegisters(events []event, dir string) error {
 // adds reports whether a request adds its value to the set.
 func (r request) adds() bool { return r.Op == "add" || r.Op == "transfer" || r.Op == "large" }
 
-// checkElements holds the final set, or the ledger, to the history.
+// checkElements checks the final set, or the ledger, against the history.
 func checkElements(events []event, final []int64) error {
 	present := make(map[int64]int)
 	for _, element := range final {

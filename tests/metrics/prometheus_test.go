@@ -103,8 +103,8 @@ func (s store) write() error {
 	return err
 }
 
-// pass lets the fake clock run, and the stores report.
-func pass(d time.Duration) {
+// advanceClock lets d pass on the fake clock, during which the stores send their metrics.
+func advanceClock(d time.Duration) {
 	time.Sleep(d)
 	synctest.Wait()
 }
@@ -148,11 +148,11 @@ func TestOneErrorIsAStepThatLasts(t *testing.T) {
 		t.Run(counter, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				scrape, s := newScraper(t), open(t)
-				pass(2 * time.Minute)
+				advanceClock(2 * time.Minute)
 				expect.Equal(t, scrape.value(counter), 0)
 				cause(t, s)
 				for range 3 {
-					pass(45 * time.Second)
+					advanceClock(45 * time.Second)
 					expect.Equal(t, scrape.value(counter), 1)
 				}
 			})
@@ -163,11 +163,11 @@ func TestOneErrorIsAStepThatLasts(t *testing.T) {
 func TestGaugesAddUpTheOpenStores(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		scrape, a, b := newScraper(t), open(t), open(t)
-		pass(2 * time.Second)
+		advanceClock(2 * time.Second)
 		expect.Equal(t, scrape.value("segments"), 2)
 		expect.Equal(t, scrape.value("diskBytes"), float64(a.Stats().DiskBytes+b.Stats().DiskBytes))
 		expect.OK(b.Close())
-		pass(time.Second)
+		advanceClock(time.Second)
 		expect.Equal(t, scrape.value("segments"), 1)
 		expect.Equal(t, scrape.value("diskBytes"), float64(a.Stats().DiskBytes))
 	})

@@ -34,8 +34,8 @@ func TestMountPointIsRefusedBeforeAnythingIsCopied(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			dir := mount(t)
 			_, err := migrate.ToWalstore(ctx, src, dir, migrate.WithProgress(func(_, _ int64) { t.Error("it began to copy") }))
-			wantHint(t, err, "mount point")
-			wantHint(t, err, filepath.Join(dir, "walstore"))
+			wantErrorText(t, err, "mount point")
+			wantErrorText(t, err, filepath.Join(dir, "walstore"))
 			expect.Equal(t, expect.Must(migrate.ToWalstore(ctx, src, filepath.Join(dir, "walstore"))).Last, 1500)
 		})
 	}

@@ -11,8 +11,8 @@ import (
 	"github.com/walstore/walstore/migrate"
 )
 
-// wantHint stops the test unless err has the text.
-func wantHint(t *testing.T, err error, text string) {
+// wantErrorText stops the test unless err has the text.
+func wantErrorText(t *testing.T, err error, text string) {
 	t.Helper()
 	if err == nil || !strings.Contains(err.Error(), text) {
 		t.Fatalf("got error %v, want one with %q", err, text)
@@ -33,7 +33,7 @@ func TestNewStoreMayLieInTheDirectoryThatWasNamedAsSource(t *testing.T) {
 		oldLog(library, filepath.Join(dir, sub))
 		dst := filepath.Join(dir, "walstore")
 		_, err := migrate.ToWalstore(ctx, dir, dir)
-		wantHint(t, err, dst)
+		wantErrorText(t, err, dst)
 		_, err = migrate.ToWalstore(ctx, dir+string(filepath.Separator), dst)
 		expect.Is(t, err, nil)
 		s, _ := open("walstore", dst)
@@ -48,7 +48,7 @@ func TestDestinationAmongTheSourcesOwnFilesIsRefusedWithAnother(t *testing.T) {
 	for _, src := range []string{dir, filepath.Join(dir, "wal-meta.db")} {
 		_, err := migrate.ToWalstore(ctx, src, filepath.Join(dir, "walstore"))
 		expect.Is(t, err, walstore.ErrInvalid)
-		wantHint(t, err, dir+"-walstore")
+		wantErrorText(t, err, dir+"-walstore")
 	}
 	expect.Equal(t, fingerprint(dir), before)
 
@@ -56,5 +56,5 @@ func TestDestinationAmongTheSourcesOwnFilesIsRefusedWithAnother(t *testing.T) {
 	expect.Must(migrate.ToWalstore(ctx, dir, store))
 	_, err := migrate.ToBoltDB(ctx, store, filepath.Join(store, "raft.db"))
 	expect.Equal(t, errors.Is(err, walstore.ErrInvalid), true)
-	wantHint(t, err, store+"-raft.db")
+	wantErrorText(t, err, store+"-raft.db")
 }

@@ -69,7 +69,7 @@ func TestANameThatIsTakenIsRefused(t *testing.T) {
 	s := expect.Must(walstore.Open(dir))
 	_, err := toWalstore(src, dir, migrate.WithGroup("second"))
 	expect.Is(t, err, walstore.ErrLocked)
-	wantHint(t, err, "destination is in use")
+	wantErrorText(t, err, "destination is in use")
 	expect.Must(s.OpenLog("plain"))
 	voted, appended := expect.Must(raftadapter.New(s, "voted")), expect.Must(raftadapter.New(s, "appended"))
 	expect.OK(errors.Join(voted.SetUint64([]byte("CurrentTerm"), 1), appended.StoreLog(entry(1)), voted.Close(), appended.Close(), s.Close()))
@@ -85,10 +85,10 @@ func TestANameThatIsTakenIsRefused(t *testing.T) {
 
 func TestAFailedMigrationLeavesNoGroup(t *testing.T) {
 	dir, second := storeWithFirstGroup(t, t.TempDir()), migrate.WithGroup("second")
-	source := &fickle{inmem: inmem{raft.NewInmemStore()}}
+	source := &changingStore{inmem: inmem{raft.NewInmemStore()}}
 	fill(source, false)
 	_, err := migrate.FromStore(ctx, source, source, dir, second)
-	wantHint(t, err, "differs")
+	wantErrorText(t, err, "differs")
 	wantGroups(t, dir, "first")
 
 	interrupted, interrupt := context.WithCancel(ctx)
@@ -105,10 +105,10 @@ func TestNoNodeStartsOnAKilledMigration(t *testing.T) {
 	s := expect.Must(walstore.Open(dir))
 	group := expect.Must(raftadapter.New(s, "second"))
 	_, err := raft.NewRaft(rafttest.Config("a", time.Second), new(raft.MockFSM), group, group, raft.NewInmemSnapshotStore(), rafttest.Network{}.Join("a"))
-	wantHint(t, err, "failed to load current term")
+	wantErrorText(t, err, "failed to load current term")
 	expect.OK(errors.Join(group.Close(), s.Close()))
 	_, err = toBoltDB(dir, filepath.Join(t.TempDir(), "raft.db"), migrate.WithGroup("second"), migrate.AllowMissingTerm())
-	wantHint(t, err, "unfinished")
+	wantErrorText(t, err, "unfinished")
 
 	expect.Must(toWalstore(src, dir, migrate.WithGroup("second")))
 	wantGroups(t, dir, "first", "second")

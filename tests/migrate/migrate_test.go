@@ -155,7 +155,7 @@ func TestThereAndBack(t *testing.T) {
 	}
 }
 
-func TestTornTailNeedsConsent(t *testing.T) {
+func TestTornTailNeedsAnOverride(t *testing.T) {
 	dir := t.TempDir()
 	s, _ := open("raft-wal", dir)
 	expect.OK(errors.Join(s.StoreLog(entry(1)), s.StoreLog(entry(2)), s.Close()))
@@ -187,13 +187,13 @@ func TestEmptyAndCustomStores(t *testing.T) {
 	wantFilled(t, s, false)
 }
 
-// fickle returns other data the second time that it is asked.
-type fickle struct {
+// changingStore returns wrong data for one read, which falls into the verifying pass.
+type changingStore struct {
 	inmem
 	reads int
 }
 
-func (f *fickle) GetLog(index uint64, log *raft.Log) error {
+func (f *changingStore) GetLog(index uint64, log *raft.Log) error {
 	err := f.inmem.GetLog(index, log)
 	f.reads++
 	if f.reads == 1500 {
@@ -205,7 +205,7 @@ func (f *fickle) GetLog(index uint64, log *raft.Log) error {
 func TestFailureLeavesNothingBehind(t *testing.T) {
 	base := t.TempDir()
 	dst := filepath.Join(base, "new")
-	source := &fickle{inmem: inmem{raft.NewInmemStore()}}
+	source := &changingStore{inmem: inmem{raft.NewInmemStore()}}
 	fill(source, false)
 	if _, err := migrate.FromStore(ctx, source, source, dst); err == nil || !strings.Contains(err.Error(), "differs") {
 		t.Errorf("verification gave %v", err)

@@ -26,6 +26,6 @@ func TestNoEmptyReplicatedNodeAboveItsStore(t *testing.T) {
 	parent := t.TempDir()
 	expect.OK(start(filepath.Join(parent, "a")))
 	expect.OK(start(filepath.Join(parent, "b")))
-	wantHint(t, start(parent), "open "+filepath.Join(parent, "a"))
+	wantErrorText(t, start(parent), "open "+filepath.Join(parent, "a"))
 	expect.OK(start(parent, replicated.WithStoreOptions(walstore.WithCreateCheck(nil))))
 }

@@ -51,8 +51,8 @@ func TestTermAndVoteComeFromASeparateStore(t *testing.T) {
 				dst := t.TempDir()
 				_, err := migrate.ToWalstore(ctx, logs, dst)
 				expect.Is(t, err, walstore.ErrInvalid)
-				wantHint(t, err, "no current term")
-				wantHint(t, err, "--stable")
+				wantErrorText(t, err, "no current term")
+				wantErrorText(t, err, "--stable")
 				expect.Equal(t, expect.Must(migrate.ToWalstore(ctx, logs, dst, migrate.WithStableFile(stable))).Keys, 5)
 				s, _ := open("walstore", dst)
 				wantFilled(t, s, false)
@@ -68,7 +68,7 @@ func TestBothFilesMayLieInTheDirectoryThatIsNamedAsSource(t *testing.T) {
 	expect.OK(os.Rename(stable, filepath.Join(dir, "stable.dat")))
 	before := fingerprint(dir)
 	_, err := migrate.ToWalstore(ctx, dir, t.TempDir())
-	wantHint(t, err, "--stable")
+	wantErrorText(t, err, "--stable")
 	result := expect.Must(migrate.ToWalstore(ctx, dir, t.TempDir(), migrate.WithStableFile(filepath.Join(dir, "stable.dat"))))
 	expect.Equal(t, [2]int{int(result.Entries), result.Keys}, [2]int{1000, 5})
 	expect.Equal(t, fingerprint(dir), before)
@@ -77,7 +77,7 @@ func TestBothFilesMayLieInTheDirectoryThatIsNamedAsSource(t *testing.T) {
 	expect.Equal(t, expect.Must(migrate.ToWalstore(ctx, both, t.TempDir(), migrate.WithStableFile(both))).Keys, 5)
 }
 
-func TestATermBelowTheLastEntrysNeedsConsent(t *testing.T) {
+func TestATermBelowTheLastEntrysNeedsAnOverride(t *testing.T) {
 	const lastEntrysTerm = 15
 	for term, accepted := range map[uint64]bool{0: false, lastEntrysTerm - 1: false, lastEntrysTerm: true} {
 		migrations := map[string]func(opts ...migrate.Option) (*migrate.Result, error){}
@@ -103,7 +103,7 @@ func TestATermBelowTheLastEntrysNeedsConsent(t *testing.T) {
 				t.Fatalf("%s with term %d: %v", library, term, err)
 			}
 			if !accepted {
-				wantHint(t, err, "--stable")
+				wantErrorText(t, err, "--stable")
 				expect.Equal(t, expect.Must(run(migrate.AllowMissingTerm())).Entries, 1000)
 			}
 		}
@@ -142,13 +142,13 @@ func TestAWrongStableFileIsRefused(t *testing.T) {
 	} {
 		_, err := toWalstore(tc.logs, filepath.Join(base, "new"), migrate.WithStableFile(tc.stable))
 		expect.Is(t, err, tc.want)
-		wantHint(t, err, tc.hint)
+		wantErrorText(t, err, tc.hint)
 	}
 	expect.Equal(t, len(expect.Must(os.ReadDir(base))), 0)
 
 	walDir := setNumber("raft-wal", t.TempDir(), "CurrentTerm", 70)
 	_, err := toWalstore(logs, filepath.Join(walDir, "new"), migrate.WithStableFile(walDir))
-	wantHint(t, err, "inside the source")
+	wantErrorText(t, err, "inside the source")
 	custom := raft.NewInmemStore()
 	_, err = migrate.FromStore(ctx, custom, custom, base, migrate.WithStableFile(stable))
 	expect.Is(t, err, walstore.ErrInvalid)
@@ -166,7 +166,7 @@ func TestTheWayBackWritesTwoFiles(t *testing.T) {
 	_, err := toBoltDB(src, logsFile, migrate.WithStableFile(oldLog("bolt v2", t.TempDir())))
 	expect.Is(t, err, fs.ErrExist)
 	_, err = toBoltDB(src, logsFile, migrate.WithStableFile(filepath.Join(src, "stable.db")))
-	wantHint(t, err, "inside the source")
+	wantErrorText(t, err, "inside the source")
 	takeName := migrate.WithProgress(func(_, _ int64) { expect.OK(os.WriteFile(logsFile, nil, 0o600)) })
 	_, err = toBoltDB(src, logsFile, migrate.WithStableFile(stableFile), takeName)
 	expect.Is(t, err, fs.ErrExist)
@@ -178,6 +178,6 @@ func TestTheWayBackWritesTwoFiles(t *testing.T) {
 	stable, _ := open("bolt v2", stableDir)
 	expect.Equal(t, expect.Must(stable.LastIndex()), 0)
 	_, err = logs.Get([]byte("CurrentTerm"))
-	wantHint(t, err, "not found")
+	wantErrorText(t, err, "not found")
 	wantFilled(t, split(logs, stable), false)
 }

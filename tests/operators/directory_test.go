@@ -28,33 +28,33 @@ func TestAMovedStoreGoesOnInItsOwnDirectory(t *testing.T) {
 	expect.OK(write(log, "old", 1, 50))
 	expect.OK(os.Rename(dir, aside))
 	makeStore(t, dir, "new")
-	unchanged := watch(t, dir)
+	unchanged := recordFiles(t, dir)
 
 	expect.OK(write(log, "old", 51, 200))
 	expect.OK(log.DeleteRange(1, 150))
-	refused(t, aside, walstore.ErrLocked)
+	wantOpenError(t, aside, walstore.ErrLocked)
 	expect.OK(old.Close())
 	unchanged()
-	holds(t, dir, "new", 1, 100)
-	holds(t, aside, "old", 151, 200)
+	wantStored(t, dir, "new", 1, 100)
+	wantStored(t, aside, "old", 151, 200)
 }
 
 func TestAMovedStoreOnAWrappedFSStopsAndLosesNothing(t *testing.T) {
 	dir, aside := paths(t)
-	old, log := open(t, dir, walstore.WithFS(wrapper{directio.Default()}))
+	old, log := open(t, dir, walstore.WithFS(opaqueFS{directio.Default()}))
 	expect.OK(write(log, "old", 1, 50))
 	expect.OK(os.Rename(dir, aside))
 	makeStore(t, dir, "new")
-	unchanged := watch(t, dir)
+	unchanged := recordFiles(t, dir)
 
 	last := uint64(50)
 	for last < 200 && write(log, "old", last+1, last+1) == nil {
 		last++
 	}
-	stops(t, old, log)
+	wantStoreFails(t, old, log)
 	_ = old.Close()
 	unchanged()
-	holds(t, aside, "old", 1, last)
+	wantStored(t, aside, "old", 1, last)
 }
 
 func TestAStoreWhoseFilesAreGoneStopsAcknowledging(t *testing.T) {
@@ -68,7 +68,7 @@ func TestAStoreWhoseFilesAreGoneStopsAcknowledging(t *testing.T) {
 		expect.OK(os.WriteFile(path+".copy", expect.Must(os.ReadFile(path)), 0o600))
 		expect.OK(os.Rename(path+".copy", path))
 	}
-	for name, harm := range map[string]func(dir string){
+	for name, destroy := range map[string]func(dir string){
 		"directory removed": remove,
 		"files removed":     func(dir string) { each(dir, "*", remove) },
 		"segments removed":  func(dir string) { each(dir, "*.seg", remove) },
@@ -80,8 +80,8 @@ func TestAStoreWhoseFilesAreGoneStopsAcknowledging(t *testing.T) {
 				dir, _ := paths(t)
 				store, log := open(t, dir, walstore.WithFS(fsys))
 				expect.OK(write(log, "old", 1, 3))
-				harm(dir)
-				stops(t, store, log)
+				destroy(dir)
+				wantStoreFails(t, store, log)
 			})
 		})
 	}
@@ -95,7 +95,7 @@ func TestAStoreNoticesSegmentsThatWereDeletedThroughFUSE(t *testing.T) {
 	for _, path := range expect.Must(filepath.Glob(filepath.Join(dir, "*.seg"))) {
 		expect.OK(os.Remove(path))
 	}
-	stops(t, store, log)
+	wantStoreFails(t, store, log)
 }
 
 func TestARemovedStoreLeavesItsSuccessorAlone(t *testing.T) {
@@ -105,7 +105,7 @@ func TestARemovedStoreLeavesItsSuccessorAlone(t *testing.T) {
 		expect.OK(write(log, "old", 1, 3))
 		expect.OK(os.RemoveAll(dir))
 		makeStore(t, dir, "new")
-		unchanged := watch(t, dir)
+		unchanged := recordFiles(t, dir)
 		if write(log, "old", 4, 200) == nil {
 			t.Fatal("a removed store filled several segments")
 		}
@@ -125,7 +125,7 @@ func TestAReaderFollowsAMovedStore(t *testing.T) {
 
 	expect.OK(write(log, "old", 51, 120))
 	expect.OK(reader.Refresh())
-	readsBack(t, expect.Must(reader.Log("log")), "old", 1, 120)
+	wantReadable(t, expect.Must(reader.Log("log")), "old", 1, 120)
 }
 
 func TestAReaderOfARemovedStoreNeverReadsItsSuccessor(t *testing.T) {
@@ -156,15 +156,15 @@ func TestRepairTouchesOnlyTheDirectoryThatItLocked(t *testing.T) {
 		swap := sync.OnceFunc(func() {
 			expect.OK(os.Rename(dir, aside))
 			makeStore(t, dir, "new")
-			unchanged = watch(t, dir)
+			unchanged = recordFiles(t, dir)
 		})
 		_, err := recovery.Repair(dir, recovery.WithFS(fsys), recovery.WithProgress(func(_, _ int64) { swap() }))
 		unchanged()
-		if _, wrapped := fsys.(wrapper); wrapped {
+		if _, wrapped := fsys.(opaqueFS); wrapped {
 			expect.Is(t, err, files.ErrGone)
 			_, err = recovery.Repair(aside)
 		}
 		expect.OK(err)
-		holds(t, aside, "old", 1, 59)
+		wantStored(t, aside, "old", 1, 59)
 	})
 }

@@ -23,9 +23,10 @@ import (
 	"github.com/walstore/walstore/raftadapter"
 )
 
-// startNode runs a raft node on a TCP transport. Only an eager one stands for election soon.
-func startNode(store *raftadapter.Store, transport raft.Transport, eager bool) *raft.Raft {
-	config := rafttest.Config(string(transport.LocalAddr()), map[bool]time.Duration{true: 500 * time.Millisecond, false: 2 * time.Second}[eager])
+// startNode runs a raft node. One with shortTimeout starts an election before the others
+// do.
+func startNode(store *raftadapter.Store, transport raft.Transport, shortTimeout bool) *raft.Raft {
+	config := rafttest.Config(string(transport.LocalAddr()), map[bool]time.Duration{true: 500 * time.Millisecond, false: 2 * time.Second}[shortTimeout])
 	return expect.Must(raft.NewRaft(config, rafttest.EmptyFSM{}, store, store, raft.NewInmemSnapshotStore(), transport))
 }
 
@@ -33,7 +34,8 @@ func listen() *raft.NetworkTransport {
 	return expect.Must(raft.NewTCPTransport("127.0.0.1:0", nil, 2, 5*time.Second, io.Discard))
 }
 
-// followers starts two nodes without the wrapper, and returns them and their addresses.
+// followers starts two nodes without the store's Transport, and returns them and their
+// addresses.
 func followers(t *testing.T) (nodes []*raft.Raft, addresses []string) {
 	for range 2 {
 		store, transport := expect.Must(raftadapter.Open(t.TempDir())), listen()
@@ -45,7 +47,7 @@ func followers(t *testing.T) (nodes []*raft.Raft, addresses []string) {
 	return nodes, addresses
 }
 
-func lead(node *raft.Raft, members ...string) {
+func bootstrapAsLeader(node *raft.Raft, members ...string) {
 	expect.OK(node.BootstrapCluster(rafttest.Members(members...)).Error())
 	expect.OK(rafttest.Eventually(func() error { return node.Barrier(0).Error() }))
 }
@@ -66,8 +68,8 @@ func freeze(t *testing.T, volume string) (thaw func()) {
 	return thaw
 }
 
-// takeOver waits until one of the nodes commits an entry, and returns its index.
-func takeOver(nodes []*raft.Raft) (index uint64) {
+// waitForNewLeader waits until one of the nodes commits an entry, and returns its index.
+func waitForNewLeader(nodes []*raft.Raft) (index uint64) {
 	expect.OK(rafttest.Eventually(func() (err error) {
 		for _, node := range nodes {
 			future := node.Apply(nil, 0)
@@ -81,18 +83,18 @@ func takeOver(nodes []*raft.Raft) (index uint64) {
 	return index
 }
 
-func TestLeaderOnAFrozenVolumeGivesWayAndRejoins(t *testing.T) {
+func TestLeaderOnAFrozenVolumeStepsDownAndRejoins(t *testing.T) {
 	t.Parallel()
 	volume := rig.Mount(t, "ext4", "64M", "512")
 	others, members := followers(t)
 	store, transport := expect.Must(raftadapter.Open(volume+"/raft", walstore.WithLogger(hclog.NewNullLogger()))), listen()
 	leader := startNode(store, store.Transport(transport), true)
 	t.Cleanup(func() { expect.OK(errors.Join(leader.Shutdown().Error(), store.Close())) })
-	lead(leader, append(members, string(transport.LocalAddr()))...)
+	bootstrapAsLeader(leader, append(members, string(transport.LocalAddr()))...)
 
 	thaw := freeze(t, volume)
 	expect.Is(t, leader.Apply(nil, 0).Error(), raft.ErrLeadershipLost)
-	index := takeOver(others)
+	index := waitForNewLeader(others)
 	thaw()
 	expect.OK(rafttest.Eventually(func() error {
 		if leader.AppliedIndex() < index {
@@ -102,7 +104,8 @@ func TestLeaderOnAFrozenVolumeGivesWayAndRejoins(t *testing.T) {
 	}))
 }
 
-// leadUntilStalled is a child process that follows the advice for a node without the wrapper.
+// leadUntilStalled runs in a child process. It is a leader without the store's Transport
+// that exits on EventStall, as the docs advise for such a node.
 func leadUntilStalled(dir string, members []string) {
 	store := expect.Must(raftadapter.Open(dir, walstore.WithListener(func(e walstore.Event) {
 		if e.Kind == walstore.EventStall {
@@ -111,7 +114,7 @@ func leadUntilStalled(dir string, members []string) {
 	})))
 	transport := listen()
 	leader := startNode(store, transport, true)
-	lead(leader, append(members, string(transport.LocalAddr()))...)
+	bootstrapAsLeader(leader, append(members, string(transport.LocalAddr()))...)
 	fmt.Println("leading")
 	for {
 		leader.Apply(nil, 0)
@@ -119,7 +122,7 @@ func leadUntilStalled(dir string, members []string) {
 	}
 }
 
-func TestLeaderWithoutTheWrapperGivesWayByExiting(t *testing.T) {
+func TestLeaderWithoutTransportExitsOnAStall(t *testing.T) {
 	t.Parallel()
 	volume := rig.Mount(t, "ext4", "64M", "512")
 	others, members := followers(t)
@@ -129,5 +132,5 @@ func TestLeaderWithoutTheWrapperGivesWayByExiting(t *testing.T) {
 	t.Cleanup(func() { _, _ = child.Process.Kill(), child.Wait() })
 	expect.Must(out.ReadString('\n'))
 	freeze(t, volume)
-	expect.Equal(t, takeOver(others) > 0, true)
+	expect.Equal(t, waitForNewLeader(others) > 0, true)
 }

@@ -33,13 +33,13 @@ func TestTheLockHoldsAcrossMounts(t *testing.T) {
 		store, log := open(t, holder)
 		expect.OK(write(log, "a", uint64(i+1), uint64(i+1)))
 		for _, view := range views {
-			refused(t, view, walstore.ErrLocked)
+			wantOpenError(t, view, walstore.ErrLocked)
 		}
 		_, err := recovery.Repair(views[(i+1)%len(views)])
 		expect.Is(t, err, walstore.ErrLocked)
 		expect.OK(store.Close())
 	}
-	holds(t, dir, "a", 1, 3)
+	wantStored(t, dir, "a", 1, 3)
 }
 
 func TestEachReleaseAndWeExcludeEachOther(t *testing.T) {
@@ -62,7 +62,7 @@ func testMutualExclusion(t *testing.T, commit, program string) {
 		}
 	}
 	stop := release("open")
-	refused(t, dir, walstore.ErrLocked)
+	wantOpenError(t, dir, walstore.ErrLocked)
 	expect.Equal(t, exists(lockFile(dir)), commit != rig.FirstRelease)
 	stop()
 
@@ -72,9 +72,9 @@ func testMutualExclusion(t *testing.T, commit, program string) {
 	expect.OK(store.Close())
 
 	stop = release("open")
-	refused(t, dir, walstore.ErrLocked)
+	wantOpenError(t, dir, walstore.ErrLocked)
 	stop()
-	holds(t, dir, "a", 2, 2)
+	wantStored(t, dir, "a", 2, 2)
 }
 
 func TestDeletingTheLockFileAdmitsNoSecondWriter(t *testing.T) {
@@ -82,10 +82,10 @@ func TestDeletingTheLockFileAdmitsNoSecondWriter(t *testing.T) {
 		dir := t.TempDir()
 		_, log := open(t, dir, walstore.WithFS(fsys))
 		expect.OK(os.Remove(lockFile(dir)))
-		refused(t, dir, walstore.ErrLocked)
+		wantOpenError(t, dir, walstore.ErrLocked)
 		eventually(t, "the lock file is back", func() bool { return exists(lockFile(dir)) })
 		expect.OK(write(log, "a", 1, 50))
-		refused(t, rig.Bind(t, dir), walstore.ErrLocked)
+		wantOpenError(t, rig.Bind(t, dir), walstore.ErrLocked)
 	})
 }
 
@@ -97,7 +97,7 @@ func TestAStoreStopsWhenAnotherHasTakenTheLockFilesPlace(t *testing.T) {
 	lock := expect.Must(directio.Default().Lock(other))
 	defer lock.Close()
 	expect.OK(os.Rename(lockFile(other), lockFile(dir)))
-	stops(t, store, log)
+	wantStoreFails(t, store, log)
 }
 
 func TestAFullDiskOpensAStoreThatHasNoLockFile(t *testing.T) {
@@ -113,8 +113,8 @@ func TestAFullDiskOpensAStoreThatHasNoLockFile(t *testing.T) {
 	expect.Is(t, err, syscall.ENOSPC)
 
 	_, log := open(t, dir)
-	readsBack(t, log, "a", 1, 100)
-	refused(t, dir, walstore.ErrLocked)
+	wantReadable(t, log, "a", 1, 100)
+	wantOpenError(t, dir, walstore.ErrLocked)
 	free()
 	for _, path := range expect.Must(filepath.Glob(filepath.Join(volume, "[0-9]*"))) {
 		expect.OK(os.Remove(path))
@@ -126,11 +126,11 @@ func TestReadersCreateNothingAndNeedNoWritableDisk(t *testing.T) {
 	volume := rig.Mount(t, "tmpfs", "32m", "")
 	makeStore(t, volume, "a")
 	expect.OK(os.Remove(lockFile(volume)))
-	unchanged := watch(t, volume)
+	unchanged := recordFiles(t, volume)
 	for _, mode := range []uintptr{0, syscall.MS_RDONLY} {
 		expect.OK(syscall.Mount("", volume, "", syscall.MS_REMOUNT|mode, ""))
 		reader := expect.Must(tryOpen(volume, walstore.ReadOnly()))
-		readsBack(t, expect.Must(reader.Log("log")), "a", 1, 100)
+		wantReadable(t, expect.Must(reader.Log("log")), "a", 1, 100)
 		expect.OK(reader.Close())
 		expect.Equal(t, expect.Must(recovery.Check(volume)).Sound(), true)
 		unchanged()

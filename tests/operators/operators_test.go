@@ -1,6 +1,8 @@
 //go:build linux
 
-// Package operators does to running stores what operators and real disks do.
+// Package operators tests stores on real file systems against what happens in operation:
+// moved and deleted directories, locks across mounts, changing owners, frozen and small
+// volumes, and a rollback to an earlier release. Most tests need root.
 package operators
 
 import (
@@ -22,24 +24,24 @@ import (
 	"github.com/walstore/walstore/internal/testkit/rig"
 )
 
-// patience bounds a wait for what should take about a second.
-const patience = 10 * time.Second
+// waitLimit bounds a wait for something that should take about a second.
+const waitLimit = 10 * time.Second
 
 func TestMain(m *testing.M) {
 	if role := rig.Role(); len(role) > 1 {
 		leadUntilStalled(role[0], role[1:])
 	} else if role != nil {
-		serve(role[0])
+		runService(role[0])
 		return
 	}
 	os.Exit(m.Run())
 }
 
-// wrapper hides the optional methods of the FS in it, as a user's does.
-type wrapper struct{ directio.FS }
+// opaqueFS hides the optional methods of the FS in it, as a user's wrapper does.
+type opaqueFS struct{ directio.FS }
 
 func eachFS(t *testing.T, test func(t *testing.T, fsys directio.FS)) {
-	for name, fsys := range map[string]directio.FS{"default": directio.Default(), "wrapped": wrapper{directio.Default()}} {
+	for name, fsys := range map[string]directio.FS{"default": directio.Default(), "wrapped": opaqueFS{directio.Default()}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			test(t, fsys)
@@ -61,7 +63,7 @@ func open(t *testing.T, dir string, opts ...walstore.Option) (*walstore.Store, *
 	return store, expect.Must(store.OpenLog("log"))
 }
 
-func refused(t *testing.T, dir string, want error) {
+func wantOpenError(t *testing.T, dir string, want error) {
 	t.Helper()
 	store, err := tryOpen(dir)
 	if err == nil {
@@ -90,7 +92,7 @@ func makeStore(t *testing.T, dir, tag string) {
 	expect.OK(store.Close())
 }
 
-func readsBack(t *testing.T, log *walstore.Log, tag string, first, last uint64) {
+func wantReadable(t *testing.T, log *walstore.Log, tag string, first, last uint64) {
 	t.Helper()
 	for i := first; i <= last; i++ {
 		if e, err := log.Read(i); err != nil || !bytes.Equal(e.Value, value(tag, i)) {
@@ -99,10 +101,10 @@ func readsBack(t *testing.T, log *walstore.Log, tag string, first, last uint64) 
 	}
 }
 
-func holds(t *testing.T, dir, tag string, first, last uint64) {
+func wantStored(t *testing.T, dir, tag string, first, last uint64) {
 	t.Helper()
 	store, log := open(t, dir, walstore.VerifyAll())
-	readsBack(t, log, tag, first, last)
+	wantReadable(t, log, tag, first, last)
 	expect.OK(store.Close())
 }
 
@@ -119,8 +121,9 @@ func damage(t *testing.T, dir, tag string, index uint64) {
 	t.Fatalf("found no entry %d", index)
 }
 
-// watch returns a check that nothing under dir has changed since.
-func watch(t *testing.T, dir string) (unchanged func()) {
+// recordFiles returns a function that fails the test if a file under dir has changed since
+// this call.
+func recordFiles(t *testing.T, dir string) (unchanged func()) {
 	contents := func() map[string][sha256.Size]byte {
 		sums := make(map[string][sha256.Size]byte)
 		expect.OK(filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
@@ -145,14 +148,15 @@ func watch(t *testing.T, dir string) (unchanged func()) {
 func eventually(t *testing.T, what string, done func() bool) {
 	t.Helper()
 	for start := time.Now(); !done(); time.Sleep(20 * time.Millisecond) {
-		if time.Since(start) > patience {
+		if time.Since(start) > waitLimit {
 			t.Fatalf("waited in vain until %s", what)
 		}
 	}
 }
 
-// stops expects a store that nobody writes to to find by itself that it cannot go on.
-func stops(t *testing.T, store *walstore.Store, log *walstore.Log) {
+// wantStoreFails requires that an idle store detects a failure by itself, and then refuses
+// appends.
+func wantStoreFails(t *testing.T, store *walstore.Store, log *walstore.Log) {
 	t.Helper()
 	eventually(t, "the store fails", func() bool { return store.Err() != nil })
 	_, err := log.Append(walstore.Entry{Value: []byte("lost")})

@@ -16,11 +16,12 @@ import (
 	"github.com/walstore/walstore/internal/testkit/rig"
 )
 
-// Each user has a group of its own id, and all but the stranger are in the team.
-const root, service, operator, stranger, team = 0, 61001, 61002, 61003, 61000
+// Each user has a group of its own id, and all but the outsider are in the team.
+const root, service, operator, outsider, team = 0, 61001, 61002, 61003, 61000
 
-// serve is what the service does: it reads its files, writes and trims.
-func serve(dir string) {
+// runService runs in a child process as the service's user. It opens every file, appends
+// and deletes.
+func runService(dir string) {
 	expect.OK(filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && !entry.IsDir() {
 			err = expect.Must(os.OpenFile(path, os.O_RDWR, 0)).Close()
@@ -44,7 +45,7 @@ func publicDir(t *testing.T) string {
 
 func runAs(user uint32, cmd *exec.Cmd) (string, error) {
 	credential := &syscall.Credential{Uid: user, Gid: user}
-	if user != stranger {
+	if user != outsider {
 		credential.Groups = []uint32{team}
 	}
 	cmd.SysProcAttr, cmd.Dir, cmd.Stderr = &syscall.SysProcAttr{Credential: credential}, "/", nil
@@ -52,8 +53,8 @@ func runAs(user uint32, cmd *exec.Cmd) (string, error) {
 	return string(out), err
 }
 
-// damagedStore makes a store of the service's that lacks a lock file. With
-// shared set, the team may write to it.
+// damagedStore makes a damaged store that belongs to the service, and has no lock file.
+// With shared set, the team may write to it.
 func damagedStore(t *testing.T, shared bool) string {
 	dir := filepath.Join(publicDir(t), "store")
 	makeStore(t, dir, "a")
@@ -99,7 +100,7 @@ func TestWhoeverRepairsAStoreLeavesItToItsUser(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			dir := damagedStore(t, c.shared)
 			giveASegmentTo(dir, c.secondOwner)
-			unchanged := watch(t, dir)
+			unchanged := recordFiles(t, dir)
 			out, err := runAs(c.repairer, exec.Command(command, "repair", dir))
 			if c.refusal != "" {
 				if err == nil || !strings.Contains(out, c.refusal) {
@@ -116,10 +117,10 @@ func TestWhoeverRepairsAStoreLeavesItToItsUser(t *testing.T) {
 			if out, err := runAs(service, child); err != nil {
 				t.Fatalf("the service: %v: %s", err, out)
 			}
-			if _, err := runAs(stranger, exec.Command("cat", filepath.Join(dir, "CURRENT"))); err == nil {
-				t.Error("a stranger can read the store")
+			if _, err := runAs(outsider, exec.Command("cat", filepath.Join(dir, "CURRENT"))); err == nil {
+				t.Error("an outsider can read the store")
 			}
-			holds(t, dir, "a", 21, 59)
+			wantStored(t, dir, "a", 21, 59)
 		})
 	}
 }
@@ -141,7 +142,7 @@ func TestAStrayFileGivesNobodyAccess(t *testing.T) {
 	dir := t.TempDir()
 	notes := filepath.Join(dir, "notes.txt")
 	expect.OK(os.WriteFile(notes, nil, 0o600))
-	expect.OK(os.Chown(notes, stranger, team))
+	expect.OK(os.Chown(notes, outsider, team))
 	expect.OK(os.Chmod(notes, 0o660))
 	makeStore(t, dir, "a")
 	for _, path := range expect.Must(filepath.Glob(filepath.Join(dir, "*.seg"))) {

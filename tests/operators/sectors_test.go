@@ -18,7 +18,7 @@ func TestSectorsLargerThanAPageFallBackToTheCache(t *testing.T) {
 	expect.OK(write(log, "a", 1, 100))
 	expect.Equal(t, store.Stats().DirectIO, false)
 	expect.OK(store.Close())
-	holds(t, dir, "a", 1, 100)
+	wantStored(t, dir, "a", 1, 100)
 
 	if strict, err := tryOpen(dir, walstore.RequireDirectIO()); err == nil {
 		_ = strict.Close()

@@ -30,7 +30,8 @@ import (
 
 const digest = "SELECT count(*), sum(rowid * unicode(hex(b))), (SELECT * FROM pragma_integrity_check) FROM t"
 
-// member runs as the released program, or as node in this process. Its address is its id.
+// member is a node that runs either as the released program, or as the current code in
+// this process. Its address is also its id.
 type member struct {
 	program, dir, address string
 

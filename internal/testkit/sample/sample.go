@@ -1,4 +1,5 @@
-// Package sample has the bytes that the tests of several layers share.
+// Package sample makes the chunks, records and values that the tests of several layers
+// share, and has their checks on encoded bytes. All its data is deterministic.
 package sample
 
 import (
@@ -18,10 +19,11 @@ import (
 	"github.com/walstore/walstore/internal/wire"
 )
 
-// StoreID is the store of the sample chunks.
+// StoreID is the store id in the sample chunks.
 const StoreID = 0x1122334455667788
 
-// Chunk lays out records in a dirty buffer, and returns the chunk's bytes.
+// Chunk encodes records as a chunk. Its buffer starts out non-zero, to expose bytes that
+// the builder fails to write.
 func Chunk(mode format.Mode, ownPage bool, records []format.Record) []byte {
 	b := format.Builder{OwnPage: ownPage}
 	b.Start(format.Chunk{
@@ -57,7 +59,8 @@ func Records() []format.Record {
 	}, Payload: []byte("hello")}}
 }
 
-// Reseal makes the checksums of a changed chunk right again.
+// Reseal recomputes the checksums of a chunk that a test has changed, so that the change
+// reaches the decoder.
 func Reseal(buf []byte) {
 	var c format.Chunk
 	if c.DecodeHead(buf) != nil || c.Pages*format.PageSize > len(buf) {
@@ -84,7 +87,7 @@ func Value(index uint64, size int) []byte {
 	return b
 }
 
-// Frames returns a value of n pages with true checksums.
+// Frames returns an entry's value of n database pages of that size, with valid checksums.
 func Frames(n, size int) []byte {
 	h := frames.Header{PageSize: uint32(size), PageCount: uint32(n), MaxFrame: uint32(n)}
 	b, sum := make([]byte, frames.HeaderSize), h.Before
@@ -97,7 +100,8 @@ func Frames(n, size int) []byte {
 	return b
 }
 
-// BoundAllocation fails the test if fn allocates more than its input explains.
+// BoundAllocation fails the test if fn allocates more than decoding input bytes can
+// justify.
 func BoundAllocation(t *testing.T, input int, fn func()) {
 	t.Helper()
 	sample := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}

@@ -1,4 +1,5 @@
-// Package simstore opens and fills stores on a simulated disk.
+// Package simstore opens, fills and damages stores on the simulated disk of package simfs.
+// The store is always in /s.
 package simstore
 
 import (
@@ -37,7 +38,7 @@ func Dir(fsys directio.FS) disk.Dir {
 	return disk.Dir{FS: fsys, Path: "/s", Logger: hclog.NewNullLogger()}
 }
 
-// Segment returns the path of a segment in it.
+// Segment returns the path of a segment of that store.
 func Segment(seq uint64) string { return Dir(nil).SegmentPath(seq) }
 
 // AppendValues appends that many batches of entries made by sample.Value.
@@ -65,7 +66,7 @@ func WantValues(t *testing.T, l *walstore.Log, first, last uint64, size int) {
 	}
 }
 
-// Settle lets the background finish what it has to do, in a synctest bubble.
+// Settle waits, in a synctest bubble, until a store's background work is done.
 func Settle() {
 	time.Sleep(3 * time.Second)
 	synctest.Wait()
@@ -83,7 +84,8 @@ func HangSyncs(disk *simfs.FS) (resume func()) {
 	return func() { close(gate) }
 }
 
-// Sample returns a store with every kind of record, killed and closed.
+// Sample returns two disks with the same store, which has every kind of record: as a kill
+// leaves it, and after Close.
 func Sample() (killed, closed *simfs.FS) {
 	closed = simfs.New()
 	open := func() (*walstore.Store, *walstore.Log, engine.Owned) {
@@ -108,7 +110,7 @@ func Sample() (killed, closed *simfs.FS) {
 	return killed, closed
 }
 
-// ZeroPage wipes out a page of the first segment.
+// ZeroPage overwrites a page of the first segment with zeros. Pages count from 1.
 func ZeroPage(disk *simfs.FS, page uint64) {
 	data := disk.Contents(Segment(1))
 	clear(data[(page-1)*format.PageSize:][:format.PageSize])

@@ -23,7 +23,7 @@ func main() {
 func value(index uint64) []byte { return bytes.Repeat([]byte{byte(index)}, 3000) }
 
 func run() (found int, err error) {
-	// The worker of the last load may take a moment to let go.
+	// The worker of the last load may take a moment to release the lock.
 	store, err := walstore.Open("/app/store", walstore.WithSegmentSize(64<<10), walstore.VerifyAll())
 	for tries := 0; errors.Is(err, walstore.ErrLocked) && tries < 200; tries++ {
 		time.Sleep(50 * time.Millisecond)

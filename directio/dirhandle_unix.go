@@ -44,21 +44,10 @@ func pinDirWith(path string, lock bool, findOwnership func(*dirHandle) (ownershi
 func (d *dirHandle) Close() error { return errors.Join(d.releaseLock(), d.dir.Close()) }
 
 // AtOriginalPath reports whether the directory is still at the path where it was opened.
-func (d *dirHandle) AtOriginalPath() (bool, error) { return resolvesTo(d.path, d.dir) }
+func (d *dirHandle) AtOriginalPath() (bool, error) { return osFS{}.resolvesTo(d.path, d.dir) }
 
 // FreeSpace returns the bytes that this user can still write in the directory.
 func (d *dirHandle) FreeSpace(string) (int64, error) { return freeSpace(d.dir) }
-
-// SameFile reports whether path resolves to the open file f.
-func (o osFS) SameFile(path string, f File) (bool, error) {
-	file, ok := f.(*osFile)
-	if !ok {
-		return false, errors.ErrUnsupported
-	}
-	return o.resolvesTo(path, file.f)
-}
-
-func resolvesTo(path string, f *os.File) (bool, error) { return osFS{}.resolvesTo(path, f) }
 
 // resolvesTo compares the inode at path with that of f. Checking the link count of f would
 // miss a deletion on NFS and FUSE, which keep an open file under a hidden name. f is

@@ -58,7 +58,7 @@ func (d *dirHandle) Close() error {
 }
 
 // AtOriginalPath reports whether the directory is still at the path where it was opened.
-func (d *dirHandle) AtOriginalPath() (bool, error) { return resolvesTo(d.path, d.dir) }
+func (d *dirHandle) AtOriginalPath() (bool, error) { return osFS{}.resolvesTo(d.path, d.dir) }
 
 // RefreshLock reports that the lock is still held, since its file cannot be deleted.
 func (d *dirHandle) RefreshLock() bool { return true }
@@ -73,19 +73,10 @@ func (o osFS) resolve(path string) string {
 	return path
 }
 
-// SameFile reports whether path resolves to the open file f.
-func (o osFS) SameFile(path string, f File) (bool, error) {
-	file, ok := f.(*osFile)
-	if !ok {
-		return false, errors.ErrUnsupported
-	}
-	return resolvesTo(o.resolve(path), file.f)
-}
-
-func resolvesTo(path string, f *os.File) (bool, error) {
+func (o osFS) resolvesTo(path string, f *os.File) (bool, error) {
 	// After os.Stat, os.SameFile would fetch the file's id itself, and report a failure to
 	// do so as a different file. So the file is opened here.
-	named, err := createFile(path, 0, shareAll, windows.OPEN_EXISTING, windows.FILE_FLAG_BACKUP_SEMANTICS)
+	named, err := createFile(o.resolve(path), 0, shareAll, windows.OPEN_EXISTING, windows.FILE_FLAG_BACKUP_SEMANTICS)
 	// An unreachable share matches ErrNotExist too, and may come back.
 	if errors.Is(err, fs.ErrNotExist) && !errors.Is(err, windows.ERROR_BAD_NETPATH) {
 		return false, nil

@@ -119,13 +119,22 @@ func (f *osFile) Size() (int64, error) {
 	return info.Size(), nil
 }
 
+// SameFile reports whether path resolves to the open file f.
+func (o osFS) SameFile(path string, f File) (bool, error) {
+	file, ok := f.(*osFile)
+	if !ok {
+		return false, errors.ErrUnsupported
+	}
+	return o.resolvesTo(path, file.f)
+}
+
 // Replaced reports whether the file was opened under this base name, and its path now
 // resolves to another file or to none.
 func (f *osFile) Replaced(base string) bool {
 	if filepath.Base(f.f.Name()) != base {
 		return false
 	}
-	same, err := resolvesTo(f.f.Name(), f.f)
+	same, err := osFS{}.resolvesTo(f.f.Name(), f.f)
 	return err == nil && !same
 }
 

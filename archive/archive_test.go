@@ -55,8 +55,12 @@ func open(location string, opts ...Option) *Archive {
 }
 
 func eachKind(t *testing.T, test func(t *testing.T, location string)) {
-	t.Run("directory", func(t *testing.T) { test(t, "file://"+filepath.ToSlash(t.TempDir())+"/my%20archive") })
+	t.Run("directory", func(t *testing.T) {
+		defer expect.Recover(t)
+		test(t, "file://"+filepath.ToSlash(t.TempDir())+"/my%20archive")
+	})
 	t.Run("s3", func(t *testing.T) {
+		defer expect.Recover(t)
 		location, _ := fakeS3(t)
 		test(t, location)
 	})
@@ -106,6 +110,7 @@ func wantRestored(t *testing.T, a *Archive, number, first, last uint64) {
 }
 
 func TestPointsAreRestoredAndExpire(t *testing.T) {
+	defer expect.Recover(t)
 	eachKind(t, func(t *testing.T, location string) {
 		a, s := open(location, WithRetention(time.Hour, 1)), newSource(t, 128<<10)
 		_, err := a.List(ctx)
@@ -138,6 +143,7 @@ func TestPointsAreRestoredAndExpire(t *testing.T) {
 }
 
 func TestEmptyStoreIsPushedOnce(t *testing.T) {
+	defer expect.Recover(t)
 	eachKind(t, func(t *testing.T, location string) {
 		a, store := open(location), expect.Must(walstore.Open(t.TempDir()))
 		defer store.Close()
@@ -147,6 +153,7 @@ func TestEmptyStoreIsPushedOnce(t *testing.T) {
 }
 
 func TestTwoWritersCannotClobberEachOther(t *testing.T) {
+	defer expect.Recover(t)
 	eachKind(t, func(t *testing.T, location string) {
 		s := newSource(t, 128<<10)
 		for range 2 {
@@ -168,6 +175,7 @@ func TestTwoWritersCannotClobberEachOther(t *testing.T) {
 }
 
 func TestDamagedOrHostileArchiveIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	dir := t.TempDir()
 	a, s := open("file://"+filepath.ToSlash(dir)), newSource(t, 128<<10)
 	s.grow(10)
@@ -207,6 +215,7 @@ func TestDamagedOrHostileArchiveIsRefused(t *testing.T) {
 }
 
 func TestMultipartUploadUnderFailures(t *testing.T) {
+	defer expect.Recover(t)
 	location, intercept := fakeS3(t)
 	a, s := open(location), newSource(t, 10<<20)
 	b := a.bucket.(*s3Bucket)
@@ -261,6 +270,7 @@ func TestMultipartUploadUnderFailures(t *testing.T) {
 }
 
 func TestListingsArePaged(t *testing.T) {
+	defer expect.Recover(t)
 	location, _ := fakeS3(t)
 	b := open(location).bucket.(*s3Bucket)
 	for i := range pageSize + 5 {
@@ -273,6 +283,7 @@ func TestListingsArePaged(t *testing.T) {
 }
 
 func TestStorageWithoutConditionalWritesIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	location, intercept := fakeS3(t)
 	intercept(func(_ http.ResponseWriter, r *http.Request, _ http.Handler) bool {
 		r.Header.Del("If-None-Match")
@@ -283,6 +294,7 @@ func TestStorageWithoutConditionalWritesIsRefused(t *testing.T) {
 }
 
 func TestArchiverHoldsSegmentsWithinItsBound(t *testing.T) {
+	defer expect.Recover(t)
 	location, intercept := fakeS3(t)
 	gate := make(chan struct{})
 	intercept(func(http.ResponseWriter, *http.Request, http.Handler) bool {
@@ -315,6 +327,7 @@ func TestArchiverHoldsSegmentsWithinItsBound(t *testing.T) {
 }
 
 func TestBadURLsAndMissingCredentials(t *testing.T) {
+	defer expect.Recover(t)
 	withoutCredentials, _ := fakeS3(t)
 	for _, location := range []string{"", "/plain/path", "file://relative/path", "s3://", "s3://k:hunter2@b", "s3://b?endpoint=host", "s3://b?x=1", "file:///a#1", withoutCredentials} {
 		if _, err := Open(location); !errors.Is(err, walstore.ErrInvalid) || strings.Contains(err.Error(), "hunter2") {

@@ -74,6 +74,7 @@ func TestEveryRequestSurvivesEveryTransientFault(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
 			t.Parallel()
 			location, intercept := fakeS3(t)
 			ctx := contextWithDeadline(t)
@@ -113,6 +114,7 @@ func TestEveryRequestSurvivesEveryTransientFault(t *testing.T) {
 func TestDownloadResumesWhereItBroke(t *testing.T) {
 	for _, ranges := range []bool{true, false} {
 		t.Run(fmt.Sprint("ranges=", ranges), func(t *testing.T) {
+			defer expect.Recover(t)
 			t.Parallel()
 			location, intercept := fakeS3(t)
 			a, s := open(location), newSource(t, 1<<20)
@@ -141,6 +143,7 @@ func TestDownloadResumesWhereItBroke(t *testing.T) {
 }
 
 func TestLastingStallIsReportedAndEndsThePush(t *testing.T) {
+	defer expect.Recover(t)
 	t.Parallel()
 	location, intercept := fakeS3(t)
 	ctx := contextWithDeadline(t)
@@ -177,6 +180,7 @@ func TestLastingStallIsReportedAndEndsThePush(t *testing.T) {
 }
 
 func TestSlowServerOrReaderIsNoStall(t *testing.T) {
+	defer expect.Recover(t)
 	t.Parallel()
 	const timeout = time.Second
 	location, intercept := fakeS3(t)

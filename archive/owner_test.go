@@ -9,6 +9,7 @@ import (
 )
 
 func TestAnotherStoreCannotPushHoweverMuchItHasWritten(t *testing.T) {
+	defer expect.Recover(t)
 	a := open("file://" + filepath.ToSlash(t.TempDir()))
 	owner, other := newSource(t, 128<<10), newSource(t, 128<<10)
 	owner.grow(1)
@@ -20,6 +21,7 @@ func TestAnotherStoreCannotPushHoweverMuchItHasWritten(t *testing.T) {
 }
 
 func TestOlderCopyOfTheStoreCannotReplaceTheNewestPoint(t *testing.T) {
+	defer expect.Recover(t)
 	a, s := open("file://"+filepath.ToSlash(t.TempDir())), newSource(t, 128<<10)
 	s.grow(1)
 	expect.Must(a.Push(ctx, s.Store))

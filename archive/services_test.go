@@ -47,6 +47,7 @@ func hasValidSignature(r *http.Request) bool {
 }
 
 func TestServerThatWantsIfMatchUnquoted(t *testing.T) {
+	defer expect.Recover(t)
 	location, intercept := fakeS3(t)
 	intercept(func(w http.ResponseWriter, r *http.Request, _ http.Handler) bool {
 		if !hasValidSignature(r) {
@@ -71,6 +72,7 @@ func TestServerThatWantsIfMatchUnquoted(t *testing.T) {
 }
 
 func TestRealConflictIsNotRetriedUnquoted(t *testing.T) {
+	defer expect.Recover(t)
 	location, intercept := fakeS3(t)
 	// This server takes a malformed condition for none.
 	intercept(func(_ http.ResponseWriter, r *http.Request, _ http.Handler) bool {
@@ -85,6 +87,7 @@ func TestRealConflictIsNotRetriedUnquoted(t *testing.T) {
 }
 
 func TestServerThatRefusesEveryIfMatchIsNotAnotherWriter(t *testing.T) {
+	defer expect.Recover(t)
 	location, intercept := fakeS3(t)
 	intercept(func(_ http.ResponseWriter, r *http.Request, _ http.Handler) bool {
 		if r.Header.Get("If-Match") != "" {
@@ -113,6 +116,7 @@ func deny(kind string, count *atomic.Int32) interceptor {
 }
 
 func TestDeniedRequestNamesItsPermission(t *testing.T) {
+	defer expect.Recover(t)
 	for kind, permission := range map[string]string{
 		"GET CURRENT": "s3:GetObject", "GET list-type": "s3:ListBucket", "POST uploads": "s3:PutObject", "PUT CURRENT": "s3:PutObject",
 	} {
@@ -128,6 +132,7 @@ func TestDeniedRequestNamesItsPermission(t *testing.T) {
 }
 
 func TestDeniedCleanupIsReportedAndThePushCounts(t *testing.T) {
+	defer expect.Recover(t)
 	for kind, permission := range map[string]string{"DELETE .": "s3:DeleteObject", "GET uploads": "s3:ListBucketMultipartUploads"} {
 		location, intercept := fakeS3(t)
 		var logged bytes.Buffer
@@ -151,6 +156,7 @@ func TestDeniedCleanupIsReportedAndThePushCounts(t *testing.T) {
 }
 
 func TestTwoPushesOfOneStateBothSucceed(t *testing.T) {
+	defer expect.Recover(t)
 	eachKind(t, func(t *testing.T, location string) {
 		// The other push runs before the first part of the push is sent, and after.
 		for _, after := range []int64{0, partSize + 1<<20} {
@@ -172,6 +178,7 @@ func TestTwoPushesOfOneStateBothSucceed(t *testing.T) {
 }
 
 func TestPushKeepsAConcurrentUploadUntilItHasPublished(t *testing.T) {
+	defer expect.Recover(t)
 	location, intercept := fakeS3(t)
 	s := newSource(t, 128<<10)
 	s.grow(1)
@@ -194,6 +201,7 @@ func TestPushKeepsAConcurrentUploadUntilItHasPublished(t *testing.T) {
 }
 
 func TestManifestThatAnotherPushJustExpiredIsNoDamage(t *testing.T) {
+	defer expect.Recover(t)
 	location, intercept := fakeS3(t)
 	a, s := open(location, WithRetention(0, 0)), newSource(t, 128<<10)
 	expect.Must(a.Push(ctx, s.Store))
@@ -210,6 +218,7 @@ func TestManifestThatAnotherPushJustExpiredIsNoDamage(t *testing.T) {
 }
 
 func TestEveryPutHasTheChecksumThatObjectLockRequires(t *testing.T) {
+	defer expect.Recover(t)
 	location, intercept := fakeS3(t)
 	var empty atomic.Bool
 	intercept(func(_ http.ResponseWriter, r *http.Request, _ http.Handler) bool {
@@ -232,6 +241,7 @@ func TestEveryPutHasTheChecksumThatObjectLockRequires(t *testing.T) {
 }
 
 func TestNoPartOfAURLIsDropped(t *testing.T) {
+	defer expect.Recover(t)
 	location, _ := fakeS3(t)
 	_, endpoint, _ := strings.Cut(location, "endpoint=")
 	// Whatever is dropped, the endpoint is still the mock.
@@ -258,6 +268,7 @@ func TestNoPartOfAURLIsDropped(t *testing.T) {
 }
 
 func TestHalfOfTheCredentialsIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	location, _ := fakeS3(t)
 	refused := func(t *testing.T, cause string, opts ...Option) {
 		t.Helper()
@@ -286,6 +297,7 @@ func TestHalfOfTheCredentialsIsRefused(t *testing.T) {
 }
 
 func TestRegionIsLearntFromARefusal(t *testing.T) {
+	defer expect.Recover(t)
 	location, intercept := fakeS3(t)
 	intercept(func(w http.ResponseWriter, r *http.Request, _ http.Handler) bool {
 		switch {

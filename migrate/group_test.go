@@ -69,6 +69,7 @@ func wantSample(t *testing.T, group *raftadapter.Store) {
 }
 
 func TestACrashAtAnyCallLeavesNoUsablePartOfAGroup(t *testing.T) {
+	defer expect.Recover(t)
 	disk := simfs.New()
 	expect.OK(expect.Must(walstore.Open("/s", onDisk(disk)...)).Close())
 	expect.OK(addSample(t, disk, "first"))

@@ -45,6 +45,7 @@ func contents(dir string) string {
 }
 
 func TestRepairTakesEntriesFromAPeer(t *testing.T) {
+	defer expect.Recover(t)
 	start := time.Now()
 	dir, partial, whole := damagedNode(t, start, 20, 5, 6, 15), damagedNode(t, start, 20, 15), damagedNode(t, start, 30)
 	otherCluster := damagedNode(t, start.Add(time.Hour), 20)

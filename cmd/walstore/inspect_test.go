@@ -19,6 +19,7 @@ func TestVersion(t *testing.T) {
 }
 
 func TestStateShowsNumbersAsNumbers(t *testing.T) {
+	defer expect.Recover(t)
 	dir := t.TempDir()
 	group := expect.Must(raftadapter.Open(dir))
 	migrated := binary.LittleEndian.AppendUint64(nil, 300)

@@ -54,6 +54,7 @@ func sampleStore(t *testing.T) string {
 }
 
 func TestInspectingASoundStore(t *testing.T) {
+	defer expect.Recover(t)
 	dir := sampleStore(t)
 	command(t, 0, args("check", dir), "events plain 1 4 4", "sound")
 	command(t, 0, args("repair", dir), "nothing was changed")
@@ -75,6 +76,7 @@ func TestInspectingASoundStore(t *testing.T) {
 }
 
 func TestRepairingADamagedStore(t *testing.T) {
+	defer expect.Recover(t)
 	dir := sampleStore(t)
 	segment := filepath.Join(dir, "00000000000000000001.seg")
 	damaged := bytes.Replace(expect.Must(os.ReadFile(segment)), []byte("two"), []byte("twp"), 1)
@@ -93,6 +95,7 @@ func TestRepairingADamagedStore(t *testing.T) {
 }
 
 func TestCannotRun(t *testing.T) {
+	defer expect.Recover(t)
 	dir, empty := sampleStore(t), t.TempDir()
 	for _, name := range []string{"check", "repair", "stats", "dump"} {
 		command(t, 2, args(name), "usage: walstore "+name+" DIR")
@@ -108,11 +111,13 @@ func TestCannotRun(t *testing.T) {
 }
 
 func TestReadOnlyCommandsBesideABusyWriter(t *testing.T) {
+	defer expect.Recover(t)
 	dir := t.TempDir()
 	store := expect.Must(walstore.Open(dir, walstore.WithSegmentSize(64<<10)))
 	log := expect.Must(store.OpenLog("events"))
 	stop, done := make(chan struct{}), make(chan struct{})
 	go func() {
+		defer expect.Recover(t)
 		defer close(done)
 		for {
 			select {
@@ -139,6 +144,7 @@ func TestReadOnlyCommandsBesideABusyWriter(t *testing.T) {
 }
 
 func TestMigrateAndArchiveCommands(t *testing.T) {
+	defer expect.Recover(t)
 	base := t.TempDir()
 	in := func(name string) string { return filepath.Join(base, name) }
 	group := expect.Must(raftadapter.Open(in("first")))
@@ -159,6 +165,7 @@ func TestMigrateAndArchiveCommands(t *testing.T) {
 }
 
 func TestMigrateWritesTheChosenTimeFormat(t *testing.T) {
+	defer expect.Recover(t)
 	dir := t.TempDir()
 	group := expect.Must(raftadapter.Open(dir))
 	expect.OK(errors.Join(group.StoreLog(&raft.Log{Index: 1, AppendedAt: time.Unix(0x01020304, 0)}), group.Close()))

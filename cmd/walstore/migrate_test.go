@@ -24,6 +24,7 @@ func votedNode(t *testing.T) (dir string, beside func(name string) string) {
 }
 
 func TestMigrateWithASeparateStableFile(t *testing.T) {
+	defer expect.Recover(t)
 	dir, in := votedNode(t)
 	logs, stable := in("logs.dat"), in("stable.dat")
 	command(t, 0, args("migrate", "--to", "boltdb", dir, logs, "--stable", stable), "3 stable keys", stable)
@@ -36,6 +37,7 @@ func TestMigrateWithASeparateStableFile(t *testing.T) {
 }
 
 func TestMigrateAddsAGroupToAStore(t *testing.T) {
+	defer expect.Recover(t)
 	dir, in := votedNode(t)
 	file := in("shard.db")
 	command(t, 0, args("migrate", "--to", "boltdb", dir, file))

@@ -44,6 +44,7 @@ func TestGoldenBytes(t *testing.T) {
 }
 
 func TestPowerCutLeavesTheLastTailMarkOrTheOneBefore(t *testing.T) {
+	defer expect.Recover(t)
 	dir, fsys := newDir()
 	m := new(Marker)
 	expect.OK(m.Open(dir, sample.StoreID, 2, 0))
@@ -60,6 +61,7 @@ func TestPowerCutLeavesTheLastTailMarkOrTheOneBefore(t *testing.T) {
 }
 
 func TestPowerCutLeavesTheLastCheckpointOrTheOneBefore(t *testing.T) {
+	defer expect.Recover(t)
 	dir, fsys := newDir()
 	m := NewManifest(dir, 0)
 	cat := expect.Must(m.Read())
@@ -75,6 +77,7 @@ func TestPowerCutLeavesTheLastCheckpointOrTheOneBefore(t *testing.T) {
 }
 
 func TestZerosStayAheadOfTheWriter(t *testing.T) {
+	defer expect.Recover(t)
 	dir, fsys := newDir()
 	sp := NewSpace(dir, 4<<20, false)
 	f := expect.Must(sp.Resume(catalog.NewSegment(1, 1), 0))

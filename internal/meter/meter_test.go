@@ -13,6 +13,7 @@ import (
 )
 
 func TestFiguresReachOneEditionThatTheProgramSetUp(t *testing.T) {
+	defer expect.Recover(t)
 	// A global cannot be unset, so a repeated run takes the last run's for unused.
 	if armon.Default().FilterDefault {
 		unconfigured = armon.Default()

@@ -21,6 +21,7 @@ import (
 )
 
 func TestEntriesSurviveAReload(t *testing.T) {
+	defer expect.Recover(t)
 	if testing.Short() {
 		t.Skip("starts a browser")
 	}

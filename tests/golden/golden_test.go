@@ -113,6 +113,7 @@ func TestFormatOneOpens(t *testing.T) {
 			[]walstore.Option{walstore.WithSegmentSize(1536 << 10)}, false},
 	} {
 		t.Run(g.name, func(t *testing.T) {
+			defer expect.Recover(t)
 			dir := unpack(t, g.name, func(dir string, capture func()) {
 				d := expect.Must(model.Open(dir, g.options...))
 				defer d.Close()

@@ -17,6 +17,7 @@ import (
 )
 
 func TestUnappliedFramesOfFormatOneApply(t *testing.T) {
+	defer expect.Recover(t)
 	dir := unpack(t, "libsql", func(dir string, capture func()) {
 		for i, settings := range []string{"?_compress=none", "?_compress=zstd"} {
 			db := expect.Must(sql.Open("walstore", filepath.Join(dir, []string{"plain.db", "zstd.db"}[i])+settings))
@@ -35,6 +36,7 @@ func TestUnappliedFramesOfFormatOneApply(t *testing.T) {
 }
 
 func TestArchiveOfFormatOneRestores(t *testing.T) {
+	defer expect.Recover(t)
 	open := func(dir string) *archive.Archive { return expect.Must(archive.Open("file://" + filepath.ToSlash(dir))) }
 	dir := unpack(t, "archive", func(dir string, capture func()) {
 		store := expect.Must(walstore.Open(t.TempDir(), walstore.WithSegmentSize(16<<10)))

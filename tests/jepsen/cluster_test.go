@@ -16,6 +16,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"testing"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -29,6 +30,7 @@ import (
 // give it a new id.
 type member struct {
 	nodeConfig
+	t   *testing.T
 	log string
 	cmd *exec.Cmd
 	// listening is the process's addresses for peers and for clients, or nil while it is
@@ -45,10 +47,10 @@ type cluster struct {
 	client    http.Client
 }
 
-func newCluster(dir string, size int, template nodeConfig) *cluster {
+func newCluster(t *testing.T, dir string, size int, template nodeConfig) *cluster {
 	c := &cluster{client: http.Client{Timeout: 1500 * time.Millisecond, Transport: &http.Transport{MaxIdleConnsPerHost: 8}}}
 	for i := range size {
-		m := &member{nodeConfig: template, log: filepath.Join(dir, fmt.Sprintf("n%d.log", i))}
+		m := &member{nodeConfig: template, t: t, log: filepath.Join(dir, fmt.Sprintf("n%d.log", i))}
 		m.Address = fmt.Sprint("n", i)
 		m.ID, m.Dir, m.Proxies = m.Address, filepath.Join(dir, m.Address), make(map[string]string)
 		c.members, c.blocked = append(c.members, m), append(c.blocked, make([]atomic.Bool, size))
@@ -138,7 +140,10 @@ func each(members []*member, fn func(*member) error) error {
 	errs := make([]error, len(members))
 	var wg sync.WaitGroup
 	for i, m := range members {
-		wg.Go(func() { errs[i] = fn(m) })
+		wg.Go(func() {
+			defer expect.Recover(m.t)
+			errs[i] = fn(m)
+		})
 	}
 	wg.Wait()
 	return errors.Join(errs...)
@@ -153,7 +158,12 @@ func (c *cluster) call(m *member, req request) (r reply) {
 	if req.Op == "dump" || req.Op == "restore" || req.Op == "backup" && m.SQL {
 		client.Timeout = time.Minute
 	}
-	resp, err := client.Post("http://"+at[1], "application/json", bytes.NewReader(expect.Must(json.Marshal(req))))
+	body, err := json.Marshal(req)
+	if err != nil {
+		m.t.Error(err)
+		return reply{Outcome: failed, Text: err.Error()}
+	}
+	resp, err := client.Post("http://"+at[1], "application/json", bytes.NewReader(body))
 	if err == nil {
 		err = errors.Join(json.NewDecoder(resp.Body).Decode(&r), resp.Body.Close())
 	}

@@ -55,7 +55,7 @@ type trial struct {
 }
 
 func (tr *trial) run(t *testing.T) (err error) {
-	c := newCluster(tr.dir, tr.size, tr.node)
+	c := newCluster(t, tr.dir, tr.size, tr.node)
 	defer func() { err = errors.Join(err, c.stop()) }()
 	if err := c.boot(); err != nil {
 		return err
@@ -68,7 +68,10 @@ func (tr *trial) run(t *testing.T) (err error) {
 	var stop atomic.Bool
 	var wg sync.WaitGroup
 	for id := range h.clients {
-		wg.Go(func() { h.runClient(c, id, rand.New(rand.NewPCG(*seed, uint64(id))), &stop) })
+		wg.Go(func() {
+			defer expect.Recover(t)
+			h.runClient(c, id, rand.New(rand.NewPCG(*seed, uint64(id))), &stop)
+		})
 	}
 	err = tr.injectFaults(t, c)
 	stop.Store(true)
@@ -135,6 +138,7 @@ func TestClustersSurviveEveryFault(t *testing.T) {
 	trials := []*trial{{size: 3}, {size: 3, node: nodeConfig{SQL: true}}, {size: 5, node: nodeConfig{Unwrapped: true}}, {size: 5, node: nodeConfig{SQL: true}}}
 	for i, tr := range trials {
 		t.Run(fmt.Sprintf("%d nodes, %s", tr.size, map[bool]string{true: "SQL", false: "registers and set"}[tr.node.SQL]), func(t *testing.T) {
+			defer expect.Recover(t)
 			tr.faults, tr.duration = slices.Concat(faults, restoreFaults), *soak/time.Duration(len(trials))
 			if testing.Short() && i != 1 {
 				t.Skip("one cluster is enough for a short run")
@@ -168,6 +172,7 @@ func TestClustersSurviveEveryFault(t *testing.T) {
 }
 
 func TestSuiteCatchesAStoreThatSkipsItsSync(t *testing.T) {
+	defer expect.Recover(t)
 	tr := &trial{size: 3, node: nodeConfig{NoCompaction: true}, dir: t.TempDir(), faults: []fault{{"power cut without syncs", func(n nemesis, during func() error) error {
 		for _, m := range n.members {
 			n.call(m, request{Op: "skip syncs"})
@@ -179,6 +184,7 @@ func TestSuiteCatchesAStoreThatSkipsItsSync(t *testing.T) {
 }
 
 func TestCheckersRejectWrongHistories(t *testing.T) {
+	defer expect.Recover(t)
 	ok := func(at int64, req request, r reply) event {
 		r.Outcome = succeeded
 		return event{Call: at, Return: at + 1, Request: req, Reply: r}

@@ -85,6 +85,7 @@ func (n nemesis) oneVoter(during func() error) error {
 }
 
 func TestSuiteCatchesAWrapperThatReleasesRepliesEarly(t *testing.T) {
+	defer expect.Recover(t)
 	tr := &trial{size: 3, node: nodeConfig{NoCompaction: true, Leaky: true}, dir: t.TempDir(), faults: []fault{loseUnsynced}}
 	expect.Is(t, tr.run(t), errLost)
 }

@@ -153,6 +153,7 @@ func addsSeenBy(events []event, from, to int64) (adds []event) {
 }
 
 func TestCheckersAccountForARestore(t *testing.T) {
+	defer expect.Recover(t)
 	ok := func(call, ret int64, req request, r reply) event {
 		r.Outcome = succeeded
 		return event{Call: call, Return: ret, Request: req, Reply: r}
@@ -187,6 +188,7 @@ func TestCheckersAccountForARestore(t *testing.T) {
 }
 
 func TestRestoresLeaveAllNodesEqual(t *testing.T) {
+	defer expect.Recover(t)
 	tr := &trial{size: 3, dir: t.TempDir(), faults: restoreFaults, duration: *soak}
 	expect.OK(tr.run(t))
 }

@@ -187,6 +187,7 @@ func (n nemesis) readAtOldLeader(during func() error) error {
 }
 
 func TestSuiteCatchesAStaleRead(t *testing.T) {
+	defer expect.Recover(t)
 	tr := &trial{size: 3, node: nodeConfig{SQL: true, StaleReads: true}, dir: t.TempDir(), faults: []fault{readAtOldLeader}}
 	expect.Is(t, tr.run(t), errNotLinearizable)
 }

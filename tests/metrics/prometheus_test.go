@@ -33,7 +33,10 @@ func newScraper(t *testing.T) scraper {
 	registry, config := prometheus.NewRegistry(), &compat.Config{FilterDefault: true}
 	sink := expect.Must(newSink(sinkOptions{Expiration: time.Minute, Registerer: registry}))
 	expect.Must(compat.NewGlobal(config, sink))
-	t.Cleanup(func() { expect.Must(compat.NewGlobal(config, &compat.BlackholeSink{})) })
+	t.Cleanup(func() {
+		defer expect.Recover(t)
+		expect.Must(compat.NewGlobal(config, &compat.BlackholeSink{}))
+	})
 	return scraper{t, registry}
 }
 
@@ -110,11 +113,13 @@ func advanceClock(d time.Duration) {
 }
 
 func TestEveryDocumentedCounterExistsFromOpenOn(t *testing.T) {
+	defer expect.Recover(t)
 	manual := string(expect.Must(os.ReadFile("../../docs/operations.md")))
 	rows := strings.Join(regexp.MustCompile(`(?m)^\| Counters.*$`).FindAllString(manual, -1), "")
 	names := regexp.MustCompile("`(.+?)`").FindAllStringSubmatch(rows, -1)
 	expect.Equal(t, len(names) > 0, true)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		scrape := newScraper(t)
 		s := expect.Must(walstore.Open(t.TempDir(), walstore.WithSegmentSize(128<<10)))
 		defer s.Close()
@@ -126,6 +131,7 @@ func TestEveryDocumentedCounterExistsFromOpenOn(t *testing.T) {
 
 // increase() sees an event only if the series has a sample from before it.
 func TestOneErrorIsAStepThatLasts(t *testing.T) {
+	defer expect.Recover(t)
 	for counter, cause := range map[string]func(*testing.T, store){
 		"errors": func(t *testing.T, s store) {
 			s.disk.once(func() error { return directio.ErrNoSpace })
@@ -146,7 +152,9 @@ func TestOneErrorIsAStepThatLasts(t *testing.T) {
 		},
 	} {
 		t.Run(counter, func(t *testing.T) {
+			defer expect.Recover(t)
 			synctest.Test(t, func(t *testing.T) {
+				defer expect.Recover(t)
 				scrape, s := newScraper(t), open(t)
 				advanceClock(2 * time.Minute)
 				expect.Equal(t, scrape.value(counter), 0)
@@ -161,7 +169,9 @@ func TestOneErrorIsAStepThatLasts(t *testing.T) {
 }
 
 func TestGaugesAddUpTheOpenStores(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		scrape, a, b := newScraper(t), open(t), open(t)
 		advanceClock(2 * time.Second)
 		expect.Equal(t, scrape.value("segments"), 2)

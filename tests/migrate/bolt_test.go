@@ -31,6 +31,7 @@ func boltPages(path, bucket string) (file, root, leaf []byte) {
 }
 
 func TestBoltFileThatLostEntriesIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	order := binary.NativeEndian
 	countDown := func(page []byte) { order.PutUint16(page[10:], order.Uint16(page[10:])-1) }
 	for _, library := range []string{"bolt v2", "bolt v2, no freelist"} {
@@ -46,6 +47,7 @@ func TestBoltFileThatLostEntriesIsRefused(t *testing.T) {
 			"a leaf loses all":           func(_, leaf []byte) { clear(leaf[10:12]) },
 		} {
 			t.Run(library+"/"+name, func(t *testing.T) {
+				defer expect.Recover(t)
 				file, root, leaf := boltPages(src, "logs")
 				damage(root, leaf)
 				path := filepath.Join(t.TempDir(), "raft.db")
@@ -58,6 +60,7 @@ func TestBoltFileThatLostEntriesIsRefused(t *testing.T) {
 }
 
 func TestBoltFilesOfAnyShapeMigrate(t *testing.T) {
+	defer expect.Recover(t)
 	for _, library := range libraries() {
 		if library == "raft-wal" {
 			continue

@@ -18,6 +18,7 @@ import (
 )
 
 func TestMountPointIsRefusedBeforeAnythingIsCopied(t *testing.T) {
+	defer expect.Recover(t)
 	src := oldLog("bolt v2", t.TempDir())
 	for name, mount := range map[string]func(t *testing.T) string{
 		"empty":           func(t *testing.T) string { return rig.Mount(t, "tmpfs", "256M", "") },
@@ -27,11 +28,15 @@ func TestMountPointIsRefusedBeforeAnythingIsCopied(t *testing.T) {
 			if out, err := exec.Command(rig.Tool(t, "mount"), "--bind", from, to).CombinedOutput(); err != nil {
 				rig.Skip(t, "mount failed: "+string(out))
 			}
-			t.Cleanup(func() { expect.OK(syscall.Unmount(to, 0)) })
+			t.Cleanup(func() {
+				defer expect.Recover(t)
+				expect.OK(syscall.Unmount(to, 0))
+			})
 			return to
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
 			dir := mount(t)
 			_, err := migrate.ToWalstore(ctx, src, dir, migrate.WithProgress(func(_, _ int64) { t.Error("it began to copy") }))
 			wantErrorText(t, err, "mount point")
@@ -60,6 +65,7 @@ func TestRootLeavesTheCopyToTheServiceUser(t *testing.T) {
 		rig.Skip(t, "changing owners needs root")
 	}
 	t.Run("its empty directory", func(t *testing.T) {
+		defer expect.Recover(t)
 		dst := t.TempDir()
 		expect.OK(os.Chown(dst, serviceUser, serviceGroup))
 		expect.OK(os.Chmod(dst, 0o750))
@@ -69,6 +75,7 @@ func TestRootLeavesTheCopyToTheServiceUser(t *testing.T) {
 	})
 	for _, library := range []string{"bolt v2", "raft-wal"} {
 		t.Run("new directories for its "+library, func(t *testing.T) {
+			defer expect.Recover(t)
 			old, base := t.TempDir(), t.TempDir()
 			oldLog(library, old)
 			for _, path := range expect.Must(filepath.Glob(filepath.Join(old, "*"))) {
@@ -85,6 +92,7 @@ func TestRootLeavesTheCopyToTheServiceUser(t *testing.T) {
 }
 
 func TestRootLeavesAnAddedGroupToTheStoresOwner(t *testing.T) {
+	defer expect.Recover(t)
 	rig.Root(t)
 	dir := t.TempDir()
 	expect.OK(os.Chown(dir, serviceUser, serviceGroup))
@@ -96,6 +104,7 @@ func TestRootLeavesAnAddedGroupToTheStoresOwner(t *testing.T) {
 }
 
 func TestAGroupThatDoesNotFitLeavesTheStoreUsable(t *testing.T) {
+	defer expect.Recover(t)
 	dir := storeWithFirstGroup(t, filepath.Join(rig.Mount(t, "tmpfs", "32M", ""), "store"))
 	source, data := raft.NewInmemStore(), make([]byte, 1<<20)
 	for index := range uint64(40) {

@@ -28,6 +28,7 @@ func oldLog(library, dir string) string {
 }
 
 func TestNewStoreMayLieInTheDirectoryThatWasNamedAsSource(t *testing.T) {
+	defer expect.Recover(t)
 	for library, sub := range map[string]string{"bolt v2": ".", "raft-wal": "wal"} {
 		dir := t.TempDir()
 		oldLog(library, filepath.Join(dir, sub))
@@ -42,6 +43,7 @@ func TestNewStoreMayLieInTheDirectoryThatWasNamedAsSource(t *testing.T) {
 }
 
 func TestDestinationAmongTheSourcesOwnFilesIsRefusedWithAnother(t *testing.T) {
+	defer expect.Recover(t)
 	dir := filepath.Join(t.TempDir(), "raft")
 	oldLog("raft-wal", dir)
 	before := fingerprint(dir)

@@ -54,6 +54,7 @@ func wantGroups(t *testing.T, dir string, names ...string) {
 }
 
 func TestFurtherGroupsJoinAStore(t *testing.T) {
+	defer expect.Recover(t)
 	dir := storeWithFirstGroup(t, t.TempDir())
 	expect.Equal(t, expect.Must(toWalstore(oldLog("raft-wal", t.TempDir()), dir, migrate.WithGroup("wal"))).Entries, 1000)
 	logs, stable := splitNode(t, "bolt v2", "bolt v2")
@@ -65,6 +66,7 @@ func TestFurtherGroupsJoinAStore(t *testing.T) {
 }
 
 func TestANameThatIsTakenIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	dir, src := storeWithFirstGroup(t, t.TempDir()), oldLog("bolt v2", t.TempDir())
 	s := expect.Must(walstore.Open(dir))
 	_, err := toWalstore(src, dir, migrate.WithGroup("second"))
@@ -84,6 +86,7 @@ func TestANameThatIsTakenIsRefused(t *testing.T) {
 }
 
 func TestAFailedMigrationLeavesNoGroup(t *testing.T) {
+	defer expect.Recover(t)
 	dir, second := storeWithFirstGroup(t, t.TempDir()), migrate.WithGroup("second")
 	source := &changingStore{inmem: inmem{raft.NewInmemStore()}}
 	fill(source, false)
@@ -99,6 +102,7 @@ func TestAFailedMigrationLeavesNoGroup(t *testing.T) {
 }
 
 func TestNoNodeStartsOnAKilledMigration(t *testing.T) {
+	defer expect.Recover(t)
 	dir, src := storeWithFirstGroup(t, t.TempDir()), oldLog("bolt v2", t.TempDir())
 	rig.KillAfter(t, rig.Child(src, dir), 0, func() {})
 

@@ -116,6 +116,7 @@ func fingerprint(dir string) (sum string) {
 func TestThereAndBack(t *testing.T) {
 	for _, library := range libraries() {
 		t.Run(library, func(t *testing.T) {
+			defer expect.Recover(t)
 			base, gap := t.TempDir(), library != "raft-wal"
 			old, dst, back := filepath.Join(base, "old"), filepath.Join(base, "new"), filepath.Join(base, "back")
 			s, src := open(library, old)
@@ -156,6 +157,7 @@ func TestThereAndBack(t *testing.T) {
 }
 
 func TestTornTailNeedsAnOverride(t *testing.T) {
+	defer expect.Recover(t)
 	dir := t.TempDir()
 	s, _ := open("raft-wal", dir)
 	expect.OK(errors.Join(s.StoreLog(entry(1)), s.StoreLog(entry(2)), s.Close()))
@@ -173,6 +175,7 @@ type inmem struct{ *raft.InmemStore }
 func (inmem) Close() error { return nil }
 
 func TestEmptyAndCustomStores(t *testing.T) {
+	defer expect.Recover(t)
 	for _, library := range libraries() {
 		s, src := open(library, t.TempDir())
 		expect.OK(s.Close())
@@ -203,6 +206,7 @@ func (f *changingStore) GetLog(index uint64, log *raft.Log) error {
 }
 
 func TestFailureLeavesNothingBehind(t *testing.T) {
+	defer expect.Recover(t)
 	base := t.TempDir()
 	dst := filepath.Join(base, "new")
 	source := &changingStore{inmem: inmem{raft.NewInmemStore()}}
@@ -260,6 +264,7 @@ func TestFailureLeavesNothingBehind(t *testing.T) {
 }
 
 func TestRollingMigrationOfALiveCluster(t *testing.T) {
+	defer expect.Recover(t)
 	type node struct {
 		store store
 		src   string

@@ -29,6 +29,7 @@ func boltFile(path string) string {
 }
 
 func TestNoEmptyRaftStoreBesideAnUnmigratedLog(t *testing.T) {
+	defer expect.Recover(t)
 	for name, create := range map[string]func(parent string) string{
 		"raft.db":            func(parent string) string { return oldLog("bolt v2", parent) },
 		"wal":                func(parent string) string { return oldLog("raft-wal", filepath.Join(parent, "wal")) },
@@ -37,6 +38,7 @@ func TestNoEmptyRaftStoreBesideAnUnmigratedLog(t *testing.T) {
 		"named for the node": func(parent string) string { return boltFile(filepath.Join(parent, "node1.db")) },
 	} {
 		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
 			parent := t.TempDir()
 			src, dir := create(parent), filepath.Join(parent, "node1")
 			_, err := raftadapter.Open(dir)
@@ -62,6 +64,7 @@ func TestNoEmptyRaftStoreBesideAnUnmigratedLog(t *testing.T) {
 }
 
 func TestNoEmptyRaftStoreAboveAMigratedOne(t *testing.T) {
+	defer expect.Recover(t)
 	data := t.TempDir()
 	dir := filepath.Join(data, "raft")
 	src, store := oldLog("bolt v2", dir), filepath.Join(dir, "walstore")
@@ -81,6 +84,7 @@ func TestNoEmptyRaftStoreAboveAMigratedOne(t *testing.T) {
 }
 
 func TestNeighboursThatAreNotThisNodesLogAreNoObstacle(t *testing.T) {
+	defer expect.Recover(t)
 	parent := t.TempDir()
 	in := func(names ...string) string { return filepath.Join(parent, filepath.Join(names...)) }
 	boltFile(in("node1.db"))

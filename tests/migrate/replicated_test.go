@@ -16,6 +16,7 @@ import (
 )
 
 func TestNoEmptyReplicatedNodeAboveItsStore(t *testing.T) {
+	defer expect.Recover(t)
 	start := func(dir string, opts ...replicated.Option) error {
 		node, err := replicated.Open(dir, rafttest.Config("a", time.Second), raft.NewInmemSnapshotStore(), rafttest.Network{}.Join("a"), opts...)
 		if err != nil {

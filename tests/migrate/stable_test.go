@@ -47,6 +47,7 @@ func TestTermAndVoteComeFromASeparateStore(t *testing.T) {
 	for _, logsLibrary := range []string{"bolt v2", "raft-wal"} {
 		for _, stableLibrary := range []string{"bolt v2", "raft-wal"} {
 			t.Run(logsLibrary+" and "+stableLibrary, func(t *testing.T) {
+				defer expect.Recover(t)
 				logs, stable := splitNode(t, logsLibrary, stableLibrary)
 				dst := t.TempDir()
 				_, err := migrate.ToWalstore(ctx, logs, dst)
@@ -62,6 +63,7 @@ func TestTermAndVoteComeFromASeparateStore(t *testing.T) {
 }
 
 func TestBothFilesMayLieInTheDirectoryThatIsNamedAsSource(t *testing.T) {
+	defer expect.Recover(t)
 	logs, stable := splitNode(t, "bolt v2", "bolt v2")
 	dir := t.TempDir()
 	expect.OK(os.Rename(logs, filepath.Join(dir, "logs.dat")))
@@ -78,6 +80,7 @@ func TestBothFilesMayLieInTheDirectoryThatIsNamedAsSource(t *testing.T) {
 }
 
 func TestATermBelowTheLastEntrysNeedsAnOverride(t *testing.T) {
+	defer expect.Recover(t)
 	const lastEntrysTerm = 15
 	for term, accepted := range map[uint64]bool{0: false, lastEntrysTerm - 1: false, lastEntrysTerm: true} {
 		migrations := map[string]func(opts ...migrate.Option) (*migrate.Result, error){}
@@ -119,6 +122,7 @@ func toBoltDB(src, dst string, opts ...migrate.Option) (*migrate.Result, error) 
 }
 
 func TestAWrongStableFileIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	logs, stable := splitNode(t, "bolt v2", "bolt v2")
 	inUse, inUsePath := open("bolt v2", t.TempDir())
 	defer inUse.Close()
@@ -159,6 +163,7 @@ func TestAWrongStableFileIsRefused(t *testing.T) {
 }
 
 func TestTheWayBackWritesTwoFiles(t *testing.T) {
+	defer expect.Recover(t)
 	src := oldLog("walstore", t.TempDir())
 	logsDir, stableDir := t.TempDir(), t.TempDir()
 	logsFile, stableFile := filepath.Join(logsDir, "raft.db"), filepath.Join(stableDir, "raft.db")

@@ -28,6 +28,7 @@ func encodedEntries(path string) (values []string) {
 }
 
 func TestBothTimeFormatsAreWhatTheLibraryWrites(t *testing.T) {
+	defer expect.Recover(t)
 	// The new format has no bytes for the first, and 4, 8 and 12 for the others.
 	times := []time.Time{{}, time.Unix(1<<30, 0), time.Unix(1<<30, 7), time.Unix(-5, 7)}
 	for library, opts := range map[string][]migrate.Option{"bolt v2": nil, "bolt v2, new times": {migrate.WithNewTimeFormat()}} {
@@ -49,6 +50,7 @@ func TestBothTimeFormatsAreWhatTheLibraryWrites(t *testing.T) {
 
 // This module builds go-msgpack v1.1.5, and raft-boltdb v1 with it.
 func TestMsgpack115ReadsOnlyTheNewTimeFormat(t *testing.T) {
+	defer expect.Recover(t)
 	s, src := open("walstore", t.TempDir())
 	fill(s, true)
 	expect.OK(s.Close())

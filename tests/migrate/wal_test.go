@@ -45,6 +45,7 @@ func wantSameAsRaftWAL(t *testing.T, dir string) *migrate.Result {
 }
 
 func TestRaftWALReadsAsItsLibraryDoes(t *testing.T) {
+	defer expect.Recover(t)
 	for seed := range uint64(8) {
 		random, dir := rand.New(rand.NewPCG(seed, 0)), t.TempDir()
 		s, _ := open("raft-wal", dir)
@@ -82,6 +83,7 @@ func TestRaftWALWithoutItsNewestFileMigrates(t *testing.T) {
 	for name, lose := range losses {
 		for _, last := range []uint64{0, 1490} {
 			t.Run(fmt.Sprint(name, " after ", last), func(t *testing.T) {
+				defer expect.Recover(t)
 				dir := t.TempDir()
 				s, _ := open("raft-wal", dir)
 				if last > 0 {
@@ -100,6 +102,7 @@ func TestRaftWALWithoutItsNewestFileMigrates(t *testing.T) {
 }
 
 func TestRaftWALWithoutAFileThatHadEntriesIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	for _, lose := range losses {
 		// The oldest file is sealed, or is the tail and was trimmed.
 		for _, trimmed := range []uint64{600, 1499} {
@@ -114,6 +117,7 @@ func TestRaftWALWithoutAFileThatHadEntriesIsRefused(t *testing.T) {
 }
 
 func TestAnyFlippedBitInARaftWALBatchIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	dir, dst := t.TempDir(), t.TempDir()
 	s, _ := open("raft-wal", dir)
 	for index := range uint64(2) {

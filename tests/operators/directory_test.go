@@ -23,6 +23,7 @@ func paths(t *testing.T) (dir, aside string) {
 }
 
 func TestAMovedStoreGoesOnInItsOwnDirectory(t *testing.T) {
+	defer expect.Recover(t)
 	dir, aside := paths(t)
 	old, log := open(t, dir)
 	expect.OK(write(log, "old", 1, 50))
@@ -40,6 +41,7 @@ func TestAMovedStoreGoesOnInItsOwnDirectory(t *testing.T) {
 }
 
 func TestAMovedStoreOnAWrappedFSStopsAndLosesNothing(t *testing.T) {
+	defer expect.Recover(t)
 	dir, aside := paths(t)
 	old, log := open(t, dir, walstore.WithFS(opaqueFS{directio.Default()}))
 	expect.OK(write(log, "old", 1, 50))
@@ -58,6 +60,7 @@ func TestAMovedStoreOnAWrappedFSStopsAndLosesNothing(t *testing.T) {
 }
 
 func TestAStoreWhoseFilesAreGoneStopsAcknowledging(t *testing.T) {
+	defer expect.Recover(t)
 	each := func(dir, pattern string, do func(path string)) {
 		for _, path := range expect.Must(filepath.Glob(filepath.Join(dir, pattern))) {
 			do(path)
@@ -75,6 +78,7 @@ func TestAStoreWhoseFilesAreGoneStopsAcknowledging(t *testing.T) {
 		"segments replaced": func(dir string) { each(dir, "*.seg", replace) },
 	} {
 		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
 			t.Parallel()
 			eachFS(t, func(t *testing.T, fsys directio.FS) {
 				dir, _ := paths(t)
@@ -89,6 +93,7 @@ func TestAStoreWhoseFilesAreGoneStopsAcknowledging(t *testing.T) {
 
 // FUSE, like NFS, keeps a deleted file that is open under a hidden name.
 func TestAStoreNoticesSegmentsThatWereDeletedThroughFUSE(t *testing.T) {
+	defer expect.Recover(t)
 	dir := rig.Bind(t, t.TempDir())
 	store, log := open(t, dir)
 	expect.OK(write(log, "old", 1, 3))
@@ -99,6 +104,7 @@ func TestAStoreNoticesSegmentsThatWereDeletedThroughFUSE(t *testing.T) {
 }
 
 func TestARemovedStoreLeavesItsSuccessorAlone(t *testing.T) {
+	defer expect.Recover(t)
 	eachFS(t, func(t *testing.T, fsys directio.FS) {
 		dir, _ := paths(t)
 		old, log := open(t, dir, walstore.WithFS(fsys))
@@ -115,6 +121,7 @@ func TestARemovedStoreLeavesItsSuccessorAlone(t *testing.T) {
 }
 
 func TestAReaderFollowsAMovedStore(t *testing.T) {
+	defer expect.Recover(t)
 	dir, aside := paths(t)
 	_, log := open(t, dir)
 	expect.OK(write(log, "old", 1, 50))
@@ -129,6 +136,7 @@ func TestAReaderFollowsAMovedStore(t *testing.T) {
 }
 
 func TestAReaderOfARemovedStoreNeverReadsItsSuccessor(t *testing.T) {
+	defer expect.Recover(t)
 	dir, _ := paths(t)
 	makeStore(t, dir, "old")
 	reader := expect.Must(tryOpen(dir, walstore.ReadOnly()))
@@ -148,6 +156,7 @@ func TestAReaderOfARemovedStoreNeverReadsItsSuccessor(t *testing.T) {
 }
 
 func TestRepairTouchesOnlyTheDirectoryThatItLocked(t *testing.T) {
+	defer expect.Recover(t)
 	eachFS(t, func(t *testing.T, fsys directio.FS) {
 		dir, aside := paths(t)
 		makeStore(t, dir, "old")

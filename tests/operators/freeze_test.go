@@ -40,7 +40,10 @@ func followers(t *testing.T) (nodes []*raft.Raft, addresses []string) {
 	for range 2 {
 		store, transport := expect.Must(raftadapter.Open(t.TempDir())), listen()
 		node := startNode(store, transport, false)
-		t.Cleanup(func() { expect.OK(errors.Join(node.Shutdown().Error(), store.Close())) })
+		t.Cleanup(func() {
+			defer expect.Recover(t)
+			expect.OK(errors.Join(node.Shutdown().Error(), store.Close()))
+		})
 		nodes = append(nodes, node)
 		addresses = append(addresses, string(transport.LocalAddr()))
 	}
@@ -62,6 +65,7 @@ func freeze(t *testing.T, volume string) (thaw func()) {
 	pipe := expect.Must(guard.StdinPipe())
 	expect.OK(guard.Start())
 	t.Cleanup(func() {
+		defer expect.Recover(t)
 		thaw()
 		_, _ = pipe.Close(), guard.Wait()
 	})
@@ -84,12 +88,16 @@ func waitForNewLeader(nodes []*raft.Raft) (index uint64) {
 }
 
 func TestLeaderOnAFrozenVolumeStepsDownAndRejoins(t *testing.T) {
+	defer expect.Recover(t)
 	t.Parallel()
 	volume := rig.Mount(t, "ext4", "64M", "512")
 	others, members := followers(t)
 	store, transport := expect.Must(raftadapter.Open(volume+"/raft", walstore.WithLogger(hclog.NewNullLogger()))), listen()
 	leader := startNode(store, store.Transport(transport), true)
-	t.Cleanup(func() { expect.OK(errors.Join(leader.Shutdown().Error(), store.Close())) })
+	t.Cleanup(func() {
+		defer expect.Recover(t)
+		expect.OK(errors.Join(leader.Shutdown().Error(), store.Close()))
+	})
 	bootstrapAsLeader(leader, append(members, string(transport.LocalAddr()))...)
 
 	thaw := freeze(t, volume)
@@ -123,6 +131,7 @@ func leadUntilStalled(dir string, members []string) {
 }
 
 func TestLeaderWithoutTransportExitsOnAStall(t *testing.T) {
+	defer expect.Recover(t)
 	t.Parallel()
 	volume := rig.Mount(t, "ext4", "64M", "512")
 	others, members := followers(t)

@@ -27,6 +27,7 @@ func exists(path string) bool {
 }
 
 func TestTheLockHoldsAcrossMounts(t *testing.T) {
+	defer expect.Recover(t)
 	dir := t.TempDir()
 	views := []string{rig.Bind(t, dir), rig.Bind(t, dir), dir}
 	for i, holder := range views {
@@ -43,6 +44,7 @@ func TestTheLockHoldsAcrossMounts(t *testing.T) {
 }
 
 func TestEachReleaseAndWeExcludeEachOther(t *testing.T) {
+	defer expect.Recover(t)
 	rig.EachRelease(t, "testdata/holder/main.go", testMutualExclusion)
 }
 
@@ -78,6 +80,7 @@ func testMutualExclusion(t *testing.T, commit, program string) {
 }
 
 func TestDeletingTheLockFileAdmitsNoSecondWriter(t *testing.T) {
+	defer expect.Recover(t)
 	eachFS(t, func(t *testing.T, fsys directio.FS) {
 		dir := t.TempDir()
 		_, log := open(t, dir, walstore.WithFS(fsys))
@@ -90,6 +93,7 @@ func TestDeletingTheLockFileAdmitsNoSecondWriter(t *testing.T) {
 }
 
 func TestAStoreStopsWhenAnotherHasTakenTheLockFilesPlace(t *testing.T) {
+	defer expect.Recover(t)
 	dir, other := t.TempDir(), t.TempDir()
 	store, log := open(t, rig.Bind(t, dir))
 	expect.OK(write(log, "a", 1, 50))
@@ -101,6 +105,7 @@ func TestAStoreStopsWhenAnotherHasTakenTheLockFilesPlace(t *testing.T) {
 }
 
 func TestAFullDiskOpensAStoreThatHasNoLockFile(t *testing.T) {
+	defer expect.Recover(t)
 	volume := rig.Mount(t, "tmpfs", "32m,nr_inodes=64", "")
 	dir := filepath.Join(volume, "store")
 	makeStore(t, dir, "a")
@@ -123,6 +128,7 @@ func TestAFullDiskOpensAStoreThatHasNoLockFile(t *testing.T) {
 }
 
 func TestReadersCreateNothingAndNeedNoWritableDisk(t *testing.T) {
+	defer expect.Recover(t)
 	volume := rig.Mount(t, "tmpfs", "32m", "")
 	makeStore(t, volume, "a")
 	expect.OK(os.Remove(lockFile(volume)))

@@ -43,6 +43,7 @@ type opaqueFS struct{ directio.FS }
 func eachFS(t *testing.T, test func(t *testing.T, fsys directio.FS)) {
 	for name, fsys := range map[string]directio.FS{"default": directio.Default(), "wrapped": opaqueFS{directio.Default()}} {
 		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
 			t.Parallel()
 			test(t, fsys)
 		})

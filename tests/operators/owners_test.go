@@ -38,7 +38,10 @@ func runService(dir string) {
 // publicDir returns a directory that every user can enter.
 func publicDir(t *testing.T) string {
 	dir := expect.Must(os.MkdirTemp("", "operators"))
-	t.Cleanup(func() { expect.OK(os.RemoveAll(dir)) })
+	t.Cleanup(func() {
+		defer expect.Recover(t)
+		expect.OK(os.RemoveAll(dir))
+	})
 	expect.OK(os.Chmod(dir, 0o755))
 	return dir
 }
@@ -75,6 +78,7 @@ func giveASegmentTo(dir string, user int) {
 }
 
 func TestWhoeverRepairsAStoreLeavesItToItsUser(t *testing.T) {
+	defer expect.Recover(t)
 	rig.Root(t)
 	bin := publicDir(t)
 	command, self := filepath.Join(bin, "walstore"), filepath.Join(bin, "service")
@@ -98,6 +102,7 @@ func TestWhoeverRepairsAStoreLeavesItToItsUser(t *testing.T) {
 		"two owners who share nothing": {false, operator, service, "run this as root"},
 	} {
 		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
 			dir := damagedStore(t, c.shared)
 			giveASegmentTo(dir, c.secondOwner)
 			unchanged := recordFiles(t, dir)
@@ -128,6 +133,7 @@ func TestWhoeverRepairsAStoreLeavesItToItsUser(t *testing.T) {
 func ownerOf(path string) uint32 { return expect.Must(os.Stat(path)).Sys().(*syscall.Stat_t).Uid }
 
 func TestARefusedOpenAsRootLeavesNoFileOfRoots(t *testing.T) {
+	defer expect.Recover(t)
 	rig.Root(t)
 	dir := damagedStore(t, false)
 	_, err := tryOpen(dir, walstore.VerifyAll())
@@ -138,6 +144,7 @@ func TestARefusedOpenAsRootLeavesNoFileOfRoots(t *testing.T) {
 }
 
 func TestAStrayFileGivesNobodyAccess(t *testing.T) {
+	defer expect.Recover(t)
 	rig.Root(t)
 	dir := t.TempDir()
 	notes := filepath.Join(dir, "notes.txt")

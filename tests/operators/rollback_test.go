@@ -33,6 +33,7 @@ func digestOf(store *walstore.Store) string {
 }
 
 func TestEachReleaseOpensAStoreThatWasPacked(t *testing.T) {
+	defer expect.Recover(t)
 	t.Parallel()
 	rig.EachRelease(t, "testdata/reader/main.go", testRollback)
 }

@@ -12,6 +12,7 @@ import (
 )
 
 func TestSectorsLargerThanAPageFallBackToTheCache(t *testing.T) {
+	defer expect.Recover(t)
 	volume := rig.LargeSectors(t)
 	dir := filepath.Join(volume, "store")
 	store, log := open(t, dir)

@@ -18,6 +18,7 @@ import (
 
 // Unpacked, the 10,240 trailing entries and the 8,192 between two snapshots take 72 MiB.
 func TestRaftWithDefaultsRunsOnA64MiBVolume(t *testing.T) {
+	defer expect.Recover(t)
 	if testing.Short() {
 		t.Skip("applies 40,000 commands")
 	}

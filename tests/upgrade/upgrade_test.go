@@ -140,6 +140,7 @@ func entriesFor(m *member, pages int) uint64 {
 }
 
 func TestRollingUpgradeAndRollback(t *testing.T) {
+	defer expect.Recover(t)
 	if testing.Short() {
 		t.Skip("builds the releases")
 	}
@@ -189,6 +190,7 @@ func upgradeAndRollBack(t *testing.T, release, program string) {
 	var writers sync.WaitGroup
 	for range 16 {
 		writers.Go(func() {
+			defer expect.Recover(t)
 			for range 20 {
 				expect.Must(a.asLeader(sqltest.Fill(1, 100)))
 			}

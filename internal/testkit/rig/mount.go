@@ -44,11 +44,17 @@ func mount(t testing.TB, skip func(testing.TB, string), kind, size, sector strin
 	} else {
 		run("truncate", "-s", size, image)
 		device := run("losetup", "--find", "--show", "--sector-size", sector, image)
-		t.Cleanup(func() { run("losetup", "-d", device) })
+		t.Cleanup(func() {
+			defer expect.Recover(t)
+			run("losetup", "-d", device)
+		})
 		run("mkfs."+kind, append(mkfsArgs, "-q", device)...)
 		run("mount", device, dir)
 	}
-	t.Cleanup(func() { run("umount", dir) })
+	t.Cleanup(func() {
+		defer expect.Recover(t)
+		run("umount", dir)
+	})
 	return dir
 }
 

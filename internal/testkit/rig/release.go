@@ -28,6 +28,7 @@ func EachRelease(t *testing.T, mainFile string, test func(t *testing.T, release,
 	for commit := range strings.FieldsSeq(string(expect.Must(os.ReadFile(filepath.Join(clone, ".ci", "releases"))))) {
 		release := commit[:len(FirstRelease)]
 		t.Run(release, func(t *testing.T) {
+			defer expect.Recover(t)
 			t.Parallel()
 			source := expect.Must(os.ReadFile(mainFile))
 			if release == FirstRelease {

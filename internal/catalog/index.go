@@ -193,7 +193,7 @@ func DecodeIndex(store uint64, seg *Segment, file []byte) (map[uint32]*Part, err
 		}
 		p.runs = make([]run, r.Count(4))
 		for i := range p.runs {
-			next := run{rank: r.Uint32(), index: r.Uint(), Term: r.Uint(), mode: format.Mode(r.Max(uint64(format.ModeLibsql)))}
+			next := run{rank: r.Uint32(), index: r.Uint(), Term: r.Uint(), mode: format.Mode(r.Max(uint64(format.LastMode)))}
 			r.Require(next.rank < p.Count() && (i == 0) == (next.rank == 0) && (i == 0 || next.rank > p.runs[i-1].rank))
 			p.runs[i] = next
 		}

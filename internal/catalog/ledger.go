@@ -198,7 +198,7 @@ func (e *Extent) chunksOfFrames() (chunks uint64) {
 	for _, r := range slices.Backward(e.Part.runs) {
 		from := max(r.rank, e.From)
 		to := min(end, e.To)
-		if r.mode == format.ModeLibsql && from < to {
+		if r.mode.EntryStartsChunk() && from < to {
 			chunks += uint64(to-from) + 1
 		}
 		if r.rank <= e.From {

@@ -30,7 +30,7 @@ func (a Append) encode(zstdPages bool) error {
 		return fmt.Errorf("log %q: %w", r.log.name, err)
 	}
 	if r.async {
-		r.Own()
+		r.CopyInput()
 	}
 	return r.Encode(0, r.log.flags(), config.Compression, zstdPages || config.Compression == format.Zstd)
 }

@@ -88,7 +88,7 @@ func workloadOf(group []*request) (w workload) {
 		if !r.writes() {
 			continue
 		}
-		size := r.Bytes + len(r.control.Key) + len(r.control.Value) + format.FrameHeaderSize
+		size := r.Bytes + len(r.control.Key) + len(r.control.Value) + format.MaxHeaderSize
 		w.writes = true
 		w.entries += len(r.Entries)
 		w.bytes += size
@@ -175,7 +175,7 @@ func (c *committer) lay(group []*request) {
 			it := &r.Items[i]
 			it.Log, it.Index = r.log.id, r.Entries[it.Entry].Index
 			p := format.Payload{it.Head[:it.HeadSize], it.Key, it.Value}
-			it.ID = w.put(&it.Header, &p, &it.DB, i < len(r.Items)-1 || r.control.Op != 0)
+			it.ID = w.put(&it.Header, &p, it, i < len(r.Items)-1 || r.control.Op != 0)
 		}
 		if r.control.Op != 0 {
 			w.putControl(&r.control, false)

@@ -102,10 +102,8 @@ func (l ownedLog) Append(entries []format.Entry, o AppendOptions) error {
 	if err := l.store.queue.submit(r); err != nil {
 		return err
 	}
-	for i := 0; o.FrameIDs != nil && i < len(r.Items); i++ {
-		if it := &r.Items[i]; it.Frame.PageNo != 0 {
-			*o.FrameIDs = append(*o.FrameIDs, uint64(it.ID))
-		}
+	if o.FrameIDs != nil {
+		*o.FrameIDs = r.AppendPageIDs(*o.FrameIDs)
 	}
 	return nil
 }

@@ -5,6 +5,7 @@ import (
 	"unsafe"
 
 	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/payload"
 )
 
 type requestKind uint8
@@ -34,7 +35,7 @@ const requestMemory = 2*int(unsafe.Sizeof(request{})) + 512
 type request struct {
 	kind requestKind
 	log  *lane
-	format.Batch
+	payload.Batch
 	// control is also written after the entries of an append, if its op is set.
 	control     format.Control
 	first, last uint64

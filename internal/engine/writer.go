@@ -8,6 +8,7 @@ import (
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/payload"
 	"github.com/walstore/walstore/internal/read"
 )
 
@@ -107,7 +108,7 @@ func (w *writer) newBlock(pages int) {
 
 // put places one logical record, in fragments if need be, and returns its id.
 // With more set, the batch goes on after it.
-func (w *writer) put(h *format.Header, p *format.Payload, db *format.DatabaseState, more bool) (id format.ID) {
+func (w *writer) put(h *format.Header, p *format.Payload, it *payload.Item, more bool) (id format.ID) {
 	flags := h.Flags
 	left := p.Size()
 	for first := true; w.err == nil && (first || left > 0); first = false {
@@ -120,9 +121,8 @@ func (w *writer) put(h *format.Header, p *format.Payload, db *format.DatabaseSta
 		if more || left > 0 {
 			h.Flags |= format.FlagProvisional
 		}
-		// A super-frame describes one entry of one database.
-		if !w.building || !w.builder.Fits(h) || h.Mode == format.ModeLibsql && h.Flags.Begins() {
-			w.startChunk(h.Mode, format.PagesToHold(h, w.builder.OwnPage), db)
+		if !w.building || !w.builder.Fits(h) {
+			w.startChunk(h.Mode, format.PagesToHold(h, w.builder.OwnPage), it)
 			if w.err != nil {
 				break
 			}
@@ -148,7 +148,7 @@ func (w *writer) putControl(c *format.Control, more bool) {
 }
 
 // startChunk begins a chunk with room for at least that many pages.
-func (w *writer) startChunk(mode format.Mode, pages int, db *format.DatabaseState) {
+func (w *writer) startChunk(mode format.Mode, pages int, it *payload.Item) {
 	w.endChunk()
 	segmentRoom := func() int { return int(w.space.SegmentLimit()/format.PageSize) - int(w.page-w.base) }
 	if segmentRoom() < pages && !w.stay {
@@ -166,8 +166,8 @@ func (w *writer) startChunk(mode format.Mode, pages int, db *format.DatabaseStat
 		Store: w.store, Page: w.page, Time: w.now,
 		Super: format.SuperFrame{SnapshotGeneration: w.truncations, WALSequence: w.durable},
 	}
-	if db != nil {
-		c.Super.DB = *db
+	if it != nil {
+		it.FillSuperFrame(&c.Super)
 	}
 	w.builder.Start(c, w.buf[int(w.page-w.bufBase)*format.PageSize:][:room*format.PageSize])
 	w.building = true

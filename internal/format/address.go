@@ -10,7 +10,8 @@ const (
 	MaxPage = 1<<48 - 1
 )
 
-// Address is a record id without its length: a count of slots since page 0.
+// Address is where a record starts, as a count of 16-byte slots since page 0. Page
+// numbers run on from one segment to the next, so an address is unique in its store.
 type Address uint64
 
 // AddressOf returns the address of a byte, counted from the start of a page.
@@ -29,8 +30,8 @@ func (a Address) ID(size int) ID {
 	return ID(a)<<8 | ID(PagesFor(a.Offset()+size)-1)
 }
 
-// Member returns the id of the nth entry of the compressed record with this
-// id: the record's nth slot, and the pages from there to the record's end.
+// Member returns the id of the nth entry of the compressed record that has this id.
+// Each entry gets a slot of its own: the record's address plus n.
 func (id ID) Member(n int) ID {
 	a := id.Address() + Address(n)
 	return ID(a)<<8 | ID(id.Page()+uint64(id.Pages())-1-a.Page())

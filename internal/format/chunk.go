@@ -20,7 +20,7 @@ const (
 	MaxFragment = (MaxChunkPages - 2) * PageSize
 )
 
-// ErrNoChunk says that a page does not even begin like a chunk.
+// ErrNoChunk says that a page does not start with a chunk's magic number.
 var ErrNoChunk = errors.New("no chunk header")
 
 // Chunk is a decoded chunk, or the description of one that was just built.
@@ -37,7 +37,7 @@ type Chunk struct {
 	Records              []Record
 }
 
-// Record is a record and its place.
+// Record is a record of a chunk, with its address.
 type Record struct {
 	Header
 	At      Address
@@ -72,7 +72,8 @@ func (c *Chunk) FirstDamaged() *Record {
 	return nil
 }
 
-// HeaderOffset returns where a header goes after content that ends at offset.
+// HeaderOffset returns where the next record header goes, if the previous content ends
+// at offset. A header never straddles two pages, and with ownPage set it starts one.
 func HeaderOffset(offset int, mode Mode, ownPage bool) int {
 	offset = AlignUp(offset, SlotSize)
 	if ownPage || offset%PageSize+mode.HeaderSize() > PageSize {
@@ -81,8 +82,9 @@ func HeaderOffset(offset int, mode Mode, ownPage bool) int {
 	return offset
 }
 
-// Summary gathers what a chunk's checksum and bitmap hash are made from.
-// The builder and the decoder keep one to reuse its memory.
+// Summary collects the inputs of a chunk's checksum and bitmap hash: the record
+// headers, and the records' slots or database page numbers. It exists so that builders
+// and decoders can reuse the buffers.
 type Summary struct {
 	headers []byte
 	members []uint32
@@ -112,7 +114,7 @@ func (s *Summary) checksum(c *Chunk, buf []byte) uint32 {
 	return wire.Sum(wire.Sum(crc, buf[field+4:c.HeadSize()]), s.headers)
 }
 
-// Payload is a record's bytes in the pieces that the caller has them in.
+// Payload is the bytes of a record in up to three pieces, which saves joining them.
 type Payload [3][]byte
 
 // Size returns how many bytes are left.
@@ -126,7 +128,7 @@ func (p *Payload) take(dst []byte) {
 	}
 }
 
-// Builder lays out one chunk in a buffer that may hold anything.
+// Builder lays out one chunk. Its buffer need not be zeroed.
 type Builder struct {
 	Chunk
 	Buf     []byte
@@ -150,9 +152,12 @@ func (b *Builder) Start(c Chunk, buf []byte) {
 	b.summary.reset()
 }
 
-// Fits reports whether the chunk can take a record.
+// Fits reports whether the record may go into this chunk, or needs a new one.
 func (b *Builder) Fits(h *Header) bool {
-	return h.Mode == b.Mode && HeaderOffset(b.used, b.Mode, b.OwnPage)+h.Size() <= len(b.Buf)
+	if h.Mode != b.Mode || h.Mode.EntryStartsChunk() && h.Flags.Begins() {
+		return false
+	}
+	return HeaderOffset(b.used, b.Mode, b.OwnPage)+h.Size() <= len(b.Buf)
 }
 
 // Add appends a record that fits, with the next h.Length bytes of p.
@@ -231,7 +236,7 @@ func UnknownInHeader(buf []byte) string {
 	switch {
 	case le.Uint16(buf[4:]) != wire.Version:
 		return fmt.Sprintf("chunk version %d", le.Uint16(buf[4:]))
-	case Mode(le.Uint16(buf[6:])) > ModeLibsql:
+	case Mode(le.Uint16(buf[6:])) > LastMode:
 		return fmt.Sprintf("wal_mode %d", le.Uint16(buf[6:]))
 	case le.Uint32(buf[10:]) != PageSize:
 		return fmt.Sprintf("slab_size %d", le.Uint32(buf[10:]))
@@ -241,9 +246,9 @@ func UnknownInHeader(buf []byte) string {
 	return ""
 }
 
-// DecodeRecords verifies the chunk in buf, after DecodeHead. A bad payload only
-// marks its record. The error matches ErrUnsupported only for an intact chunk,
-// so that a torn write is never taken for a newer format.
+// DecodeRecords verifies the chunk in buf and lists its records, after DecodeHead. A
+// bad payload is no error, and only sets [Record.Damaged]. The error matches
+// [ErrUnsupported] only if the chunk's checksum holds.
 func (c *Chunk) DecodeRecords(buf []byte, summary *Summary) error {
 	err := c.walkRecords(buf, summary)
 	if err == nil && summary.checksum(c, buf) != c.Checksum {

@@ -26,8 +26,8 @@ const (
 	LastControlOp = OpCheckpoint
 )
 
-// Control is a change to a log other than an append. Applying the same run of
-// controls twice has the effect of applying it once.
+// Control is any change to a log other than an append. A sequence of controls is
+// idempotent: applying it twice has the same effect as applying it once.
 type Control struct {
 	Op         Op
 	Log        uint32
@@ -35,7 +35,7 @@ type Control struct {
 	Key, Value []byte
 }
 
-// Record returns c as a record. The number travels in the header's index.
+// Record returns the header and payload that store c. Number goes into the index field.
 func (c *Control) Record() (Header, []byte) {
 	var w wire.Writer
 	if len(c.Key)+len(c.Value) > 0 {
@@ -69,8 +69,8 @@ func (c *Control) Valid() bool {
 	return c.Op >= OpCreate && c.Op < OpCheckpoint
 }
 
-// Replaces reports whether c makes an earlier control pointless, provided that
-// nothing was appended between them.
+// Replaces reports whether c supersedes an earlier control, provided that nothing was
+// appended between the two.
 func (c *Control) Replaces(earlier *Control) bool {
 	return c.Log == earlier.Log && c.Op == earlier.Op && bytes.Equal(c.Key, earlier.Key)
 }
@@ -82,6 +82,7 @@ type Retention struct {
 	Segments int
 }
 
+// Write encodes r.
 func (r Retention) Write(w *wire.Writer) {
 	w.Uint(uint64(r.Bytes), uint64(r.Age), uint64(r.Segments))
 }

@@ -21,7 +21,8 @@ type Entry struct {
 	Codec Codec
 }
 
-// Fingerprint is a hash of all that raft replicates of an entry beside its index and term.
+// Fingerprint hashes the entry's type, time, key and value. Two nodes compare it to
+// learn whether their entries of one index and term are the same.
 func (e *Entry) Fingerprint() uint64 {
 	var w wire.Writer
 	w.Uint(uint64(e.Type), uint64(e.Time.Unix()), uint64(e.Time.Nanosecond()), uint64(len(e.Key)))

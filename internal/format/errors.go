@@ -43,8 +43,8 @@ func (e *Damage) Error() string {
 // Unwrap returns [ErrCorrupt].
 func (e *Damage) Unwrap() error { return ErrCorrupt }
 
-// As lets [errors.As] yield a *walstore.CorruptError, which this package cannot
-// name, wherever in a chain of errors the damage is.
+// As lets [errors.As] convert a Damage to a *walstore.CorruptError. It uses reflection,
+// because this package cannot import the root package.
 func (e *Damage) As(target any) bool {
 	public, damage := reflect.ValueOf(target).Elem(), reflect.ValueOf(e)
 	if !damage.CanConvert(public.Type()) {

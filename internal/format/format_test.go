@@ -10,6 +10,7 @@ import (
 
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/frames"
+	"github.com/walstore/walstore/internal/payload"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/sample"
 )
@@ -158,7 +159,7 @@ func FuzzPayload(f *testing.F) {
 			if batch, err := frames.Parse(data); err == nil {
 				_, _ = batch.Verify()
 			}
-			_ = (&format.FrameFields{PageNo: 1, PayloadLen: uint32(flags), Zstd: count%2 == 0}).Expand(make([]byte, 512), data)
+			_ = payload.ExpandPage(make([]byte, 512), &format.Header{Frame: format.FrameFields{PageNo: 1, PayloadLen: uint32(flags), Zstd: count%2 == 0}}, data)
 		})
 	})
 }

@@ -12,10 +12,10 @@ const (
 
 func (k LogKind) String() string { return [...]string{"plain", "raft", "libsql"}[k] }
 
-// LittleEndianKey returns the key under which a migration repeats an 8-byte value
-// of a raft log's state if its old store read it as a little-endian number.
-// Whether the application means bytes or a number is unknown, and this way both
-// Get and GetUint64 answer as before, until the key is set again.
+// LittleEndianKey returns the key under which a migration stores a second copy of an
+// 8-byte value from a store that encodes numbers as little-endian. The migration cannot
+// know whether the application reads the value with Get or with GetUint64. With the
+// copy, both return what they did before, until the key is set again.
 func LittleEndianKey(key []byte) []byte { return append([]byte(OwnKeyPrefix+"little-endian/"), key...) }
 
 // OwnKeyPrefix begins the keys in a raft log's state that are not the application's.

@@ -5,7 +5,7 @@ const (
 	MaxNameSize  = 1024
 	MaxKeySize   = 32 << 10
 	MaxValueSize = 512 << 10
-	// MaxEntrySize bounds the option, and is the limit that reads apply.
+	// MaxEntrySize is the highest limit that an option can set. Reads always accept it.
 	MaxEntrySize = 1 << 30
 	// MaxStateSize bounds the names, keys and values of all logs together,
 	// since every checkpoint writes them out.

@@ -12,8 +12,9 @@ import (
 //	[key length, varint | key]    with FlagKey
 //	value
 //
-// A value that is empty but not nil has a time, in which one second is counted
-// among the nanoseconds. That is the same instant to any reader.
+// No flag tells an empty value from a nil one. An empty value is marked by storing the
+// time with one second less and 1e9 nanoseconds more, which any reader decodes to the
+// same instant.
 //
 // A compressed record, or pack, holds up to 256 entries of one batch that have
 // consecutive indexes and one term:
@@ -22,28 +23,27 @@ import (
 //	raw, for each entry: flags>>7 1 | type 1 | length, varint | payload
 
 const (
-	timeSize     = 12
-	maxEntryHead = timeSize + binary.MaxVarintLen32
+	timeSize = 12
+	// MaxEntryHead is the most that AppendEntryHead appends.
+	MaxEntryHead = timeSize + binary.MaxVarintLen32
 
 	packHeadSize   = 8
 	packFlagsShift = 7
 	// MaxPackEntries is the most that one compressed record holds.
 	MaxPackEntries = 256
-	// packTarget is the raw size at which a pack is closed. Reading any one
-	// entry decompresses all of its pack.
-	packTarget = 32 << 10
-	// MaxExpansion bounds a pack's raw length by its stored length, so that a
-	// few bytes on disk cannot ask for a large buffer. Zeros make up for data
-	// that compresses better.
+	// MaxExpansion bounds the ratio of a pack's raw length to its stored length, so
+	// that a few bytes on disk cannot demand a large buffer. A pack that compresses
+	// better is padded with zeros.
 	MaxExpansion = 1024
 	// MaxRawSize bounds a payload once it is joined or expanded.
-	MaxRawSize = MaxEntrySize + 2*maxEntryHead
+	MaxRawSize = MaxEntrySize + 2*MaxEntryHead
 )
 
 var errBadPayload = errors.New("malformed payload")
 
-// appendEntryHead appends what precedes the key and value.
-func appendEntryHead(b []byte, e *Entry) ([]byte, Flags) {
+// AppendEntryHead appends the time and the key's length, where the entry has them, and
+// returns the flags that say which it has.
+func AppendEntryHead(b []byte, e *Entry) ([]byte, Flags) {
 	var flags Flags
 	empty := e.Value != nil && len(e.Value) == 0
 	if empty || !e.Time.IsZero() {
@@ -104,8 +104,8 @@ func cutSized(p []byte) (field, rest []byte, ok bool) {
 
 // AppendPacked appends an entry to the raw bytes of a pack.
 func AppendPacked(raw []byte, e *Entry) []byte {
-	var buf [maxEntryHead]byte
-	head, flags := appendEntryHead(buf[:0], e)
+	var buf [MaxEntryHead]byte
+	head, flags := AppendEntryHead(buf[:0], e)
 	raw = binary.AppendUvarint(append(raw, byte(flags>>packFlagsShift), e.Type), uint64(len(head)+len(e.Key)+len(e.Value)))
 	return append(append(append(raw, head...), e.Key...), e.Value...)
 }
@@ -160,12 +160,12 @@ func DecodePacked(member []byte, e *Entry) error {
 // PayloadPrefix returns the first n bytes of an entry's uncompressed payload, or
 // fewer if it is shorter, and the flags that say what it has.
 func PayloadPrefix(e *Entry, n int) ([]byte, Flags) {
-	prefix, flags := appendEntryHead(nil, e)
+	prefix, flags := AppendEntryHead(nil, e)
 	for _, part := range [][]byte{e.Key, e.Value} {
 		prefix = append(prefix, part[:min(len(part), max(0, n-len(prefix)))]...)
 	}
 	return prefix, flags
 }
 
-// PayloadFlags picks out those that PayloadPrefix returns.
+// PayloadFlags returns only the flags that describe the payload's layout.
 func (f Flags) PayloadFlags() Flags { return f & (FlagTime | FlagKey) }

@@ -2,10 +2,8 @@ package format
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
 
-	"github.com/walstore/walstore/internal/frames"
 	"github.com/walstore/walstore/internal/wire"
 )
 
@@ -30,6 +28,7 @@ import (
 const (
 	RecordHeaderSize = 32
 	FrameHeaderSize  = 64
+	MaxHeaderSize    = FrameHeaderSize
 	ownerSize        = 8
 	zstdBit          = 1 << 31
 )
@@ -43,7 +42,13 @@ type Mode uint16
 const (
 	ModeRecord Mode = iota
 	ModeLibsql
+
+	LastMode = ModeLibsql
 )
+
+// EntryStartsChunk reports whether each entry in this mode must start a new chunk. That
+// is so where the chunk's super-frame describes the entry.
+func (m Mode) EntryStartsChunk() bool { return m == ModeLibsql }
 
 // HeaderSize returns the size of a header in this mode.
 func (m Mode) HeaderSize() int {
@@ -140,27 +145,9 @@ type Header struct {
 type FrameFields struct {
 	PageNo, DBSize uint32
 	Salt           [2]uint32
-	Checksum       frames.Checksum
+	Checksum       [2]uint32
 	PayloadLen     uint32
 	Zstd           bool
-}
-
-// Expand copies the start of the frame's page to dst, given its stored payload.
-func (f *FrameFields) Expand(dst, stored []byte) error {
-	if f.PageNo == 0 || !frames.ValidPageSize(f.PayloadLen) || !f.Zstd && len(stored) != int(f.PayloadLen) {
-		return errors.New("frame holds no page")
-	}
-	if !f.Zstd {
-		copy(dst, stored)
-		return nil
-	}
-	if len(dst) == int(f.PayloadLen) {
-		return Zstd.Expand(dst, stored)
-	}
-	page := make([]byte, f.PayloadLen)
-	err := Zstd.Expand(page, stored)
-	copy(dst, page)
-	return err
 }
 
 // Size returns the bytes of header and payload.
@@ -214,7 +201,7 @@ func StoredSize(mode Mode, b []byte) int {
 	return mode.HeaderSize() + int(length)
 }
 
-// Decode reads a header. It trusts nothing and checks nothing.
+// Decode reads a header without verifying it.
 func (h *Header) Decode(mode Mode, b []byte) {
 	owner := b[mode.HeaderSize()-ownerSize:]
 	h.Mode = mode
@@ -236,12 +223,13 @@ func (h *Header) Decode(mode Mode, b []byte) {
 	h.Frame = FrameFields{
 		PageNo: le.Uint32(b), DBSize: le.Uint32(b[4:]),
 		Salt:       [2]uint32{le.Uint32(b[16:]), le.Uint32(b[20:])},
-		Checksum:   frames.Checksum{le.Uint32(b[24:]), le.Uint32(b[28:])},
+		Checksum:   [2]uint32{le.Uint32(b[24:]), le.Uint32(b[28:])},
 		PayloadLen: le.Uint32(b[32:]), Zstd: stored&zstdBit != 0,
 	}
 }
 
-// Supported refuses an intact header that uses what this version lacks.
+// Supported fails with [ErrUnsupported] if a verified header uses a feature that this
+// version does not know.
 func (h *Header) Supported() error {
 	switch {
 	case h.Flags&flagEncrypted != 0:

@@ -7,13 +7,13 @@ const (
 	libsqlSuperFrameSize = 48
 )
 
-// SuperFrame is what a chunk says of the store at the time that it was built.
+// SuperFrame records the state of the store at the time that its chunk was built.
 type SuperFrame struct {
 	// SnapshotGeneration counts the store's prefix truncations, of which a
 	// database checkpoint is one.
 	SnapshotGeneration uint64
-	// WALSequence is the newest chunk known to be durable when this one was
-	// built. It is what lets recovery tell rot from a torn write.
+	// WALSequence is the newest chunk known to be durable when this one was built. If a
+	// chunk up to that one is bad, recovery knows that it is damage, not a torn write.
 	WALSequence uint64
 	bitmapHash  uint64
 	DB          DatabaseState

@@ -42,9 +42,9 @@ type Header struct {
 	MaxFrame      uint32
 	// Before is the running checksum that the first frame continues.
 	Before Checksum
-	// Base, Term and ID are set for a replicated transaction: the raft index
-	// of the transaction it was built on, the term it was built in, and a
-	// number by which its author knows it.
+	// Base, Term and ID are set for a replicated transaction. Base is the raft index of
+	// the transaction that it was built on, Term the term in which it was built, and ID
+	// a number by which the proposing node recognises it.
 	Base, Term, ID uint64
 }
 

@@ -6,7 +6,7 @@ import (
 	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/format"
-	"github.com/walstore/walstore/internal/frames"
+	"github.com/walstore/walstore/internal/payload"
 	"github.com/walstore/walstore/internal/read"
 )
 
@@ -110,7 +110,7 @@ type verifier struct {
 // segment returns the damage in a segment, given the parts that the catalog has of it.
 func (v *verifier) segment(seg *catalog.Segment, indexed map[uint32]*catalog.Part) ([]*format.Damage, error) {
 	fresh := catalog.NewSegment(seg.Seq, seg.Base)
-	var chain frameChain
+	var pages payload.Verifier
 	damage, err := v.sc.Segment(seg, func(c *format.Chunk, gaps int) {
 		whole := gaps == 0
 		for i := range c.Records {
@@ -118,10 +118,10 @@ func (v *verifier) segment(seg *catalog.Segment, indexed map[uint32]*catalog.Par
 			if whole && r.Entries() > 0 {
 				fresh.Index(r)
 			}
-			if r.Frame.PageNo != 0 {
+			if payload.IsPage(&r.Header) {
 				v.survey.Frames++
 			}
-			chain.add(r, whole)
+			pages.Add(r, whole)
 		}
 		v.survey.Chunks++
 		v.survey.Bytes += int64(c.Pages) * format.PageSize
@@ -133,8 +133,8 @@ func (v *verifier) segment(seg *catalog.Segment, indexed map[uint32]*catalog.Par
 	if err != nil || len(damage) > 0 {
 		return damage, err
 	}
-	if chain.broken != 0 {
-		return []*format.Damage{v.dir.Corrupt(disk.SegmentName(seg.Seq), seg.Offset(chain.broken), "frame checksum mismatch")}, nil
+	if pages.FirstBad != 0 {
+		return []*format.Damage{v.dir.Corrupt(disk.SegmentName(seg.Seq), seg.Offset(pages.FirstBad), "frame checksum mismatch")}, nil
 	}
 	for log, p := range indexed {
 		if !p.Equal(fresh.Parts[log]) {
@@ -142,34 +142,6 @@ func (v *verifier) segment(seg *catalog.Segment, indexed map[uint32]*catalog.Par
 		}
 	}
 	return nil, nil
-}
-
-// frameChain checks SQLite's running checksum within each entry of frames.
-type frameChain struct {
-	sum   frames.Checksum
-	known bool
-	page  []byte
-	// broken is the first frame that fails.
-	broken format.Address
-}
-
-func (f *frameChain) add(r *format.Record, whole bool) {
-	switch {
-	case r.Mode != format.ModeLibsql || r.Damaged || !whole:
-		f.known = false
-	case r.Flags.Begins():
-		var e format.Entry
-		err := format.DecodePayload(r.Flags, r.Payload, &e)
-		head, parseErr := frames.Parse(e.Value)
-		f.sum, f.known = head.Before, err == nil && parseErr == nil
-	case f.known:
-		f.page = slices.Grow(f.page[:0], frames.MaxPageSize)[:min(r.Frame.PayloadLen, frames.MaxPageSize)]
-		err := r.Frame.Expand(f.page, r.Payload)
-		f.sum = f.sum.Frame(r.Frame.PageNo, r.Frame.DBSize, f.page)
-		if (err != nil || f.sum != r.Frame.Checksum) && f.broken == 0 {
-			f.broken = r.At
-		}
-	}
 }
 
 // nameDamage records damage to segments as the ranges of entries that cannot be

@@ -11,6 +11,7 @@ import (
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/payload"
 )
 
 // fetcher reads the records of one entry.
@@ -27,6 +28,14 @@ type fetcher struct {
 
 func (r *fetcher) damaged(reason string) error {
 	return r.from.dir.Corrupt(disk.SegmentName(r.Seg.Seq), r.Seg.Offset(r.At), reason)
+}
+
+// asDamage reports a decoder's error as damage to the current record. It passes nil on.
+func (r *fetcher) asDamage(err error) error {
+	if err == nil {
+		return nil
+	}
+	return r.damaged(err.Error())
 }
 
 // keep copies bytes into memory that is the reader's own.
@@ -106,7 +115,7 @@ func (r *fetcher) fetch() error {
 	if direction != 0 && r.fetchWindow(offset, end, direction) {
 		return nil
 	}
-	buf, err := r.readFile(nil, offset, int(min(int64(max(r.Hint, format.FrameHeaderSize)), end-offset)))
+	buf, err := r.readFile(nil, offset, int(min(int64(max(r.Hint, format.MaxHeaderSize)), end-offset)))
 	if errors.Is(err, format.ErrCorrupt) {
 		// The guess may have reached into a neighbour's bad sector.
 		buf, err = r.readFile(nil, offset, r.Mode.HeaderSize())
@@ -202,7 +211,7 @@ func (r *fetcher) entry(e *format.Entry) error {
 	flags := h.Flags
 	entries := h.Entries()
 	at := r.At
-	e.Index, e.Term, e.Type, e.Frames = r.Index, h.Term, h.Type, r.Mode == format.ModeLibsql
+	e.Index, e.Term, e.Type, e.Frames = r.Index, h.Term, h.Type, r.Mode == payload.PageMode
 	e.ID = uint64(at.ID(h.Size()).Member(r.Member))
 
 	e.Codec = flags.Codec()
@@ -211,7 +220,7 @@ func (r *fetcher) entry(e *format.Entry) error {
 	p := r.payload()
 	switch {
 	case e.Frames:
-		return r.frames(e)
+		return r.joinPages(e)
 	case !flags.Ends():
 		if p, err = r.fragments(); err != nil {
 			return err
@@ -222,8 +231,5 @@ func (r *fetcher) entry(e *format.Entry) error {
 	} else {
 		err = r.from.unpack(at, flags.Codec(), p, entries, r.Member, e)
 	}
-	if err != nil {
-		return r.damaged(err.Error())
-	}
-	return nil
+	return r.asDamage(err)
 }

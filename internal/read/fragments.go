@@ -2,10 +2,9 @@ package read
 
 import (
 	"bytes"
-	"slices"
 
 	"github.com/walstore/walstore/internal/format"
-	"github.com/walstore/walstore/internal/frames"
+	"github.com/walstore/walstore/internal/payload"
 )
 
 // next moves to the entry's next fragment. It is the next record in the store:
@@ -97,40 +96,10 @@ func (r *fetcher) fragments() ([]byte, error) {
 	return bytes.Join(pieces, nil), nil
 }
 
-// frames rebuilds a value that was stored as frames.
-func (r *fetcher) frames(e *format.Entry) error {
-	if err := format.DecodePayload(r.header.Flags, r.payload(), e); err != nil {
-		return r.damaged(err.Error())
-	}
-	head, err := frames.Parse(e.Value)
-	if err != nil {
-		return r.damaged(err.Error())
-	}
-	r.scratch = new([]byte)
-	size := int(head.PageSize)
-	total := int(min(frames.HeaderSize+int64(r.header.Frame.DBSize)*int64(frames.FrameOverhead+size), format.MaxEntrySize))
-	return r.eachFrame(func() error {
-		// The count is believed only so far beyond what has been read.
-		if have := len(e.Value); have+frames.FrameOverhead+size > cap(e.Value) {
-			e.Value = append(make([]byte, 0, max(have, min(total, 4*have+MaxBlockSize))), e.Value...)
-		}
-		f := &r.header.Frame
-		if f.PayloadLen != head.PageSize || len(e.Value)+size > format.MaxEntrySize {
-			return r.damaged("frame does not match its entry")
-		}
-		if f.Zstd {
-			e.Codec = format.Zstd
-		}
-		e.Value = frames.Frame{PageNo: f.PageNo, Commit: f.DBSize, Checksum: f.Checksum}.Append(e.Value)
-		e.Value = slices.Grow(e.Value, size)[:len(e.Value)+size]
-		return r.page(e.Value[len(e.Value)-size:])
-	})
-}
-
-// eachFrame steps from an entry's first frame through its pages. It counts
+// eachPage steps from an entry's first frame through its pages. It counts
 // them, because a zeroed page of small frames looks like padding.
-func (r *fetcher) eachFrame(visit func() error) error {
-	left := int64(r.header.Frame.DBSize)
+func (r *fetcher) eachPage(visit func() error) error {
+	left := payload.PageCount(&r.header)
 	for ; !r.header.Flags.Ends(); left-- {
 		if err := r.next(); err != nil {
 			return err
@@ -145,10 +114,12 @@ func (r *fetcher) eachFrame(visit func() error) error {
 	return nil
 }
 
-// page copies the start of the current frame's page to dst.
-func (r *fetcher) page(dst []byte) error {
-	if err := r.header.Frame.Expand(dst, r.payload()); err != nil {
-		return r.damaged(err.Error())
+// joinPages rebuilds a value that was stored as one record for each page.
+func (r *fetcher) joinPages(e *format.Entry) error {
+	joiner, err := payload.NewJoiner(&r.header, r.payload(), e)
+	if err != nil {
+		return r.asDamage(err)
 	}
-	return nil
+	r.scratch = new([]byte)
+	return r.eachPage(func() error { return r.asDamage(joiner.Add(&r.header, r.payload())) })
 }

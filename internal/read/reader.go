@@ -9,6 +9,7 @@ import (
 	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/payload"
 )
 
 // ErrNotFound is documented in the root package.
@@ -96,7 +97,7 @@ func (rd *Reader) FrameIDs(log *catalog.Log, index uint64) ([]uint64, error) {
 		start := r.At
 		err := r.load()
 		if err == nil {
-			err = r.eachFrame(func() error {
+			err = r.eachPage(func() error {
 				ids = append(ids, uint64(r.At.ID(r.header.Size())))
 				return nil
 			})
@@ -115,12 +116,12 @@ func (rd *Reader) Page(log uint32, index uint64, id format.ID, dst []byte) error
 	scratch := scratchBuffers.Get().(*[]byte)
 	defer scratchBuffers.Put(scratch)
 	r := fetcher{from: rd, log: log, scratch: scratch, Location: catalog.Location{
-		At: id.Address(), Index: index, Mode: format.ModeLibsql, Hint: format.FrameHeaderSize + len(dst),
+		At: id.Address(), Index: index, Mode: payload.PageMode, Hint: format.MaxHeaderSize + len(dst),
 	}}
 	if err := r.loadAt(); err != nil {
 		return err
 	}
-	return r.page(dst)
+	return r.asDamage(payload.ExpandPage(dst, &r.header, r.payload()))
 }
 
 // find points r at an entry, and copies its first record if that is recent.

@@ -62,12 +62,12 @@ func (v *Vetter) Vet(log *catalog.Log, e *format.Entry) Likeness {
 		return Plausible
 	}
 	for _, variant := range variantsOf(*e) {
-		payload, flags := format.PayloadPrefix(&variant, int(h.Length)+1)
+		prefix, flags := format.PayloadPrefix(&variant, int(h.Length)+1)
 		if !h.Flags.Ends() {
-			payload = payload[:min(len(payload), int(h.Length))]
+			prefix = prefix[:min(len(prefix), int(h.Length))]
 		}
-		sameShape := flags == h.Flags.PayloadFlags() && e.Type == h.Type && len(payload) == int(h.Length)
-		if sameShape && format.RecordIntact(v.rd.store, loc.At, loc.Mode, slices.Concat(stored, payload)) {
+		sameShape := flags == h.Flags.PayloadFlags() && e.Type == h.Type && len(prefix) == int(h.Length)
+		if sameShape && format.RecordIntact(v.rd.store, loc.At, loc.Mode, slices.Concat(stored, prefix)) {
 			*e = variant
 			if !h.Flags.Ends() {
 				return Plausible // The checksum covers only the first fragment.

@@ -65,9 +65,9 @@ type Record struct {
 // disk. It skips damaged ones, and then ends with [ErrCorrupt].
 func (s *Store) Chunks() iter.Seq2[Chunk, error] {
 	return func(yield func(Chunk, error) bool) {
-		d := describer{store: s.engine(), yield: yield}
-		err := s.engine().Scan(d.add)
-		d.release()
+		d := describer{store: s.engine, yield: yield}
+		err := s.engine.Scan(d.add)
+		d.flush()
 		if err != nil && !d.stopped {
 			yield(Chunk{}, public(err))
 		}
@@ -79,14 +79,15 @@ var controlNames = [...]string{
 	format.OpDropFrom: "delete-from", format.OpCommitIndex: "commit-index", format.OpRetention: "retention", format.OpCheckpoint: "checkpoint",
 }
 
-// describer holds back the chunks of a batch until it knows whether the batch was completed.
+// describer turns chunks into [Chunk] values. It delays those of a batch until it knows
+// whether the batch was completed, since that decides the status of its records.
 type describer struct {
 	store *engine.Store
 	yield func(Chunk, error) bool
-	// held has the chunks since the last completed batch, and open the records
-	// in them that wait for the next.
-	held                 []Chunk
-	open                 []*Record
+	// pending has the chunks since the last completed batch, and provisional those of
+	// their records whose batch has not ended.
+	pending              []Chunk
+	provisional          []*Record
 	sequence, generation uint64
 	// status is that of the entry whose fragments follow.
 	status  string
@@ -95,7 +96,7 @@ type describer struct {
 
 func (d *describer) add(file string, offset int64, c *format.Chunk) (more bool) {
 	if c.Generation != d.generation || c.Sequence != d.sequence+1 {
-		d.release()
+		d.flush()
 		d.status = "deleted"
 	}
 	d.sequence, d.generation = c.Sequence, c.Generation
@@ -103,31 +104,32 @@ func (d *describer) add(file string, offset int64, c *format.Chunk) (more bool) 
 	for i := range c.Records {
 		records[i] = d.describe(&c.Records[i])
 		if c.Records[i].Flags&format.FlagProvisional == 0 {
-			d.open = d.open[:0]
+			d.provisional = d.provisional[:0]
 		} else {
-			d.open = append(d.open, &records[i])
+			d.provisional = append(d.provisional, &records[i])
 		}
 	}
-	d.held = append(d.held, Chunk{file, offset, c.Pages, c.Sequence, c.Generation, superFrameOf(c), records})
-	if len(d.open) == 0 {
-		d.release()
+	d.pending = append(d.pending, Chunk{file, offset, c.Pages, c.Sequence, c.Generation, superFrameOf(c), records})
+	if len(d.provisional) == 0 {
+		d.flush()
 	}
 	return !d.stopped
 }
 
-// release yields the held chunks. A batch that is still open was never completed.
-func (d *describer) release() {
-	for _, r := range d.open {
+// flush yields the pending chunks. Records that are still provisional belong to a batch
+// that was never completed.
+func (d *describer) flush() {
+	for _, r := range d.provisional {
 		r.Status = "provisional"
 	}
-	for _, c := range d.held {
+	for _, c := range d.pending {
 		d.stopped = d.stopped || !d.yield(c, nil)
 	}
-	d.held, d.open = nil, nil
+	d.pending, d.provisional = nil, nil
 }
 
 func (d *describer) describe(r *format.Record) Record {
-	name, live := d.store.Owner(r)
+	name, live := d.store.LogOf(r)
 	out := Record{
 		ID: RecordID(r.At.ID(r.Size())), Log: name, Kind: "entry", Index: r.Index, Term: r.Term, Entries: r.Entries(),
 		Page: r.Frame.PageNo, Compressed: r.Frame.Zstd || r.Flags.Codec() != format.Uncompressed,

@@ -4,6 +4,7 @@ import (
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/engine"
+	"github.com/walstore/walstore/internal/engine/commit"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/read"
 )
@@ -23,7 +24,7 @@ var (
 	// ErrUnknownOutcome comes with the error of a write that may have reached the
 	// disk and could not be taken back. If the store is reopened before another
 	// write succeeds, the change is then whole or absent.
-	ErrUnknownOutcome = engine.ErrUnknownOutcome
+	ErrUnknownOutcome = commit.ErrUnknownOutcome
 	// ErrClosed reports a call after Close.
 	ErrClosed = disk.ErrClosed
 	// ErrNotFound reports a missing entry, key or log.
@@ -34,7 +35,7 @@ var (
 	// ErrInvalid reports a bad argument or option. Nothing was changed.
 	ErrInvalid = format.ErrInvalid
 	// ErrReadOnly reports a write to a store opened with [ReadOnly].
-	ErrReadOnly = engine.ErrReadOnly
+	ErrReadOnly = commit.ErrReadOnly
 	// ErrFailed reports that the store refuses writes until it is reopened,
 	// because a failed write or sync left the disk in an unknown state, or
 	// because its files are gone.
@@ -65,8 +66,8 @@ func (e *CorruptError) Error() string { return (*format.Damage)(e).Error() }
 // Unwrap returns [ErrCorrupt].
 func (e *CorruptError) Unwrap() error { return ErrCorrupt }
 
-// public returns bare damage as a [*CorruptError]. [errors.As] also finds it where
-// it is wrapped.
+// public converts the engine's own error for damage to a [*CorruptError]. Where that
+// error is wrapped, [errors.As] does the conversion.
 func public(err error) error {
 	if damage, ok := format.AsDamage(err); ok && err == damage {
 		return (*CorruptError)(damage)

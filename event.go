@@ -3,7 +3,7 @@ package walstore
 import (
 	"time"
 
-	"github.com/walstore/walstore/internal/engine"
+	"github.com/walstore/walstore/internal/engine/health"
 )
 
 // EventKind says what an [Event] reports.
@@ -21,22 +21,23 @@ const (
 	// EventPublish is a checkpoint: it seals the segments before Segment and
 	// adds Bytes bytes to the manifest.
 	EventPublish
-	// EventStall says that a write has been running for Duration, which is
-	// past the threshold. A raft leader with raftadapter's Transport then gives
-	// way by itself. Without it, end the process.
+	// EventStall says that a write has been running for Duration, which is past the
+	// threshold. A raft leader with raftadapter's Transport can then step down by
+	// itself. One without it blocks its cluster, so end the process.
 	EventStall
 	// EventStallEnd says that writes return again.
 	EventStallEnd
 	// EventError reports a failure to write, also one in the background.
 	EventError
-	// EventDamage says that a Segment was found to be damaged, with the first such
-	// place in Err. It comes once for each segment.
+	// EventDamage says that Segment was found to be damaged, with the first such place
+	// in Err. It is sent once for each segment.
 	EventDamage
-	// EventHealed says that so many damaged Entries were replaced by a peer's copies.
+	// EventHealed says that damaged entries were replaced by a peer's copies. Entries
+	// is their number.
 	EventHealed
 )
 
-func (k EventKind) String() string { return engine.EventKind(k).String() }
+func (k EventKind) String() string { return health.EventKind(k).String() }
 
 // Event is what a listener is told. Later releases may add kinds and fields.
 type Event struct {
@@ -49,11 +50,11 @@ type Event struct {
 	Err      error
 }
 
-func listenerOf(fn func(Event)) engine.Listener {
+func listenerOf(fn func(Event)) health.Listener {
 	if fn == nil {
 		return nil
 	}
-	return func(e engine.Event) {
+	return func(e health.Event) {
 		fn(Event{EventKind(e.Kind), e.Start, e.Duration, e.Segment, e.Entries, e.Bytes, e.Err})
 	}
 }

@@ -13,12 +13,12 @@ import (
 // [ErrDeleted]. It also does if it can no longer tell, as may happen on a
 // [ReadOnly] store whose writer has restarted. Any error is the last thing yielded.
 func (l *Log) Entries(from uint64) iter.Seq2[Entry, error] {
-	return func(yield func(Entry, error) bool) { l.engine().Walk(from, false, yielding(yield)) }
+	return func(yield func(Entry, error) bool) { l.engine.Walk(from, false, yielding(yield)) }
 }
 
 // Backward is like Entries, from an index down to the start of the log.
 func (l *Log) Backward(from uint64) iter.Seq2[Entry, error] {
-	return func(yield func(Entry, error) bool) { l.engine().Walk(from, true, yielding(yield)) }
+	return func(yield func(Entry, error) bool) { l.engine.Walk(from, true, yielding(yield)) }
 }
 
 // Follow is like Entries, but at the end of the log it waits for more, until
@@ -26,7 +26,7 @@ func (l *Log) Backward(from uint64) iter.Seq2[Entry, error] {
 // the writing process. From 0 it starts at the oldest entry; from any other
 // index that has been deleted it fails with [ErrDeleted].
 func (l *Log) Follow(ctx context.Context, from uint64) iter.Seq2[Entry, error] {
-	return func(yield func(Entry, error) bool) { l.engine().Follow(ctx, from, yielding(yield)) }
+	return func(yield func(Entry, error) bool) { l.engine.Follow(ctx, from, yielding(yield)) }
 }
 
 func yielding(yield func(Entry, error) bool) engine.Visit {

@@ -7,15 +7,27 @@ import (
 
 	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/engine"
+	"github.com/walstore/walstore/internal/engine/commit"
 	"github.com/walstore/walstore/internal/format"
 )
 
 // Log is a named log in a store: entries under strictly increasing indexes,
 // and a small key-value state. A log that belongs to a raft group or a database
 // can be read through it, but only its owner writes.
-type Log engine.Log
+type Log struct {
+	logHandle
+	engine *engine.Log
+}
 
-func (l *Log) engine() *engine.Log { return (*engine.Log)(l) }
+// logHandle is storeHandle for a Log.
+type logHandle = engine.LogHandle
+
+func wrapLog(l *engine.Log, err error) (*Log, error) {
+	if err != nil {
+		return nil, err
+	}
+	return engine.Wrap(l, func(h logHandle) *Log { return &Log{h, l} }), nil
+}
 
 // LogInfo describes a log.
 type LogInfo struct {
@@ -36,15 +48,15 @@ func infoOf(l catalog.Info) LogInfo {
 
 // Info describes the log as it is now.
 func (l *Log) Info() (LogInfo, error) {
-	info, err := l.engine().Info()
+	info, err := l.engine.Info()
 	if err != nil {
 		return LogInfo{}, err
 	}
 	return infoOf(info), nil
 }
 
-func (l *Log) newAppend(entries []Entry) engine.Append {
-	a := l.engine().NewAppend()
+func (l *Log) newAppend(entries []Entry) commit.Append {
+	a := l.engine.NewAppend()
 	for i := range entries {
 		a.Add(entries[i].stored())
 	}
@@ -53,7 +65,7 @@ func (l *Log) newAppend(entries []Entry) engine.Append {
 
 // append commits entries and adds their positions to out.
 func (l *Log) append(entries []Entry, out []Position) ([]Position, error) {
-	if err := l.engine().CheckPlain(); err != nil {
+	if err := l.engine.CheckPlain(); err != nil {
 		return nil, err
 	}
 	a := l.newAppend(entries)
@@ -98,7 +110,7 @@ func (l *Log) Enqueue(ctx context.Context, entries ...Entry) (uint64, error) {
 	if err := ctx.Err(); err != nil {
 		return 0, err
 	}
-	if err := l.engine().CheckPlain(); err != nil {
+	if err := l.engine.CheckPlain(); err != nil {
 		return 0, err
 	}
 	return l.newAppend(entries).Enqueue(ctx)
@@ -106,17 +118,17 @@ func (l *Log) Enqueue(ctx context.Context, entries ...Entry) (uint64, error) {
 
 // Commit waits until the entries up to index are durable, under any
 // [Durability]. If ctx ends first, they may still become so.
-func (l *Log) Commit(ctx context.Context, index uint64) error { return l.engine().Commit(ctx, index) }
+func (l *Log) Commit(ctx context.Context, index uint64) error { return l.engine.Commit(ctx, index) }
 
 // Resume lets the log take appends again after it lost enqueued entries. Their
 // indexes will be used again, so first let every Commit for them return.
-func (l *Log) Resume() { l.engine().Resume() }
+func (l *Log) Resume() { l.engine.Resume() }
 
 // Read returns the entry at index, or [ErrNotFound]. The caller owns its bytes.
 func (l *Log) Read(index uint64) (Entry, error) {
 	var e format.Entry
-	if err := l.engine().Read(index, &e); errors.Is(err, ErrNotFound) {
-		return Entry{}, fmt.Errorf("index %d of log %q: %w", index, l.engine().Name(), err)
+	if err := l.engine.Read(index, &e); errors.Is(err, ErrNotFound) {
+		return Entry{}, fmt.Errorf("index %d of log %q: %w", index, l.engine.Name(), err)
 	} else if err != nil {
 		return Entry{}, public(err)
 	}
@@ -125,7 +137,7 @@ func (l *Log) Read(index uint64) (Entry, error) {
 
 // ReadID returns the entry of this log that has the record id, or [ErrNotFound].
 func (l *Log) ReadID(id RecordID) (Entry, error) {
-	index, ok, err := l.engine().IndexAt(format.ID(id).Address())
+	index, ok, err := l.engine.IndexAt(format.ID(id).Address())
 	if err != nil {
 		return Entry{}, err
 	}
@@ -134,34 +146,34 @@ func (l *Log) ReadID(id RecordID) (Entry, error) {
 			return e, err
 		}
 	}
-	return Entry{}, fmt.Errorf("record %v of log %q: %w", id, l.engine().Name(), ErrNotFound)
+	return Entry{}, fmt.Errorf("record %v of log %q: %w", id, l.engine.Name(), ErrNotFound)
 }
 
 // DeleteRange durably deletes the entries from first to last, inclusive. They
 // must be a prefix, a suffix or all of the log; bounds beyond its ends are fine.
 // Numbering goes on from the new end after a suffix, and from the old otherwise.
 func (l *Log) DeleteRange(first, last uint64) error {
-	if err := l.engine().CheckPlain(); err != nil {
+	if err := l.engine.CheckPlain(); err != nil {
 		return err
 	}
-	return l.engine().DeleteRange(first, last, true)
+	return l.engine.DeleteRange(first, last)
 }
 
 // Get returns a copy of a value from the log's state, or [ErrNotFound].
-func (l *Log) Get(key []byte) ([]byte, error) { return l.engine().Get(key) }
+func (l *Log) Get(key []byte) ([]byte, error) { return l.engine.Get(key) }
 
 // Keys returns the keys of the log's state, sorted.
-func (l *Log) Keys() ([][]byte, error) { return l.engine().Keys() }
+func (l *Log) Keys() ([][]byte, error) { return l.engine.Keys() }
 
 // Set stores a value in the log's state, or removes the key if value is nil. It
 // is durable under any [Durability], and works on a full disk. The state is
 // kept in memory and suits a few small values, such as a consumer's position.
 func (l *Log) Set(key, value []byte) error {
-	if err := l.engine().CheckPlain(); err != nil {
+	if err := l.engine.CheckPlain(); err != nil {
 		return err
 	}
 	if value == nil {
-		return l.engine().Unset(key)
+		return l.engine.Unset(key)
 	}
-	return l.engine().Set(key, value)
+	return l.engine.Set(key, value)
 }

@@ -48,8 +48,10 @@ const (
 	Zstd
 )
 
-// Option configures [Open]. No option is stored: a store opens and reads the
-// same under any of them.
+// Option configures [Open]. Options are not stored, so a store may be opened with
+// others than it was written with, and its entries read the same. Some options do
+// decide whether Open succeeds or what it changes: [ReadOnly], [MustExist],
+// [RequireDirectIO], [VerifyAll], [TolerateDamage] and [TruncateOnCorruption].
 type Option func(*options)
 
 type options struct {
@@ -57,9 +59,9 @@ type options struct {
 	fs          directio.FS
 	logger      hclog.Logger
 	createCheck func(directio.FS, string) error
-	mend        engine.Mend
+	repair      engine.RepairFunc
 	mustExist   bool
-	// These are checked before they go into config.
+	// These are copied into config once they have been validated.
 	durability  Durability
 	compression Compression
 	scrubRate   int64
@@ -92,8 +94,8 @@ func WithQueueSize(bytes int) Option { return func(o *options) { o.config.QueueS
 // WithDurability sets when appends to plain logs return.
 func WithDurability(d Durability) Option { return func(o *options) { o.durability = d } }
 
-// WithSyncEvery paces the syncs that follow unsynced writes: one comes after
-// this many bytes or this much time, 4 MiB and 200 ms by default.
+// WithSyncEvery bounds what [WriteOnly] leaves unsynced. A sync follows after this many
+// bytes or this much time, 4 MiB and 200 ms by default.
 func WithSyncEvery(bytes int64, interval time.Duration) Option {
 	return func(o *options) { o.config.SyncBytes, o.config.SyncInterval = bytes, interval }
 }
@@ -125,10 +127,11 @@ func WithFS(fsys directio.FS) Option { return func(o *options) { o.fs = fsys } }
 // page costs at most one record. It makes small entries far larger on disk.
 func PagePerHeader() Option { return func(o *options) { o.config.PagePerHeader = true } }
 
-// PackPlainLogs lets the store pack the entries of plain logs as it does those
-// of raft logs. A commit takes at least a page, so when the store is quiet or its
-// volume tight, it copies sparse pages into full ones. The entries keep their
-// indexes and get new record ids.
+// PackPlainLogs lets the store pack the entries of plain logs, as it always does those
+// of raft logs. Each commit takes at least one 4 KiB page, so small commits leave pages
+// mostly empty. Packing copies their entries into full pages, when the store has few
+// writes or its volume is short of space. The entries keep their indexes and get new
+// record ids.
 func PackPlainLogs() Option { return func(o *options) { o.config.PackPlain = true } }
 
 // RequireDirectIO makes Open fail where the file system refuses direct I/O or
@@ -154,12 +157,13 @@ func WithCreateCheck(check func(fsys directio.FS, dir string) error) Option {
 func VerifyAll() Option { return func(o *options) { o.config.VerifyAll = true } }
 
 // TolerateDamage lets Open succeed on a damaged store, if it can prove which entries
-// are damaged and that nothing else was lost. Those entries read as [ErrCorrupt],
-// with their index and term, until they are healed or deleted. If the damage could
-// hide a vote, a deletion or an entry's term, Open still fails. [TruncateOnCorruption]
-// comes first, and leaves nothing to tolerate.
+// are damaged and that nothing else was lost. Those entries read as [ErrCorrupt], with
+// their index and term, until they are healed or deleted. If the damage could hide a
+// vote, a deletion or an entry's term, Open still fails. Together with
+// [TruncateOnCorruption] it has no effect, since that cuts the damage away first.
 //
-// A raft node needs it to heal from its peers whatever is damaged; see raftadapter's Transport.
+// A raft node needs it in order to start with damage and heal from its peers; see
+// raftadapter's Transport.
 func TolerateDamage() Option { return func(o *options) { o.config.Tolerant = true } }
 
 // WithScrubRate has the background verify the segments at that many bytes a second,
@@ -178,7 +182,7 @@ func WithScrubRate(bytesPerSecond int64) Option {
 //
 // Do not use it for a raft node: one that drops acknowledged entries and keeps
 // its identity can lose them for the whole cluster.
-func TruncateOnCorruption() Option { return func(o *options) { o.mend = repair.Truncate } }
+func TruncateOnCorruption() Option { return func(o *options) { o.repair = repair.Truncate } }
 
 func newOptions(list []Option) (*options, error) {
 	o := &options{config: engine.Defaults(), fs: directio.Default()}
@@ -224,7 +228,7 @@ func (o *options) problem() string {
 		return fmt.Sprintf("unknown compression %d", o.compression)
 	case o.scrubRate < 0:
 		return fmt.Sprintf("scrub rate %d is negative", o.scrubRate)
-	case o.config.ReadOnly && o.mend != nil:
+	case o.config.ReadOnly && o.repair != nil:
 		return "ReadOnly excludes TruncateOnCorruption"
 	}
 	return ""

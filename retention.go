@@ -13,21 +13,21 @@ import (
 type Retention struct {
 	// Bytes keeps at least this much of the newest entries, as stored.
 	Bytes int64
-	// Age keeps the entries appended within this time, whatever their Time.
-	// They go within twice that time.
+	// Age keeps the entries that were appended within this time, whatever their Time
+	// field says. Older ones are deleted before they are twice as old.
 	Age time.Duration
-	// Segments keeps the entries in the newest so many segments that the log uses.
+	// Segments keeps the entries in the log's newest segments, this many of them.
 	Segments int
 }
 
 // SetRetention sets the log's retention, which is stored with it. It fails for
 // a raft log or a database's log: only their owners know what may go.
 func (l *Log) SetRetention(r Retention) error {
-	if err := l.engine().CheckPlain(); err != nil {
+	if err := l.engine.CheckPlain(); err != nil {
 		return err
 	}
 	if r.Bytes < 0 || r.Age < 0 || r.Segments < 0 {
 		return fmt.Errorf("%w: negative retention %+v", ErrInvalid, r)
 	}
-	return l.engine().SetRetention(format.Retention(r))
+	return l.engine.SetRetention(format.Retention(r))
 }

@@ -15,25 +15,29 @@ type Stats struct {
 	IndexBytes, CacheBytes int64
 
 	Commits, EntriesWritten uint64
-	// BytesWritten counts whole pages of commits, and BytesZeroed those
-	// written ahead of them.
+	// BytesWritten counts the whole pages of commits. BytesZeroed counts the zeros
+	// written ahead of them, which make small commits faster.
 	BytesWritten, BytesZeroed uint64
-	// Syncs counts those of segments, and SyncTime sums how long they took.
+	// Syncs counts the syncs of segment files, and SyncTime sums how long they took.
 	Syncs    uint64
 	SyncTime time.Duration
 
+	// Rotations counts new segments, and SegmentsReused the freed files that were kept
+	// to become one. EntriesMoved counts the entries copied forward to free space.
 	Rotations, SegmentsReused, EntriesMoved uint64
-	CacheHits, CacheMisses                  uint64
+	// CacheHits and CacheMisses count the records read from memory and from files.
+	CacheHits, CacheMisses uint64
 
 	// BytesReplayed is how much of the segments Open had to scan.
 	BytesReplayed int64
-	// TornWrites is 1 if Open dropped an unacknowledged write, and
-	// FilesRebuilt counts the damaged indexes and tail marks it did without.
+	// TornWrites is 1 if Open dropped an unacknowledged write. FilesRebuilt counts the
+	// damaged indexes and tail marks that it did not need and replaced.
 	TornWrites, FilesRebuilt int
 
 	// Stalled is how long the write in progress has taken, once that is past
 	// the threshold, and otherwise 0.
-	Stalled        time.Duration
+	Stalled time.Duration
+	// Stalls counts each [EventStall], and Errors each [EventError].
 	Stalls, Errors uint64
 
 	// BytesScrubbed is what the background has verified. DamageFound counts the
@@ -44,4 +48,4 @@ type Stats struct {
 }
 
 // Stats returns the store's figures. It does no I/O and never waits for any.
-func (s *Store) Stats() Stats { return Stats(s.engine().Stats()) }
+func (s *Store) Stats() Stats { return Stats(s.engine.Stats()) }

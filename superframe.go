@@ -10,13 +10,13 @@ import "github.com/walstore/walstore/internal/format"
 //	24              28               32     40              44         48
 //	| db_page_count | change_counter | salt | schema_cookie | mx_frame |
 
-// SuperFrame is what a [Chunk] says of the store at the time that it was built.
+// SuperFrame records the state of the store at the time that a [Chunk] was built.
 type SuperFrame struct {
 	// SnapshotGeneration counts the store's prefix truncations, of which a
 	// database checkpoint is one.
 	SnapshotGeneration uint64
-	// WALSequence is the newest chunk that was known to be durable. It is what
-	// lets recovery tell rot from a torn write.
+	// WALSequence is the newest chunk that was known to be durable. If a chunk up to
+	// that one is bad, recovery knows that it is damage and not a torn write.
 	WALSequence uint64
 	// Database is nil unless the chunk holds database frames.
 	Database *DatabaseState

@@ -59,7 +59,7 @@ type Lag struct {
 func (a *Archive) Start(store *walstore.Store) *Archiver {
 	ctx, cancel := context.WithCancel(context.Background())
 	r := &Archiver{archive: a, store: store, cancel: cancel, done: make(chan struct{})}
-	(*engine.Store)(store).Hold(0, a.holdLimit)
+	engine.ArchivalOf(store).Pin(0, a.holdLimit)
 	go r.run(ctx)
 	return r
 }
@@ -96,7 +96,7 @@ func (r *Archiver) push(ctx context.Context) error {
 	if err == nil && len(point.Segments) > 0 {
 		r.pushed = time.Now()
 		// The last segment was still active, so it must be kept for the next push.
-		(*engine.Store)(r.store).Hold(point.Segments[len(point.Segments)-1].Sequence, r.archive.holdLimit)
+		engine.ArchivalOf(r.store).Pin(point.Segments[len(point.Segments)-1].Sequence, r.archive.holdLimit)
 	}
 	return err
 }
@@ -114,7 +114,7 @@ func (r *Archiver) setter(field *error) func(error) {
 func (r *Archiver) Lag() Lag {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	b := (*engine.Store)(r.store).Held()
+	b := engine.ArchivalOf(r.store).Backlog()
 	lag := Lag{Segments: b.Segments, Bytes: b.Bytes, Skipped: b.Skipped, Pushed: r.pushed, Err: cmp.Or(r.retrying, r.err), Cleanup: r.cleanupErr}
 	if b.Segments > 0 {
 		lag.Age = time.Since(b.Oldest)
@@ -127,6 +127,6 @@ func (r *Archiver) Lag() Lag {
 func (r *Archiver) Stop(ctx context.Context) error {
 	r.cancel()
 	<-r.done
-	defer (*engine.Store)(r.store).Hold(0, 0)
+	defer engine.ArchivalOf(r.store).Pin(0, 0)
 	return r.push(ctx)
 }

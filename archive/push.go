@@ -62,7 +62,7 @@ func (a *Archive) push(ctx context.Context, store *walstore.Store, cleanedUp fun
 	} else if err != nil {
 		return nil, err
 	}
-	snapshot, err := (*engine.Store)(store).Export()
+	snapshot, err := engine.ArchivalOf(store).Export()
 	switch {
 	case err != nil:
 		return nil, err

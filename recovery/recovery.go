@@ -53,7 +53,7 @@ func newOptions(opts []Option) options {
 	return o
 }
 
-// open takes hold of a store's directory, and with lock set of its lock.
+// open opens a store's directory, and locks it if lock is set.
 func (o options) open(path string, lock bool) (disk.Dir, io.Closer, error) {
 	dir, err := disk.NewDir(o.fs, path, hclog.NewNullLogger())
 	if err == nil {
@@ -77,11 +77,11 @@ func Check(dir string, opts ...Option) (*Report, error) {
 }
 
 func (o options) check(path string) (*Report, error) {
-	dir, held, err := o.open(path, false)
+	dir, handle, err := o.open(path, false)
 	if err != nil {
 		return nil, err
 	}
-	defer held.Close()
+	defer handle.Close()
 	found, err := load.Load(dir, load.Options{Live: true, Verify: true, Progress: o.progress})
 	if err != nil {
 		return nil, err
@@ -105,18 +105,18 @@ func Repair(dir string, opts ...Option) (*Report, error) {
 }
 
 func (o options) repair(path string) (*Report, error) {
-	dir, held, err := o.open(path, !o.dryRun)
+	dir, handle, err := o.open(path, !o.dryRun)
 	if err != nil {
 		return nil, err
 	}
-	defer held.Close()
+	defer handle.Close()
 	if !o.dryRun {
 		if err := dir.FinishRewrite(); err != nil {
 			return nil, err
 		}
 	}
 	if o.from != nil {
-		return o.borrow(dir)
+		return o.repairFromPeer(dir)
 	}
 	plan, err := repair.NewPlan(dir, o.dryRun, o.progress)
 	if err != nil {
@@ -125,27 +125,27 @@ func (o options) repair(path string) (*Report, error) {
 	report := newReport(&plan.Found, plan.Result)
 	report.Cuts, report.Freed = cutsOf(plan.Cuts), cutsOf(plan.Freed)
 	if plan.Needed() && !o.dryRun {
-		report.Quarantine, err = plan.CarryOut(engine.Defaults())
+		report.Quarantine, err = plan.Execute(engine.Defaults())
 	}
 	return report, err
 }
 
-func (o options) borrow(dir disk.Dir) (*Report, error) {
+func (o options) repairFromPeer(dir disk.Dir) (*Report, error) {
 	peer, err := walstore.Open(*o.from, walstore.WithFS(o.fs), walstore.ReadOnly(), walstore.TolerateDamage(), walstore.WithLogger(dir.Logger))
 	if err != nil {
 		return nil, err
 	}
 	defer peer.Close()
-	loan, err := repair.NewLoan(dir, (*engine.Store)(peer), o.dryRun, o.progress)
+	plan, err := repair.NewPeerPlan(dir, engine.LogSourceOf(peer), o.dryRun, o.progress)
 	if err != nil {
 		return nil, err
 	}
-	report := newReport(&loan.Found, loan.Result)
-	report.Healed, report.Missing = cutsOf(loan.Healed), cutsOf(loan.Missing)
+	report := newReport(&plan.Found, plan.Result)
+	report.Healed, report.Missing = cutsOf(plan.Healed), cutsOf(plan.Missing)
 	// Damage is tolerated only where it cannot hide a change of state.
 	report.StateUnsure = false
-	if loan.Needed() && !o.dryRun {
-		report.Quarantine, err = loan.CarryOut(engine.Defaults())
+	if plan.Needed() && !o.dryRun {
+		report.Quarantine, err = plan.Execute(engine.Defaults())
 	}
 	return report, err
 }

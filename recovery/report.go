@@ -27,8 +27,8 @@ type Report struct {
 
 	// Cuts lists what a repair removes.
 	Cuts []Cut
-	// Freed lists the starts of logs that a repair takes for deleted: their
-	// segments were freed, and the chunk that says why is damaged.
+	// Freed lists the prefixes of logs that a repair treats as deleted: their segments
+	// were freed, and the chunk that recorded the deletion is damaged.
 	Freed []Cut
 	// Healed lists the entries that a repair with [From] replaces, and Missing
 	// those that stay damaged.

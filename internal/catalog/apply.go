@@ -8,7 +8,7 @@ import (
 	"github.com/walstore/walstore/internal/format"
 )
 
-// change is one step of a batch: a control, or else entries.
+// change is one step of a batch: a control if that is set, and otherwise entries.
 type change struct {
 	control *format.Control
 	log     uint32
@@ -16,15 +16,17 @@ type change struct {
 	entries Extent
 }
 
-// Apply takes in the next chunk, which lies in segment seq with first page base.
-// It reports whether that deleted or moved anything.
+// Apply updates the catalog with the next chunk, which lies in the segment seq whose
+// first page is base. It reports whether any entries were deleted or moved. An error
+// means that the chunk contradicts the catalog.
 func (c *Catalog) Apply(seq, base uint64, ch *format.Chunk) (shrank bool, failed error) {
 	c.locateGap(seq, base, ch)
 	if seq != c.Active().Seq {
 		c.Segments = append(c.Segments, NewSegment(seq, base))
 	}
 	if ch.Generation != c.Generation || ch.Sequence != c.Sequence+1 {
-		// Whoever began the pending batch died or gave up.
+		// The chunk does not continue the pending batch, so that one was never
+		// completed.
 		c.pending = c.pending[:0]
 	}
 	seg := c.Active()
@@ -50,6 +52,7 @@ func (c *Catalog) Apply(seq, base uint64, ch *format.Chunk) (shrank bool, failed
 	return shrank, failed
 }
 
+// stageEntry lists an entry record in its segment, and adds it to the pending batch.
 func (c *Catalog) stageEntry(seg *Segment, r *format.Record, now int64) {
 	if seg.Created == 0 {
 		seg.Created = now
@@ -71,7 +74,7 @@ func (c *Catalog) stageEntry(seg *Segment, r *format.Record, now int64) {
 		return
 	}
 	if c.gaps != nil && open == nil {
-		c.bridge(r, now)
+		c.inferEntries(r, now)
 	}
 	p := seg.Index(r)
 	last := r.Index + uint64(n-1)
@@ -98,12 +101,14 @@ func (c *Catalog) stageControl(r *format.Record) error {
 	return nil
 }
 
+// completeBatch applies the pending batch, whose last record has just been seen.
 func (c *Catalog) completeBatch() (shrank bool, failed error) {
 	for i := range c.pending {
 		if ch := &c.pending[i]; ch.control != nil {
 			c.ApplyControl(ch.control)
 			shrank = shrank || ch.control.Deletes()
-			// Counting here leaves out a control that is applied from the tail mark first.
+			// This is not in ApplyControl, which sees a control twice if it was first
+			// stored in the tail mark.
 			if ch.control.Op == format.OpDropThrough {
 				c.Truncations++
 			}
@@ -118,18 +123,19 @@ func (c *Catalog) completeBatch() (shrank bool, failed error) {
 }
 
 func (c *Catalog) applyEntries(ch *change) error {
-	l, e := c.Logs[ch.log], &ch.entries
+	l, e := c.logs[ch.log], &ch.entries
 	if l != nil {
-		c.touch(l)
+		c.markChanged(l)
 	}
 	afterGap := c.gaps != nil
 	switch {
-	case afterGap && !ch.moved && !c.gaps.admit(ch.log, l, e):
+	case afterGap && !ch.moved && !c.gaps.accepts(ch.log, l, e):
 	case l == nil:
 		return fmt.Errorf("entries of unknown log %d", ch.log)
 	case ch.moved:
-		// Healing replaces entries in the middle of an extent, and a gap may hide
-		// the deletion or move of the ones before.
+		// A move normally starts at the first entry of an extent. It can start in the
+		// middle if it comes from healing, or if a gap hides the deletion or move of
+		// the entries before it.
 		if afterGap || l.Extents.known(e.First) {
 			l.Extents.split(e.First)
 		}
@@ -140,9 +146,9 @@ func (c *Catalog) applyEntries(ch *change) error {
 		if _, last, ok := l.Extents.Bounds(); ok && e.First <= last {
 			return fmt.Errorf("index %d follows %d", e.First, last)
 		}
-		if e.First <= l.Dropped {
-			l.Dropped = 0
-			l.noteCut(0)
+		if e.First <= l.TruncatedThrough {
+			l.TruncatedThrough = 0
+			l.newEpoch(0)
 		}
 		l.Extents.insert(len(l.Extents), e, l.ageStep())
 		l.Next = e.Last + 1

@@ -1,10 +1,11 @@
 package catalog
 
-// FoundPart is a part as loading found it. One that was rebuilt from a segment
-// with bad chunks lacks their entries, so its later ranks may be too low.
+// FoundPart is a part as loading found it. If it was rebuilt from a segment with bad
+// chunks, it lacks their entries, and all later entries have too low a rank.
 type FoundPart struct {
 	*Part
-	// Sure is how many entries precede the first bad chunk, and Resumed how many the last.
+	// Sure is the number of entries listed before the first bad chunk, whose ranks are
+	// right. Resumed is the number listed before the last bad chunk.
 	Sure, Resumed uint32
 }
 
@@ -16,15 +17,16 @@ func WholePart(p *Part) FoundPart {
 	return FoundPart{Part: p, Sure: p.Count()}
 }
 
-// lists reports whether the part has exactly e's entries from a rank on.
+// lists reports whether the entries of the part from that rank on are exactly those of
+// e.
 func (p *Part) lists(e *Extent, from uint32) bool {
 	to := from + e.count()
 	return to <= p.Count() && p.Index(from) == e.First && p.Index(to-1) == e.Last && p.Ascends(from, to)
 }
 
-// find returns the rank at which the part has all of e. Only after the last bad
-// chunk can a lower rank than e's own be trusted: before it, that might be an
-// older use of the same indexes.
+// find returns the rank at which the part lists all of e. It searches below e's own
+// rank only among the entries after the last bad chunk. An earlier match could be older
+// entries that had the same indexes and were truncated.
 func (p FoundPart) find(e *Extent) (uint32, bool) {
 	if p.lists(e, e.From) {
 		return e.From, true
@@ -40,8 +42,9 @@ func (p FoundPart) find(e *Extent) (uint32, bool) {
 	return 0, false
 }
 
-// bind gives e its part, and returns it as one extent or two. An extent that the
-// part does not list, or lists otherwise, stays without one.
+// bind returns e with its part set. If a bad chunk lies within e, it returns the intact
+// head as one extent and the rest, without a part, as another. If the part does not
+// list e at all, e stays without one.
 func (e Extent) bind(p FoundPart) []Extent {
 	if p.Part == nil {
 		return []Extent{e}
@@ -75,12 +78,12 @@ func (e Extent) splitAtBadChunk(p FoundPart) (head, tail Extent, ok bool) {
 
 // Bind gives the extents of a decoded checkpoint their parts, by segment and log.
 func (c *Catalog) Bind(parts map[*Segment]map[uint32]FoundPart) {
-	for _, l := range c.Logs {
+	for _, l := range c.logs {
 		var bound extents
 		for _, e := range l.Extents {
 			bound = append(bound, e.bind(parts[e.Seg][l.ID])...)
 		}
 		l.Extents = bound
-		c.touch(l)
+		c.markChanged(l)
 	}
 }

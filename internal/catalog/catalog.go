@@ -2,53 +2,51 @@ package catalog
 
 import (
 	"cmp"
+	"iter"
 	"maps"
 	"slices"
 	"sort"
-	"sync"
 
 	"github.com/walstore/walstore/internal/format"
 )
 
-// Catalog is the logs and segments of one store.
+// Catalog is the logs and segments of one store. It is not safe for concurrent use; see
+// [Shared].
 type Catalog struct {
-	// The lock is the caller's to take, so that several questions get answers
-	// from one moment. It is never held across I/O.
-	sync.RWMutex
-	contents
-	ledger ledger
-}
-
-// contents is all of a catalog but its locks and what it can work out.
-type contents struct {
 	StoreID uint64
-	Logs    map[uint32]*Log
-	ByName  map[string]*Log
+	logs    map[uint32]*Log
+	byName  map[string]*Log
 	NextLog uint32
 	// Segments is in ascending order and never empty. The last is active.
 	Segments []*Segment
 	// Sequence, Generation and Checksum are those of the last chunk.
 	Sequence, Generation uint64
 	Checksum             uint32
-	Truncations          uint64
-	// Digest sums a hash of every log's name, keys and values, and StateSize
-	// their sizes.
+	// Truncations counts the prefix truncations of all logs.
+	Truncations uint64
+	// Digest sums a hash of every log's name, keys and values, and StateSize their
+	// sizes. The tail mark stores the digest, so recovery can tell whether it has the
+	// latest state.
 	Digest    uint64
 	StateSize int
 
 	// pending is the batch whose last record has not been seen yet.
 	pending []change
-	// Completed is the last chunk in which a batch ended.
+	// Completed is the sequence of the last chunk in which a batch ended.
 	Completed uint64
 	// gaps is not nil once a replay has skipped damage.
 	gaps *gaps
-	// Bridging has a replay list the entries that skipped chunks must have held.
-	Bridging bool
+	// InferLost makes a replay list the raft entries that skipped chunks must have
+	// held.
+	InferLost bool
 
-	// retentionDue has the logs with a retention that have changed since the
-	// janitor took them, and CountingSegments is how many keep a number of segments.
+	// retentionDue has the logs with a retention that have changed since
+	// [Shared.TakeRetentionDue]. CountingSegments is the number of logs whose retention
+	// is a count of segments.
 	retentionDue     map[uint32]struct{}
 	CountingSegments int
+
+	usage usageTable
 }
 
 // Log is one log's entries and state.
@@ -59,74 +57,41 @@ type Log struct {
 	Extents extents
 	// Next is the index of an entry that is appended without one.
 	Next uint64
-	// Dropped is the last index that the latest prefix truncation deleted.
-	Dropped     uint64
-	CommitIndex uint64
-	Retention   format.Retention
-	State       map[string][]byte
-	// Cuts counts the truncations that let indexes be used again.
-	Cuts uint64
-	// CutFrom holds the first index of the latest few. It is not stored.
-	CutFrom []uint64
-	// Doubts counts the times that a read-only store may have shown entries
-	// which the writer then gave up. It is not stored either.
-	Doubts uint64
-	// Gone says that the log was dropped.
-	Gone    bool
-	account account
+	// TruncatedThrough is the last index that the latest prefix truncation deleted.
+	TruncatedThrough uint64
+	CommitIndex      uint64
+	Retention        format.Retention
+	values           map[string][]byte
+	// Epoch grows whenever an index may be used again: at a suffix truncation, and at
+	// an append at or below TruncatedThrough. While it stays the same, an index keeps
+	// meaning the same entry.
+	Epoch uint64
+	// TruncatedFrom has, for each of the latest epochs, the first index that may have
+	// been reused. It is not stored.
+	TruncatedFrom []uint64
+	// Rollbacks counts the times that a read-only store may have shown entries of a
+	// commit that then failed. It is not stored.
+	Rollbacks uint64
+	// Dropped says that the log was deleted as a whole.
+	Dropped bool
+	use     logUse
 }
 
-// CutsRemembered bounds Log.CutFrom.
-const CutsRemembered = 64
+// EpochsRemembered bounds Log.TruncatedFrom.
+const EpochsRemembered = 64
 
 // New returns the catalog of an empty store.
 func New(store uint64) *Catalog {
-	return &Catalog{contents: contents{
-		StoreID: store, Logs: make(map[uint32]*Log), ByName: make(map[string]*Log),
+	return &Catalog{
+		StoreID: store, logs: make(map[uint32]*Log), byName: make(map[string]*Log),
 		NextLog: 1, Segments: []*Segment{NewSegment(1, 1)}, retentionDue: make(map[uint32]struct{}),
-	}, ledger: ledger{segments: make(map[uint64]*tenancy)}}
-}
-
-// Adopt takes over the contents of a catalog that was loaded later, and which
-// must not be used afterwards. Each log that is in both keeps its place in
-// memory, and with doubtful set gains a doubt.
-func (c *Catalog) Adopt(fresh *Catalog, doubtful bool) {
-	for id, l := range c.Logs {
-		same := fresh.Logs[id]
-		if same == nil {
-			l.Gone, l.Extents = true, nil
-			continue
-		}
-		same.Doubts = l.Doubts
-		if doubtful {
-			same.Doubts++
-		}
-		*l = *same
-		fresh.Logs[id], fresh.ByName[l.Name] = l, l
-	}
-	c.contents = fresh.contents
-	c.ledger.stale, c.ledger.indexBytes = nil, 0
-	clear(c.ledger.segments)
-	for _, l := range c.Logs {
-		l.account = account{}
-		c.touch(l)
+		usage: usageTable{segments: make(map[uint64]*segmentUse)},
 	}
 }
 
 // RemoveSegments forgets the segments for which gone is true.
 func (c *Catalog) RemoveSegments(gone func(*Segment) bool) {
 	c.Segments = slices.DeleteFunc(c.Segments, gone)
-}
-
-// Retire gives back the memory that a segment needed to grow, once its index is on disk.
-func (c *Catalog) Retire(seg *Segment) {
-	for id, p := range seg.Parts {
-		p.compact()
-		if l := c.Logs[id]; l != nil {
-			c.touch(l)
-		}
-	}
-	seg.Parts = nil
 }
 
 // InBatch reports whether the last chunk left a batch unfinished.
@@ -147,16 +112,61 @@ func (c *Catalog) Segment(seq uint64) *Segment {
 // SegmentAt returns the segment that holds a page, or nil.
 func (c *Catalog) SegmentAt(page uint64) *Segment {
 	i := sort.Search(len(c.Segments), func(i int) bool { return c.Segments[i].EndPage() > page })
-	if i == len(c.Segments) || !c.Segments[i].holds(page) {
+	if i == len(c.Segments) || !c.Segments[i].hasPage(page) {
 		return nil
 	}
 	return c.Segments[i]
 }
 
+// DeadSegments returns the segments without live entries whose numbers are in [from, to).
+func (c *Catalog) DeadSegments(from, to uint64) (dead []*Segment) {
+	live := c.Usage()
+	for _, seg := range c.Segments {
+		if _, needed := live[seg.Seq]; !needed && seg.Seq >= from && seg.Seq < to {
+			dead = append(dead, seg)
+		}
+	}
+	return dead
+}
+
+// Tip is the end of the chain of chunks, which the next chunk must continue.
+type Tip struct {
+	// Active is a copy of the segment that the last chunk is in.
+	Active Segment
+	// Sequence, Generation and Checksum are those of the last chunk.
+	Sequence, Generation uint64
+	Checksum             uint32
+}
+
+// Tip returns the end of the chain.
+func (c *Catalog) Tip() Tip { return Tip{*c.Active(), c.Sequence, c.Generation, c.Checksum} }
+
+// Log returns the log with that id, or nil.
+func (c *Catalog) Log(id uint32) *Log { return c.logs[id] }
+
+// LogNamed returns the log of that name, or nil.
+func (c *Catalog) LogNamed(name string) *Log { return c.byName[name] }
+
+// LogCount returns the number of logs.
+func (c *Catalog) LogCount() int { return len(c.logs) }
+
+// Logs yields the logs in no particular order.
+func (c *Catalog) Logs() iter.Seq[*Log] { return maps.Values(c.logs) }
+
 // SortedLogs returns the logs in the order of their creation.
 func (c *Catalog) SortedLogs() []*Log {
-	return slices.SortedFunc(maps.Values(c.Logs), func(a, b *Log) int { return cmp.Compare(a.ID, b.ID) })
+	return slices.SortedFunc(maps.Values(c.logs), func(a, b *Log) int { return cmp.Compare(a.ID, b.ID) })
 }
+
+// Value returns a value of the log's key-value state. Its bytes never change, since
+// setting the key again replaces the slice.
+func (l *Log) Value(key []byte) (value []byte, ok bool) {
+	value, ok = l.values[string(key)]
+	return value, ok
+}
+
+// Keys returns the keys of the log's key-value state, sorted.
+func (l *Log) Keys() []string { return slices.Sorted(maps.Keys(l.values)) }
 
 // Info describes a log.
 type Info struct {

@@ -55,18 +55,18 @@ func (h history) write(segment uint64, log uint32, index uint64, flags format.Fl
 func TestBatchCountsOnlyOnceItIsComplete(t *testing.T) {
 	h := newHistory("a")
 	h.write(1, 1, 1, format.FlagProvisional)
-	expect.Equal(t, h.Logs[1].Info().Entries, 0)
+	expect.Equal(t, h.logs[1].Info().Entries, 0)
 	h.write(1, 1, 2, 0)
 	h.write(1, 1, 3, format.FlagProvisional)
-	expect.Equal(t, h.Logs[1].Info().Entries, 2)
+	expect.Equal(t, h.logs[1].Info().Entries, 2)
 	expect.Equal(t, h.InBatch(), true)
 }
 
-func TestLedgerAgreesWithOneThatIsMadeAnew(t *testing.T) {
+func TestIncrementalUsageAgreesWithAFreshCount(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		h := newHistory("a", "b", "c")
 		for step := range uint64(60) {
-			l := h.Logs[rapid.Uint32Range(1, 3).Draw(t, "log")]
+			l := h.logs[rapid.Uint32Range(1, 3).Draw(t, "log")]
 			switch op := rapid.SampledFrom([]format.Op{0, 0, 0, format.OpDropThrough, format.OpDropFrom}).Draw(t, "op"); op {
 			case 0:
 				h.write(min(1+step/10, h.Active().Seq+min(h.Active().Pages, 1)), l.ID, l.Next, 0)
@@ -77,23 +77,25 @@ func TestLedgerAgreesWithOneThatIsMadeAnew(t *testing.T) {
 				h.Usage()
 			}
 		}
-		booked := h.Usage()
-		anew := New(sample.StoreID)
-		anew.Adopt(h.Catalog, false)
-		if !maps.Equal(booked, anew.Usage()) {
-			t.Fatalf("booked %v, want %v", booked, anew.Usage())
+		incremental := h.Usage()
+		anew := Share(New(sample.StoreID))
+		anew.Replace(h.Catalog, false)
+		if !maps.Equal(incremental, anew.Usage()) {
+			t.Fatalf("incremental %v, want %v", incremental, anew.Usage())
 		}
 	})
 }
 
-func TestAdoptingKeepsEachLogInItsPlace(t *testing.T) {
+func TestReplacingKeepsEachLogInItsPlace(t *testing.T) {
 	old, fresh := newHistory("a", "b"), newHistory("a")
-	a, b := old.Logs[1], old.Logs[2]
+	a, b := old.logs[1], old.logs[2]
 	fresh.write(1, 1, 7, 0)
-	old.Adopt(fresh.Catalog, true)
-	expect.Equal(t, old.ByName["a"], a)
-	expect.Equal(t, a.Info().Last == 7 && a.Doubts == 1 && b.Gone, true)
-	expect.Equal(t, old.Tenants(1)[0], a)
+	shared := Share(old.Catalog)
+	shared.Replace(fresh.Catalog, true)
+	shared.View(func(c *Catalog) { old.Catalog = c })
+	expect.Equal(t, old.byName["a"], a)
+	expect.Equal(t, a.Info().Last == 7 && a.Rollbacks == 1 && b.Dropped, true)
+	expect.Equal(t, old.LogsIn(1)[0], a)
 }
 
 func TestIndexRoundTrips(t *testing.T) {
@@ -156,7 +158,7 @@ func TestMoveBeginsWithTheNeighboursThatOnlyTheirAgeSetApart(t *testing.T) {
 	h := newHistory("a")
 	h.write(1, 1, 1, 0)
 	h.write(1, 1, 2, 0)
-	x := h.Logs[1].Extents
+	x := h.logs[1].Extents
 	x.split(2)
 	x[1].Through = 2
 	expect.Equal(t, fmt.Sprint(x.FirstIndexesIn(2, 10)), "[[1] [2]]")

@@ -1,7 +1,6 @@
 package catalog
 
 import (
-	"maps"
 	"math"
 	"slices"
 
@@ -16,16 +15,16 @@ func (c *Catalog) EncodeCheckpoint() []byte {
 	for _, s := range c.Segments {
 		w.Uint(s.Seq, s.Base, s.Pages, uint64(s.Checksum), uint64(s.Created), uint64(s.Modified), s.Stored, s.carried)
 	}
-	w.Uint(uint64(len(c.Logs)))
+	w.Uint(uint64(len(c.logs)))
 	for _, l := range c.SortedLogs() {
 		w.Uint(uint64(l.ID), uint64(l.Kind))
 		w.Bytes([]byte(l.Name))
-		w.Uint(l.Next, l.Dropped, l.Cuts, l.CommitIndex)
+		w.Uint(l.Next, l.TruncatedThrough, l.Epoch, l.CommitIndex)
 		l.Retention.Write(&w)
-		w.Uint(uint64(len(l.State)))
-		for _, key := range slices.Sorted(maps.Keys(l.State)) {
+		w.Uint(uint64(len(l.values)))
+		for _, key := range l.Keys() {
 			w.Bytes([]byte(key))
-			w.Bytes(l.State[key])
+			w.Bytes(l.values[key])
 		}
 		w.Uint(uint64(len(l.Extents)))
 		for i := range l.Extents {
@@ -60,9 +59,9 @@ func DecodeCheckpoint(store uint64, body []byte) (*Catalog, error) {
 	for range r.Count(11) {
 		l := &Log{
 			ID: r.Uint32(), Kind: format.LogKind(r.Max(uint64(format.Database))), Name: string(r.Bytes()),
-			Next: r.Uint(), Dropped: r.Uint(), Cuts: r.Uint(), CommitIndex: r.Uint(), Retention: format.ReadRetention(r),
+			Next: r.Uint(), TruncatedThrough: r.Uint(), Epoch: r.Uint(), CommitIndex: r.Uint(), Retention: format.ReadRetention(r),
 		}
-		if !r.Require(l.ID < c.NextLog && c.Logs[l.ID] == nil && c.ByName[l.Name] == nil) {
+		if !r.Require(l.ID < c.NextLog && c.logs[l.ID] == nil && c.byName[l.Name] == nil) {
 			break
 		}
 		c.addLog(l)

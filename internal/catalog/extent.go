@@ -7,11 +7,11 @@ import (
 	"github.com/walstore/walstore/internal/format"
 )
 
-// Extent is a stretch of a log's live entries that are neighbours in one part.
+// Extent is a run of a log's live entries that have consecutive ranks in one part.
 type Extent struct {
 	Seg *Segment
-	// Part is nil while loading, if the segment's index could not be had. The
-	// extent must then be deleted by the end of the replay.
+	// Part is nil during a load if the segment's index is lost. That is damage, unless
+	// the replay goes on to delete or move the extent.
 	Part *Part
 	// From and To are ranks; To is exclusive.
 	From, To    uint32
@@ -30,8 +30,8 @@ func (e *Extent) Touches(seq uint64) bool { return e.Seg.Seq <= seq && seq <= e.
 // share returns the part's size in proportion to the count of entries.
 func (e *Extent) share() uint64 { return e.Part.bytes * uint64(e.count()) / uint64(e.Part.Count()) }
 
-// bytes estimates the stored size: the part's average, as far as there is room
-// for it between the entries' neighbours.
+// bytes estimates the stored size of the entries. It is their share of the part, but no
+// more than the distance to the next entry or to the end of the segment.
 func (e *Extent) bytes() uint64 {
 	if e.Part == nil {
 		return 0
@@ -82,6 +82,7 @@ func (e *Extent) dropFrom(index uint64) {
 // extents is a log's live entries, in index order.
 type extents []Extent
 
+// Bounds returns the first and the last index, and whether there are any entries.
 func (x extents) Bounds() (first, last uint64, ok bool) {
 	if len(x) == 0 {
 		return 0, 0, false
@@ -150,8 +151,9 @@ func (x *extents) dropFrom(index uint64) {
 	*x = slices.Delete(*x, i, len(*x))
 }
 
-// insert puts e at position i, joining it to the extent before if it can. With a
-// step, only times within one such period are joined.
+// insert puts e at position i, and merges it into the previous extent if they are
+// adjacent. If step is not 0, they merge only if their times fall into the same period
+// of that length, so that retention by age can delete them separately.
 func (x *extents) insert(i int, e *Extent, step int64) {
 	if i > 0 {
 		prev := &(*x)[i-1]
@@ -179,16 +181,17 @@ func (x *extents) split(index uint64) {
 	*x = slices.Insert(*x, i, head)
 }
 
-// move replaces the first entries of an extent by their new copy e, and reports
-// whether there were such entries. With blind set, an extent without a part is
-// taken to have a gap wherever e skips an index.
-func (x *extents) move(e *Extent, blind bool, step int64) bool {
+// move replaces the first entries of an extent with their new copy e, and reports
+// whether there were such entries. An extent without a part does not know which of its
+// indexes exist. With lenient set, e may start anywhere in such an extent, and the
+// indexes before it are taken not to exist.
+func (x *extents) move(e *Extent, lenient bool, step int64) bool {
 	i := x.Find(e.First)
 	if i == len(*x) {
 		return false
 	}
 	old := &(*x)[i]
-	starts := old.First == e.First || blind && old.Part == nil && old.First < e.First
+	starts := old.First == e.First || lenient && old.Part == nil && old.First < e.First
 	if !starts || old.Last < e.Last {
 		return false
 	}
@@ -210,10 +213,11 @@ type Location struct {
 	Mode        format.Mode
 	// Member is the entry's place in a compressed record.
 	Member int
-	// Hint is a guess at the record's size.
+	// Hint estimates the record's size, for the first read.
 	Hint int
 }
 
+// Locate fills loc for the entry at index, and reports whether there is one.
 func (x extents) Locate(index uint64, loc *Location) bool {
 	i := x.Find(index)
 	if i == len(x) || index < x[i].First || x[i].Part == nil {
@@ -238,7 +242,7 @@ func (e *Extent) locate(rank uint32, loc *Location) {
 func (x extents) IndexAt(at format.Address) (uint64, bool) {
 	for i := range x {
 		e := &x[i]
-		if e.Part == nil || !e.Seg.holds(at.Page()) {
+		if e.Part == nil || !e.Seg.hasPage(at.Page()) {
 			continue
 		}
 		slot := uint32(at - format.AddressOf(e.Seg.Base, 0))
@@ -259,7 +263,8 @@ func (x extents) size() (entries, bytes uint64) {
 	return entries, bytes
 }
 
-// FirstIndexesIn returns the first indexes in a segment, by extent and up to a limit in all.
+// FirstIndexesIn returns the indexes to move next in order to empty a segment: at most
+// limit in all, grouped by extent.
 func (x extents) FirstIndexesIn(seq uint64, limit uint32) (byExtent [][]uint64) {
 	left := limit
 	for i := 0; i < len(x) && left > 0; i++ {
@@ -277,9 +282,10 @@ func (x extents) FirstIndexesIn(seq uint64, limit uint32) (byExtent [][]uint64) 
 	return byExtent
 }
 
-// leadsInto reports whether the ith extent touches a segment, or would if it were
-// joined to the neighbours that only their age sets apart. The first release joins
-// them, and can replay a move only from the start of an extent.
+// leadsInto reports whether the ith extent must be moved to empty a segment. That is so
+// if it touches the segment, or if it is adjacent to a later extent that does. Release
+// cbf61de merges adjacent extents, and can replay a move only from the start of the
+// merged one.
 func (x extents) leadsInto(i int, seq uint64) bool {
 	for !x[i].Touches(seq) {
 		joins := i+1 < len(x) && x[i].Seg.Seq < seq && x[i].Part == x[i+1].Part && x[i].To == x[i+1].From

@@ -6,19 +6,20 @@ import (
 	"github.com/walstore/walstore/internal/format"
 )
 
-// gaps is what a replay knows once it has skipped chunks. They may have held
-// entries of any log, and a log must not have holes, so it takes further
-// appends only if they show that it lost none.
+// gaps is the state of a replay that has skipped bad chunks. Those may have held
+// entries of any log, and a log must not get a hole. So a log takes further appends
+// only if they show that it lost nothing.
 type gaps struct {
-	// chunks counts those that were skipped, and whole says for each log how
-	// many of them it is known to have come through.
-	chunks uint64
-	whole  map[uint32]uint64
+	// chunks counts the skipped chunks. cleared has, for each log, that count as it was
+	// when the log last showed that it had lost nothing.
+	chunks  uint64
+	cleared map[uint32]uint64
 	// lost has the logs that take no more appends, and the highest index seen for each.
 	lost map[uint32]uint64
-	// latest is where the last of them were, once the chunk after has been seen.
-	latest lostPages
-	open   bool
+	// latest is the place of the last gap. unplaced says that it is not known yet,
+	// because no chunk has followed.
+	latest   lostPages
+	unplaced bool
 }
 
 // SeveralChunks stands for a gap of unknown length.
@@ -27,18 +28,19 @@ const SeveralChunks = 2
 // Skip notes that so many chunks cannot be applied.
 func (c *Catalog) Skip(chunks uint64) {
 	if c.gaps == nil {
-		c.gaps = &gaps{whole: make(map[uint32]uint64), lost: make(map[uint32]uint64)}
+		c.gaps = &gaps{cleared: make(map[uint32]uint64), lost: make(map[uint32]uint64)}
 	}
 	c.gaps.chunks += chunks
-	c.gaps.latest, c.gaps.open = lostPages{}, true
+	c.gaps.latest, c.gaps.unplaced = lostPages{}, true
 	c.pending = c.pending[:0]
 }
 
-// continues reports whether e follows on the log's entries in spite of the gaps.
+// continues reports whether e directly follows the log's entries, in spite of the gaps.
 //
-// The index must be the next. That is not enough if the log's end was deleted
-// and written again, but those take two commits, so one lost chunk cannot hide
-// both. In a raft log, neighbours of one term come from one leader in any case.
+// Its first index must be the log's next. That is not enough if the gap hides a suffix
+// truncation and the appends that replaced those entries. These take two commits, so a
+// gap of one chunk cannot hide both. A longer gap is safe only in a raft log whose
+// entries on both sides have one term, since a leader never truncates its own entries.
 func (g *gaps) continues(l *Log, e *Extent) bool {
 	if l == nil {
 		return false
@@ -46,7 +48,7 @@ func (g *gaps) continues(l *Log, e *Extent) bool {
 	if _, broken := g.lost[l.ID]; broken {
 		return false
 	}
-	skipped := g.chunks - g.whole[l.ID]
+	skipped := g.chunks - g.cleared[l.ID]
 	if skipped == 0 {
 		return true
 	}
@@ -56,10 +58,11 @@ func (g *gaps) continues(l *Log, e *Extent) bool {
 	return e.First == l.Next && (skipped == 1 || sameLeader)
 }
 
-// admit reports whether an append after a gap is to be applied, and notes it if not.
-func (g *gaps) admit(id uint32, l *Log, e *Extent) bool {
+// accepts reports whether an append after a gap may be applied. If not, the log is
+// marked as having lost entries.
+func (g *gaps) accepts(id uint32, l *Log, e *Extent) bool {
 	if g.continues(l, e) {
-		g.whole[id] = g.chunks
+		g.cleared[id] = g.chunks
 		return true
 	}
 	g.lost[id] = max(g.lost[id], e.Last)
@@ -70,17 +73,18 @@ func (g *gaps) admit(id uint32, l *Log, e *Extent) bool {
 	return false
 }
 
-// LostRange returns the indexes of l that skipped chunks may have cost it.
+// LostRange returns the indexes that l may have lost in skipped chunks. last is
+// math.MaxUint64 if the end of the range is unknown.
 func (c *Catalog) LostRange(l *Log) (first, last uint64, ok bool) {
 	g := c.gaps
 	if g == nil {
 		return 0, 0, false
 	}
 	seen, broken := g.lost[l.ID]
-	cameThrough := !broken && g.whole[l.ID] == g.chunks
+	unaffected := !broken && g.cleared[l.ID] == g.chunks
 	usedHighestIndex := l.Next == 0
 	switch {
-	case cameThrough || usedHighestIndex:
+	case unaffected || usedHighestIndex:
 		return 0, 0, false
 	case broken && seen >= l.Next:
 		return l.Next, seen, true
@@ -88,25 +92,25 @@ func (c *Catalog) LostRange(l *Log) (first, last uint64, ok bool) {
 	return l.Next, math.MaxUint64, true
 }
 
-// LikelyVictim returns a log to name for skipped chunks: one that is known to
-// have lost entries, or else one that may have.
-func (c *Catalog) LikelyVictim() (victim *Log) {
+// LikelyAffected returns the log to name in a report of skipped chunks: one that is
+// known to have lost entries, or else one that may have, or nil.
+func (c *Catalog) LikelyAffected() (affected *Log) {
 	for _, l := range c.SortedLogs() {
 		_, last, ok := c.LostRange(l)
 		if ok && last != math.MaxUint64 {
 			return l
 		}
-		if ok && victim == nil {
-			victim = l
+		if ok && affected == nil {
+			affected = l
 		}
 	}
-	return victim
+	return affected
 }
 
-// Restart ends the gaps, for a repair. The log goes on in a new segment after the
-// last, with numbers beyond any that were used, so that nothing on disk can be
-// taken for part of the new chain.
-func (c *Catalog) Restart(lastSegment, sequence, generation uint64) {
+// StartNewChain prepares a repaired catalog for writing. It forgets the gaps and adds
+// an empty segment whose number, pages and sequence lie beyond any that were used. No
+// chunk that is still on disk can then be taken for part of the new chain.
+func (c *Catalog) StartNewChain(lastSegment, sequence, generation uint64) {
 	const pagesPerSegment = 2 * format.MaxSegmentSize / format.PageSize
 	page := c.Active().EndPage() + (lastSegment-c.Active().Seq+1)*pagesPerSegment
 	c.Segments = append(c.Segments, NewSegment(lastSegment+1, page))

@@ -17,9 +17,9 @@ import (
 
 const indexMagic = "WSIX"
 
-// Part is the index of one log in one segment. It lists every entry that
-// starts there, deleted or not, so it follows from the segment's bytes alone
-// and can always be rebuilt. An entry's rank is its place in that list.
+// Part is the index of one log in one segment. It lists every entry that starts there,
+// deleted or not, so it depends on the segment's bytes alone and can always be rebuilt.
+// An entry's rank is its position in that list.
 type Part struct {
 	// low holds the low half of each entry's slot in the segment, and groups
 	// the high halves. That is the layout of a roaring bitmap's array
@@ -43,8 +43,9 @@ type run struct {
 // Count returns how many entries are listed.
 func (p *Part) Count() uint32 { return uint32(len(p.low)) }
 
-// add lists the entries that start in a record. The entries of a compressed
-// record take consecutive slots, which two records never do.
+// add lists the entries that start in a record. The entries of a compressed record get
+// consecutive slots. Separate records are at least two slots apart, so Member can tell
+// the two cases apart.
 func (p *Part) add(h *format.Header, slot uint32) {
 	rank := p.Count()
 	n := len(p.runs)
@@ -209,7 +210,7 @@ func DecodeIndex(store uint64, seg *Segment, file []byte) (map[uint32]*Part, err
 const maxPartBytes = math.MaxUint32 * 4
 
 func (p *Part) decodeSlots(b []byte, limit uint64) (err error) {
-	// The library promises nothing about bytes that it did not write.
+	// The roaring library may panic on malformed input.
 	defer func() {
 		if recover() != nil {
 			err = wire.ErrMalformed

@@ -6,15 +6,15 @@ import (
 	"github.com/walstore/walstore/internal/format"
 )
 
-// ageStep returns the period within which the log's appends may share one time,
-// or 0 if their age does not matter.
+// ageStep returns the length of the period within which appends may share an extent,
+// and so one time. It is 0 if the log has no retention by age.
 func (l *Log) ageStep() int64 { return int64(l.Retention.Age / 2) }
 
-// Expired returns the last index that the log's retention lets go, and how long
-// it is until age lets the next go, or 0.
+// Expired returns the last index that the log's retention allows to be deleted, if
+// there is one. next is the time until more entries expire by age, or 0.
 func (l *Log) Expired(now time.Time) (last uint64, ok bool, next time.Duration) {
 	r, x := l.Retention, l.Extents
-	// Find the newest extent that some limit has no use for.
+	// Find the newest extent that lies wholly beyond the limit on bytes or on segments.
 	var newer uint64
 	segments := make(map[*Segment]bool)
 	cut := -1
@@ -27,9 +27,9 @@ func (l *Log) Expired(now time.Time) (last uint64, ok bool, next time.Duration) 
 		newer += bytes
 		i -= n
 	}
-	// Age goes from the front, so that a clock that was set back cannot take
-	// young entries along. A time in the future says nothing, but such an entry
-	// is at least as old as those after it.
+	// Ages are checked from the oldest extent on, and the first young one ends the
+	// search. So a clock that was set back cannot make young entries expire. An extent
+	// with a time in the future is passed over, and expires with any later one.
 	for i := cut + 1; r.Age > 0 && i < len(x) && next == 0; i++ {
 		switch age := now.Sub(time.Unix(0, x[i].Time)); {
 		case age > r.Age:
@@ -44,9 +44,9 @@ func (l *Log) Expired(now time.Time) (last uint64, ok bool, next time.Duration) 
 	return x[cut].Last, true, next
 }
 
-// lastPart returns how many of the last extents share a part, and the least
-// that they can take. The index knows only the size of a whole part, so deleted
-// entries are charged with all the room up to their successors.
+// lastPart returns how many of the last extents share a part, and a lower bound on
+// their stored size. The index has only the size of the whole part, so the bound
+// assumes that each deleted entry fills all the room up to the next entry.
 func (x extents) lastPart() (bytes uint64, n int) {
 	end := x[len(x)-1]
 	p, rank := end.Part, end.To
@@ -67,14 +67,4 @@ func (x extents) lastPart() (bytes uint64, n int) {
 		return live, n
 	}
 	return max(live, p.bytes-min(p.bytes, deleted+p.span(0, rank))), n
-}
-
-// TakeRetentionDue returns the logs with a retention that have changed since its last call.
-func (c *Catalog) TakeRetentionDue() map[uint32]struct{} {
-	due := c.retentionDue
-	if len(due) == 0 {
-		return nil
-	}
-	c.retentionDue = make(map[uint32]struct{})
-	return due
 }

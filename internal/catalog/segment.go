@@ -13,10 +13,12 @@ type Segment struct {
 	Checksum uint32
 	// Created and Modified are the times of the first entry, or 0, and of the last chunk.
 	Created, Modified int64
-	// Stored is the size of all records. carried is the part of that
-	// which continues an entry begun in an earlier segment.
+	// Stored is the size of all records. carried is how much of that belongs to an
+	// entry that starts in an earlier segment.
 	Stored, carried uint64
-	// Parts is nil once the index is on disk; extents keep what they need.
+	// Parts has the part of each log. It is nil once the segment is sealed and its
+	// index is on disk. Only parts with live entries then stay in memory, through their
+	// extents.
 	Parts map[uint32]*Part
 	// UnindexedMoves counts the moved records that no index file lists yet, and
 	// Indexed says that an index file was written while the segment was active.
@@ -45,8 +47,17 @@ func NewSegment(seq, base uint64) *Segment {
 func (s *Segment) EndPage() uint64 { return s.Base + s.Pages }
 
 // Size returns the bytes in use.
-func (s *Segment) Size() int64            { return int64(s.Pages) * format.PageSize }
-func (s *Segment) holds(page uint64) bool { return page >= s.Base && page < s.EndPage() }
+func (s *Segment) Size() int64 { return int64(s.Pages) * format.PageSize }
+
+// SizeOf returns the bytes in use in all the segments.
+func SizeOf(segments []*Segment) (bytes int64) {
+	for _, seg := range segments {
+		bytes += seg.Size()
+	}
+	return bytes
+}
+
+func (s *Segment) hasPage(page uint64) bool { return page >= s.Base && page < s.EndPage() }
 
 // Offset returns the byte in the file of an address in the segment.
 func (s *Segment) Offset(at format.Address) int64 {

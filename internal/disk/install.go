@@ -69,7 +69,7 @@ func (d Dir) Install(cat *catalog.Catalog) error {
 	m := new(Marker)
 	err := m.Open(d, cat.StoreID, 0, 0)
 	if err == nil {
-		err = m.Reserve(len(cat.Logs))
+		err = m.Reserve(cat.LogCount())
 	}
 	if err == nil {
 		err = m.Commit(func(mark *Mark) { mark.Digest, mark.Clean = cat.Digest, true })

@@ -226,37 +226,37 @@ func (sc *Scanner) Search(seq uint64, from, to int64, minBase, maxBase uint64, f
 	return nil
 }
 
-// Follow returns the chunk at an offset if it follows the last one that cat has applied:
+// Follow returns the chunk at an offset if it follows the tip of the catalog:
 // it has the next sequence number, that chunk's checksum, and no lower generation.
-func (sc *Scanner) Follow(cat *catalog.Catalog, seq uint64, offset int64) (*format.Chunk, error) {
-	base := cat.Active().EndPage() - uint64(offset/format.PageSize)
+func (sc *Scanner) Follow(tip catalog.Tip, seq uint64, offset int64) (*format.Chunk, error) {
+	base := tip.Active.EndPage() - uint64(offset/format.PageSize)
 	c, err := sc.At(seq, offset, base, base)
-	if err == nil && (c.Sequence != cat.Sequence+1 || c.Previous != cat.Checksum || c.Generation < cat.Generation) {
+	if err == nil && (c.Sequence != tip.Sequence+1 || c.Previous != tip.Checksum || c.Generation < tip.Generation) {
 		return nil, &BadChunk{Reason: "chunk does not continue the one before"}
 	}
 	return c, err
 }
 
-// Next returns the chunk that follows the last one that cat has applied, and its segment.
+// Next returns the chunk that follows the tip of the catalog, and its segment.
 // That is either at the end of the active segment, or at the start of the next. A torn
 // chunk may be at the first place while the real one is at the second, so a chunk with
 // damaged payloads is the last choice. If neither place has a chunk, the error is that of
 // the first.
-func (sc *Scanner) Next(cat *catalog.Catalog) (*format.Chunk, uint64, error) {
-	seg := cat.Active()
-	c, err := sc.Follow(cat, seg.Seq, seg.Size())
+func (sc *Scanner) Next(tip catalog.Tip) (*format.Chunk, uint64, error) {
+	seg := &tip.Active
+	c, err := sc.Follow(tip, seg.Seq, seg.Size())
 	_, bad := AsBadChunk(err)
 	intact := err == nil && c.FirstDamaged() == nil
 	readFailed := err != nil && !bad
 	if intact || readFailed || seg.Pages == 0 {
 		return c, seg.Seq, err
 	}
-	c, nextErr := sc.Follow(cat, seg.Seq+1, 0)
+	c, nextErr := sc.Follow(tip, seg.Seq+1, 0)
 	if _, bad := AsBadChunk(nextErr); !bad {
 		return c, seg.Seq + 1, nextErr
 	}
 	if err == nil {
-		c, err = sc.Follow(cat, seg.Seq, seg.Size())
+		c, err = sc.Follow(tip, seg.Seq, seg.Size())
 	}
 	return c, seg.Seq, err
 }

@@ -44,9 +44,9 @@ func (sc *Scanner) Segment(seg *catalog.Segment, visit func(c *format.Chunk, gap
 }
 
 // Index rebuilds a segment's index, which has a part for each log, from the good chunks.
-// With bridging set it also lists the raft entries that a gap must have held, judging by
+// With inferLost set it also lists the raft entries that a gap must have held, judging by
 // the entries on both sides. It sets seg.UnindexedMoves.
-func (sc *Scanner) Index(seg *catalog.Segment, bridging bool) (map[uint32]catalog.FoundPart, []*format.Damage, error) {
+func (sc *Scanner) Index(seg *catalog.Segment, inferLost bool) (map[uint32]catalog.FoundPart, []*format.Damage, error) {
 	rebuilt := catalog.NewSegment(seg.Seq, seg.Base)
 	found := make(map[uint32]catalog.FoundPart)
 	gapsSeen, end := 0, seg.Base
@@ -70,9 +70,9 @@ func (sc *Scanner) Index(seg *catalog.Segment, bridging bool) (map[uint32]catalo
 				continue
 			}
 			p := found[r.Log]
-			if bridging && p.Part != nil {
+			if inferLost && p.Part != nil {
 				index, term := p.Last()
-				rebuilt.Bridge(index, term, r, lostFrom, lostTo)
+				rebuilt.InferEntries(index, term, r, lostFrom, lostTo)
 			}
 			p.Part = rebuilt.Index(r)
 			if gaps == 0 {

@@ -1,23 +1,17 @@
 package engine
 
 import (
-	"errors"
 	"time"
 
+	"github.com/walstore/walstore/internal/engine/damage"
+	"github.com/walstore/walstore/internal/engine/health"
 	"github.com/walstore/walstore/internal/format"
 )
 
-// The root package documents these.
-var (
-	ErrDeleted        = errors.New("entries were deleted while being read")
-	ErrReadOnly       = errors.New("store is read-only")
-	ErrUnknownOutcome = errors.New("the outcome is unknown until the next write succeeds or the store is reopened")
-)
-
-// Config is what the root package's options set, and they document it. It does
-// not change once a store is open.
+// Config holds the options of a store, which the root package documents. It does not
+// change once the store is open.
 type Config struct {
-	Listener Listener
+	Listener health.Listener
 
 	SegmentSize int64
 	// FixedSegmentSize keeps segments from being fitted to a small volume.
@@ -32,7 +26,7 @@ type Config struct {
 	SyncInterval        time.Duration
 	StallThreshold      time.Duration
 
-	// ScrubRate is in bytes a second. With [ScrubForHealers] it depends on whether there is a [Healer].
+	// ScrubRate is in bytes a second. With [damage.ScrubForHealers] it depends on whether there is a [Healer].
 	ScrubRate int64
 
 	Compression                             format.Codec
@@ -44,6 +38,6 @@ type Config struct {
 func Defaults() Config {
 	return Config{
 		SegmentSize: 64 << 20, MaxEntrySize: 64 << 20, CacheSize: 32 << 20, QueueSize: 16 << 20,
-		SyncBytes: 4 << 20, SyncInterval: 200 * time.Millisecond, StallThreshold: 2 * time.Second, ScrubRate: ScrubForHealers,
+		SyncBytes: 4 << 20, SyncInterval: 200 * time.Millisecond, StallThreshold: 2 * time.Second, ScrubRate: damage.ScrubForHealers,
 	}
 }

@@ -13,6 +13,9 @@ import (
 	"github.com/walstore/walstore/internal/read"
 )
 
+// ErrDeleted is documented in the root package.
+var ErrDeleted = errors.New("entries were deleted while being read")
+
 // pollInterval is how often Follow looks for another process's commits.
 const pollInterval = 10 * time.Millisecond
 
@@ -29,7 +32,7 @@ func (l *Log) Walk(from uint64, backward bool, visit Visit) {
 // Follow is a forward Walk that waits for more at the end of the log.
 func (l *Log) Follow(ctx context.Context, from uint64, visit Visit) {
 	c := l.newCursor(from)
-	c.strict = from > 0
+	c.noSkipping = from > 0
 	each := func(e *format.Entry, err error) bool {
 		if err == nil && ctx.Err() != nil {
 			visit(nil, ctx.Err())
@@ -38,7 +41,7 @@ func (l *Log) Follow(ctx context.Context, from uint64, visit Visit) {
 		return visit(e, err)
 	}
 	for {
-		changed := l.store.queue.watch(l.lane)
+		changed := l.writes.Watch()
 		if !c.drain(each) {
 			return
 		}
@@ -50,7 +53,7 @@ func (l *Log) Follow(ctx context.Context, from uint64, visit Visit) {
 }
 
 func (l *Log) newCursor(from uint64) *cursor {
-	return &cursor{cat: l.store.cat, reader: l.store.reader, log: l.lane.state, next: from}
+	return &cursor{cat: l.store.cat, reader: l.store.reader, log: l.writes.State, next: from}
 }
 
 func (l *Log) await(ctx context.Context, changed <-chan struct{}) error {
@@ -68,9 +71,10 @@ func (l *Log) await(ctx context.Context, changed <-chan struct{}) error {
 	}
 }
 
-// cursor walks a log and notices when the log changes under it.
+// cursor walks a log. It holds no lock between entries, and fails with ErrDeleted
+// rather than skip an entry or mix entries from before and after a truncation.
 type cursor struct {
-	cat    *catalog.Catalog
+	cat    *catalog.Shared
 	reader *read.Reader
 	log    *catalog.Log
 	// entry is what is being visited.
@@ -78,11 +82,12 @@ type cursor struct {
 
 	next           uint64
 	backward, done bool
-	// strict says that no entry from next on may be skipped.
-	strict bool
-	// last is the entry yielded last, which still stood in the era seen.
+	// noSkipping says that it is an error if entries from next on have been deleted.
+	noSkipping bool
+	// last is the entry that was yielded last. It was still in the log at the version
+	// seen.
 	last visited
-	seen era
+	seen version
 	// floor is the log's first index when a backward walk began.
 	floor uint64
 }
@@ -92,18 +97,23 @@ type visited struct {
 	id    format.ID
 }
 
-// drain yields what there is, and reports whether the caller wants more.
+// drain yields entries up to the present end of the log, and reports whether the caller
+// wants more.
 func (c *cursor) drain(yield Visit) bool {
 	for {
-		index, ok, err := c.seek()
+		var index uint64
+		var ok bool
+		var err error
+		c.cat.View(func(*catalog.Catalog) { index, ok, err = c.seek() })
 		if err == nil && !ok {
 			return true
 		}
 		e := &c.entry
 		if err == nil {
-			c.strict = true
-			if err = c.reader.Entry(c.log, index, e); errors.Is(err, read.ErrNotFound) || err == nil && c.stale() {
-				continue // seek says what happened
+			c.noSkipping = true
+			err = c.reader.Entry(c.log, index, e)
+			if errors.Is(err, read.ErrNotFound) || err == nil && c.stale() {
+				continue // The log has changed, and the next seek finds out how.
 			}
 		}
 		if err != nil {
@@ -122,22 +132,18 @@ func (c *cursor) drain(yield Visit) bool {
 	}
 }
 
-// era changes whenever an index may have come to mean another entry.
-type era struct{ cuts, doubts uint64 }
+// version changes whenever an index of the log may have come to mean another entry.
+type version struct{ epoch, rollbacks uint64 }
 
-// era returns the log's present one. The caller holds the catalog's lock.
-func (c *cursor) era() era { return era{c.log.Cuts, c.log.Doubts} }
+// version returns the log's present version. Call it in a view of the catalog.
+func (c *cursor) version() version { return version{c.log.Epoch, c.log.Rollbacks} }
 
 func (c *cursor) stale() bool {
-	c.cat.RLock()
-	defer c.cat.RUnlock()
-	return c.era() != c.seen
+	return catalog.Query(c.cat, func(*catalog.Catalog) bool { return c.version() != c.seen })
 }
 
-// seek returns the next index, if there is one now.
+// seek returns the next index, if there is one now. Call it in a view of the catalog.
 func (c *cursor) seek() (index uint64, ok bool, err error) {
-	c.cat.RLock()
-	defer c.cat.RUnlock()
 	if err := c.reader.Usable(c.log); err != nil || c.done {
 		return 0, false, err
 	}
@@ -150,30 +156,31 @@ func (c *cursor) seek() (index uint64, ok bool, err error) {
 	} else {
 		index, ok = state.Extents.Ceiling(c.next)
 	}
-	skipped := c.strict && state.Dropped > 0 && c.next <= state.Dropped
+	skipped := c.noSkipping && state.TruncatedThrough > 0 && c.next <= state.TruncatedThrough
 	if c.backward {
 		skipped = c.last.id != 0 && !ok && c.last.index > c.floor
 	}
-	replaced := c.last.id != 0 && c.era() != c.seen && !c.lastStands()
+	replaced := c.last.id != 0 && c.version() != c.seen && !c.lastUnchanged()
 	if skipped || replaced {
 		return 0, false, fmt.Errorf("log %q at index %d: %w", state.Name, c.next, ErrDeleted)
 	}
-	c.seen = c.era()
+	c.seen = c.version()
 	return index, ok, nil
 }
 
-// lastStands reports whether the entry yielded last is known not to have been
-// replaced since the era seen.
-func (c *cursor) lastStands() bool {
+// lastUnchanged reports whether the entry that was yielded last is known not to have
+// been replaced since the version seen. It goes by where the truncations began if the
+// log remembers them all, and otherwise by the entry's address.
+func (c *cursor) lastUnchanged() bool {
 	state := c.log
-	cuts := state.Cuts - c.seen.cuts
-	remembered := uint64(len(state.CutFrom))
-	if state.Doubts == c.seen.doubts && cuts <= remembered {
-		return c.last.index < slices.Min(state.CutFrom[remembered-cuts:])
+	epochs := state.Epoch - c.seen.epoch
+	remembered := uint64(len(state.TruncatedFrom))
+	if state.Rollbacks == c.seen.rollbacks && epochs <= remembered {
+		return c.last.index < slices.Min(state.TruncatedFrom[remembered-epochs:])
 	}
 	var loc catalog.Location
 	if !state.Extents.Locate(c.last.index, &loc) {
-		return cuts == 0 && c.last.index <= state.Dropped
+		return epochs == 0 && c.last.index <= state.TruncatedThrough
 	}
 	return loc.At+format.Address(loc.Member) == c.last.id.Address()
 }

@@ -52,9 +52,9 @@ func TestIteratorsNoticeDeletions(t *testing.T) {
 		}
 	}
 	cut := func(first, last uint64) func() { return func() { expect.OK(l.DeleteRange(first, last)) } }
-	moveAll := func() { expect.OK((*engine.Store)(s).MoveAll()) }
+	moveAll := func() { expect.OK(engine.MoveAll(s)) }
 	cutOften := func() {
-		for range catalog.CutsRemembered {
+		for range catalog.EpochsRemembered {
 			cut(expect.Must(l.Append(Entry{})).Index, math.MaxUint64)()
 		}
 	}
@@ -94,17 +94,17 @@ func TestFollowSeesCommitsHereAndInAnotherOpener(t *testing.T) {
 		_, remote := simstore.Open(t, disk, ReadOnly())
 		ctx, cancel := context.WithCancel(t.Context())
 		var wg sync.WaitGroup
-		for follower, want := range map[*Log]error{l: ErrClosed, remote: context.Canceled} {
+		for log, want := range map[*Log]error{l: ErrClosed, remote: context.Canceled} {
 			wg.Go(func() {
 				n := uint64(0)
-				_, err := indexes(follower.Follow(ctx, 0), func(e Entry) {
+				_, err := indexes(log.Follow(ctx, 0), func(e Entry) {
 					n++
 					if e.Index != n || !bytes.Equal(e.Value, sample.Value(n, 3000)) {
 						t.Errorf("entry %d is wrong", n)
 					}
 				})
 				if n != 60 || !errors.Is(err, want) {
-					t.Errorf("follower ended at %d with %v", n, err)
+					t.Errorf("iterator ended at %d with %v", n, err)
 				}
 			})
 		}
@@ -183,9 +183,9 @@ func TestReadOnlyOpenOutlastsAWriterThatFreesSegments(t *testing.T) {
 		s, l := simstore.Open(t, disk, WithSegmentSize(16<<10))
 		churn := func(appends int, keep uint64) {
 			simstore.AppendValues(l, appends, 1, 3000)
-			expect.OK(errors.Join(l.DeleteRange(0, expect.Must(l.Info()).Last-keep), (*engine.Store)(s).CheckpointAndFree()))
+			expect.OK(errors.Join(l.DeleteRange(0, expect.Must(l.Info()).Last-keep), engine.CheckpointAndFree(s)))
 		}
-		resume := (*engine.Store)(s).PauseJanitor()
+		resume := engine.PauseUpkeep(s)
 		churn(12, 2)
 		simstore.AppendValues(expect.Must(s.OpenLog("idle")), 1, 1, 10)
 		simstore.AppendValues(l, 16+n%3*4, 1, 3000)

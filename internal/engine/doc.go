@@ -1,21 +1,29 @@
-// Package engine runs an open store. It is made of parts that each get what they
-// need and keep their own state; only [Store] and [Log] know them all.
+// Package engine assembles an open store from its parts, and is what the root package
+// and the owners of logs call. It has the life cycle (open.go, store.go), the
+// operations on logs, the iterators, and the refreshing of a read-only store.
 //
-//	queue       orders requests, and lets one caller at a time lead
-//	committer   the leader's: judges a group, has it written, and publishes it
-//	writer      the committer's: lays out chunks, writes and syncs them
-//	janitor     checkpoints, retention, moves, and freeing segments
-//	medic       has damaged entries healed, and their segments rewritten
-//	scrubber    looks for damage in the background
-//	refresher   keeps a read-only store up with its writer
-//	health      why writes are refused, and who is told
+// The parts are packages below it. Each keeps its own state, and imports only parts
+// that are listed after it:
+//
+//	upkeep      runs the background rounds: retention, moves, the reserve
+//	compact     chooses the segments to empty
+//	reclaim     frees dead segments
+//	checkpoint  saves the catalog to the manifest
+//	damage      finds damaged segments, and has their entries healed
+//	commit      orders and writes all changes
+//	health      records why writes fail, and sends events
+//	background  runs periodic tasks
+//
+// Packages above the root never get a [Store]. They pass a *walstore.Store to [Own],
+// [MonitorOf], [ArchivalOf] or [LogSourceOf], and get only the operations that they
+// need.
 //
 // Its invariants:
 //
-//   - Only the queue's leader writes to segments or applies chunks to the catalog.
-//   - A change is visible only once it is written, and acknowledged only once it is
-//     as durable as was asked.
-//   - A failed commit is overwritten before anything else is written.
-//   - A segment is freed only after the tail mark covers whatever emptied it.
-//   - The queue's lock is taken before the catalog's, and neither is held across I/O.
+//   - Open syncs all that it has recovered before anything is served from it or built
+//     on it.
+//   - Each open for writing uses a generation higher than that of any chunk on disk.
+//   - A raft or database log has at most one owner, and only that owner changes it.
+//   - The tail mark says that the store was closed cleanly only if nothing follows the
+//     last chunk that it names.
 package engine

@@ -10,27 +10,31 @@ import (
 const PollInterval = pollInterval
 
 // MoveAll seals the active segment and moves its entries.
-func (s *Store) MoveAll() error {
-	s.cat.RLock()
-	sealed := s.cat.Active().Seq
-	s.cat.RUnlock()
-	return errors.Join(s.janitor.do(reqRoll), s.janitor.evacuate(sealed))
+func MoveAll(p Provider) error {
+	s := p.engineStore()
+	sealed := s.cat.Tip().Active.Seq
+	return errors.Join(s.queue.Rotate(), s.upkeep.MoveEntries(sealed))
 }
 
-// PauseJanitor keeps the background from its chores.
-func (s *Store) PauseJanitor() (resume func()) {
-	s.janitor.mu.Lock()
-	return s.janitor.mu.Unlock
+// PauseUpkeep keeps the background from running its rounds.
+func PauseUpkeep(p Provider) (resume func()) { return p.engineStore().upkeep.Pause() }
+
+// CheckpointAndFree does two steps of a round, while upkeep is paused.
+func CheckpointAndFree(p Provider) error {
+	s := p.engineStore()
+	return errors.Join(s.checkpoints.Publish(), s.upkeep.Reclaimer.Free(true))
 }
 
-// CheckpointAndFree does two of those chores, while the janitor is paused.
-func (s *Store) CheckpointAndFree() error {
-	return errors.Join(s.janitor.checkpoint(false), s.janitor.free())
+// Discard deletes entries without a sync.
+func Discard(l interface{ engineLog() *Log }, first, last uint64) error {
+	return l.engineLog().writes.DeleteRange(first, last, false)
 }
 
 // ChooseExpiry is the first half of applying retention, and returns the second.
-func (l *Log) ChooseExpiry(last uint64) (expire func() error) {
-	r := l.store.queue.newRequest(reqExpire, l.lane, true)
-	_ = l.view(func(state *catalog.Log) { r.last, r.cuts, r.retention = last, state.Cuts, state.Retention })
-	return func() error { return l.store.queue.run(r) }
+func ChooseExpiry(l interface{ engineLog() *Log }, last uint64) (expire func() error) {
+	_ = l.engineLog().view(func(state *catalog.Log) {
+		epoch, retention := state.Epoch, state.Retention
+		expire = func() error { return l.engineLog().writes.Expire(last, epoch, retention) }
+	})
+	return expire
 }

@@ -2,37 +2,38 @@ package engine
 
 import (
 	"bytes"
+	"context"
 	"fmt"
-	"maps"
-	"slices"
 	"sync/atomic"
 
 	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/engine/commit"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/read"
 	"github.com/walstore/walstore/internal/wire"
 )
 
-// Log is a named log in a store. It has no exported or embedded fields, since
-// walstore.Log is defined by it. Its methods leave it to the caller whether a log
-// of that kind may be changed; see [Log.CheckPlain].
+// Log is a named log in a store. Its methods do not check who may change a log of its
+// kind; see [Log.CheckPlain].
 type Log struct {
-	store *Store
-	lane  *lane
+	store  *Store
+	writes *commit.Log
+	// owned is set while the log has an owner, or is being dropped.
 	owned atomic.Bool
+	// wrapper belongs to [Wrap].
+	wrapper atomic.Value
 }
 
 // Name returns the log's name.
-func (l *Log) Name() string { return l.lane.name }
+func (l *Log) Name() string { return l.writes.Name }
 
-// view calls fn with the catalog's lock held, unless the log is gone or the store closed.
-func (l *Log) view(fn func(state *catalog.Log)) error {
-	l.store.cat.RLock()
-	defer l.store.cat.RUnlock()
-	err := l.store.reader.Usable(l.lane.state)
-	if err == nil {
-		fn(l.lane.state)
-	}
+// view calls fn in a view of the catalog, unless the log was dropped or the store closed.
+func (l *Log) view(fn func(state *catalog.Log)) (err error) {
+	l.store.cat.View(func(*catalog.Catalog) {
+		if err = l.store.reader.Usable(l.writes.State); err == nil {
+			fn(l.writes.State)
+		}
+	})
 	return err
 }
 
@@ -44,15 +45,47 @@ func (l *Log) Info() (info catalog.Info, err error) {
 
 // CheckPlain refuses a log that belongs to a raft group or a database.
 func (l *Log) CheckPlain() error {
-	if l.lane.kind != format.Plain {
-		return fmt.Errorf("%w: %q is a %v log, which only its owner may change", format.ErrInvalid, l.lane.name, l.lane.kind)
+	if l.writes.Kind != format.Plain {
+		return fmt.Errorf("%w: %q is a %v log, which only its owner may change", format.ErrInvalid, l.Name(), l.writes.Kind)
 	}
 	return nil
 }
 
+// NewAppend begins a batch, which is as durable as the store's option says.
+func (l *Log) NewAppend() commit.Append { return l.writes.NewAppend(!l.store.config.WriteOnly) }
+
+// Commit waits until the entries up to index are durable.
+func (l *Log) Commit(ctx context.Context, index uint64) error {
+	queue := l.store.queue
+	for {
+		p := l.writes.Progress(index)
+		unusable := l.view(func(*catalog.Log) {})
+		switch {
+		case p.Written && !queue.HasUnsynced():
+			return nil
+		case p.Written:
+			return queue.SyncContext(ctx)
+		case p.Lost != nil:
+			return p.Lost
+		case unusable != nil && !p.Queued:
+			return unusable
+		case !p.Queued:
+			return fmt.Errorf("%w: index %d was not appended to log %q", format.ErrInvalid, index, l.Name())
+		}
+		select {
+		case <-p.Changed:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// Resume lets the log take appends again after it lost enqueued entries.
+func (l *Log) Resume() { l.writes.Resume() }
+
 // Read fills e with the entry at index. A missing one is a bare [read.ErrNotFound].
 func (l *Log) Read(index uint64, e *format.Entry) error {
-	return l.store.reader.Entry(l.lane.state, index, e)
+	return l.store.reader.Entry(l.writes.State, index, e)
 }
 
 // IndexAt returns the index of the live entry that starts at an address.
@@ -61,30 +94,25 @@ func (l *Log) IndexAt(at format.Address) (index uint64, ok bool, err error) {
 	return index, ok, err
 }
 
-// DeleteRange deletes a prefix, a suffix or all of the entries.
-func (l *Log) DeleteRange(first, last uint64, sync bool) error {
-	r := l.store.queue.newRequest(reqDelete, l.lane, sync)
-	r.first, r.last = first, last
-	return l.store.queue.run(r)
-}
+// DeleteRange durably deletes a prefix, a suffix or all of the entries.
+func (l *Log) DeleteRange(first, last uint64) error { return l.writes.DeleteRange(first, last, true) }
 
 // Get returns a copy of a value from the log's state.
 func (l *Log) Get(key []byte) (value []byte, err error) {
 	found := false
-	if err := l.view(func(state *catalog.Log) { value, found = state.State[string(key)] }); err != nil {
+	if err := l.view(func(state *catalog.Log) { value, found = state.Value(key) }); err != nil {
 		return nil, err
 	}
 	if !found {
 		return nil, read.ErrNotFound
 	}
-	// The catalog replaces a value, and never changes its bytes.
 	return append([]byte{}, value...), nil
 }
 
 // Keys returns the keys of the log's state, sorted.
 func (l *Log) Keys() (keys [][]byte, err error) {
 	err = l.view(func(state *catalog.Log) {
-		for _, key := range slices.Sorted(maps.Keys(state.State)) {
+		for _, key := range state.Keys() {
 			keys = append(keys, []byte(key))
 		}
 	})
@@ -92,25 +120,26 @@ func (l *Log) Keys() (keys [][]byte, err error) {
 }
 
 // Set durably stores a value in the log's state.
-func (l *Log) Set(key, value []byte) error { return l.set(format.OpSet, key, value) }
+func (l *Log) Set(key, value []byte) error { return l.control(format.OpSet, key, value) }
 
 // Unset durably removes a key from the log's state.
-func (l *Log) Unset(key []byte) error { return l.set(format.OpUnset, key, nil) }
+func (l *Log) Unset(key []byte) error { return l.control(format.OpUnset, key, nil) }
 
-func (l *Log) set(op format.Op, key, value []byte) error {
+// SetRetention durably sets how much of the log to keep.
+func (l *Log) SetRetention(r format.Retention) error {
+	var w wire.Writer
+	r.Write(&w)
+	defer l.store.upkeep.Wake.Notify()
+	return l.control(format.OpRetention, nil, w)
+}
+
+// control durably applies a control to the log.
+func (l *Log) control(op format.Op, key, value []byte) error {
 	if len(key) > format.MaxKeySize {
 		return fmt.Errorf("%w: key of %d bytes, and the limit is %d", format.ErrTooLarge, len(key), format.MaxKeySize)
 	}
 	if len(value) > format.MaxValueSize {
 		return fmt.Errorf("%w: value of %d bytes, and the limit is %d", format.ErrTooLarge, len(value), format.MaxValueSize)
 	}
-	return l.store.change(l.lane, format.Control{Op: op, Log: l.lane.id, Key: bytes.Clone(key), Value: bytes.Clone(value)})
-}
-
-// SetRetention durably sets how much of the log to keep.
-func (l *Log) SetRetention(r format.Retention) error {
-	var w wire.Writer
-	r.Write(&w)
-	defer l.store.janitor.wake.ring()
-	return l.store.change(l.lane, format.Control{Op: format.OpRetention, Log: l.lane.id, Value: w})
+	return l.store.queue.Control(l.writes, format.Control{Op: op, Log: l.writes.ID, Key: bytes.Clone(key), Value: bytes.Clone(value)})
 }

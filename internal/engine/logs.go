@@ -3,6 +3,7 @@ package engine
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -24,18 +25,16 @@ func (s *Store) OpenLog(name string, kind format.LogKind) (*Log, error) {
 	if l, err := s.Log(name); !errors.Is(err, read.ErrNotFound) || s.config.ReadOnly {
 		return l, err
 	}
-	s.naming.Lock()
-	defer s.naming.Unlock()
+	s.namesMu.Lock()
+	defer s.namesMu.Unlock()
 	if l, err := s.Log(name); !errors.Is(err, read.ErrNotFound) {
 		return l, err
 	}
-	s.cat.RLock()
-	logs := len(s.cat.Logs)
-	s.cat.RUnlock()
-	if err := s.marker.Reserve(logs + 1); err != nil {
+	// The tail mark must have room for every log's controls on a full disk.
+	if err := s.marker.Reserve(catalog.Query(s.cat, (*catalog.Catalog).LogCount) + 1); err != nil {
 		return nil, err
 	}
-	if err := s.change(nil, format.Control{Op: format.OpCreate, Number: uint64(kind), Key: []byte(name)}); err != nil {
+	if err := s.queue.Control(nil, format.Control{Op: format.OpCreate, Number: uint64(kind), Key: []byte(name)}); err != nil {
 		return nil, err
 	}
 	return s.Log(name)
@@ -46,38 +45,36 @@ func (s *Store) Log(name string) (*Log, error) {
 	if s.reader.Closed() {
 		return nil, disk.ErrClosed
 	}
-	s.cat.RLock()
-	state := s.cat.ByName[name]
-	s.cat.RUnlock()
-	var l *lane
-	if state != nil {
-		l = s.queue.laneOf(state)
+	s.logsMu.Lock()
+	defer s.logsMu.Unlock()
+	state := catalog.Query(s.cat, func(c *catalog.Catalog) *catalog.Log { return c.LogNamed(name) })
+	if state != nil && s.logs[state] == nil {
+		if writes := s.queue.Log(state); writes != nil {
+			s.logs[state] = &Log{store: s, writes: writes}
+		}
 	}
-	if l == nil {
-		return nil, fmt.Errorf("log %q: %w", name, read.ErrNotFound)
+	if l := s.logs[state]; l != nil {
+		return l, nil
 	}
-	if l.handle.Load() == nil {
-		l.handle.CompareAndSwap(nil, &Log{store: s, lane: l})
-	}
-	return l.handle.Load(), nil
+	return nil, fmt.Errorf("log %q: %w", name, read.ErrNotFound)
 }
 
 // Logs describes every log, in the order of their names.
-func (s *Store) Logs() []catalog.Info {
-	s.cat.RLock()
-	defer s.cat.RUnlock()
-	infos := make([]catalog.Info, 0, len(s.cat.Logs))
-	for _, l := range s.cat.Logs {
-		infos = append(infos, l.Info())
-	}
+func (s *Store) Logs() (infos []catalog.Info) {
+	s.cat.View(func(c *catalog.Catalog) {
+		infos = make([]catalog.Info, 0, c.LogCount())
+		for l := range c.Logs() {
+			infos = append(infos, l.Info())
+		}
+	})
 	slices.SortFunc(infos, func(a, b catalog.Info) int { return strings.Compare(a.Name, b.Name) })
 	return infos
 }
 
 // DropLog deletes a log that nobody owns.
 func (s *Store) DropLog(name string) error {
-	s.naming.Lock()
-	defer s.naming.Unlock()
+	s.namesMu.Lock()
+	defer s.namesMu.Unlock()
 	l, err := s.Log(name)
 	if err != nil {
 		return err
@@ -86,23 +83,22 @@ func (s *Store) DropLog(name string) error {
 		return fmt.Errorf("log %q: %w", name, directio.ErrLocked)
 	}
 	defer l.owned.Store(false)
-	if err := s.change(l.lane, format.Control{Op: format.OpDrop, Log: l.lane.id}); err != nil {
+	if err := l.control(format.OpDrop, nil, nil); err != nil {
 		return err
 	}
-	s.queue.forget(l.lane)
+	l.writes.Forget()
+	s.logsMu.Lock()
+	defer s.logsMu.Unlock()
+	delete(s.logs, l.writes.State)
 	return nil
 }
 
-// change commits a control and then the tail mark. Without the mark, damage to
-// the last commit would pass for a torn write, and a vote could go back.
-func (s *Store) change(l *lane, c format.Control) error {
-	r := s.queue.newRequest(reqControl, l, true)
-	r.control = c
-	if err := s.queue.run(r); err != nil {
-		return err
-	}
-	if err := s.marker.Flush(); err != nil {
-		return fmt.Errorf("%w; %w", err, ErrUnknownOutcome)
-	}
-	return nil
+// logsChanged follows a refresh of a read-only store. It wakes the iterators, and forgets the logs that were dropped.
+func (s *Store) logsChanged() {
+	s.queue.NotifyAll()
+	s.logsMu.Lock()
+	defer s.logsMu.Unlock()
+	s.cat.View(func(*catalog.Catalog) {
+		maps.DeleteFunc(s.logs, func(state *catalog.Log, _ *Log) bool { return state.Dropped })
+	})
 }

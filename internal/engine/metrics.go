@@ -1,33 +1,17 @@
 package engine
 
 import (
-	"math"
 	"sync"
-	"sync/atomic"
 	"time"
 
+	"github.com/walstore/walstore/internal/engine/commit"
 	"github.com/walstore/walstore/internal/meter"
 )
 
 const metricsInterval = time.Second
 
-// samples keeps the latest values of a distribution until they are sent.
-type samples struct {
-	values [128]atomic.Uint32
-	count  atomic.Uint64
-}
-
-func (s *samples) add(v float32) {
-	s.values[(s.count.Add(1)-1)%uint64(len(s.values))].Store(math.Float32bits(v))
-}
-
-func (s *samples) send(name string) {
-	for i := range min(s.count.Swap(0), uint64(len(s.values))) {
-		meter.Sample(name, math.Float32frombits(s.values[i].Load()))
-	}
-}
-
-// gaugeTotals combines the gauges of several stores, which share their names.
+// gaugeTotals sums the gauges of all stores in the process, since those report under
+// the same metric names.
 type gaugeTotals struct {
 	mu                sync.Mutex
 	diskBytes         int64
@@ -64,12 +48,13 @@ func (g *gaugeTotals) longestStall() (longest time.Duration) {
 // reporter sends one store's metrics.
 type reporter struct {
 	stats    func() Stats
-	counters *counters
+	counters *commit.Counters
 	// sent is what it last reported.
 	sent Stats
 }
 
-// sendGauges moves the store's share from last to r.sent, and sends the totals.
+// sendGauges updates the totals with the store's change from last to r.sent, and sends
+// them.
 func (r *reporter) sendGauges(last Stats) {
 	g := &processGauges
 	g.mu.Lock()
@@ -81,7 +66,8 @@ func (r *reporter) sendGauges(last Stats) {
 	meter.Gauge("stalledFor", float32(g.longestStall().Milliseconds()))
 }
 
-// sendLast also takes the store out of the totals.
+// sendLast sends the final metrics of a store that is closing, and takes it out of the
+// totals.
 func (r *reporter) sendLast() {
 	_ = r.send()
 	processGauges.mu.Lock()
@@ -116,7 +102,7 @@ func (r *reporter) send() error {
 		}
 	}
 	r.sendGauges(last)
-	r.counters.syncTimes.send("syncTime")
-	r.counters.commitSizes.send("commitBytes")
+	r.counters.SyncTimes.Drain(func(v float32) { meter.Sample("syncTime", v) })
+	r.counters.CommitSizes.Drain(func(v float32) { meter.Sample("commitBytes", v) })
 	return nil
 }

@@ -10,50 +10,54 @@ import (
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/disk"
+	"github.com/walstore/walstore/internal/engine/health"
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/load"
 	"github.com/walstore/walstore/internal/meter"
 )
 
-// generationStep is added by each open for writing, and 1 by each failed write.
+// Each chunk records the writer's generation, and cannot follow a chunk of a higher
+// one. An open for writing raises it to the next multiple of generationStep, and a
+// failed commit by 1.
 const generationStep = 1 << 32
 
-// Mend changes a store's files before it is loaded. The caller holds the lock.
-type Mend func(dir disk.Dir, config Config) error
+// RepairFunc changes a store's files before it is loaded. It is called with the directory locked.
+type RepairFunc func(dir disk.Dir, config Config) error
 
 // Open opens the store in a directory that [disk.Dir.Admit] has admitted, and
-// creates it if there is none. mend may be nil.
-func Open(dir disk.Dir, config Config, mend Mend) (*Store, error) {
-	dir, held, err := dir.Anchor(!config.ReadOnly)
+// creates it if there is none. repair may be nil.
+func Open(dir disk.Dir, config Config, repair RepairFunc) (*Store, error) {
+	dir, dirHandle, err := dir.Anchor(!config.ReadOnly)
 	if err != nil {
 		return nil, err
 	}
-	s, err := recoverStore(dir, config, mend)
+	s, err := recoverStore(dir, config, repair)
 	if err != nil {
-		return nil, errors.Join(err, held.Close())
+		return nil, errors.Join(err, dirHandle.Close())
 	}
-	s.held = held
+	s.dirHandle = dirHandle
 	if !config.ReadOnly {
 		s.startBackground()
 	}
 	return s, nil
 }
 
-// recoverStore returns a store without its background work.
-func recoverStore(dir disk.Dir, config Config, mend Mend) (s *Store, err error) {
-	span := config.Listener.startSpan(EventRecovery)
+// recoverStore loads a store and readies it for use, without starting its background
+// work.
+func recoverStore(dir disk.Dir, config Config, repair RepairFunc) (s *Store, err error) {
+	span := config.Listener.StartSpan(health.EventRecovery)
 	start := time.Now()
 	var replayed int64
 	defer func() {
-		span.end(Event{Bytes: replayed, Err: err})
+		span.End(health.Event{Bytes: replayed, Err: err})
 		if errors.Is(err, format.ErrCorrupt) {
 			meter.Count("recovery.refused", 1)
 		} else if err == nil {
 			meter.Sample("recovery.time", float32(time.Since(start))/float32(time.Millisecond))
 		}
 	}()
-	found, err := loadForOpen(dir, config, mend)
+	found, err := loadForOpen(dir, config, repair)
 	if err != nil {
 		return nil, err
 	}
@@ -80,22 +84,23 @@ func recoverStore(dir disk.Dir, config Config, mend Mend) (s *Store, err error) 
 	return s, nil
 }
 
-func loadForOpen(dir disk.Dir, config Config, mend Mend) (*load.Result, error) {
+func loadForOpen(dir disk.Dir, config Config, repair RepairFunc) (*load.Result, error) {
 	if !config.ReadOnly {
 		if err := prepareFiles(dir); err != nil {
 			return nil, err
 		}
 	}
-	if mend != nil {
-		if err := mend(dir, config); err != nil {
+	if repair != nil {
+		if err := repair(dir, config); err != nil {
 			return nil, err
 		}
 	}
-	// A mend has verified everything already.
-	return load.Load(dir, load.Options{Live: config.ReadOnly, Verify: config.VerifyAll && mend == nil, Tolerant: config.Tolerant})
+	// A repair has verified everything already.
+	return load.Load(dir, load.Options{Live: config.ReadOnly, Verify: config.VerifyAll && repair == nil, Tolerant: config.Tolerant})
 }
 
-// prepareFiles creates a store, or finishes what an earlier recovery began.
+// prepareFiles creates a store if there is none. Otherwise it completes any rewrite of
+// the log's end that a crash interrupted.
 func prepareFiles(dir disk.Dir) error {
 	exists, err := dir.HasStore()
 	if err != nil {
@@ -109,9 +114,9 @@ func prepareFiles(dir disk.Dir) error {
 	return dir.Install(catalog.New(binary.LittleEndian.Uint64(id[:])))
 }
 
-// activate readies a loaded store for writing.
+// activate readies a loaded store for writing. No other goroutine uses the catalog yet.
 func (s *Store) activate(found *load.Result) error {
-	cat := s.cat
+	cat := found.Catalog
 	active := cat.Active()
 	if err := s.marker.Open(s.dir, cat.StoreID, found.Mark.Counter, found.Overwrite); err != nil {
 		return err
@@ -121,8 +126,8 @@ func (s *Store) activate(found *load.Result) error {
 			return err
 		}
 	}
-	// This covers the names that the last process left unsynced, and a mark
-	// file that had to be made anew.
+	// This covers the file names that the last process left unsynced, and a tail
+	// mark that had to be created again.
 	if err := s.dir.Sync(); err != nil {
 		return err
 	}
@@ -131,17 +136,13 @@ func (s *Store) activate(found *load.Result) error {
 		return err
 	}
 	generation := (max(cat.Generation, found.Mark.Generation)/generationStep + 1) * generationStep
-	s.committer.spilled = found.Spilled
-	s.committer.writer = writer{
-		config: &s.config, store: cat.StoreID, space: s.space, recent: s.reader.Recent(), counters: s.counters,
-		position:   position{file: file, base: active.Base, page: active.EndPage(), sequence: cat.Sequence, checksum: cat.Checksum},
-		generation: generation, durable: cat.Sequence, fileSize: active.Size(), builder: format.Builder{OwnPage: s.config.PagePerHeader},
-	}
-	s.janitor.resume(found)
+	s.queue.Resume(file, generation, found.Spilled)
+	s.checkpoints.Resume(found)
+	s.upkeep.Resume()
 
-	// Both copies get the new generation before any chunk does. Otherwise a
-	// later open could use it again, and a retried chunk could chain to the
-	// leftovers of its first attempt.
+	// Both copies of the tail mark get the new generation before any chunk does.
+	// Otherwise a later open could choose the same one, and a new chunk could chain
+	// to the leftovers of a write that was torn.
 	mark := disk.Mark{Spilled: found.Spilled, Claims: disk.Claims{
 		Sequence: cat.Sequence, Segment: active.Seq, Size: active.Size(),
 		Generation: generation, Checkpoint: found.Checkpoint.Sequence, Digest: cat.Digest,
@@ -149,17 +150,19 @@ func (s *Store) activate(found *load.Result) error {
 	if err := s.marker.Commit(func(m *disk.Mark) { *m = mark }); err != nil {
 		return err
 	}
-	// With the new generation a rewrite's side file is void, so it may stay.
+	// The new generation has made this file obsolete, so it does no harm if it stays.
 	_ = s.dir.Remove(disk.RewriteName)
-	// Only a mark file that was cut needs this, and it can wait for room.
-	if err := s.marker.Reserve(len(cat.Logs)); !errors.Is(err, directio.ErrNoSpace) {
+	// This grows only a tail mark that was cut short, which can wait for space.
+	if err := s.marker.Reserve(cat.LogCount()); !errors.Is(err, directio.ErrNoSpace) {
 		return err
 	}
 	return nil
 }
 
-// syncRecovered syncs what a killed process may have left readable but not yet
-// durable, before anything is served from it or built on it.
+// syncRecovered makes durable what a killed process may have left only in the page
+// cache. Without direct I/O a sync is not enough, since the cache may still show pages
+// whose sync failed, as clean. So the unconfirmed end of the log and of the manifest is
+// first written again.
 func syncRecovered(dir disk.Dir, found *load.Result) error {
 	repairing := len(found.Damage)+len(found.Tolerated) > 0
 	sync := func(name string, rewrite func(directio.File) error) error {
@@ -176,8 +179,9 @@ func syncRecovered(dir disk.Dir, found *load.Result) error {
 	}
 	m := found.Manifest
 	err := sync(disk.ManifestName(m.Number), func(f directio.File) error {
-		// Nothing relies on a checkpoint that the mark does not know, so it needs
-		// no side file. The first of a manifest was synced before it got its name.
+		// Only a checkpoint that the tail mark does not name yet can be affected.
+		// Nothing relies on it, so it is safe to rewrite in place. The first checkpoint
+		// in a manifest was synced before CURRENT named the file.
 		if found.Checkpoint.Sequence <= found.Mark.Checkpoint || m.Newest == 0 || repairing {
 			return nil
 		}
@@ -188,7 +192,7 @@ func syncRecovered(dir disk.Dir, found *load.Result) error {
 			continue
 		}
 		err = sync(disk.SegmentName(seg.Seq), func(f directio.File) error {
-			if seg.Seq != found.Tail.Segment || found.Hurt[seg.Seq] {
+			if seg.Seq != found.Tail.Segment || found.DamagedSegments[seg.Seq] {
 				return nil
 			}
 			return dir.RewriteTail(f, found.Catalog.StoreID, found.Mark.Generation, found.Tail)

@@ -16,17 +16,16 @@ import (
 	"github.com/walstore/walstore/internal/testkit/simstore"
 )
 
-// Beside much state a checkpoint is too dear, so only the deletion's own chunk says
-// why the segments are gone.
+// With much key-value state a checkpoint is not affordable, so only the deletion's
+// own chunk says why the segments are gone.
 func TestSegmentIsFreedOnlyUnderADurableDeletionAndTheTailMark(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		fsys := simfs.New()
 		s, l := simstore.Open(t, fsys, WithSegmentSize(64<<10))
-		store := (*engine.Store)(s)
 		expect.OK(l.Set([]byte("big"), sample.Value(0, 400<<10)))
 		simstore.AppendValues(l, 8, 1, 20<<10)
-		resume := store.PauseJanitor()
-		expect.OK(store.CheckpointAndFree())
+		resume := engine.PauseUpkeep(s)
+		expect.OK(engine.CheckpointAndFree(s))
 		resume()
 		simstore.Settle()
 		marked := func(fsys *simfs.FS) uint64 {
@@ -41,7 +40,7 @@ func TestSegmentIsFreedOnlyUnderADurableDeletionAndTheTailMark(t *testing.T) {
 			}
 			return nil
 		})
-		expect.OK((*engine.Log)(l).DeleteRange(1, 6, false))
+		expect.OK(engine.Discard(l, 1, 6))
 		synctest.Wait()
 		fsys.SetHook(nil)
 		expect.Equal(t, len(images) > 0, true)
@@ -75,11 +74,11 @@ func TestFailedSyncOfAcknowledgedEntriesStopsTheStore(t *testing.T) {
 func TestExpiryLeavesEntriesAloneThatReplacedTheOnesItChose(t *testing.T) {
 	_, l := simstore.Open(t, simfs.New())
 	simstore.AppendValues(l, 1, 10, 10)
-	expire := (*engine.Log)(l).ChooseExpiry(8)
+	expire := engine.ChooseExpiry(l, 8)
 	expect.OK(l.DeleteRange(5, 10))
 	simstore.AppendValues(l, 1, 6, 10)
 	expect.Equal(t, expire() != nil, true)
 	simstore.WantValues(t, l, 1, 10, 10)
-	expect.OK((*engine.Log)(l).ChooseExpiry(8)())
+	expect.OK(engine.ChooseExpiry(l, 8)())
 	simstore.WantValues(t, l, 9, 10, 10)
 }

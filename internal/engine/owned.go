@@ -5,23 +5,28 @@ import (
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/engine/commit"
+	"github.com/walstore/walstore/internal/engine/damage"
 	"github.com/walstore/walstore/internal/format"
 )
 
-// AppendOptions adjusts one append.
-type AppendOptions struct {
-	// NoSync lets the append return once it is written.
-	NoSync bool
-	// Zstd compresses pages, whatever the store's option says.
-	Zstd bool
-	// CommitIndex, if not 0, is stored atomically with the entries.
-	CommitIndex uint64
-	// FrameIDs, if not nil, has the record id of each page appended to it.
-	FrameIDs *[]uint64
-}
+// These are the types that the owner of a log needs.
+type (
+	// AppendOptions adjusts one append.
+	AppendOptions = commit.AppendOptions
+	// Healer fetches copies of damaged entries.
+	Healer = damage.Healer
+	// HealRequest is what a Healer is asked for.
+	HealRequest = damage.Request
+	// Wanted names a damaged entry.
+	Wanted = damage.Wanted
+)
 
-// Owned is a log as its owning package sees it. The store's durability option
-// does not weaken it.
+// MaxWanted bounds the entries in one [HealRequest].
+const MaxWanted = damage.MaxWanted
+
+// Owned is the access that a raft adapter or a database has to its log. Its writes are
+// synced whatever the store's durability option says, unless a call asks otherwise.
 type Owned interface {
 	// Append stores entries atomically under the indexes that they carry. It
 	// does not keep the slice.
@@ -45,26 +50,31 @@ type Owned interface {
 	// ReadPage reads the start of a page of an entry into dst. It fails if the
 	// entry was moved and its old segment freed; FrameIDs then has new ids.
 	ReadPage(index, id uint64, dst []byte) error
-	// SetHealer has Read and FrameIDs replace the damaged entries that they meet,
-	// and the background those that it finds. It turns on scrubbing. nil ends healing.
+	// SetHealer has damaged entries replaced with the healer's copies, when Read or
+	// FrameIDs meets them and in the background. It also turns on scrubbing. nil ends
+	// healing.
 	SetHealer(h Healer)
 	// ReadOwn is Read without healing.
 	ReadOwn(index uint64) (format.Entry, error)
-	// Release ends the ownership that [Store.Own] took.
+	// Release ends the ownership that [Own] took.
 	Release()
 }
 
-// Own opens or creates a log of the given kind, and takes ownership of it.
-func (s *Store) Own(name string, kind format.LogKind) (Owned, error) {
-	if s == nil {
+// Own opens or creates a log of the given kind in a *walstore.Store, and takes
+// ownership of it. It is generic only so that it can tell a nil store.
+func Own[T any, P interface {
+	*T
+	Provider
+}](store P, name string, kind format.LogKind) (Owned, error) {
+	if store == nil {
 		return nil, fmt.Errorf("%w: nil store", format.ErrInvalid)
 	}
-	l, err := s.OpenLog(name, kind)
+	l, err := store.engineStore().OpenLog(name, kind)
 	switch {
 	case err != nil:
 		return nil, err
-	case l.lane.kind != kind:
-		return nil, fmt.Errorf("%w: %q is a %v log, not a %v log", format.ErrInvalid, name, l.lane.kind, kind)
+	case l.writes.Kind != kind:
+		return nil, fmt.Errorf("%w: %q is a %v log, not a %v log", format.ErrInvalid, name, l.writes.Kind, kind)
 	case !l.owned.CompareAndSwap(false, true):
 		return nil, fmt.Errorf("log %q: %w", name, directio.ErrLocked)
 	}
@@ -79,39 +89,28 @@ func (l ownedLog) Release() {
 }
 
 func (l ownedLog) SetHealer(h Healer) {
-	if h == nil || l.store.config.ReadOnly {
-		l.lane.care.Store(nil)
+	if l.store.config.ReadOnly {
 		return
 	}
-	l.lane.care.Store(&care{h, make(chan struct{}, 1)})
-	l.store.medic.hurry()
-	l.store.scrubber.enable()
+	l.store.damage.SetHealer(l.writes, h)
+	if h != nil {
+		l.store.scrubber.NoteHealer()
+	}
 }
 
 func (l ownedLog) Append(entries []format.Entry, o AppendOptions) error {
-	r := l.store.queue.newRequest(reqAppend, l.lane, !o.NoSync)
-	defer r.release()
-	r.exact = true
-	r.Entries = append(r.Entries, entries...)
-	if o.CommitIndex != 0 {
-		r.control = format.Control{Op: format.OpCommitIndex, Log: l.lane.id, Number: o.CommitIndex}
-	}
-	if err := (Append{l.Log, r}).encode(o.Zstd); err != nil {
-		return err
-	}
-	if err := l.store.queue.submit(r); err != nil {
-		return err
-	}
-	if o.FrameIDs != nil {
-		*o.FrameIDs = r.AppendPageIDs(*o.FrameIDs)
-	}
-	return nil
+	return l.writes.AppendExact(entries, o)
+}
+
+func (l ownedLog) Seek(from uint64) (index uint64, ok bool) {
+	l.store.cat.View(func(*catalog.Catalog) { index, ok = l.writes.State.Extents.Ceiling(from) })
+	return index, ok
 }
 
 func (l ownedLog) Read(index uint64) (e format.Entry, err error) {
 	for attempt := 0; ; attempt++ {
 		err = l.Log.Read(index, &e)
-		if err == nil || !l.healed(err, index, attempt) {
+		if err == nil || !l.store.damage.HealForRead(l.writes, index, err, attempt) {
 			return e, err
 		}
 	}
@@ -122,18 +121,11 @@ func (l ownedLog) ReadOwn(index uint64) (e format.Entry, err error) {
 	return e, err
 }
 
-func (l ownedLog) DeleteRange(first, last uint64) error { return l.Log.DeleteRange(first, last, true) }
-func (l ownedLog) Discard(first, last uint64) error     { return l.Log.DeleteRange(first, last, false) }
+func (l ownedLog) Discard(first, last uint64) error { return l.writes.DeleteRange(first, last, false) }
 
 func (l ownedLog) Bounds() (first, last uint64, ok bool, err error) {
 	err = l.view(func(state *catalog.Log) { first, last, ok = state.Extents.Bounds() })
 	return first, last, ok, err
-}
-
-func (l ownedLog) Seek(index uint64) (uint64, bool) {
-	l.store.cat.RLock()
-	defer l.store.cat.RUnlock()
-	return l.lane.state.Extents.Ceiling(index)
 }
 
 func (l ownedLog) CommitIndex() (index uint64, err error) {
@@ -143,17 +135,17 @@ func (l ownedLog) CommitIndex() (index uint64, err error) {
 
 func (l ownedLog) FrameIDs(index uint64) ([]uint64, error) {
 	for attempt := 0; ; attempt++ {
-		ids, err := l.store.reader.FrameIDs(l.lane.state, index)
-		if err == nil || !l.healed(err, index, attempt) {
+		ids, err := l.store.reader.FrameIDs(l.writes.State, index)
+		if err == nil || !l.store.damage.HealForRead(l.writes, index, err, attempt) {
 			return ids, err
 		}
 	}
 }
 
 func (l ownedLog) ReadPage(index, id uint64, dst []byte) error {
-	err := l.store.reader.Page(l.lane.id, index, format.ID(id), dst)
-	if damage, ok := format.AsDamage(err); ok {
-		damage.Log, damage.First, damage.Last = l.lane.name, index, index
+	err := l.store.reader.Page(l.writes.ID, index, format.ID(id), dst)
+	if found, ok := format.AsDamage(err); ok {
+		found.Log, found.First, found.Last = l.Name(), index, index
 	}
 	return err
 }

@@ -10,32 +10,34 @@ import (
 	"github.com/walstore/walstore/internal/read"
 )
 
-// refresher keeps a read-only store up with the process that writes.
+// refresher keeps a read-only store up to date with the process that writes. Usually it
+// applies the chunks that were added since its last look. Where that cannot be enough,
+// it loads the whole store again.
 type refresher struct {
 	dir      disk.Dir
-	cat      *catalog.Catalog
+	cat      *catalog.Shared
 	reader   *read.Reader
 	tolerant bool
 	// changed is called when any log may have changed.
 	changed func()
 
-	// mu guards the rest. Its holder alone changes the catalog.
+	// mu guards the rest. Only its holder changes the catalog.
 	mu sync.Mutex
-	// mark is the writer's tail mark as it was at that time.
+	// mark is the writer's tail mark as it was last read, at the time at.
 	mark *disk.Mark
 	at   time.Time
 	// shrank says that segments may have died since they were last looked for.
 	shrank bool
 }
 
-// refresh does nothing if the last one began within fresh.
-func (r *refresher) refresh(fresh time.Duration) error {
+// refresh updates the catalog, unless that was last done less than maxAge ago.
+func (r *refresher) refresh(maxAge time.Duration) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.reader.Closed() {
 		return disk.ErrClosed
 	}
-	if time.Since(r.at) < fresh {
+	if time.Since(r.at) < maxAge {
 		return nil
 	}
 	r.at = time.Now()
@@ -43,85 +45,84 @@ func (r *refresher) refresh(fresh time.Duration) error {
 	if err != nil {
 		return err
 	}
-	mark, _ := disk.NewestMark(copies, r.cat.StoreID)
-	if !r.canReadOn(mark) || r.readOn() != nil || r.cat.Sequence < mark.Sequence {
+	mark, _ := disk.NewestMark(copies, r.cat.StoreID())
+	if !r.canCatchUp(mark) || r.catchUp() != nil || r.cat.Tip().Sequence < mark.Sequence {
 		return r.reload(false)
 	}
 	r.mark = mark
 	return nil
 }
 
-// canReadOn reports whether all that is new under a mark is in further chunks. A new
-// generation may have replaced chunks that were read, and spilled controls are not
-// in the segments at all.
-func (r *refresher) canReadOn(mark *disk.Mark) bool {
+// canCatchUp reports whether applying further chunks is enough, given the writer's tail
+// mark. It is not after a change of generation, which may have overwritten chunks that
+// were already applied, nor if the mark's spilled controls have changed, since those
+// are in no chunk.
+func (r *refresher) canCatchUp(mark *disk.Mark) bool {
 	if mark == nil || mark.Generation != r.mark.Generation {
 		return false
 	}
 	return mark.Counter == r.mark.Counter || len(mark.Spilled)+len(r.mark.Spilled) == 0
 }
 
-// recheck is a [read.Recheck]. The store may have shown a commit that then failed,
-// which the tail mark tells only a moment later. So with thorough set it loads
-// everything again if the mark does not cover all that it has seen.
+// recheck is a [read.Recheck]. The store may have shown a commit that then failed and
+// was overwritten, and the tail mark shows that only a moment later. So with thorough
+// set, it loads everything again if it has applied chunks that the mark does not
+// confirm.
 func (r *refresher) recheck(thorough bool) (reloaded bool, err error) {
 	if err := r.refresh(0); err != nil || !thorough {
 		return false, err
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.cat.Sequence <= r.mark.Sequence {
+	if r.cat.Tip().Sequence <= r.mark.Sequence {
 		return false, nil
 	}
 	return true, r.reload(true)
 }
 
-// readOn applies the chunks that were written since the last look.
-func (r *refresher) readOn() error {
-	cat := r.cat
-	sc := disk.NewScanner(r.dir, cat.StoreID)
+// catchUp applies the chunks that were written since the last look.
+func (r *refresher) catchUp() error {
+	sc := disk.NewScanner(r.dir, r.cat.StoreID())
 	defer sc.Close()
-	before := cat.Sequence
+	before := r.cat.Tip().Sequence
 	for {
-		c, seq, err := sc.Next(cat)
+		tip := r.cat.Tip()
+		c, seq, err := sc.Next(tip)
 		if _, bad := disk.AsBadChunk(err); bad || err == nil && c.FirstDamaged() != nil {
 			break
 		} else if err != nil {
 			return err
 		}
-		cat.Lock()
-		shrank, err := cat.Apply(seq, cat.Active().BaseFor(seq), c)
-		cat.Unlock()
+		applied, err := r.cat.Apply(catalog.PlacedChunk{Chunk: *c, Segment: seq, Base: tip.Active.BaseFor(seq)})
 		if err != nil {
 			return err
 		}
-		r.shrank = r.shrank || shrank
+		r.shrank = r.shrank || applied.Shrank
 	}
-	if cat.Sequence != before {
+	if r.cat.Tip().Sequence != before {
 		r.changed()
 	}
-	if r.shrank && !cat.InBatch() {
+	if r.shrank && !catalog.Query(r.cat, (*catalog.Catalog).InBatch) {
 		r.shrank = false
 		r.forgetDead()
 	}
 	return nil
 }
 
-// forgetDead lets go of what the writer may have freed.
+// forgetDead forgets the dead segments and closes their files, since the writer may
+// have freed them.
 func (r *refresher) forgetDead() {
-	r.cat.Lock()
-	live, active := r.cat.Usage(), r.cat.Active().Seq
+	live, active := r.cat.Usage(), r.cat.Tip().Active.Seq
 	gone := func(seq uint64) bool {
 		_, needed := live[seq]
 		return !needed && seq != active
 	}
 	r.cat.RemoveSegments(func(seg *catalog.Segment) bool { return gone(seg.Seq) })
-	r.cat.Unlock()
 	r.reader.ForgetSegments(gone)
 }
 
-// reload replaces the catalog's contents, with suspect set because a read failed.
-func (r *refresher) reload(suspect bool) error {
+// reload loads the store again, and replaces the catalog.
+func (r *refresher) reload(afterFailedRead bool) error {
 	found, err := load.Load(r.dir, load.Options{Live: true, Tolerant: r.tolerant})
 	if err != nil {
 		return err
@@ -129,15 +130,14 @@ func (r *refresher) reload(suspect bool) error {
 	if len(found.Damage) > 0 {
 		return found.Damage[0]
 	}
-	if found.Catalog.StoreID != r.cat.StoreID {
+	if found.Catalog.StoreID != r.cat.StoreID() {
 		return r.dir.Corrupt(disk.CurrentName, 0, "the directory now holds another store")
 	}
-	// A new generation may have overwritten chunks that nothing vouched for.
-	newGeneration := found.Mark.Generation != r.mark.Generation || suspect && found.Catalog.Generation != r.cat.Generation
-	showedUnvouched := r.cat.Sequence > r.mark.Sequence
-	r.cat.Lock()
-	r.cat.Adopt(found.Catalog, newGeneration && showedUnvouched)
-	r.cat.Unlock()
+	// A new generation may have overwritten unconfirmed chunks whose entries were
+	// already shown.
+	newGeneration := found.Mark.Generation != r.mark.Generation || afterFailedRead && found.Catalog.Generation != r.cat.Tip().Generation
+	showedUnconfirmed := r.cat.Tip().Sequence > r.mark.Sequence
+	r.cat.Replace(found.Catalog, newGeneration && showedUnconfirmed)
 	r.mark = found.Mark
 	r.at = time.Now()
 	r.reader.Forget()

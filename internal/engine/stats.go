@@ -1,11 +1,9 @@
 package engine
 
 import (
-	"sync/atomic"
 	"time"
 
 	"github.com/walstore/walstore/internal/catalog"
-	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/load"
 )
 
@@ -35,69 +33,34 @@ type Stats struct {
 	DamagedSegments                           int
 }
 
-type counters struct {
-	// demand is the room that callers, not the background, asked to have written.
-	demand                         atomic.Uint64
-	commits, entries, bytes, syncs atomic.Uint64
-	syncTime                       atomic.Int64
-	rotations, moved               atomic.Uint64
-	syncTimes, commitSizes         samples
-	replayed                       int64
-	torn, rebuilt                  int
-}
-
-func newCounters(found *load.Result) *counters {
-	c := &counters{replayed: found.Replayed, rebuilt: len(found.Survived)}
+// recoveryStats returns the figures that are fixed when a store is opened.
+func recoveryStats(found *load.Result) Stats {
+	st := Stats{BytesReplayed: found.Replayed, FilesRebuilt: len(found.Survived)}
 	if found.Torn != nil {
-		c.torn = 1
+		st.TornWrites = 1
 	}
-	return c
-}
-
-func (c *counters) addSync(took time.Duration) {
-	c.syncs.Add(1)
-	c.syncTime.Add(int64(took))
-	c.syncTimes.add(float32(took) / float32(time.Millisecond))
-}
-
-func (c *counters) addCommit(entries int, bytes int64) {
-	if bytes > 0 {
-		c.commits.Add(1)
-		c.entries.Add(uint64(entries))
-		c.commitSizes.add(float32(bytes))
-	}
+	return st
 }
 
 // Stats does no I/O and never waits for any.
 func (s *Store) Stats() Stats {
-	c, space := s.counters, s.space.Stats()
+	c, space := &s.queue.Counters, s.space.Stats()
 	writable := !s.config.ReadOnly
 	st := Stats{
 		DirectIO: writable && space.DirectIO, Preallocation: writable && space.Preallocation,
-		DiskBytes: diskBytes(s.cat, s.space), CacheBytes: s.reader.Memory(),
-		Commits: c.commits.Load(), EntriesWritten: c.entries.Load(),
-		BytesWritten: c.bytes.Load(), BytesZeroed: space.BytesZeroed,
-		Syncs: c.syncs.Load(), SyncTime: time.Duration(c.syncTime.Load()),
-		Rotations: c.rotations.Load(), SegmentsReused: space.Reused, EntriesMoved: c.moved.Load(),
-		BytesReplayed: c.replayed, TornWrites: c.torn, FilesRebuilt: c.rebuilt,
-		Stalled: s.watchdog.stalledFor(), Stalls: s.watchdog.stalls.Load(), Errors: s.health.errors.Load(),
-		BytesScrubbed: s.scrubber.scrubbed.Load(), DamageFound: s.medic.found.Load(),
-		EntriesHealed: s.medic.healed.Load(), DamagedSegments: s.medic.outstanding(),
+		DiskBytes: s.upkeep.DiskBytes(), CacheBytes: s.reader.Memory(),
+		Commits: c.Commits.Load(), EntriesWritten: c.Entries.Load(),
+		BytesWritten: c.Bytes.Load(), BytesZeroed: space.BytesZeroed,
+		Syncs: c.Syncs.Load(), SyncTime: time.Duration(c.SyncTime.Load()),
+		Rotations: c.Rotations.Load(), SegmentsReused: space.Reused, EntriesMoved: c.Moved.Load(),
+		BytesReplayed: s.recovered.BytesReplayed, TornWrites: s.recovered.TornWrites, FilesRebuilt: s.recovered.FilesRebuilt,
+		Stalled: s.watchdog.StalledFor(), Stalls: s.watchdog.Stalls.Load(), Errors: s.status.Errors.Load(),
+		BytesScrubbed: s.scrubber.Scrubbed.Load(), DamageFound: s.damage.Found.Load(),
+		EntriesHealed: s.damage.Healed.Load(), DamagedSegments: s.damage.Outstanding(),
 	}
 	st.CacheHits, st.CacheMisses = s.reader.Lookups()
-	s.cat.RLock()
-	defer s.cat.RUnlock()
-	st.Logs, st.Segments = len(s.cat.Logs), len(s.cat.Segments)
-	st.IndexBytes = s.cat.IndexBytes()
+	s.cat.View(func(c *catalog.Catalog) {
+		st.Logs, st.Segments, st.IndexBytes = c.LogCount(), len(c.Segments), c.IndexBytes()
+	})
 	return st
-}
-
-// diskBytes returns the size of the segments and the spare files.
-func diskBytes(cat *catalog.Catalog, space *disk.Space) int64 {
-	allocated := space.Allocated()
-	cat.RLock()
-	defer cat.RUnlock()
-	sealed := cat.Segments[:len(cat.Segments)-1]
-	// A store that is not writing has no files open.
-	return sizeOf(sealed) + max(allocated, cat.Active().Size())
 }

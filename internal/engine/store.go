@@ -10,150 +10,164 @@ import (
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/disk"
+	"github.com/walstore/walstore/internal/engine/background"
+	"github.com/walstore/walstore/internal/engine/checkpoint"
+	"github.com/walstore/walstore/internal/engine/commit"
+	"github.com/walstore/walstore/internal/engine/damage"
+	"github.com/walstore/walstore/internal/engine/health"
+	"github.com/walstore/walstore/internal/engine/reclaim"
+	"github.com/walstore/walstore/internal/engine/upkeep"
 	"github.com/walstore/walstore/internal/load"
 	"github.com/walstore/walstore/internal/read"
 )
 
-// Store is an open store. It has no exported or embedded fields, since
-// walstore.Store is defined by it.
+// Store is an open store.
 type Store struct {
-	id     uint64
 	config Config
 	dir    disk.Dir
-	// held keeps the directory, and for a writer its lock.
-	held io.Closer
+	// dirHandle keeps the directory open, and for a writer locked.
+	dirHandle io.Closer
 
-	cat       *catalog.Catalog
-	space     *disk.Space
-	marker    *disk.Marker
-	reader    *read.Reader
-	queue     *queue
-	committer *committer
-	janitor   *janitor
-	medic     *medic
-	scrubber  *scrubber
-	// refresher is nil unless another process may be writing.
+	cat         *catalog.Shared
+	space       *disk.Space
+	marker      *disk.Marker
+	reader      *read.Reader
+	queue       *commit.Queue
+	checkpoints *checkpoint.Publisher
+	upkeep      *upkeep.Runner
+	damage      *damage.Tracker
+	scrubber    *damage.Scrubber
+	// refresher is nil unless the store is read-only.
 	refresher *refresher
 
-	health   *health
-	watchdog *watchdog
-	counters *counters
-	reporter *reporter
-	// work stops when Close begins, and watch when it ends.
-	work, watch *crew
+	status    *health.Status
+	watchdog  *health.Watchdog
+	reporter  *reporter
+	recovered Stats
+	// workers stop when Close begins, and monitors when it ends.
+	workers, monitors *background.Group
 
-	// naming serialises the creation and dropping of logs.
-	naming    sync.Mutex
+	// namesMu is held while a log is created or dropped.
+	namesMu sync.Mutex
+	// logsMu guards logs, which has each log that was asked for.
+	logsMu    sync.Mutex
+	logs      map[*catalog.Log]*Log
 	closeOnce sync.Once
 }
 
-// assemble returns a store that can read what was loaded.
+// assemble connects the parts of a store. The result can read what was loaded, and write after activate.
 func assemble(dir disk.Dir, config Config, found *load.Result) *Store {
-	cat := found.Catalog
+	cat, status := catalog.Share(found.Catalog), &health.Status{Dir: dir, Listener: config.Listener}
 	s := &Store{
-		id: cat.StoreID, config: config, dir: dir, cat: cat, marker: new(disk.Marker), counters: newCounters(found),
-		space:  disk.NewSpace(dir, config.SegmentSize, config.RequireDirect),
-		health: &health{dir: dir, listener: config.Listener},
-	}
-	s.work, s.watch = newCrew(s.health), newCrew(s.health)
-	s.reporter = &reporter{stats: s.Stats, counters: s.counters}
-	s.committer = &committer{cat: cat, space: s.space, marker: s.marker, health: s.health, counters: s.counters, bells: newBells()}
-	s.queue = &queue{
-		cat: cat, commit: s.committer.commit, limit: config.QueueSize, readOnly: config.ReadOnly,
-		lanes: make(map[*catalog.Log]*lane), broken: make(map[*lane]error),
+		config: config, dir: dir, cat: cat, status: status, recovered: recoveryStats(found), logs: make(map[*catalog.Log]*Log),
+		space: disk.NewSpace(dir, config.SegmentSize, config.RequireDirect), marker: new(disk.Marker),
+		workers: background.NewGroup(status.Report), monitors: background.NewGroup(status.Report),
 	}
 	if config.ReadOnly {
-		s.refresher = &refresher{dir: dir, cat: cat, tolerant: config.Tolerant, changed: s.queue.notifyAll, mark: found.Mark, at: time.Now()}
+		s.refresher = &refresher{dir: dir, cat: cat, tolerant: config.Tolerant, changed: s.logsChanged, mark: found.Mark, at: time.Now()}
 		s.reader = read.New(dir, cat, config.CacheSize, s.refresher.recheck)
 		s.refresher.reader = s.reader
 	} else {
 		s.reader = read.New(dir, cat, config.CacheSize, nil)
 	}
-	s.medic = &medic{
-		config: &s.config, cat: cat, reader: s.reader, queue: s.queue, health: s.health, crew: s.work,
-		wake: make(bell, 1), janitor: s.committer.bells.janitor, patients: make(map[uint64]*patient),
+	wakeUpkeep, commitTime := background.NewSignal(), new(disk.Stopwatch)
+	s.queue = commit.NewQueue(commit.Config{
+		Catalog: cat, Space: s.space, Marker: s.marker, Cache: s.reader.Recent(), Status: status, Stopwatch: commitTime, Upkeep: wakeUpkeep,
+		Compression: config.Compression, MaxEntrySize: config.MaxEntrySize, QueueSize: config.QueueSize, SyncBytes: config.SyncBytes,
+		FullSync: config.FullSync, PagePerHeader: config.PagePerHeader, ReadOnly: config.ReadOnly,
+	})
+	s.damage = damage.NewTracker(damage.Config{Catalog: cat, Queue: s.queue, Reader: s.reader, Status: status, Tasks: s.workers, Upkeep: wakeUpkeep})
+	s.scrubber = damage.NewScrubber(s.damage, dir, config.ScrubRate)
+	s.checkpoints = &checkpoint.Publisher{Dir: dir, Catalog: cat, Queue: s.queue, Marker: s.marker, Status: status, SegmentSize: config.SegmentSize}
+	s.upkeep = &upkeep.Runner{
+		Dir: dir, Catalog: cat, Queue: s.queue, Checkpoints: s.checkpoints, Space: s.space, Reader: s.reader, Status: status,
+		Tasks: s.workers, Wake: wakeUpkeep, TakeHealed: s.damage.TakeHealed,
+		Reclaimer: &reclaim.Reclaimer{
+			Dir: dir, Catalog: cat, Queue: s.queue, Checkpoints: s.checkpoints, Space: s.space, Marker: s.marker, Reader: s.reader, Status: status,
+		},
+		Options: upkeep.Options{
+			SegmentSize: config.SegmentSize, SegmentAge: config.SegmentAge, FixedSegmentSize: config.FixedSegmentSize,
+			PagePerHeader: config.PagePerHeader, PackPlain: config.PackPlain,
+		},
 	}
-	for _, damage := range found.Tolerated {
-		s.medic.suspect(damage)
+	s.watchdog = &health.Watchdog{
+		Status: status, Threshold: config.StallThreshold, Watched: []*disk.Stopwatch{commitTime, &s.checkpoints.Stopwatch, &s.marker.Writing},
 	}
-	s.scrubber = &scrubber{dir: dir, cat: cat, crew: s.work, wake: make(bell, 1), report: s.medic.suspect}
-	s.scrubber.rate.Store(config.ScrubRate)
-	s.janitor = &janitor{
-		config: &s.config, dir: dir, cat: cat, space: s.space, marker: s.marker, reader: s.reader, queue: s.queue,
-		medic: s.medic, health: s.health, counters: s.counters, crew: s.work, wake: s.committer.bells.janitor,
-	}
-	s.watchdog = &watchdog{
-		health: s.health, threshold: config.StallThreshold,
-		watched: []*disk.Stopwatch{&s.committer.committing, &s.janitor.sealing, &s.marker.Writing},
+	s.reporter = &reporter{stats: s.Stats, counters: &s.queue.Counters}
+	for _, tolerated := range found.Tolerated {
+		s.damage.Report(tolerated)
 	}
 	return s
 }
 
-// startBackground starts seven goroutines. They are separate so that none waits
-// behind another's I/O, least of all the one that reports a hung disk.
+// startBackground starts seven goroutines. They are separate so that none waits behind
+// another's I/O, least of all the one that reports a hung disk.
 func (s *Store) startBackground() {
-	chores := choreInterval
-	if s.config.SegmentAge > 0 {
-		chores = min(chores, s.config.SegmentAge/4)
-	}
-	bells := s.committer.bells
-	follower := &follower{cat: s.cat, space: s.space, marker: s.marker, queue: s.queue, health: s.health, unfenced: &s.committer.unfenced}
-	s.work.start(duty{task: preparer{s.space, s.health, s.work}.prepare, interval: choreInterval, wake: bells.preparer})
-	s.work.start(duty{task: follower.follow, interval: min(markInterval, s.config.SyncInterval), wake: bells.marker})
-	s.work.start(duty{task: s.janitor.chores, interval: chores, wake: bells.janitor, eager: true})
-	s.work.start(duty{task: s.medic.treat, interval: choreInterval, wake: s.medic.wake})
-	s.work.start(duty{task: s.scrubber.pass, interval: choreInterval, wake: s.scrubber.wake})
-	s.watch.start(duty{task: s.reporter.send, interval: metricsInterval})
-	s.watch.start(duty{task: s.watchdog.look, interval: min(choreInterval, s.config.StallThreshold/4)})
+	s.queue.Start(s.workers, s.config.SyncInterval)
+	s.upkeep.Start()
+	s.damage.Start()
+	s.scrubber.Start()
+	s.monitors.Start(background.Task{Run: s.reporter.send, Interval: metricsInterval})
+	s.monitors.Start(background.Task{Run: s.watchdog.Check, Interval: min(background.Interval, s.config.StallThreshold/4)})
 }
 
 // Close writes and syncs all that is queued, and releases the directory.
 func (s *Store) Close() (err error) {
 	s.closeOnce.Do(func() {
-		s.queue.close()
+		s.queue.Close()
 		if !s.config.ReadOnly {
-			s.work.stop()
+			s.workers.Stop()
 			err = s.shutDown()
-			s.watch.stop()
+			s.monitors.Stop()
 			s.reporter.sendLast()
 		}
-		err = errors.Join(err, s.release(), s.held.Close())
+		err = errors.Join(err, s.release(), s.dirHandle.Close())
 	})
 	return err
 }
 
-// shutDown drains the queue and leaves the store so that the next Open has
-// nothing to replay.
+// shutDown drains the queue and leaves the store so that the next Open has nothing to replay.
 func (s *Store) shutDown() error {
-	if err := s.janitor.do(reqSync); err != nil {
+	if err := s.queue.Flush(); err != nil {
 		return err
 	}
-	// All data is safe now. What fails from here on costs only time or room.
-	if err := s.janitor.finish(); err != nil && !errors.Is(err, directio.ErrNoSpace) {
+	// All data is safe now. What fails from here on costs only time or space.
+	if err := s.upkeep.Finish(); err != nil && !errors.Is(err, directio.ErrNoSpace) {
 		s.dir.Logger.Warn("closing without a final checkpoint", "dir", s.dir.Path, "error", err)
 	}
-	clean := s.health.refusal() == nil && !s.committer.unfenced.Load() && s.janitor.manifest.End != 0
+	clean := s.status.Failure() == nil && !s.queue.AbortPending() && s.checkpoints.ManifestSound()
 	s.marker.Update(func(m *disk.Mark) { m.Clean = clean })
-	return errors.Join(s.marker.Flush(), s.queue.lostEntries())
+	return errors.Join(s.marker.Flush(), s.queue.LostEntries())
 }
 
-// release frees all that the store holds but its directory.
+// release frees the store's memory and closes its files, but not its directory.
 func (s *Store) release() error {
 	s.reader.Close()
-	s.queue.notifyAll()
+	s.queue.NotifyAll()
 	return errors.Join(s.space.Close(), s.marker.Close())
 }
 
 // Sync returns once all that was appended or enqueued before is durable.
 func (s *Store) Sync(ctx context.Context) error {
-	if err := s.queue.syncContext(ctx); err != nil {
+	if err := s.queue.SyncContext(ctx); err != nil {
 		return err
 	}
-	return s.queue.lostEntries()
+	return s.queue.LostEntries()
 }
 
 // Err returns the latest failure to write, or nil.
-func (s *Store) Err() error { return s.health.latest() }
+func (s *Store) Err() error { return s.status.LastError() }
+
+// CheckWritable reports whether an append could be written now.
+func (s *Store) CheckWritable(ctx context.Context) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	if stalled := s.watchdog.StalledFor(); stalled > 0 {
+		return commit.StallError(stalled)
+	}
+	return s.queue.Probe(ctx, s.config.StallThreshold)
+}
 
 // Refresh brings a read-only store up to date with the writing process.
 func (s *Store) Refresh() error {
@@ -164,18 +178,4 @@ func (s *Store) Refresh() error {
 		return nil
 	}
 	return s.refresher.refresh(0)
-}
-
-// Config returns what the store was opened with.
-func (s *Store) Config() Config { return s.config }
-
-// StalledFor returns the age of the write in progress if that is past the threshold, or 0.
-func (s *Store) StalledFor() time.Duration { return s.watchdog.stalledFor() }
-
-// Room returns how many bytes the store can write without asking the volume for more.
-func (s *Store) Room() int64 {
-	if s.space == nil {
-		return 0
-	}
-	return s.space.Room()
 }

@@ -7,32 +7,34 @@ import (
 	"github.com/walstore/walstore/internal/format"
 )
 
-// This file has what a load beside a live writer must do twice. None of it changes a verdict.
+// A load beside a live writer can see a state that never existed, such as a new tail
+// mark with old pages. This file repeats reads until that is ruled out.
 
-// secondLook remembers the chunk that was last looked for twice.
-type secondLook struct{ at uint64 }
+// reread remembers the sequence of the last chunk that was read a second time.
+type reread struct{ at uint64 }
 
-// due reports whether a chunk that is vouched for but bad has yet to be read
-// again. A writer may have filled its place since it was read.
-func (s *secondLook) due(sequence uint64) bool {
+// due reports whether a confirmed chunk that was found bad has yet to be read a second
+// time. A writer may have written it since the first read.
+func (s *reread) due(sequence uint64) bool {
 	first := s.at != sequence
 	s.at = sequence
 	return first
 }
 
-// helped reports whether a second look has found its chunk, given the last one
-// applied. Then a writer is at work, and the next break is where it stands.
-func (s *secondLook) helped(applied uint64) bool { return s.at != 0 && s.at <= applied }
+// succeeded reports whether a second read found its chunk, given the last chunk
+// applied. If so, a writer is at work, and the next break in the chain is its position.
+func (s *reread) succeeded(applied uint64) bool { return s.at != 0 && s.at <= applied }
 
-// steadily loads beside a writer that may be freeing segments or changing
-// manifests. A writer updates the tail mark before it frees anything, so damage
-// is believed if the mark stood still, or if it is found again and again.
-func steadily(dir disk.Dir, tolerant bool) (*Result, error) {
-	const attempts, believeAfter = 100, 4
+// loadBesideWriter loads while a writer may be freeing segments or replacing the
+// manifest, either of which can look like damage. A writer updates the tail mark before
+// it frees anything. So damage is reported only if it is found twice while the mark
+// stays the same, or several times in a row.
+func loadBesideWriter(dir disk.Dir, tolerant bool) (*Result, error) {
+	const attempts, reportAfter = 100, 4
 	var last format.Damage
 	seen := 0
 	for range attempts {
-		r, err := from(dir, nil, tolerant)
+		r, err := loadOnce(dir, nil, tolerant)
 		if err != nil || len(r.Damage) == 0 {
 			return r, err
 		}
@@ -43,7 +45,7 @@ func steadily(dir disk.Dir, tolerant bool) (*Result, error) {
 		seen++
 		after, err := dir.ReadMarks()
 		stoodStill := seen > 1 && markCounters(after) == markCounters(r.Marks)
-		if err != nil || stoodStill || seen >= believeAfter {
+		if err != nil || stoodStill || seen >= reportAfter {
 			return r, err
 		}
 	}

@@ -24,22 +24,24 @@ type Result struct {
 	Overwrite int
 	// Spilled is the mark's controls, if they were still to be applied.
 	Spilled []format.Control
-	// Tail is the end of the log that nothing vouches for.
+	// Tail is the end of the log that is not confirmed as durable.
 	Tail disk.Stretch
 
-	// Damage makes Open fail. Survived is damage that costs nothing.
+	// Damage makes Open fail. Survived is damage to files whose contents are known
+	// otherwise.
 	Damage, Survived []*format.Damage
-	// Tolerated is damage to entries that the catalog lists, and that fail when read.
+	// Tolerated is the damage that [Options.Tolerant] accepted. The catalog lists the
+	// affected entries, and reading them fails.
 	Tolerated []*format.Damage
-	// beyondTolerance says that Damage has more than that, and lostState that it
-	// has a change of a key.
-	beyondTolerance, lostState bool
+	// intolerable says that some damage can never be tolerated, and lostState that a
+	// damaged record set or removed a key.
+	intolerable, lostState bool
 	// Torn is the write that was dropped from the end, if any.
 	Torn *format.Damage
-	// Hurt holds the damaged segments, and Gap the first one in which the
-	// replay lost its way.
-	Hurt map[uint64]bool
-	Gap  uint64
+	// DamagedSegments has the numbers of the damaged segments. Gap is the first segment
+	// in which the replay had to skip chunks, or 0.
+	DamagedSegments map[uint64]bool
+	Gap             uint64
 	// HidesTruncation says that a skipped chunk deleted the start of some log.
 	HidesTruncation bool
 	// StateKnown says that every acknowledged key and value was recovered.
@@ -52,27 +54,36 @@ type Result struct {
 
 // Checkpoint describes the one that a load began with.
 type Checkpoint struct {
-	// Sequence is its last chunk, which ends before Page in the segment Start.
+	// Sequence is the last chunk that it covers. A replay begins at Page, in the
+	// segment Start.
 	Sequence, Start, Page uint64
-	// Size is its length; StateSize and Digest are the catalog's.
+	// Size is its encoded length. StateSize and Digest are those of its catalog.
 	Size, StateSize int
 	Digest          uint64
-	// Live has the segments that it needs.
+	// Live has the segments in which it lists live entries.
 	Live map[uint64]catalog.Use
 }
 
-// HurtSegments returns the damaged segments in order.
-func (r *Result) HurtSegments() []uint64 { return slices.Sorted(maps.Keys(r.Hurt)) }
+// Describe returns the description of a checkpoint of the catalog that takes size bytes.
+func Describe(cat *catalog.Catalog, size int) Checkpoint {
+	return Checkpoint{
+		Sequence: cat.Sequence, Start: cat.Active().Seq, Page: cat.Active().EndPage(),
+		Size: size, StateSize: cat.StateSize, Digest: cat.Digest, Live: cat.Usage(),
+	}
+}
+
+// SortedDamaged returns the damaged segments in order.
+func (r *Result) SortedDamaged() []uint64 { return slices.Sorted(maps.Keys(r.DamagedSegments)) }
 
 // loader is the state of one load.
 type loader struct {
 	*Result
 	dir disk.Dir
 	sc  *disk.Scanner
-	// unindexed says why a segment's index could not be had in full.
-	// rebuilt says why it had to be made from the segment.
+	// unindexed has the segments whose index could not be rebuilt in full, and rebuilt
+	// those whose index could, each with the reason.
 	unindexed, rebuilt map[uint64]*format.Damage
-	unvouched          unvouched
+	unconfirmed        unconfirmed
 }
 
 // Options says how to load.
@@ -86,16 +97,16 @@ type Options struct {
 	Tolerant bool
 }
 
-// Load recovers from the manifest's checkpoint. Damage is in the result; an error
-// means that there is no telling.
+// Load recovers a store from the manifest's checkpoint. Damage is reported in the
+// result. An error means that the files could not be examined.
 func Load(dir disk.Dir, o Options) (r *Result, err error) {
 	switch {
 	case o.Verify:
-		r, err = examine(dir, o)
+		r, err = loadAndVerify(dir, o)
 	case o.Live:
-		r, err = steadily(dir, o.Tolerant)
+		r, err = loadBesideWriter(dir, o.Tolerant)
 	default:
-		r, err = from(dir, nil, o.Tolerant)
+		r, err = loadOnce(dir, nil, o.Tolerant)
 	}
 	if err == nil && o.Tolerant {
 		r.tolerate()
@@ -105,12 +116,12 @@ func Load(dir disk.Dir, o Options) (r *Result, err error) {
 
 // From is a plain Load from a checkpoint that was found elsewhere.
 func From(dir disk.Dir, checkpoint *catalog.Catalog) (*Result, error) {
-	return from(dir, checkpoint, false)
+	return loadOnce(dir, checkpoint, false)
 }
 
-func from(dir disk.Dir, checkpoint *catalog.Catalog, tolerant bool) (*Result, error) {
+func loadOnce(dir disk.Dir, checkpoint *catalog.Catalog, tolerant bool) (*Result, error) {
 	l := &loader{
-		Result: &Result{Manifest: disk.NewManifest(dir, 0), Mark: new(disk.Mark), Hurt: make(map[uint64]bool)},
+		Result: &Result{Manifest: disk.NewManifest(dir, 0), Mark: new(disk.Mark), DamagedSegments: make(map[uint64]bool)},
 		dir:    dir, unindexed: make(map[uint64]*format.Damage), rebuilt: make(map[uint64]*format.Damage),
 	}
 	if err := l.readMetadata(checkpoint); err != nil {
@@ -120,11 +131,8 @@ func from(dir disk.Dir, checkpoint *catalog.Catalog, tolerant bool) (*Result, er
 	if cat == nil {
 		return l.Result, nil
 	}
-	cat.Bridging = tolerant
-	l.Checkpoint = Checkpoint{
-		Sequence: cat.Sequence, Start: cat.Active().Seq, Page: cat.Active().EndPage(),
-		Size: int(l.Manifest.End - l.Manifest.Newest), StateSize: cat.StateSize, Digest: cat.Digest, Live: cat.Usage(),
-	}
+	cat.InferLost = tolerant
+	l.Checkpoint = Describe(cat, int(l.Manifest.End-l.Manifest.Newest))
 	l.sc = disk.NewScanner(dir, cat.StoreID)
 	defer l.sc.Close()
 	for _, step := range []func() error{l.loadIndexes, l.replay, l.checkSegments} {
@@ -146,7 +154,7 @@ func (l *loader) readMetadata(checkpoint *catalog.Catalog) (err error) {
 	}
 	l.Catalog, err = l.Manifest.Read()
 	if damage, ok := format.AsDamage(err); ok {
-		l.judge(badManifest, damage)
+		l.record(badManifest, damage)
 	} else if err != nil {
 		return err
 	}
@@ -158,7 +166,7 @@ func (l *loader) readMetadata(checkpoint *catalog.Catalog) (err error) {
 	}
 	l.chooseMark()
 	if l.Mark.Checkpoint > l.Catalog.Sequence {
-		l.judge(badManifest, l.dir.Corrupt(disk.ManifestName(l.Manifest.Number), l.Manifest.End, "newest checkpoint is damaged or missing"))
+		l.record(badManifest, l.dir.Corrupt(disk.ManifestName(l.Manifest.Number), l.Manifest.End, "newest checkpoint is damaged or missing"))
 	}
 	return nil
 }
@@ -167,14 +175,14 @@ func (l *loader) chooseMark() {
 	found := bothMarksBad
 	if mark, overwrite := disk.NewestMark(l.Marks, l.Catalog.StoreID); mark != nil {
 		l.Mark, l.Overwrite = mark, overwrite
-		found = spareCopyBad
+		found = redundantFileBad
 	}
 	for i, c := range l.Marks {
 		switch {
 		case c.Problem != nil:
-			l.judge(found, c.Problem)
+			l.record(found, c.Problem)
 		case c.Store != l.Catalog.StoreID:
-			l.judge(found, l.dir.Corrupt(disk.MarkNames[i], 0, "tail mark and manifest are from different stores"))
+			l.record(found, l.dir.Corrupt(disk.MarkNames[i], 0, "tail mark and manifest are from different stores"))
 		}
 	}
 }

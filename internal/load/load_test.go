@@ -46,7 +46,7 @@ func TestVerdicts(t *testing.T) {
 		}
 	}
 	for name, tc := range map[string]struct {
-		injure func(*simfs.FS)
+		damage func(*simfs.FS)
 		want   string
 	}{
 		"nothing":                    {remove(), ""},
@@ -62,7 +62,7 @@ func TestVerdicts(t *testing.T) {
 		"a record that is read late": {spoil(simstore.Segment(1), sample.Value(2, 100)), ""},
 	} {
 		fsys := original.Kill()
-		tc.injure(fsys)
+		tc.damage(fsys)
 		written := fsys.Written()
 		found := expect.Must(load.Load(simstore.Dir(fsys), load.Options{}))
 		got := ""
@@ -99,5 +99,5 @@ func TestChunkOfAnotherHistoryDoesNotContinueTheLog(t *testing.T) {
 	histories[0].Replace(simstore.Segment(1), ours)
 
 	found := expect.Must(load.Load(simstore.Dir(histories[0]), load.Options{}))
-	expect.Equal(t, found.Catalog.ByName["a"].Info().Last, 1)
+	expect.Equal(t, found.Catalog.LogNamed("a").Info().Last, 1)
 }

@@ -20,20 +20,20 @@ type chainBreak struct {
 // replay applies the chunks after the checkpoint. At each break in the chain, the
 // log either ends or is damaged.
 func (l *loader) replay() error {
-	var look secondLook
+	var again reread
 	for more := true; more; {
 		brk, err := l.followChain()
 		if err != nil {
 			return err
 		}
-		besideWriter := look.helped(l.Catalog.Sequence) && len(l.Damage) == 0
+		besideWriter := again.succeeded(l.Catalog.Sequence) && len(l.Damage) == 0
 		found, err := l.classify(brk, besideWriter)
 		switch {
 		case err != nil:
-		case found == unvouchedChunk:
+		case found == unconfirmedChunk:
 			l.endAt(brk)
 			more = false
-		case look.due(l.Catalog.Sequence + 1):
+		case again.due(l.Catalog.Sequence + 1):
 			l.sc.Close()
 		default:
 			more, err = l.skipDamage(brk.BadChunk)
@@ -54,7 +54,7 @@ func (l *loader) followChain() (chainBreak, error) {
 			l.StateKnown = true
 		}
 		l.sc.MetUnreadable = false
-		c, seq, err := l.sc.Next(cat)
+		c, seq, err := l.sc.Next(cat.Tip())
 		bad, isBad := disk.AsBadChunk(err)
 		switch {
 		case isBad:
@@ -68,27 +68,28 @@ func (l *loader) followChain() (chainBreak, error) {
 	}
 }
 
-// classify says whether anything vouches for the chunk at a break.
+// classify decides whether the chunk that is missing at a break is confirmed.
 func (l *loader) classify(brk chainBreak, besideWriter bool) (finding, error) {
 	missing := l.Catalog.Sequence + 1
 	switch {
 	case l.Mark.Sequence >= missing:
-		return vouchedChunk, nil
+		return confirmedChunk, nil
 	case l.Mark.Clean:
-		return unvouchedChunk, nil
+		return unconfirmedChunk, nil
 	case brk.unreadable:
-		return vouchedChunk, nil
+		return confirmedChunk, nil
 	case besideWriter:
-		return unvouchedChunk, nil
+		return unconfirmedChunk, nil
 	}
-	// A later segment with more than one commit is covered by the mark, so
-	// its first chunk has all that it can add.
-	found := unvouchedChunk
-	err := l.later(l.Gap != 0, func(c *format.Chunk, _ uint64, _ int64) bool {
+	// Look for a later chunk that confirms it. In later segments the first chunk is
+	// enough, unless chunks were skipped already: the tail mark covers a segment before
+	// a second commit goes there.
+	found := unconfirmedChunk
+	err := l.searchPastBreak(l.Gap != 0, func(c *format.Chunk, _ uint64, _ int64) bool {
 		if c.Super.WALSequence >= missing {
-			found = vouchedChunk
+			found = confirmedChunk
 		}
-		return found == unvouchedChunk
+		return found == unconfirmedChunk
 	})
 	return found, err
 }
@@ -97,18 +98,20 @@ func (l *loader) classify(brk chainBreak, besideWriter bool) (finding, error) {
 func (l *loader) endAt(brk chainBreak) {
 	if brk.Ours {
 		offset := l.Catalog.Active().OffsetIn(brk.segment)
-		l.judge(unvouchedChunk, l.dir.Corrupt(disk.SegmentName(brk.segment), offset, brk.Reason))
+		l.record(unconfirmedChunk, l.dir.Corrupt(disk.SegmentName(brk.segment), offset, brk.Reason))
 	}
 }
 
 func (l *loader) apply(seq, base uint64, c *format.Chunk) {
 	l.Replayed += int64(c.Pages) * format.PageSize
-	l.unvouched.add(c, l.Mark.Sequence)
+	l.unconfirmed.add(c, l.Mark.Sequence)
 	if _, err := l.Catalog.Apply(seq, base, c); err != nil {
-		l.lose(contradiction, seq, int64(c.Page-base)*format.PageSize, err.Error(), catalog.SeveralChunks)
+		l.recordGap(contradiction, seq, int64(c.Page-base)*format.PageSize, err.Error(), catalog.SeveralChunks)
 	}
 }
 
+// finishReplay applies the controls in the tail mark, unless a later batch has already
+// stored them. It then names a log in each report of skipped chunks.
 func (l *loader) finishReplay() {
 	cat := l.Catalog
 	if cat.Completed <= l.Mark.Sequence {
@@ -117,14 +120,14 @@ func (l *loader) finishReplay() {
 			cat.ApplyControl(&l.Spilled[i])
 		}
 	}
-	undamaged := l.Gap == 0 && len(l.Hurt) == 0
+	undamaged := l.Gap == 0 && len(l.DamagedSegments) == 0
 	l.StateKnown = l.Mark.Counter > 0 && (l.StateKnown || cat.Digest == l.Mark.Digest || undamaged)
 
-	l.Tail = l.unvouched.within(cat.Active())
+	l.Tail = l.unconfirmed.within(cat.Active())
 	if l.Gap == 0 {
 		return
 	}
-	named := cat.LikelyVictim()
+	named := cat.LikelyAffected()
 	for _, damage := range l.Damage {
 		if damage.Log == "" && damage.Last == math.MaxUint64 {
 			damage.Last = 0
@@ -136,18 +139,20 @@ func (l *loader) finishReplay() {
 	}
 }
 
-// unvouched follows, during a replay, the chunks that nothing has vouched for yet.
-type unvouched []struct{ sequence, page uint64 }
+// unconfirmed lists the chunks of a replay that nothing has confirmed so far, oldest
+// first.
+type unconfirmed []struct{ sequence, page uint64 }
 
-func (u *unvouched) add(c *format.Chunk, marked uint64) {
+func (u *unconfirmed) add(c *format.Chunk, marked uint64) {
 	*u = append(*u, struct{ sequence, page uint64 }{c.Sequence, c.Page})
 	for len(*u) > 0 && (*u)[0].sequence <= max(marked, c.Super.WALSequence) {
 		*u = (*u)[1:]
 	}
 }
 
-// within returns their stretch of the active segment. A rotation has synced the others.
-func (u unvouched) within(active *catalog.Segment) disk.Stretch {
+// within returns the range of the active segment that they take. Any in earlier
+// segments are durable, since a rotation syncs.
+func (u unconfirmed) within(active *catalog.Segment) disk.Stretch {
 	if len(u) == 0 {
 		return disk.Stretch{}
 	}

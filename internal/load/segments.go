@@ -11,8 +11,9 @@ import (
 	"github.com/walstore/walstore/internal/format"
 )
 
-// checkSegments makes sure that each segment with live entries is there, long
-// enough and ours. A dead one may have been freed since the checkpoint.
+// checkSegments makes sure that each needed segment exists, is long enough and belongs
+// to this store. A segment without live entries may have been freed since the
+// checkpoint.
 func (l *loader) checkSegments() error {
 	cat := l.Catalog
 	live := cat.Usage()
@@ -30,12 +31,12 @@ func (l *loader) checkSegments() error {
 		if problem != nil {
 			l.report(seg.Seq, problem)
 		} else if rebuilt := l.rebuilt[seg.Seq]; rebuilt != nil {
-			l.judge(spareCopyBad, rebuilt)
+			l.record(redundantFileBad, rebuilt)
 		}
 	}
 	for _, log := range cat.SortedLogs() {
 		for i := range log.Extents {
-			if e := &log.Extents[i]; e.Part == nil && !l.Hurt[e.Seg.Seq] {
+			if e := &log.Extents[i]; e.Part == nil && !l.DamagedSegments[e.Seg.Seq] {
 				l.report(e.Seg.Seq, l.dir.Corrupt(disk.IndexName(e.Seg.Seq), 0, "index does not match the manifest"))
 			}
 		}
@@ -65,7 +66,7 @@ func (l *loader) checkSegment(seg *catalog.Segment) (*format.Damage, error) {
 		return nil, err
 	}
 	if size < want {
-		nothingFollows := l.Catalog.Bridging && l.Mark.Clean
+		nothingFollows := l.Catalog.InferLost && l.Mark.Clean
 		if seg == l.Catalog.Active() && !nothingFollows {
 			// Commits that the mark had not reached may have been cut off.
 			l.Gap = cmp.Or(l.Gap, seg.Seq)
@@ -99,7 +100,7 @@ func (l *loader) checkSegment(seg *catalog.Segment) (*format.Damage, error) {
 
 // report records damage to a segment, and names the entries of a log in it.
 func (l *loader) report(seq uint64, damage *format.Damage) {
-	for _, log := range l.Catalog.Tenants(seq) {
+	for _, log := range l.Catalog.LogsIn(seq) {
 		for i := range log.Extents {
 			e := &log.Extents[i]
 			if damage.Log == "" && e.Touches(seq) {
@@ -110,5 +111,5 @@ func (l *loader) report(seq uint64, damage *format.Damage) {
 			}
 		}
 	}
-	l.judgeSegment(badSegment, seq, damage)
+	l.recordInSegment(badSegment, seq, damage)
 }

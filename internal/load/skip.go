@@ -9,11 +9,11 @@ import (
 	"github.com/walstore/walstore/internal/format"
 )
 
-// skipDamage records a chunk that is vouched for but bad, and applies the next
-// usable one. It reports whether there was one.
+// skipDamage records a confirmed chunk that is bad, and applies the next usable one. It
+// reports whether there was one.
 func (l *loader) skipDamage(bad *disk.BadChunk) (more bool, err error) {
 	// A chunk whose payloads alone are bad still has its place in the chain.
-	if c, seq, err := l.sc.Next(l.Catalog); err == nil {
+	if c, seq, err := l.sc.Next(l.Catalog.Tip()); err == nil {
 		l.applyDamaged(seq, l.Catalog.Active().BaseFor(seq), c)
 		return true, nil
 	}
@@ -21,8 +21,8 @@ func (l *loader) skipDamage(bad *disk.BadChunk) (more bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	seq, reason := l.placeLoss(bad, next)
-	l.lose(vouchedChunk, seq, l.Catalog.Active().OffsetIn(seq), reason, next.skipped)
+	seq, reason := l.locateLoss(bad, next)
+	l.recordGap(confirmedChunk, seq, l.Catalog.Active().OffsetIn(seq), reason, next.skipped)
 	if next.segment == 0 {
 		return false, nil
 	}
@@ -39,7 +39,7 @@ type resumption struct {
 
 func (l *loader) findResumption() (resumption, error) {
 	next := resumption{skipped: catalog.SeveralChunks}
-	err := l.later(true, func(c *format.Chunk, seq uint64, offset int64) bool {
+	err := l.searchPastBreak(true, func(c *format.Chunk, seq uint64, offset int64) bool {
 		next.segment, next.offset = seq, offset
 		next.base = disk.BaseOf(c, offset)
 		if c.Sequence == l.Catalog.Sequence+2 {
@@ -53,10 +53,10 @@ func (l *loader) findResumption() (resumption, error) {
 	return next, err
 }
 
-// placeLoss says in which segment the lost chunk was, and what is wrong there. It
-// began the next segment if the log is known to have got that far, and nothing
-// suggests that the active one went on.
-func (l *loader) placeLoss(bad *disk.BadChunk, next resumption) (seq uint64, reason string) {
+// locateLoss returns the segment that the lost chunk was in, and what is wrong there.
+// That is the active segment, unless the log is known to have reached the next one and
+// nothing suggests that the active one had more chunks.
+func (l *loader) locateLoss(bad *disk.BadChunk, next resumption) (seq uint64, reason string) {
 	active := l.Catalog.Active()
 	resumesInIt := next.segment == active.Seq
 	endedLater := next.segment == active.Seq+1 && next.base > active.EndPage()
@@ -65,7 +65,7 @@ func (l *loader) placeLoss(bad *disk.BadChunk, next resumption) (seq uint64, rea
 	if wentOn || !gotFurther {
 		return active.Seq, bad.Reason
 	}
-	_, err := l.sc.Follow(l.Catalog, active.Seq+1, 0)
+	_, err := l.sc.Follow(l.Catalog.Tip(), active.Seq+1, 0)
 	if there, ok := disk.AsBadChunk(err); ok {
 		bad = there
 	}
@@ -80,14 +80,15 @@ func (l *loader) resumeAt(next resumption) (more bool, err error) {
 		return false, err
 	}
 	if next.offset > 0 {
-		l.Hurt[next.segment] = true
+		l.DamagedSegments[next.segment] = true
 	}
 	l.applyDamaged(next.segment, next.base, c)
 	return true, nil
 }
 
-// later visits the chunks that lie beyond the break in the chain.
-func (l *loader) later(deep bool, visit func(c *format.Chunk, seq uint64, offset int64) bool) error {
+// searchPastBreak visits the intact chunks beyond the break in the chain, until visit
+// returns false. Without deep, it reads only the first chunk of each later segment.
+func (l *loader) searchPastBreak(deep bool, visit func(c *format.Chunk, seq uint64, offset int64) bool) error {
 	seg := l.Catalog.Active()
 	more := true
 	search := func(seq uint64, from, to int64, minBase, maxBase uint64) error {
@@ -121,36 +122,37 @@ func (l *loader) applyDamaged(seq, base uint64, c *format.Chunk) {
 			continue
 		}
 		damage := l.dir.Corrupt(disk.SegmentName(seq), int64(r.At-format.AddressOf(base, 0))*format.SlotSize, "record checksum mismatch")
-		if log := l.Catalog.Logs[r.Log]; log != nil && r.Kind == format.KindEntry {
+		if log := l.Catalog.Log(r.Log); log != nil && r.Kind == format.KindEntry {
 			damage.Log = log.Name
 			damage.First = r.Index
 			damage.Last = r.Index + uint64(max(r.Entries(), 1)-1)
 		}
-		l.judgeSegment(vouchedChunk, seq, damage)
+		l.recordInSegment(confirmedChunk, seq, damage)
 		if r.Kind == format.KindControl {
-			l.loseControl(format.Op(r.Type))
+			l.recordLostControl(format.Op(r.Type))
 		}
 	}
 	l.apply(seq, base, c)
 }
 
-// lose records damage that hides what was written in so many chunks.
-func (l *loader) lose(f finding, seq uint64, offset int64, reason string, chunks uint64) {
+// recordGap records damage that hides the contents of so many chunks.
+func (l *loader) recordGap(f finding, seq uint64, offset int64, reason string, chunks uint64) {
 	damage := l.dir.Corrupt(disk.SegmentName(seq), offset, reason)
 	damage.Last = math.MaxUint64 // finishReplay names the log
-	l.judgeSegment(f, seq, damage)
+	l.recordInSegment(f, seq, damage)
 	l.Gap = cmp.Or(l.Gap, seq)
 	l.Catalog.Skip(chunks)
 }
 
-// loseControl notes a control whose payload is damaged. The tail mark's digest can
-// show that a key has been set again since, but it knows nothing of the others.
-func (l *loader) loseControl(op format.Op) {
+// recordLostControl notes a control whose payload is damaged. A lost change of a key
+// does no harm if the digest in the tail mark shows that the state is current. Nothing
+// can show that for the other controls.
+func (l *loader) recordLostControl(op format.Op) {
 	switch op {
 	case format.OpCheckpoint:
 	case format.OpSet, format.OpUnset:
 		l.lostState = true
 	default:
-		l.beyondTolerance = true
+		l.intolerable = true
 	}
 }

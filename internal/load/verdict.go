@@ -10,16 +10,16 @@ import (
 // finding is a kind of thing that can be wrong with a store.
 type finding uint8
 
-// A chunk is vouched for if the tail mark, a checkpoint or a later chunk says that
-// it was durable. One that the device cannot read must be taken for durable too.
+// A chunk is confirmed if the tail mark, a checkpoint or a later chunk says that it was
+// durable. One that the device cannot read counts as confirmed too.
 const (
-	unvouchedChunk finding = iota // a bad chunk that nothing vouches for
-	vouchedChunk                  // a bad or missing chunk that is vouched for
-	badSegment                    // a needed segment is missing, short or from another store
-	contradiction                 // intact chunks, indexes and checkpoints disagree
-	badManifest                   // no CURRENT or manifest, or the newest checkpoint is damaged
-	bothMarksBad                  // neither copy of the tail mark can be used
-	spareCopyBad                  // one copy of the tail mark, or an index, is bad
+	unconfirmedChunk finding = iota // a bad chunk that is not confirmed
+	confirmedChunk                  // a bad or missing chunk that is confirmed
+	badSegment                      // a needed segment is missing, short or from another store
+	contradiction                   // intact chunks, indexes and checkpoints disagree
+	badManifest                     // no CURRENT or manifest, or the newest checkpoint is damaged
+	bothMarksBad                    // neither copy of the tail mark can be used
+	redundantFileBad                // one copy of the tail mark, or an index, is bad
 )
 
 // verdict is what follows from a finding.
@@ -39,22 +39,23 @@ const (
 
 // verdicts is the table of docs/durability.md.
 var verdicts = [...]verdict{
-	unvouchedChunk: drop,
-	vouchedChunk:   refuseUnlessKnown,
-	badSegment:     refuseUnlessKnown,
-	contradiction:  refuse,
-	badManifest:    refuse,
-	bothMarksBad:   refuse,
-	spareCopyBad:   survive,
+	unconfirmedChunk: drop,
+	confirmedChunk:   refuseUnlessKnown,
+	badSegment:       refuseUnlessKnown,
+	contradiction:    refuse,
+	badManifest:      refuse,
+	bothMarksBad:     refuse,
+	redundantFileBad: survive,
 }
 
-// judge records a finding under its verdict. Nothing else adds to these lists.
-func (r *Result) judge(f finding, damage *format.Damage) {
+// record adds damage to the list that its verdict calls for. Nothing else adds to these
+// lists.
+func (r *Result) record(f finding, damage *format.Damage) {
 	switch verdicts[f] {
 	case drop:
 		r.Torn = damage
 	case refuse:
-		r.beyondTolerance = true
+		r.intolerable = true
 		r.Damage = append(r.Damage, damage)
 	case refuseUnlessKnown:
 		r.Damage = append(r.Damage, damage)
@@ -63,16 +64,17 @@ func (r *Result) judge(f finding, damage *format.Damage) {
 	}
 }
 
-// judgeSegment is judge for a finding that leaves a segment hurt.
-func (r *Result) judgeSegment(f finding, seq uint64, damage *format.Damage) {
-	r.Hurt[seq] = true
-	r.judge(f, damage)
+// recordInSegment is record for damage to a segment.
+func (r *Result) recordInSegment(f finding, seq uint64, damage *format.Damage) {
+	r.DamagedSegments[seq] = true
+	r.record(f, damage)
 }
 
-// tolerate moves the damage to Tolerated if it is confined to entries whose indexes
-// and terms are known. It must not be able to hide a vote, a deletion or an entry.
+// tolerate moves all damage to Tolerated if it is confined to entries whose indexes and
+// terms are known. It does nothing if the damage could hide a vote, a deletion or an
+// entry.
 func (r *Result) tolerate() {
-	if r.Catalog == nil || r.beyondTolerance || len(r.Damage) == 0 {
+	if r.Catalog == nil || r.intolerable || len(r.Damage) == 0 {
 		return
 	}
 	if r.Gap != 0 || r.lostState {
@@ -82,7 +84,7 @@ func (r *Result) tolerate() {
 			return
 		}
 	}
-	for _, log := range r.Catalog.Logs {
+	for log := range r.Catalog.Logs() {
 		if slices.ContainsFunc(log.Extents, func(e catalog.Extent) bool { return e.Part == nil }) {
 			return
 		}

@@ -26,9 +26,9 @@ type Progress func(done, total int64)
 // bySegment lists damage under the numbers of its segments.
 type bySegment map[uint64][]*format.Damage
 
-// examine loads the store and verifies every segment that it needs.
-func examine(dir disk.Dir, o Options) (*Result, error) {
-	r, err := steadily(dir, o.Tolerant)
+// loadAndVerify loads the store and verifies every segment that it needs.
+func loadAndVerify(dir disk.Dir, o Options) (*Result, error) {
+	r, err := loadBesideWriter(dir, o.Tolerant)
 	if err != nil || r.Catalog == nil {
 		return r, err
 	}
@@ -40,7 +40,7 @@ func examine(dir disk.Dir, o Options) (*Result, error) {
 		// A live writer may have freed and reused those segments during the
 		// scan. Only what is still needed, and still bad, is damage.
 		survey := r.Survey
-		if r, err = steadily(dir, o.Tolerant); err != nil || r.Catalog == nil {
+		if r, err = loadBesideWriter(dir, o.Tolerant); err != nil || r.Catalog == nil {
 			return r, err
 		}
 		suspects := slices.DeleteFunc(r.neededSegments(), func(seg *catalog.Segment) bool { return found[seg.Seq] == nil })
@@ -52,11 +52,11 @@ func examine(dir disk.Dir, o Options) (*Result, error) {
 	return r, r.nameDamage(dir, found)
 }
 
-// FindHurt verifies every segment that the store needs, and adds the damaged ones to Hurt.
-func (r *Result) FindHurt(dir disk.Dir, progress Progress) error {
+// FindDamagedSegments verifies every segment that the store needs, and adds the damaged ones to DamagedSegments.
+func (r *Result) FindDamagedSegments(dir disk.Dir, progress Progress) error {
 	found, err := r.verify(dir, r.neededSegments(), progress)
 	for seq := range found {
-		r.Hurt[seq] = true
+		r.DamagedSegments[seq] = true
 	}
 	return err
 }
@@ -78,7 +78,7 @@ func (r *Result) verify(dir disk.Dir, segments []*catalog.Segment, progress Prog
 		v.total += seg.Size()
 		indexed[seg] = make(map[uint32]*catalog.Part)
 	}
-	for _, log := range r.Catalog.Logs {
+	for log := range r.Catalog.Logs() {
 		for _, e := range log.Extents {
 			if parts := indexed[e.Seg]; parts != nil && e.Part != nil {
 				parts[log.ID] = e.Part
@@ -144,16 +144,16 @@ func (v *verifier) segment(seg *catalog.Segment, indexed map[uint32]*catalog.Par
 	return nil, nil
 }
 
-// nameDamage records damage to segments as the ranges of entries that cannot be
-// read, or as it is if all of them can.
+// nameDamage records the damage that verification found. Where it makes entries
+// unreadable, the report names their ranges.
 func (r *Result) nameDamage(dir disk.Dir, found bySegment) error {
-	reader := read.New(dir, r.Catalog, ProbeCacheSize, nil)
+	reader := read.New(dir, catalog.Share(r.Catalog), ProbeCacheSize, nil)
 	defer reader.Close()
 	for _, seg := range r.Catalog.Segments {
-		if found[seg.Seq] == nil || r.Hurt[seg.Seq] {
+		if found[seg.Seq] == nil || r.DamagedSegments[seg.Seq] {
 			continue
 		}
-		ranges, err := unreadableIn(reader, r.Catalog.Tenants(seg.Seq), seg.Seq, dir.SegmentPath(seg.Seq))
+		ranges, err := unreadableIn(reader, r.Catalog.LogsIn(seg.Seq), seg.Seq, dir.SegmentPath(seg.Seq))
 		if err != nil {
 			return err
 		}
@@ -161,13 +161,13 @@ func (r *Result) nameDamage(dir disk.Dir, found bySegment) error {
 			ranges = found[seg.Seq]
 		}
 		for _, damage := range ranges {
-			r.judgeSegment(vouchedChunk, seg.Seq, damage)
+			r.recordInSegment(confirmedChunk, seg.Seq, damage)
 		}
 	}
 	return nil
 }
 
-// ProbeCacheSize is the cache of a reader that only tries entries one after the other.
+// ProbeCacheSize is the cache size for a reader that reads each entry once, in order.
 const ProbeCacheSize = 16 << 20
 
 func unreadableIn(reader *read.Reader, logs []*catalog.Log, seq uint64, path string) (ranges []*format.Damage, err error) {

@@ -76,18 +76,18 @@ func Open(dir string, o Options, storeOptions ...walstore.Option) (*Group, error
 
 // New takes ownership of a group's log in a store.
 func New(store *walstore.Store, name string, o Options) (*Group, error) {
-	e := (*engine.Store)(store)
-	log, err := e.Own(name, format.Raft)
+	log, err := engine.Own(store, name, format.Raft)
 	if err != nil {
 		return nil, err
 	}
 	if o.Layer != nil {
 		log = o.Layer(log)
 	}
-	config := e.Config()
+	monitor := engine.MonitorOf(store)
+	config := monitor.Config()
 	g := &Group{log: log, store: store, options: o, maxEntrySize: config.MaxEntrySize}
 	g.overlap = overlap.NewLog(log, overlap.Disk{
-		QueueSize: config.QueueSize, MaxEntrySize: config.MaxEntrySize, StallThreshold: config.StallThreshold, StalledFor: e.StalledFor, Room: e.Room,
+		QueueSize: config.QueueSize, MaxEntrySize: config.MaxEntrySize, StallThreshold: config.StallThreshold, StalledFor: monitor.StalledFor, Room: monitor.Room,
 	})
 	g.peers = healing.NewPeers(g.overlap)
 	g.guard = snapguard.NewLog(g.peers, g.overlap.Flush)

@@ -12,7 +12,7 @@ import (
 
 // healer returns the log's healer for as long as this wrapper is attached.
 func (t *transport) healer(attached context.Context) engine.Healer {
-	return func(request engine.Plea) error {
+	return func(request engine.HealRequest) error {
 		// Peers that are damaged too may need this node meanwhile, also inside NewRaft.
 		defer t.listen()()
 		ctx, cancel := context.WithCancel(attached)

@@ -32,7 +32,8 @@ type readAhead struct {
 	windows []window
 	limit   int
 	clock   uint64
-	// misses holds where the latest reads from disk ended.
+	// misses has the addresses of the latest reads that no window served. A miss close
+	// to one of them starts a scan.
 	misses [maxWindows]format.Address
 }
 
@@ -50,8 +51,8 @@ func (r *readAhead) from(at format.Address, n int) []byte {
 	return nil
 }
 
-// direction notes a miss, and returns 1 if it continues a scan forward, -1 if
-// backward, and 0 if it stands alone. The caller holds mu.
+// direction records a miss. It returns 1 if the miss continues a forward scan, -1 for a
+// backward scan, and 0 for a random read. The caller holds mu.
 func (r *readAhead) direction(at format.Address, size int) int {
 	end := at + format.Address(size/format.SlotSize)
 	for i := range r.windows {

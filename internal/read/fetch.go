@@ -38,7 +38,7 @@ func (r *fetcher) asDamage(err error) error {
 	return r.damaged(err.Error())
 }
 
-// keep copies bytes into memory that is the reader's own.
+// keep copies bytes out of a cache, which may reuse them once its lock is released.
 func (r *fetcher) keep(b []byte) []byte {
 	if r.scratch == nil {
 		return bytes.Clone(b)
@@ -108,16 +108,15 @@ func (r *fetcher) fetch() error {
 	}
 	r.from.misses.Add(1)
 
-	r.from.cat.RLock()
-	end := r.Seg.Size()
-	r.from.cat.RUnlock()
+	end := catalog.Query(r.from.cat, func(*catalog.Catalog) int64 { return r.Seg.Size() })
 	offset := r.Seg.Offset(r.At)
 	if direction != 0 && r.fetchWindow(offset, end, direction) {
 		return nil
 	}
 	buf, err := r.readFile(nil, offset, int(min(int64(max(r.Hint, format.MaxHeaderSize)), end-offset)))
 	if errors.Is(err, format.ErrCorrupt) {
-		// The guess may have reached into a neighbour's bad sector.
+		// The estimated size may have reached into a bad sector that belongs to another
+		// record.
 		buf, err = r.readFile(nil, offset, r.Mode.HeaderSize())
 	}
 	if err != nil {
@@ -181,16 +180,16 @@ func (r *fetcher) fetchWindow(offset, end int64, direction int) bool {
 	return ok
 }
 
-// loadAt is load for an address that find did not set.
+// loadAt is load for an address whose segment has not been looked up yet.
 func (r *fetcher) loadAt() error {
 	r.rec = nil
-	r.from.cat.RLock()
-	seg := r.from.cat.SegmentAt(r.At.Page())
-	if seg != nil {
-		r.Seg = seg
-		r.copyRecent()
-	}
-	r.from.cat.RUnlock()
+	var seg *catalog.Segment
+	r.from.cat.View(func(c *catalog.Catalog) {
+		if seg = c.SegmentAt(r.At.Page()); seg != nil {
+			r.Seg = seg
+			r.copyRecent()
+		}
+	})
 	if seg == nil {
 		return ErrNotFound
 	}

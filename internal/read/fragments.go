@@ -3,6 +3,7 @@ package read
 import (
 	"bytes"
 
+	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/payload"
 )
@@ -44,9 +45,7 @@ func (r *fetcher) next() error {
 // peek finds the segment of r.At and returns the first bytes there.
 func (r *fetcher) peek() ([]byte, error) {
 	size := min(128, format.PageSize-r.At.Offset())
-	r.from.cat.RLock()
-	seg := r.from.cat.SegmentAt(r.At.Page())
-	r.from.cat.RUnlock()
+	seg := catalog.Query(r.from.cat, func(c *catalog.Catalog) *catalog.Segment { return c.SegmentAt(r.At.Page()) })
 	if seg == nil {
 		return nil, r.damaged("fragment is missing")
 	}
@@ -96,8 +95,9 @@ func (r *fetcher) fragments() ([]byte, error) {
 	return bytes.Join(pieces, nil), nil
 }
 
-// eachPage steps from an entry's first frame through its pages. It counts
-// them, because a zeroed page of small frames looks like padding.
+// eachPage steps from the first record of an entry of pages through its page records.
+// It checks their count, because a zeroed disk page that held several small ones would
+// be skipped as padding.
 func (r *fetcher) eachPage(visit func() error) error {
 	left := payload.PageCount(&r.header)
 	for ; !r.header.Flags.Ends(); left-- {

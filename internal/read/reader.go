@@ -19,7 +19,7 @@ var ErrNotFound = errors.New("not found")
 type Reader struct {
 	dir   disk.Dir
 	store uint64
-	cat   *catalog.Catalog
+	cat   *catalog.Shared
 	// recheck is nil unless another process may be writing.
 	recheck Recheck
 
@@ -32,15 +32,16 @@ type Reader struct {
 	closed       atomic.Bool
 }
 
-// Recheck brings the catalog up to date after a read has failed, with thorough set
-// at the first attempt. It reports whether it replaced all of the catalog.
+// Recheck brings a read-only store's catalog up to date after a read has failed, and
+// reports whether it replaced the whole catalog. thorough is set for the first failure
+// of a read, and allows a full reload.
 type Recheck func(thorough bool) (reloaded bool, err error)
 
 // New returns a reader that uses up to cacheSize bytes. recheck may be nil.
-func New(dir disk.Dir, cat *catalog.Catalog, cacheSize int, recheck Recheck) *Reader {
+func New(dir disk.Dir, cat *catalog.Shared, cacheSize int, recheck Recheck) *Reader {
 	windows := min(maxWindows, (cacheSize/windowShare+windowSize-1)/windowSize, cacheSize/windowSize)
 	return &Reader{
-		dir: dir, store: cat.StoreID, cat: cat, recheck: recheck, files: disk.NewReadFiles(dir),
+		dir: dir, store: cat.StoreID(), cat: cat, recheck: recheck, files: disk.NewReadFiles(dir),
 		recent: Recent{limit: cacheSize - windows*windowSize}, ahead: readAhead{limit: windows},
 	}
 }
@@ -53,12 +54,13 @@ func Dropped(log *catalog.Log) error {
 	return fmt.Errorf("log %q was dropped: %w", log.Name, ErrNotFound)
 }
 
-// Usable fails after Close, and for a log that was dropped. The caller holds the catalog's lock.
+// Usable fails after Close, and for a log that was dropped. Call it inside
+// [catalog.Shared.View].
 func (rd *Reader) Usable(log *catalog.Log) error {
 	if rd.closed.Load() {
 		return disk.ErrClosed
 	}
-	if log.Gone {
+	if log.Dropped {
 		return Dropped(log)
 	}
 	return nil
@@ -76,7 +78,7 @@ func (rd *Reader) Entry(log *catalog.Log, index uint64, e *format.Entry) error {
 		if err == nil {
 			return nil
 		}
-		if again, err := rd.explain(err, log, index, start, attempt); !again {
+		if again, err := rd.retryOrFail(err, log, index, start, attempt); !again {
 			return err
 		}
 	}
@@ -105,7 +107,7 @@ func (rd *Reader) FrameIDs(log *catalog.Log, index uint64) ([]uint64, error) {
 		if err == nil {
 			return ids, nil
 		}
-		if again, err := rd.explain(err, log, index, start, attempt); !again {
+		if again, err := rd.retryOrFail(err, log, index, start, attempt); !again {
 			return nil, err
 		}
 	}
@@ -124,24 +126,26 @@ func (rd *Reader) Page(log uint32, index uint64, id format.ID, dst []byte) error
 	return r.asDamage(payload.ExpandPage(dst, &r.header, r.payload()))
 }
 
-// find points r at an entry, and copies its first record if that is recent.
+// find points r at an entry, and copies its first record if the cache of recent commits
+// has it.
 func (rd *Reader) find(log *catalog.Log, index uint64, r *fetcher) error {
-	rd.cat.RLock()
-	defer rd.cat.RUnlock()
-	if err := rd.Usable(log); err != nil {
-		return err
-	}
-	if !log.Extents.Locate(index, &r.Location) {
-		return ErrNotFound
-	}
-	r.from, r.log = rd, log.ID
-	r.copyRecent()
-	return nil
+	return catalog.Query(rd.cat, func(*catalog.Catalog) error {
+		if err := rd.Usable(log); err != nil {
+			return err
+		}
+		if !log.Extents.Locate(index, &r.Location) {
+			return ErrNotFound
+		}
+		r.from, r.log = rd, log.ID
+		r.copyRecent()
+		return nil
+	})
 }
 
-// explain decides whether a failed read lost a race with a deletion or a move
-// and should start again. If not, it names the entry in the error.
-func (rd *Reader) explain(err error, log *catalog.Log, index uint64, at format.Address, attempt int) (again bool, _ error) {
+// retryOrFail handles a failed read of the record at an address. If the entry has since
+// been deleted or moved, the read lost a race and should start again. Otherwise the
+// error stands, and gains the entry's log and index.
+func (rd *Reader) retryOrFail(err error, log *catalog.Log, index uint64, at format.Address, attempt int) (again bool, _ error) {
 	if rd.recheck != nil {
 		reloaded, err := rd.recheck(attempt == 0)
 		if err != nil || reloaded {
@@ -153,14 +157,13 @@ func (rd *Reader) explain(err error, log *catalog.Log, index uint64, at format.A
 		return true, nil
 	}
 	rd.ahead.forget()
-	rd.cat.RLock()
-	defer rd.cat.RUnlock()
+	name := catalog.Query(rd.cat, func(*catalog.Catalog) string { return log.Name })
 	if damage, ok := format.AsDamage(err); ok {
-		damage.Log, damage.First, damage.Last = log.Name, index, index
+		damage.Log, damage.First, damage.Last = name, index, index
 		damage.Term = now.Term
 		return false, damage
 	}
-	return false, fmt.Errorf("read index %d of log %q: %w", index, log.Name, err)
+	return false, fmt.Errorf("read index %d of log %q: %w", index, name, err)
 }
 
 // ForgetSegments closes the files for which gone is true, so that their space is freed.
@@ -192,8 +195,9 @@ func (rd *Reader) Close() {
 // Closed reports whether Close was called.
 func (rd *Reader) Closed() bool { return rd.closed.Load() }
 
-// Probe reads the entries in the chosen extents of a log, and calls visit with what
-// is wrong with each, or nil, until it returns false. Nothing may change the catalog meanwhile.
+// Probe reads the entries in the chosen extents of a log, and calls visit with the
+// damage of each, or nil, until visit returns false. It is for offline use: nothing may
+// change the catalog meanwhile.
 func (rd *Reader) Probe(log *catalog.Log, chosen func(*catalog.Extent) bool, visit func(index uint64, damage *format.Damage) bool) error {
 	for i := range log.Extents {
 		e := &log.Extents[i]

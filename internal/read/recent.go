@@ -42,11 +42,12 @@ func (b block) free() {
 	}
 }
 
-// Recent keeps the latest pages. Commits are built in its blocks and
-// written from them, so caching costs no copy. No reader keeps a block's bytes
-// past the lock.
+// Recent caches the pages of the latest commits. The writer builds its commits in the
+// cache's blocks and writes them from there, so caching costs no copy. Readers copy
+// what they need while they hold mu.
 type Recent struct {
-	// oldest is the first page that may be cached. It spares most other reads the lock.
+	// oldest is the first page that may be cached. A read of an earlier page need not
+	// take mu.
 	oldest atomic.Uint64
 
 	mu sync.RWMutex
@@ -86,7 +87,7 @@ func (c *Recent) Take(base uint64, want int) []byte {
 	return b.bytes
 }
 
-// Free gives back all blocks. The writer must have let go of its own.
+// Free releases all blocks. The writer must no longer use the one that it took last.
 func (c *Recent) Free() {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -20,13 +20,14 @@ type Cut struct {
 type Plan struct {
 	*load.Result
 	dir disk.Dir
-	// Found is the first look at the store, with the damage as it was. Its
-	// catalog may be the one that was cut.
+	// Found is the result of the first load, with all the damage. It may share its
+	// catalog with Result, and that catalog has been cut.
 	Found load.Result
-	// Cuts are the ends of logs that go, and Freed the starts that are taken for deleted.
+	// Cuts has the suffixes that the repair removes. Freed has the prefixes that it
+	// takes to have been deleted; see dropFreed.
 	Cuts, Freed []Cut
-	// losing holds the segments that lose entries.
-	losing map[uint64]bool
+	// losesEntries holds the segments that lose entries.
+	losesEntries map[uint64]bool
 }
 
 // NewPlan examines a store. With live set, another process may be writing.
@@ -35,11 +36,11 @@ func NewPlan(dir disk.Dir, live bool, progress load.Progress) (*Plan, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Plan{Result: found, dir: dir, Found: *found, losing: make(map[uint64]bool)}
+	p := &Plan{Result: found, dir: dir, Found: *found, losesEntries: make(map[uint64]bool)}
 	if !p.Needed() {
 		return p, nil
 	}
-	if p.Result, err = rescue(dir, found, progress); err != nil {
+	if p.Result, err = loadNewestCheckpoint(dir, found, progress); err != nil {
 		return nil, err
 	}
 	p.Freed = p.dropFreed()
@@ -52,15 +53,16 @@ func NewPlan(dir disk.Dir, live bool, progress load.Progress) (*Plan, error) {
 // Needed reports whether there is anything to repair.
 func (p *Plan) Needed() bool { return len(p.Found.Damage)+len(p.Found.Survived) > 0 }
 
-// dropFreed repeats the deletions that a skipped chunk hides, as far as the
-// segments show them that were freed since the checkpoint. Without it such a log
-// would be cut at its very start. Where intact entries precede the missing ones,
-// it takes a later chunk's word that the start of some log was deleted.
+// dropFreed repeats the prefix truncations that a skipped chunk hides. Their trace is a
+// segment that the checkpoint needs and whose file has been freed. Without this step,
+// the log would be cut at its very first entry. If intact entries precede the freed
+// segment, they are dropped only if a later chunk shows that a prefix truncation took
+// place.
 func (p *Plan) dropFreed() (freed []Cut) {
 	if p.Gap == 0 {
 		return nil
 	}
-	gone := slices.DeleteFunc(p.HurtSegments(), func(seq uint64) bool { return seq >= p.Checkpoint.Start || slices.Contains(p.Files.Segments, seq) })
+	gone := slices.DeleteFunc(p.SortedDamaged(), func(seq uint64) bool { return seq >= p.Checkpoint.Start || slices.Contains(p.Files.Segments, seq) })
 	for _, log := range p.Catalog.SortedLogs() {
 		through := -1
 		for i := range log.Extents {
@@ -79,10 +81,10 @@ func (p *Plan) dropFreed() (freed []Cut) {
 
 // cut ends each log before its first entry that cannot be read.
 func (p *Plan) cut() (cuts []Cut, err error) {
-	reader := read.New(p.dir, p.Catalog, load.ProbeCacheSize, nil)
+	reader := read.New(p.dir, catalog.Share(p.Catalog), load.ProbeCacheSize, nil)
 	defer reader.Close()
-	hurt := p.HurtSegments()
-	suspect := func(e *catalog.Extent) bool { return e.Part == nil || slices.ContainsFunc(hurt, e.Touches) }
+	damaged := p.SortedDamaged()
+	suspect := func(e *catalog.Extent) bool { return e.Part == nil || slices.ContainsFunc(damaged, e.Touches) }
 	for _, log := range p.Catalog.SortedLogs() {
 		first, last, lostEnd := p.Catalog.LostRange(log)
 		cut, needed := Cut{Log: log.Name, First: first, Last: last}, lostEnd
@@ -103,7 +105,7 @@ func (p *Plan) cut() (cuts []Cut, err error) {
 		}
 		for _, e := range log.Extents[log.Extents.Find(cut.First):] {
 			for seq := e.Seg.Seq; seq <= e.Through; seq++ {
-				p.losing[seq] = true
+				p.losesEntries[seq] = true
 			}
 		}
 		p.Catalog.ApplyControl(&format.Control{Op: format.OpDropFrom, Log: log.ID, Number: cut.First})

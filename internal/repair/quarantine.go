@@ -56,8 +56,9 @@ func newFolder(fsys directio.FS, root string) (string, error) {
 	}
 }
 
-// filesToSave returns names. A sealed segment that nothing needs any more is
-// moved. The others are copied, since a second attempt would read them again.
+// filesToSave returns the names of the files to copy to the quarantine, and of those to
+// move there. Only a sealed segment that is no longer needed is moved, since a repair
+// that is run again after a crash must find the others.
 func (p *Plan) filesToSave() (copies, moves []string) {
 	copies = append([]string{disk.CurrentName}, disk.MarkNames[:]...)
 	for _, n := range p.Files.Manifests {
@@ -66,7 +67,7 @@ func (p *Plan) filesToSave() (copies, moves []string) {
 	live := p.Catalog.Usage()
 	for _, seq := range p.Files.Segments {
 		afterGap := p.Gap != 0 && seq >= p.Gap
-		if !p.Hurt[seq] && !p.losing[seq] && !afterGap {
+		if !p.DamagedSegments[seq] && !p.losesEntries[seq] && !afterGap {
 			continue
 		}
 		copies = append(copies, disk.IndexName(seq))

@@ -15,7 +15,7 @@ import (
 
 func repairSim(fsys *simfs.FS) *repair.Plan {
 	plan := expect.Must(repair.NewPlan(simstore.Dir(fsys), false, nil))
-	expect.Must(plan.CarryOut(engine.Defaults()))
+	expect.Must(plan.Execute(engine.Defaults()))
 	return plan
 }
 

@@ -135,7 +135,7 @@ func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotSto
 	if n.store, err = raftlog.Open(dir, group, append([]walstore.Option{walstore.TolerateDamage()}, n.options.store...)...); err != nil {
 		return err
 	}
-	n.maxEntry = (*engine.Store)(n.Store()).Config().MaxEntrySize
+	n.maxEntry = engine.MonitorOf(n.Store()).Config().MaxEntrySize
 	if least := frames.Size(pageSize, 1); n.maxEntry < least {
 		return fmt.Errorf("%w: the store's limit on entries is below the %d bytes of one page", walstore.ErrInvalid, least)
 	}

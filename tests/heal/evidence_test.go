@@ -205,7 +205,7 @@ func TestCopyDoesNotReplaceALaterEntry(t *testing.T) {
 			disk := diskWith(ids, raft.Log{Term: 1, Data: command(1)})
 			spoil(disk, command(1))
 			_, log := openOwned(t, disk, walstore.TolerateDamage(), walstore.WithScrubRate(0))
-			log.SetHealer(func(request engine.Plea) error {
+			log.SetHealer(func(request engine.HealRequest) error {
 				request.Offer(format.Entry{Index: 2, Term: 1, Value: command(1)})
 				return errors.Join(log.DeleteRange(2, 2), log.Append([]format.Entry{{Index: 2, Term: term, Value: command(2)}}, engine.AppendOptions{}))
 			})

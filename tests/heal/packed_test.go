@@ -35,7 +35,7 @@ func (c packedCase) killed(t *testing.T) (h history) {
 		h = history{disk: simfs.New(), entries: make(map[uint64]format.Entry)}
 		store, log := openOwned(t, h.disk, c.options...)
 		if c.held {
-			(*engine.Store)(store).Hold(0, 1<<30)
+			engine.ArchivalOf(store).Pin(0, 1<<30)
 		}
 		for n := range uint64(2000) {
 			index := 1 + n + n/1000*50

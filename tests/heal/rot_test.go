@@ -78,7 +78,7 @@ func tryOwned(disk *simfs.FS, opts ...walstore.Option) (*walstore.Store, engine.
 	if err != nil {
 		return nil, nil, err
 	}
-	return store, expect.Must((*engine.Store)(store).Own("raft", format.Raft)), nil
+	return store, expect.Must(engine.Own(store, "raft", format.Raft)), nil
 }
 
 func openOwned(t *testing.T, disk *simfs.FS, opts ...walstore.Option) (*walstore.Store, engine.Owned) {
@@ -91,7 +91,7 @@ func openOwned(t *testing.T, disk *simfs.FS, opts ...walstore.Option) (*walstore
 }
 
 // lend is a peer that has every entry.
-func (h history) lend(plea engine.Plea) error {
+func (h history) lend(plea engine.HealRequest) error {
 	for i, wanted := range plea.Wanted {
 		if e, ok := h.entries[wanted.Index]; (!ok || !plea.Offer(e)) && i == 0 {
 			return errors.New("no copy")
@@ -263,7 +263,7 @@ func TestCopyThatFailsTheStoredChecksumIsNotTaken(t *testing.T) {
 	want := h.entries[60]
 	spoil(h.disk, want.Value)
 	_, log := openOwned(t, h.disk, walstore.WithScrubRate(0))
-	log.SetHealer(func(plea engine.Plea) error {
+	log.SetHealer(func(plea engine.HealRequest) error {
 		for _, change := range []func(*format.Entry){
 			func(e *format.Entry) { e.Term++ }, func(e *format.Entry) { e.Index++ }, func(e *format.Entry) { e.Type++ },
 			func(e *format.Entry) { e.Value = sample.Value(1, len(e.Value)) }, func(e *format.Entry) { e.Value = append(slices.Clip(e.Value), 0) },

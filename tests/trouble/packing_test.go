@@ -35,7 +35,7 @@ func framesValue(pages int, zeros bool) []byte {
 func TestPackingOfFramesOnPagesOfTheirOwnEnds(t *testing.T) {
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		s, _ := open(t, disk, walstore.PagePerHeader())
-		db := expect.Must((*engine.Store)(s).Own("db", format.Database))
+		db := expect.Must(engine.Own(s, "db", format.Database))
 		for i := uint64(1); i <= 20; i++ {
 			expect.OK(db.Append([]format.Entry{{Index: i, Frames: true, Value: framesValue(30, false)}}, engine.AppendOptions{}))
 		}
@@ -55,7 +55,7 @@ func TestPackingOfFramesOnPagesOfTheirOwnEnds(t *testing.T) {
 func TestPackingKeepsFramesCompressed(t *testing.T) {
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		s, _ := open(t, disk)
-		db := expect.Must((*engine.Store)(s).Own("db", format.Database))
+		db := expect.Must(engine.Own(s, "db", format.Database))
 		for i := uint64(1); i <= 400; i++ {
 			expect.OK(db.Append([]format.Entry{{Index: i, Frames: true, Value: framesValue(50, true)}}, engine.AppendOptions{Zstd: true}))
 		}

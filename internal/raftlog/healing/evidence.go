@@ -107,7 +107,7 @@ func (ev evidence) refusal(e *format.Entry) error {
 
 // offerCopies gives the engine the copies that are known to be right. It returns why the
 // first entry wanted is not among them, or nil.
-func offerCopies(request engine.Plea, copies []format.Entry, ev evidence) error {
+func offerCopies(request engine.HealRequest, copies []format.Entry, ev evidence) error {
 	first := errNoCopy
 	for _, e := range copies {
 		reason := verify(request, &e, ev)
@@ -122,7 +122,7 @@ func offerCopies(request engine.Plea, copies []format.Entry, ev evidence) error 
 }
 
 // verify returns why a copy may not be the damaged entry, or nil.
-func verify(request engine.Plea, e *format.Entry, ev evidence) error {
+func verify(request engine.HealRequest, e *format.Entry, ev evidence) error {
 	switch likeness := request.Compare(*e); {
 	case likeness == read.Identical:
 		return nil
@@ -140,7 +140,7 @@ func verify(request engine.Plea, e *format.Entry, ev evidence) error {
 func isBootstrap(e *format.Entry) bool { return e.Index == 1 && e.Time.IsZero() }
 
 // reorderServers puts the servers of a peer's bootstrap entry into the order that passes the stored checksum, if there is one.
-func reorderServers(request engine.Plea, e *format.Entry) error {
+func reorderServers(request engine.HealRequest, e *format.Entry) error {
 	servers := logstore.DecodeConfiguration(e.Value).Servers
 	if len(servers) > maxReordered {
 		return errOwnBootstrap

@@ -70,7 +70,7 @@ func IsUnsupported(err error) bool {
 }
 
 // Heal is an [engine.Healer] that gives up when the context ends.
-func (c *Client) Heal(ctx context.Context, request engine.Plea) error {
+func (c *Client) Heal(ctx context.Context, request engine.HealRequest) error {
 	index, timeout := request.Wanted[0].Index, backgroundTimeout
 	covered := c.Snapshots.Covers(index)
 	if request.Urgent && !covered {
@@ -88,7 +88,7 @@ func (c *Client) Heal(ctx context.Context, request engine.Plea) error {
 }
 
 // askAll returns once a peer has given the first entry, all have said that they cannot, or the context ends.
-func (c *Client) askAll(ctx context.Context, request engine.Plea) error {
+func (c *Client) askAll(ctx context.Context, request engine.HealRequest) error {
 	peers := c.Peers.others(c.Transport.LocalAddr(), c.Snapshots.Newest())
 	witnesses := findWitnesses(c.Peers.Owned, request.Wanted)
 	replies := make(chan peerReply)

@@ -19,7 +19,7 @@ import (
 
 func openWithEntries(t *testing.T) engine.Owned {
 	store, _ := simstore.Open(t, simfs.New())
-	log := expect.Must((*engine.Store)(store).Own("raft", format.Raft))
+	log := expect.Must(engine.Own(store, "raft", format.Raft))
 	for i := range uint64(4) {
 		expect.OK(log.Append([]format.Entry{{Index: i + 1, Term: 1, Value: sample.Value(i, 100<<10)}}, engine.AppendOptions{}))
 	}

@@ -15,7 +15,7 @@ import (
 
 func open(t *testing.T, disk *simfs.FS) *Store {
 	store, _ := simstore.Open(t, disk)
-	return New(expect.Must((*engine.Store)(store).Own("raft", format.Raft)))
+	return New(expect.Must(engine.Own(store, "raft", format.Raft)))
 }
 
 func (s *Store) vote() string {

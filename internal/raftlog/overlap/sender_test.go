@@ -72,7 +72,7 @@ func withLeader(t *testing.T, test func(t *testing.T, l leader)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		store, _ := simstore.Open(t, simfs.New())
-		disk := &gatedLog{Owned: expect.Must((*engine.Store)(store).Own("raft", format.Raft))}
+		disk := &gatedLog{Owned: expect.Must(engine.Own(store, "raft", format.Raft))}
 		l := leader{peers: new(peers), outcomes: make(chan error), Log: NewLog(disk, Disk{
 			QueueSize: 1 << 20, MaxEntrySize: 1 << 20, StallThreshold: time.Second, StalledFor: func() time.Duration { return 0 },
 		})}

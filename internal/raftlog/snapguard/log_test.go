@@ -27,7 +27,7 @@ func (w *watchedLog) DeleteRange(first, last uint64) error {
 // afterInstall returns a log with entries 1 to last of term 1, whose node has opened a snapshot at index 5.
 func afterInstall(t *testing.T, last, snapshotTerm uint64) (*Log, *watchedLog) {
 	store, _ := simstore.Open(t, simfs.New())
-	inner := &watchedLog{expect.Must((*engine.Store)(store).Own("raft", format.Raft)), func() {}}
+	inner := &watchedLog{expect.Must(engine.Own(store, "raft", format.Raft)), func() {}}
 	flushed := false
 	l := NewLog(inner, func() { flushed = true })
 	snapshots := l.Wrap(raft.NewInmemSnapshotStore())

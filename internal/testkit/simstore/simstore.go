@@ -44,7 +44,7 @@ func Segment(seq uint64) string { return Dir(nil).SegmentPath(seq) }
 // AppendValues appends that many batches of entries made by sample.Value.
 func AppendValues(l *walstore.Log, batches, count, size int) {
 	for range batches {
-		next := expect.Must((*engine.Log)(l).Info()).Next
+		next := expect.Must(engine.InfoOf(l)).Next
 		entries := make([]walstore.Entry, count)
 		for i := range entries {
 			entries[i].Value = sample.Value(next+uint64(i), size)
@@ -90,7 +90,7 @@ func Sample() (killed, closed *simfs.FS) {
 	closed = simfs.New()
 	open := func() (*walstore.Store, *walstore.Log, engine.Owned) {
 		s := expect.Must(walstore.Open("/s", walstore.WithFS(closed), walstore.WithSegmentSize(16<<10), walstore.WithCompression(walstore.Zstd)))
-		l, db := expect.Must(s.OpenLog("a")), expect.Must((*engine.Store)(s).Own("db", format.Database))
+		l, db := expect.Must(s.OpenLog("a")), expect.Must(engine.Own(s, "db", format.Database))
 		return s, l, db
 	}
 	s, l, db := open()

@@ -260,7 +260,7 @@ func (d *database) ownLog(create bool) (err error) {
 	if _, err := store.Log(name); !create && errors.Is(err, walstore.ErrNotFound) {
 		return nil
 	}
-	d.log, err = (*engine.Store)(store).Own(name, format.Database)
+	d.log, err = engine.Own(store, name, format.Database)
 	return err
 }
 

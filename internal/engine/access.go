@@ -1,0 +1,77 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/format"
+)
+
+// Handle is embedded in walstore.Store. Its one method is not exported, so users see
+// nothing of it, and yet *walstore.Store satisfies [Provider].
+type Handle struct{ store *Store }
+
+// Handle returns the store's handle.
+func (s *Store) Handle() Handle { return Handle{s} }
+
+func (h Handle) engineStore() *Store { return h.store }
+
+// Provider is *walstore.Store, which this package cannot import.
+type Provider interface{ engineStore() *Store }
+
+// Monitor gives the owner of a log the store's settings and the state of its disk.
+type Monitor struct{ store *Store }
+
+// MonitorOf returns the monitor of a *walstore.Store.
+func MonitorOf(s Provider) Monitor { return Monitor{s.engineStore()} }
+
+// Config returns what the store was opened with.
+func (m Monitor) Config() Config { return m.store.config }
+
+// StalledFor returns the age of the write in progress if that is past the threshold, or 0.
+func (m Monitor) StalledFor() time.Duration { return m.store.watchdog.StalledFor() }
+
+// Room returns how many bytes the store can write without asking the volume for more.
+func (m Monitor) Room() int64 { return m.store.space.Room() }
+
+// LogSource reads the entries of any log as they are stored, without owning or healing it.
+type LogSource struct{ store *Store }
+
+// LogSourceOf returns such access to a *walstore.Store.
+func LogSourceOf(s Provider) LogSource { return LogSource{s.engineStore()} }
+
+// Info describes the log of that name.
+func (src LogSource) Info(name string) (catalog.Info, error) {
+	l, err := src.store.Log(name)
+	if err != nil {
+		return catalog.Info{}, err
+	}
+	return l.Info()
+}
+
+// Read fills e with an entry of the log of that name.
+func (src LogSource) Read(name string, index uint64, e *format.Entry) error {
+	l, err := src.store.Log(name)
+	if err != nil {
+		return err
+	}
+	return l.Read(index, e)
+}
+
+// LogHandle is to walstore.Log what [Handle] is to walstore.Store.
+type LogHandle struct{ log *Log }
+
+func (h LogHandle) engineLog() *Log { return h.log }
+
+// Wrap returns the walstore.Log of l, which it creates with wrap at the first call. So
+// opening a log twice returns the same pointer, and a dropped log leaves nothing
+// behind.
+func Wrap[T any](l *Log, wrap func(LogHandle) *T) *T {
+	if l.wrapper.Load() == nil {
+		l.wrapper.CompareAndSwap(nil, wrap(LogHandle{l}))
+	}
+	return l.wrapper.Load().(*T)
+}
+
+// InfoOf describes a *walstore.Log, including the next index, which its own Info leaves out.
+func InfoOf(l interface{ engineLog() *Log }) (catalog.Info, error) { return l.engineLog().Info() }

@@ -1,0 +1,110 @@
+package damage
+
+import (
+	"cmp"
+	"errors"
+	"maps"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/disk"
+	"github.com/walstore/walstore/internal/engine/background"
+	"github.com/walstore/walstore/internal/format"
+)
+
+const (
+	// ScrubForHealers is the rate that scrubs at healerScrubRate once any log has had a healer, and not before.
+	ScrubForHealers = -1
+	healerScrubRate = 1 << 20
+	// scrubPause lies between two passes, so that a small store is not read all the time.
+	scrubPause = 10 * time.Minute
+)
+
+var errScrubEnded = errors.New("the segment is gone, or the store is closing")
+
+// Scrubber verifies segments slowly, to find bit rot while peers still have the entries.
+type Scrubber struct {
+	// Scrubbed counts the bytes verified.
+	Scrubbed atomic.Uint64
+	tracker  *Tracker
+	dir      disk.Dir
+	wake     background.Signal
+	// rate is in bytes a second. Nothing is scrubbed unless it is positive.
+	rate atomic.Int64
+	// nextPass is when the next pass may begin. It belongs to the scrubber's task.
+	nextPass time.Time
+}
+
+// NewScrubber returns a scrubber that reports to a tracker.
+func NewScrubber(tracker *Tracker, dir disk.Dir, rate int64) *Scrubber {
+	s := &Scrubber{tracker: tracker, dir: dir, wake: background.NewSignal()}
+	s.rate.Store(rate)
+	return s
+}
+
+// Start scrubs in the background.
+func (s *Scrubber) Start() {
+	s.tracker.Tasks.Start(background.Task{Run: s.pass, Interval: background.Interval, Wake: s.wake})
+}
+
+// NoteHealer starts the scrubbing if its rate is [ScrubForHealers].
+func (s *Scrubber) NoteHealer() {
+	if s.rate.CompareAndSwap(ScrubForHealers, healerScrubRate) {
+		s.wake.Notify()
+	}
+}
+
+// pass verifies each segment with live entries once.
+func (s *Scrubber) pass() (err error) {
+	if s.rate.Load() <= 0 || time.Now().Before(s.nextPass) {
+		return nil
+	}
+	for _, seq := range slices.Sorted(maps.Keys(s.tracker.Catalog.Usage())) {
+		if failure := s.scrub(seq); !errors.Is(failure, errScrubEnded) {
+			err = cmp.Or(err, failure)
+		}
+	}
+	s.nextPass = time.Now().Add(scrubPause)
+	return err
+}
+
+// scrub verifies one segment. That may be the active one, as far as it is written now,
+// since an open store never changes a committed page.
+func (s *Scrubber) scrub(seq uint64) error {
+	seg := s.liveSegment(seq)
+	if seg == nil {
+		return nil
+	}
+	sc := disk.NewScanner(s.dir, s.tracker.Catalog.StoreID())
+	defer sc.Close()
+	sc.Pace = func(bytes int) error {
+		select {
+		case <-time.After(time.Duration(int64(bytes) * int64(time.Second) / s.rate.Load())):
+		case <-s.tracker.Tasks.Done():
+			return errScrubEnded
+		}
+		// Keeping the file open would keep the space of a segment that was freed.
+		if s.liveSegment(seq) == nil {
+			return errScrubEnded
+		}
+		s.Scrubbed.Add(uint64(bytes))
+		return nil
+	}
+	found, err := sc.Segment(seg, func(*format.Chunk, int) {})
+	if len(found) > 0 && s.liveSegment(seq) != nil {
+		s.tracker.Report(found[0])
+	}
+	return err
+}
+
+// liveSegment returns a copy of a segment's description, or nil if it has no live entries.
+func (s *Scrubber) liveSegment(seq uint64) *catalog.Segment {
+	return catalog.Query(s.tracker.Catalog, func(c *catalog.Catalog) *catalog.Segment {
+		if _, live := c.Usage()[seq]; !live {
+			return nil
+		}
+		return new(*c.Segment(seq))
+	})
+}

@@ -29,20 +29,24 @@ linters:
         # A new package under internal is a helper until it gets a rule of its own.
         helpers:
           <<: *layer
-          files: ["${config-path}/internal/**", "!${config-path}/internal/{format,catalog,disk,read,load,engine,repair,raftlog,testkit}/**", "!$test"]
+          files: ["${config-path}/internal/**", "!${config-path}/internal/{format,payload,catalog,disk,read,load,engine,repair,raftlog,testkit}/**", "!$test"]
           allow: [&directio github.com/walstore/walstore/directio$,
             &files github.com/walstore/walstore/internal/files$]
-        # The next two do no I/O.
+        # The next three do no I/O.
         format:
           <<: *layer
           files: ["${config-path}/internal/format/**", "!$test"]
-          allow: [&frames github.com/walstore/walstore/internal/frames$,
-            &wire github.com/walstore/walstore/internal/wire$]
+          allow: [&wire github.com/walstore/walstore/internal/wire$]
+        payload:
+          <<: *layer
+          files: ["${config-path}/internal/payload/**", "!$test"]
+          allow: [*wire,
+            &frames github.com/walstore/walstore/internal/frames$,
+            &format github.com/walstore/walstore/internal/format$]
         catalog:
           <<: *layer
           files: ["${config-path}/internal/catalog/**", "!$test"]
-          allow: [*frames, *wire,
-            &format github.com/walstore/walstore/internal/format$]
+          allow: [*wire, *format]
         disk:
           <<: *layer
           files: ["${config-path}/internal/disk/**", "!$test"]
@@ -52,33 +56,74 @@ linters:
         read:
           <<: *layer
           files: ["${config-path}/internal/read/**", "!$test"]
-          allow: [*directio, *files, *frames, *wire, *format, *catalog,
+          allow: [*directio, *files, *format, *catalog,
+            &payload github.com/walstore/walstore/internal/payload$,
             &disk github.com/walstore/walstore/internal/disk$]
         load:
           <<: *layer
           files: ["${config-path}/internal/load/**", "!$test"]
-          allow: [*directio, *files, *frames, *wire, *format, *catalog, *disk,
+          allow: [*format, *payload, *catalog, *disk,
             &read github.com/walstore/walstore/internal/read$]
+        background:
+          <<: *layer
+          files: ["${config-path}/internal/engine/background/**", "!$test"]
+          allow: [*directio, *disk]
+        health:
+          <<: *layer
+          files: ["${config-path}/internal/engine/health/**", "!$test"]
+          allow: [*directio, *files, *disk]
+        commit:
+          <<: *layer
+          files: ["${config-path}/internal/engine/commit/**", "!$test"]
+          allow: [*directio, *files, *format, *payload, *catalog, *disk, *read,
+            &background github.com/walstore/walstore/internal/engine/background$,
+            &health github.com/walstore/walstore/internal/engine/health$]
+        damage:
+          <<: *layer
+          files: ["${config-path}/internal/engine/damage/**", "!$test"]
+          allow: [*format, *catalog, *disk, *read, *background, *health,
+            &commit github.com/walstore/walstore/internal/engine/commit$]
+        checkpoint:
+          <<: *layer
+          files: ["${config-path}/internal/engine/checkpoint/**", "!$test"]
+          allow: [*directio, *format, *catalog, *disk, *background, *health, *commit,
+            &load github.com/walstore/walstore/internal/load$]
+        reclaim:
+          <<: *layer
+          files: ["${config-path}/internal/engine/reclaim/**", "!$test"]
+          allow: [*catalog, *disk, *read, *health, *commit,
+            &checkpoint github.com/walstore/walstore/internal/engine/checkpoint$]
+        compact:
+          <<: *layer
+          files: ["${config-path}/internal/engine/compact/**", "!$test"]
+          allow: [*format, *catalog]
+        upkeep:
+          <<: *layer
+          files: ["${config-path}/internal/engine/upkeep/**", "!$test"]
+          allow: [*directio, *files, *format, *catalog, *disk, *read, *background, *health, *commit, *checkpoint,
+            &reclaim github.com/walstore/walstore/internal/engine/reclaim$,
+            &compact github.com/walstore/walstore/internal/engine/compact$]
         engine:
           <<: *layer
-          files: ["${config-path}/internal/engine/**", "!$test"]
-          allow: [*directio, *files, *frames, *wire, *format, *catalog, *disk, *read,
-            &load github.com/walstore/walstore/internal/load$,
+          files: ["${config-path}/internal/engine/*.go", "!$test"]
+          allow: [*directio, *files, *wire, *format, *catalog, *disk, *read, *load, *background, *health, *commit, *checkpoint, *reclaim,
+            &damage github.com/walstore/walstore/internal/engine/damage$,
+            &upkeep github.com/walstore/walstore/internal/engine/upkeep$,
             &meter github.com/walstore/walstore/internal/meter$]
         repair:
           <<: *layer
           files: ["${config-path}/internal/repair/**", "!$test"]
-          allow: [*directio, *files, *frames, *wire, *format, *catalog, *disk, *read, *load,
+          allow: [*directio, *files, *format, *catalog, *disk, *read, *load,
             &engine github.com/walstore/walstore/internal/engine$]
         root:
           <<: *layer
           files: ["${config-path}/*.go", "!$test"]
-          allow: [*directio, *files, *frames, *wire, *format, *catalog, *disk, *read, *load, *engine,
+          allow: [*directio, *format, *catalog, *disk, *read, *health, *commit, *engine,
             &repair github.com/walstore/walstore/internal/repair$]
         recovery:
           <<: *layer
           files: ["${config-path}/recovery/**", "!$test"]
-          allow: [*directio, *files, *frames, *wire, *format, *catalog, *disk, *read, *load, *engine, *repair,
+          allow: [*directio, *format, *disk, *load, *engine, *repair,
             &root github.com/walstore/walstore$]
         archive:
           <<: *layer

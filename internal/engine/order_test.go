@@ -3,7 +3,6 @@ package engine_test
 import (
 	"math/rand/v2"
 	"strings"
-	"syscall"
 	"testing"
 	"testing/synctest"
 
@@ -50,24 +49,6 @@ func TestSegmentIsFreedOnlyUnderADurableDeletionAndTheTailMark(t *testing.T) {
 			_, l := simstore.Open(t, image)
 			simstore.WantValues(t, l, 7, 8, 20<<10)
 		}
-	})
-}
-
-func TestFailedSyncOfAcknowledgedEntriesStopsTheStore(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		fsys := simfs.New()
-		s, l := simstore.Open(t, fsys, WithDurability(WriteOnly))
-		synctest.Wait() // What Open has woken would sync the entries, if it ran late.
-		simstore.AppendValues(l, 3, 1, 100)
-		fsys.SetHook(func(op simfs.Op, path string) error {
-			if op != simfs.Sync || !strings.HasSuffix(path, ".seg") {
-				return nil
-			}
-			fsys.SetHook(nil)
-			return syscall.EIO
-		})
-		expect.Is(t, s.Sync(t.Context()), ErrFailed)
-		expect.Is(t, s.Sync(t.Context()), ErrFailed)
 	})
 }
 

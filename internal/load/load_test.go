@@ -31,7 +31,7 @@ func killed(t *testing.T) (fsys *simfs.FS, last string) {
 // Each row is one of the table in docs/durability.md.
 func TestVerdicts(t *testing.T) {
 	original, last := killed(t)
-	spoil := func(path string, find []byte) func(*simfs.FS) {
+	corrupt := func(path string, find []byte) func(*simfs.FS) {
 		return func(fsys *simfs.FS) {
 			data := fsys.Contents(path)
 			data[bytes.LastIndex(data, find)+len(find)-1]++
@@ -50,16 +50,16 @@ func TestVerdicts(t *testing.T) {
 		want   string
 	}{
 		"nothing":                    {remove(), ""},
-		"the last chunk":             {spoil(last, sample.Value(23, 100)), "dropped"},
-		"a chunk before another":     {spoil(last, sample.Value(22, 100)), "refused"},
-		"a chunk under the mark":     {spoil(last, sample.Value(20, 100)), "refused"},
+		"the last chunk":             {corrupt(last, sample.Value(23, 100)), "dropped"},
+		"a chunk before another":     {corrupt(last, sample.Value(22, 100)), "refused"},
+		"a chunk under the mark":     {corrupt(last, sample.Value(20, 100)), "refused"},
 		"a segment":                  {remove(disk.SegmentName(1)), "refused"},
 		"CURRENT":                    {remove(disk.CurrentName), "refused"},
-		"the newest checkpoint":      {spoil("/s/"+disk.ManifestName(1), []byte("WSMF")), "refused"},
+		"the newest checkpoint":      {corrupt("/s/"+disk.ManifestName(1), []byte("WSMF")), "refused"},
 		"both marks":                 {remove(disk.MarkNames[:]...), "refused"},
 		"one mark":                   {remove(disk.MarkNames[0]), "survived"},
 		"an index":                   {remove(disk.IndexName(1)), "survived"},
-		"a record that is read late": {spoil(simstore.Segment(1), sample.Value(2, 100)), ""},
+		"a record that is read late": {corrupt(simstore.Segment(1), sample.Value(2, 100)), ""},
 	} {
 		fsys := original.Kill()
 		tc.damage(fsys)

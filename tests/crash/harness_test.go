@@ -28,13 +28,13 @@ type scenario struct {
 	options  []walstore.Option
 	// writeOnly says that appends to plain logs are not yet durable.
 	writeOnly bool
-	// restEvery is how many operations come between two pauses, in which the
+	// idleEvery is how many operations come between two pauses, in which the
 	// store packs its entries and gives back room. It needs a simulated clock.
-	restEvery int
+	idleEvery int
 }
 
-// restTime is long enough for a store to take itself for idle.
-const restTime = 8 * time.Second
+// idleTime is long enough for a store to take itself for idle.
+const idleTime = 8 * time.Second
 
 var scenarios = []scenario{
 	{name: "raft", ops: 120, workload: model.Workload{Logs: []string{"raft"}, MaxValue: 20 << 10, MaxEntries: 25},
@@ -209,8 +209,8 @@ func (r *run) play(seed uint64) error {
 		state, err = r.afterFailure(d, model.Op{Kind: model.Reopen}, state, err)
 	}
 	for i := 0; i < r.ops && err == nil; i++ {
-		if r.restEvery > 0 && i%r.restEvery == r.restEvery-1 {
-			time.Sleep(restTime)
+		if r.idleEvery > 0 && i%r.idleEvery == r.idleEvery-1 {
+			time.Sleep(idleTime)
 		}
 		op := r.workload.Next(rng, state)
 		if op.Kind == model.Reopen {

@@ -12,7 +12,7 @@ import (
 	"github.com/walstore/walstore/tests/internal/model"
 )
 
-// This file works out, from where an injury lies, which entries a repair must keep.
+// This file works out, from where a corruption lies, which entries a repair must keep.
 
 const (
 	pageSize   = 4096
@@ -42,31 +42,31 @@ func layout(disk *simfs.FS) (records []placed) {
 	return records
 }
 
-// harm is the bytes of one file that an injury changed.
-type harm struct {
+// byteChange is the bytes of one file that a corruption changed.
+type byteChange struct {
 	file          string
 	before, after []byte
 }
 
-func (h harm) changed(from, to int) bool {
+func (h byteChange) changed(from, to int) bool {
 	return to > len(h.after) || !slices.Equal(h.before[from:to], h.after[from:to])
 }
 
-func (h harm) touches(r placed) bool {
+func (h byteChange) touches(r placed) bool {
 	start := int(r.chunk.Offset)
 	return r.chunk.File == h.file && h.changed(start, start+r.chunk.Pages*pageSize)
 }
 
-// onlyPayloadOf returns the position of the record that has all of the harm in its payload, or -1.
-func (h harm) onlyPayloadOf(records []placed) int {
+// onlyPayloadOf returns the position of the record that has all of the change in its payload, or -1.
+func (h byteChange) onlyPayloadOf(records []placed) int {
 	return slices.IndexFunc(records, func(r placed) bool {
 		return h.touches(r) && !h.changed(0, r.from+headerSize) && !h.changed(r.to, len(h.before))
 	})
 }
 
-// hit marks the records that the harm may cost. A batch is whole or absent, so a
+// hit marks the records that the change may cost. A batch is whole or absent, so a
 // lost chunk takes the rest of its commit along.
-func (h harm) hit(records []placed) (hit []bool, chunks int) {
+func (h byteChange) hit(records []placed) (hit []bool, chunks int) {
 	hit = make([]bool, len(records))
 	if i := h.onlyPayloadOf(records); i >= 0 {
 		hit[i] = true
@@ -90,12 +90,12 @@ func (h harm) hit(records []placed) (hit []bool, chunks int) {
 // mustKeep returns for each log the indexes that no repair may remove: all of a
 // log that was not hit, and otherwise those before its first hit. Where several
 // chunks are lost, they could hide anything, so only what precedes them counts.
-func (v victim) mustKeep(injured *simfs.FS) map[string][]uint64 {
-	var h harm
+func (v stoppedStore) mustKeep(corrupted *simfs.FS) map[string][]uint64 {
+	var h byteChange
 	for _, name := range expect.Must(v.fs.List(dir)) {
 		path := filepath.Join(dir, name)
-		if before, after := v.fs.Contents(path), injured.Contents(path); !slices.Equal(before, after) {
-			h = harm{name, before, after}
+		if before, after := v.fs.Contents(path), corrupted.Contents(path); !slices.Equal(before, after) {
+			h = byteChange{name, before, after}
 		}
 	}
 	hit, lostChunks := h.hit(v.records)
@@ -121,7 +121,7 @@ func (v victim) mustKeep(injured *simfs.FS) map[string][]uint64 {
 }
 
 // removesTheLeast checks a repair's report against the entries that it must keep.
-func (v victim) removesTheLeast(keep map[string][]uint64, report *recovery.Report) error {
+func (v stoppedStore) removesTheLeast(keep map[string][]uint64, report *recovery.Report) error {
 	for name, indexes := range keep {
 		at := slices.IndexFunc(report.Logs, func(l walstore.LogInfo) bool { return l.Name == name })
 		for _, index := range indexes {

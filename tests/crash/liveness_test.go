@@ -25,8 +25,8 @@ const (
 	emptyStoreSize = 768 << 10
 )
 
-// troubledDisk starts and ends the faults that last.
-type troubledDisk struct {
+// faultyDisk starts and ends the faults that last.
+type faultyDisk struct {
 	*simfs.FS
 	rng   *rand.Rand
 	stuck []string
@@ -35,7 +35,7 @@ type troubledDisk struct {
 }
 
 // pickFile returns a segment or an index.
-func (d *troubledDisk) pickFile() string {
+func (d *faultyDisk) pickFile() string {
 	for names := expect.Must(d.List(dir)); ; {
 		if name := names[d.rng.IntN(len(names))]; strings.HasSuffix(name, ".seg") || strings.HasSuffix(name, ".idx") {
 			return filepath.Join(dir, name)
@@ -43,7 +43,7 @@ func (d *troubledDisk) pickFile() string {
 	}
 }
 
-func (d *troubledDisk) begin(badSectors bool) {
+func (d *faultyDisk) begin(badSectors bool) {
 	switch path := d.pickFile(); d.rng.IntN(4) {
 	case 0:
 		d.SetCapacity(d.Used() + d.rng.Int64N(100<<10))
@@ -61,7 +61,7 @@ func (d *troubledDisk) begin(badSectors bool) {
 }
 
 // end lifts all faults but the bad sectors, which stay until they are written.
-func (d *troubledDisk) end() {
+func (d *faultyDisk) end() {
 	d.SetCapacity(0)
 	d.SetFileLimit(0)
 	for _, path := range d.stuck {
@@ -70,16 +70,16 @@ func (d *troubledDisk) end() {
 	d.stuck = nil
 }
 
-// suffer plays a workload under faults, and returns what the store should hold
+// playUnderFaults plays a workload under faults, and returns what the store should hold
 // and how many operations it refused.
-func suffer(d *model.Driver, disk *troubledDisk, w model.Workload, badSectors bool) (state model.State, refused int, err error) {
+func playUnderFaults(d *model.Driver, disk *faultyDisk, w model.Workload, badSectors bool) (state model.State, refused int, err error) {
 	state = model.State{}
 	for i := range 600 {
 		switch i % 40 {
 		case 10:
 			disk.begin(badSectors)
 		case 20:
-			time.Sleep(time.Duration(disk.rng.Int64N(int64(restTime))))
+			time.Sleep(time.Duration(disk.rng.Int64N(int64(idleTime))))
 		case 39:
 			disk.end()
 		}
@@ -132,11 +132,11 @@ func TestStoreGoesOnOnceTroubleEnds(t *testing.T) {
 	}
 	for seed := *firstSeed; seed < *firstSeed+rounds; seed++ {
 		synctest.Test(t, func(t *testing.T) {
-			disk := &troubledDisk{FS: simfs.New(), rng: rand.New(rand.NewPCG(seed, 9))}
+			disk := &faultyDisk{FS: simfs.New(), rng: rand.New(rand.NewPCG(seed, 9))}
 			disk.ReportsSpace = seed&2 != 0
 			d := expect.Must(growing.open(disk.FS))
 			defer d.Close()
-			state, refused, err := suffer(d, disk, growing.workload, seed&1 != 0)
+			state, refused, err := playUnderFaults(d, disk, growing.workload, seed&1 != 0)
 			refusals += refused
 			if err == nil {
 				_, err = match(d, []model.State{state})
@@ -156,7 +156,7 @@ func TestStoreGoesOnOnceTroubleEnds(t *testing.T) {
 
 func TestLivenessCheckCatchesAStoreThatFreesNothing(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		disk := &troubledDisk{FS: simfs.New(), rng: rand.New(rand.NewPCG(1, 9))}
+		disk := &faultyDisk{FS: simfs.New(), rng: rand.New(rand.NewPCG(1, 9))}
 		disk.SetHook(func(op simfs.Op, path string) error {
 			if (op == simfs.Remove || op == simfs.Rename) && strings.HasSuffix(path, ".seg") {
 				return errInjected
@@ -165,7 +165,7 @@ func TestLivenessCheckCatchesAStoreThatFreesNothing(t *testing.T) {
 		})
 		d := expect.Must(growing.open(disk.FS))
 		defer d.Close()
-		state, _, err := suffer(d, disk, growing.workload, false)
+		state, _, err := playUnderFaults(d, disk, growing.workload, false)
 		expect.OK(err)
 		if recovers(d, disk.FS, state) == nil {
 			t.Fatal("the check passed")

@@ -68,16 +68,16 @@ func TestSuiteCatchesAMissingSync(t *testing.T) {
 	}
 }
 
-// A store at rest packs entries, deletes its spares and shortens its last file.
+// An idle store packs entries, deletes its spares and shortens its last file.
 func TestPowerCutsWhileTheStoreRests(t *testing.T) {
 	workload := model.Workload{Logs: []string{"raft", "events", "raft-2", "idle"}, MaxValue: 5 << 10, MaxEntries: 60}
 	large := model.Workload{Logs: []string{"raft"}, MaxValue: 3 << 20, MaxEntries: 20}
 	moved, shortened := uint64(0), 0
 	for seed := *firstSeed; seed <= *firstSeed+uint64(*crashStates/20000); seed++ {
 		for _, sc := range []scenario{
-			{name: "packing", ops: 150, restEvery: 25, workload: workload,
+			{name: "packing", ops: 150, idleEvery: 25, workload: workload,
 				options: []walstore.Option{walstore.WithSegmentSize(64 << 10), walstore.PackPlainLogs()}},
-			{name: "shrinking", ops: 45, restEvery: 5, workload: large, options: []walstore.Option{walstore.WithSegmentSize(8 << 20)}},
+			{name: "shrinking", ops: 45, idleEvery: 5, workload: large, options: []walstore.Option{walstore.WithSegmentSize(8 << 20)}},
 		} {
 			synctest.Test(t, func(t *testing.T) {
 				r := newRun(sc.shortened(), seed)

@@ -19,8 +19,8 @@ import (
 	"github.com/walstore/walstore/tests/internal/model"
 )
 
-// victim is a stopped store and what it may hold.
-type victim struct {
+// stoppedStore is a stopped store and what it may hold.
+type stoppedStore struct {
 	scenario
 	name string
 	fs   *simfs.FS
@@ -31,9 +31,9 @@ type victim struct {
 	records []placed
 }
 
-// victims returns stores after a clean close, and after a kill that came before
+// stoppedStores returns stores after a clean close, and after a kill that came before
 // the tail mark could follow the last commits.
-func victims(t *testing.T) (all []victim) {
+func stoppedStores(t *testing.T) (all []stoppedStore) {
 	for _, sc := range scenarios[:2] {
 		synctest.Test(t, func(*testing.T) {
 			disk, rng, state := simfs.New(), rand.New(rand.NewPCG(*firstSeed, 5)), model.State{}
@@ -49,16 +49,16 @@ func victims(t *testing.T) (all []victim) {
 			name := sc.workload.Logs[0]
 			do(model.Op{Kind: model.Create, Log: name})
 			do(model.Op{Kind: model.Set, Log: name, Key: "vote", Value: "last"})
-			all = append(all, victim{scenario: sc, name: sc.name + ", killed after a vote", fs: disk.Kill(), allowed: []model.State{state}})
+			all = append(all, stoppedStore{scenario: sc, name: sc.name + ", killed after a vote", fs: disk.Kill(), allowed: []model.State{state}})
 			var before model.State
 			for range 11 {
 				_, last := state[name].Bounds()
 				before = state
 				do(model.Op{Kind: model.Append, Log: name, Entries: []walstore.Entry{{Index: last + 1, Value: []byte("some text")}}})
 			}
-			all = append(all, victim{scenario: sc, name: sc.name + ", killed", fs: disk.Kill(), allowed: []model.State{before, state}})
+			all = append(all, stoppedStore{scenario: sc, name: sc.name + ", killed", fs: disk.Kill(), allowed: []model.State{before, state}})
 			expect.OK(d.Close())
-			all = append(all, victim{scenario: sc, name: sc.name + ", closed", fs: disk, allowed: []model.State{state}, closed: true})
+			all = append(all, stoppedStore{scenario: sc, name: sc.name + ", closed", fs: disk, allowed: []model.State{state}, closed: true})
 		})
 	}
 	for i := range all {
@@ -67,29 +67,29 @@ func victims(t *testing.T) (all []victim) {
 	return all
 }
 
-// injuries yields a copy of the disk for each way of damaging one file.
-func (v victim) injuries(rng *rand.Rand) iter.Seq2[string, *simfs.FS] {
+// corruptions yields a copy of the disk for each way of damaging one file.
+func (v stoppedStore) corruptions(rng *rand.Rand) iter.Seq2[string, *simfs.FS] {
 	return func(yield func(string, *simfs.FS) bool) {
 		for _, name := range expect.Must(v.fs.List(dir)) {
 			path := filepath.Join(dir, name)
 			data := v.fs.Contents(path)
-			type injury struct {
+			type corruption struct {
 				what string
 				data []byte
 			}
-			list := []injury{{"removed", nil}, {"zeroed", make([]byte, len(data))}, {"emptied", []byte{}}, {"halved", data[:len(data)/2]}}
+			list := []corruption{{"removed", nil}, {"zeroed", make([]byte, len(data))}, {"emptied", []byte{}}, {"halved", data[:len(data)/2]}}
 			for start := 0; start < len(data); start += 4096 {
 				page := data[start:min(start+4096, len(data))]
 				used := len(bytes.TrimRight(page, "\x00"))
 				for _, at := range []int{rng.IntN(min(len(page), 150)), rng.IntN(max(used, 1))} {
 					flipped := slices.Clone(data)
 					flipped[start+at] ^= 1 << rng.IntN(8)
-					list = append(list, injury{fmt.Sprint("bit flipped at ", start+at), flipped})
+					list = append(list, corruption{fmt.Sprint("bit flipped at ", start+at), flipped})
 				}
 				if used > 0 {
 					zeroed := slices.Clone(data)
 					clear(zeroed[start:][:len(page)])
-					list = append(list, injury{fmt.Sprint("page zeroed at ", start), zeroed}, injury{fmt.Sprint("cut at ", start), data[:start]})
+					list = append(list, corruption{fmt.Sprint("page zeroed at ", start), zeroed}, corruption{fmt.Sprint("cut at ", start), data[:start]})
 				}
 			}
 			for _, in := range list {
@@ -113,9 +113,9 @@ func snapshot(disk *simfs.FS) string {
 	return b.String()
 }
 
-// judge opens a damaged disk, and returns the ErrCorrupt that it gives, or nil if
+// checkOpen opens a damaged disk, and returns the ErrCorrupt that it gives, or nil if
 // it gives the right data. Anything else is a failure.
-func (v victim) judge(disk *simfs.FS) (damage *walstore.CorruptError, failure error) {
+func (v stoppedStore) checkOpen(disk *simfs.FS) (damage *walstore.CorruptError, failure error) {
 	before := snapshot(disk)
 	d, err := v.open(disk)
 	if err == nil {
@@ -134,9 +134,9 @@ func (v victim) judge(disk *simfs.FS) (damage *walstore.CorruptError, failure er
 	return damage, nil
 }
 
-// judgeRepair repairs a disk and checks that only the reported entries went.
+// checkRepair repairs a disk and checks that only the reported entries went.
 // earlier lists the cuts of an interrupted attempt.
-func (v victim) judgeRepair(disk *simfs.FS, earlier *recovery.Report) error {
+func (v stoppedStore) checkRepair(disk *simfs.FS, earlier *recovery.Report) error {
 	report, err := recovery.Repair(dir, recovery.WithFS(disk))
 	if err != nil {
 		return err
@@ -196,8 +196,8 @@ func afterCuts(want, got model.State, cuts []recovery.Cut, unsure bool) error {
 func TestRotGivesTheRightDataOrErrCorrupt(t *testing.T) {
 	rng := rand.New(rand.NewPCG(*firstSeed, 6))
 	cases, refused, ranged := 0, 0, 0
-	for _, v := range victims(t) {
-		for what, disk := range v.injuries(rng) {
+	for _, v := range stoppedStores(t) {
+		for what, disk := range v.corruptions(rng) {
 			cases++
 			if testing.Short() && cases%10 != 0 {
 				continue
@@ -208,7 +208,7 @@ func TestRotGivesTheRightDataOrErrCorrupt(t *testing.T) {
 			if err != nil || planErr != nil || snapshot(disk) != before {
 				t.Fatalf("%s: check or dry run failed or changed the files: %v, %v", what, err, planErr)
 			}
-			damage, err := v.judge(disk.Kill())
+			damage, err := v.checkOpen(disk.Kill())
 			if err != nil || damage != nil && report.Sound() {
 				t.Fatalf("%s: %v; sound by Check: %v", what, errors.Join(err, damage), report.Sound())
 			}
@@ -221,19 +221,19 @@ func TestRotGivesTheRightDataOrErrCorrupt(t *testing.T) {
 			if err := v.removesTheLeast(v.mustKeep(disk), plan); err != nil {
 				t.Errorf("%s: %v", what, err)
 			}
-			if err := v.judgeRepair(disk, plan); err != nil {
+			if err := v.checkRepair(disk, plan); err != nil {
 				t.Fatalf("%s: repair: %v", what, err)
 			}
 		}
 	}
-	t.Logf("%d injuries, %d refused, %d of those with an index range", cases, refused, ranged)
+	t.Logf("%d corruptions, %d refused, %d of those with an index range", cases, refused, ranged)
 	if ranged == 0 || refused == cases {
-		t.Error("the injuries prove nothing")
+		t.Error("the corruptions prove nothing")
 	}
 }
 
 func TestRotSuiteCatchesARepairThatRemovesTooMuch(t *testing.T) {
-	v := victims(t)[2]
+	v := stoppedStores(t)[2]
 	keep, report := v.mustKeep(v.fs), expect.Must(recovery.Check(dir, recovery.WithFS(v.fs)))
 	expect.OK(v.removesTheLeast(keep, report))
 	report.Logs[0].Last--
@@ -244,8 +244,8 @@ func TestRotSuiteCatchesARepairThatRemovesTooMuch(t *testing.T) {
 
 func TestRepairCanBeRunAgainAfterAPowerCut(t *testing.T) {
 	rng, states := rand.New(rand.NewPCG(*firstSeed, 7)), 0
-	for _, v := range victims(t) {
-		for what, disk := range v.injuries(rng) {
+	for _, v := range stoppedStores(t) {
+		for what, disk := range v.corruptions(rng) {
 			if rng.IntN(map[bool]int{true: 300, false: 30}[testing.Short()]) != 0 {
 				continue
 			}
@@ -258,7 +258,7 @@ func TestRepairCanBeRunAgainAfterAPowerCut(t *testing.T) {
 			})
 			first := expect.Must(recovery.Repair(dir, recovery.WithFS(disk)))
 			for i, image := range images {
-				if err := v.judgeRepair(image, first); err != nil {
+				if err := v.checkRepair(image, first); err != nil {
 					t.Fatalf("%s: power cut at call %d: %v", what, i, err)
 				}
 			}
@@ -272,7 +272,7 @@ func TestRepairCanBeRunAgainAfterAPowerCut(t *testing.T) {
 }
 
 func TestOpenOptionsForDamage(t *testing.T) {
-	v := victims(t)[2]
+	v := stoppedStores(t)[2]
 	name := v.workload.Logs[0]
 	var lost int
 	for _, file := range slices.Backward(expect.Must(v.fs.List(dir))) {
@@ -292,7 +292,7 @@ func TestOpenOptionsForDamage(t *testing.T) {
 	expect.Must(match(d, []model.State{v.allowed[0].Apply(model.Op{Kind: model.Delete, Log: name, First: damage.First, Last: 1 << 60})}))
 
 	// Truncation must not take back a vote.
-	v = victims(t)[0]
+	v = stoppedStores(t)[0]
 	for _, file := range expect.Must(v.fs.List(dir)) {
 		path := filepath.Join(dir, file)
 		if strings.HasSuffix(file, ".seg") {
@@ -304,13 +304,13 @@ func TestOpenOptionsForDamage(t *testing.T) {
 }
 
 func TestSegmentOfAnotherStoreIsRefused(t *testing.T) {
-	ours, theirs := victims(t)[2], victims(t)[2]
+	ours, theirs := stoppedStores(t)[2], stoppedStores(t)[2]
 	swapped := 0
 	for _, name := range expect.Must(ours.fs.List(dir)) {
 		path, disk := filepath.Join(dir, name), ours.fs.Kill()
 		if other := theirs.fs.Contents(path); other != nil {
 			disk.Replace(path, other)
-			damage, err := ours.judge(disk)
+			damage, err := ours.checkOpen(disk)
 			expect.OK(err)
 			if damage != nil && strings.Contains(damage.Reason, "another store") {
 				swapped++

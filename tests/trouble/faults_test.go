@@ -62,7 +62,7 @@ func TestBadSectorIsDamageLikeAnyOther(t *testing.T) {
 		expect.Is(t, err, walstore.ErrCorrupt)
 		wantValues(t, busy, 1, 80, 25*kib)
 		expect.OK(busy.DeleteRange(0, math.MaxUint64))
-		rest()
+		awaitBackground()
 		atMost(t, "segments", int64(s.Stats().Segments), 6)
 		expect.Is(t, s.Err(), walstore.ErrCorrupt)
 		expect.OK(s.Close())
@@ -106,7 +106,7 @@ func TestStuckFileDoesNotStopTheRest(t *testing.T) {
 				t.Errorf("the report is %v", err)
 			}
 			disk.Stick(stuck, false)
-			rest()
+			awaitBackground()
 			expect.Equal(t, disk.Contents(stuck) == nil, true)
 		})
 	}
@@ -116,7 +116,7 @@ func TestRefusedBatchIsAbsentOrItsOutcomeUnknown(t *testing.T) {
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		_, l := open(t, disk)
 		appendEach(l, 1, 3, 10)
-		rest()
+		awaitBackground()
 		disk.SetHook(func(op simfs.Op, path string) error {
 			if op == simfs.Write && isSegment(path) {
 				return walstore.ErrNoSpace
@@ -130,7 +130,7 @@ func TestRefusedBatchIsAbsentOrItsOutcomeUnknown(t *testing.T) {
 		// The store settles the matter by itself.
 		disk.SetHook(nil)
 		written := disk.Written()
-		rest()
+		awaitBackground()
 		expect.Equal(t, disk.Written() > written, true)
 		_, l = open(t, disk.Kill())
 		wantValues(t, l, 1, 3, 10)
@@ -143,7 +143,7 @@ func TestPagesThatAFailedSyncLeftInTheCacheAreWrittenAgain(t *testing.T) {
 			disk.Buffered, disk.KeepsFailedPages = true, true
 			_, l := open(t, disk)
 			appendEach(l, 1, 1+seed, 9000)
-			rest()
+			awaitBackground()
 			var failed atomic.Bool
 			disk.SetHook(func(op simfs.Op, path string) error {
 				// The disk fails at the sync, and takes nothing afterwards.
@@ -198,7 +198,7 @@ func TestReaderForgetsACommitThatFailed(t *testing.T) {
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		_, l := open(t, disk)
 		appendEach(l, 1, 3, 10)
-		rest()
+		awaitBackground()
 		var seen *walstore.Log
 		disk.SetHook(func(op simfs.Op, path string) error {
 			if op != simfs.Sync || !isSegment(path) || seen != nil {

@@ -47,7 +47,7 @@ func duringMove(t *testing.T, disk *simfs.FS, meanwhile func(*walstore.Log)) *wa
 		}
 		return nil
 	})
-	rest()
+	awaitBackground()
 	done.Wait()
 	synctest.Wait()
 	if reads.Load() < 20 {

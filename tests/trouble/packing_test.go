@@ -46,7 +46,7 @@ func TestPackingOfFramesOnPagesOfTheirOwnEnds(t *testing.T) {
 			}
 			return nil
 		})
-		rest()
+		awaitBackground()
 		disk.SetHook(nil)
 		atMost(t, "bytes that an idle store of 5 MiB wrote", disk.Written()-written, 20*mib)
 	})
@@ -61,7 +61,7 @@ func TestPackingKeepsFramesCompressed(t *testing.T) {
 		}
 		expect.OK(db.DeleteRange(0, 250))
 		used := disk.Used()
-		rest()
+		awaitBackground()
 		atMost(t, "bytes on disk after packing", disk.Used(), used)
 	})
 }
@@ -79,7 +79,7 @@ func TestPromptReaderLetsGoOfPackedSegments(t *testing.T) {
 			}
 			return nil
 		})
-		rest()
+		awaitBackground()
 		disk.SetHook(nil)
 		expect.OK(ro.Refresh())
 		held := disk.OpenFiles()
@@ -108,7 +108,7 @@ func TestPackingKeepsNilAndEmpty(t *testing.T) {
 				expect.OK(r.StoreLog(&e))
 				before = append(before, show(i))
 			}
-			rest()
+			awaitBackground()
 			atMost(t, "bytes", disk.Used(), 2*mib)
 			for i, want := range before {
 				expect.Equal(t, show(uint64(i+1)), want)

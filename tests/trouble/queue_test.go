@@ -157,7 +157,7 @@ func TestIdleStoreGivesBackTheMemoryOfAHugeBatch(t *testing.T) {
 		heap := heapInUse()
 		_, err := l.AppendBatch(make([]walstore.Entry, 200_000))
 		expect.OK(errors.Join(err, l.DeleteRange(0, 200_000)))
-		rest()
+		awaitBackground()
 		// Until then the simulator keeps the removed segment, for a power cut to bring back.
 		expect.OK(disk.SyncDir(dir))
 		atMost(t, "bytes kept", heapInUse()-heap, 2*mib)

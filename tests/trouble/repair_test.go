@@ -39,7 +39,7 @@ func TestLostDeletionDoesNotCostTheRestOfTheLog(t *testing.T) {
 			simulated(t, func(t *testing.T, disk *simfs.FS) {
 				_, l := open(t, disk, small)
 				appendEach(l, 1, 1000, 100)
-				rest()
+				awaitBackground()
 				disk.SetHook(func(op simfs.Op, path string) error {
 					if !checkpoints && op == simfs.Open && bytes.Contains([]byte(path), []byte("MANIFEST")) {
 						return walstore.ErrNoSpace
@@ -48,7 +48,7 @@ func TestLostDeletionDoesNotCostTheRestOfTheLog(t *testing.T) {
 				})
 				before := expect.Must(l.Read(1000)).ID.Page()
 				expect.OK(l.DeleteRange(1, 500))
-				rest()
+				awaitBackground()
 				disk = disk.Kill()
 				expect.Equal(t, disk.Contents(segment(1)) == nil, true)
 				path, offset := findChunk(disk, before+1)
@@ -75,7 +75,7 @@ func TestRepairLeavesIntactLogsAlone(t *testing.T) {
 		appendEach(goesOn, 1, 5, 10)
 		appendEach(damaged, 1, 5, 10)
 		appendEach(goesOn, 6, 10, 10)
-		rest()
+		awaitBackground()
 		disk = disk.Kill()
 		path, offset := findChunk(disk, expect.Must(damaged.Read(3)).ID.Page())
 		flip(disk, path, offset+20)
@@ -132,7 +132,8 @@ func TestOneLostChunkCannotHideASpilledCutAndItsReplacement(t *testing.T) {
 	})
 }
 
-// Beside much state, emptied segments are freed without a checkpoint.
+// With much key-value state a checkpoint is not affordable, so emptied segments are
+// freed without one.
 func TestLostMoveIsNotTakenForADeletion(t *testing.T) {
 	for _, mode := range []string{"control", "spill"} {
 		t.Run(mode, func(t *testing.T) {
@@ -172,7 +173,7 @@ func TestLostMoveIsNotTakenForADeletion(t *testing.T) {
 					last++
 					appendEach(other, last, last, 10)
 				}
-				rest()
+				awaitBackground()
 				moved := expect.Must(log.Read(probe)).ID
 				if moved == before {
 					t.Fatal("not moved")

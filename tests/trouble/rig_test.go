@@ -93,8 +93,9 @@ func wantValues(t *testing.T, l *walstore.Log, first, last uint64, size int) {
 	}
 }
 
-// rest is the bound within which the background must have done its work.
-func rest() {
+// awaitBackground lets the time pass within which the background must have done its
+// work.
+func awaitBackground() {
 	time.Sleep(20 * time.Second)
 	synctest.Wait()
 }

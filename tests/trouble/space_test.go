@@ -21,7 +21,7 @@ func TestLoneRaftEntriesArePackedAtRest(t *testing.T) {
 		const entries = 20_000
 		s, _ := open(t, disk)
 		storeEach(expect.Must(raftadapter.New(s, "raft")), 1, entries)
-		rest()
+		awaitBackground()
 		atMost(t, "bytes on disk", disk.Used(), 2*170*entries+4*mib)
 		written := disk.Written()
 		time.Sleep(10 * time.Minute)
@@ -37,7 +37,7 @@ func TestManySmallGroupsArePackedTogether(t *testing.T) {
 		for i := range 1000 {
 			storeEach(expect.Must(raftadapter.New(s, fmt.Sprint(i))), 1, 2)
 		}
-		rest()
+		awaitBackground()
 		atMost(t, "bytes on disk", disk.Used(), 3*mib)
 		wantValues(t, expect.Must(s.Log("500")), 1, 2, 128)
 	})
@@ -53,7 +53,7 @@ func TestPlainLogsKeepTheirRecordIDsUnlessTheyOptIn(t *testing.T) {
 			_, l := open(t, disk, opts...)
 			appendEach(l, 1, 3000, 128)
 			id := expect.Must(l.Read(7)).ID
-			rest()
+			awaitBackground()
 			expect.Equal(t, expect.Must(l.Read(7)).ID != id, packed)
 			expect.Equal(t, disk.Used() < 3*mib, packed)
 			wantValues(t, l, 1, 3000, 128)
@@ -145,7 +145,7 @@ func TestSlowLogDoesNotKeepTheDiskFull(t *testing.T) {
 		}
 		expect.OK(busy.DeleteRange(0, last))
 		awaitRoom(t, busy, last+1, size)
-		rest()
+		awaitBackground()
 		atMost(t, "bytes on disk", disk.Used(), 6*mib)
 		wantValues(t, expect.Must(s.Log("slow")), 1, slowLast, 100)
 	})
@@ -160,7 +160,7 @@ func TestEmptiedStoreReturnsItsSparesAndItsCache(t *testing.T) {
 			if closes {
 				expect.OK(s.Close())
 			}
-			rest()
+			awaitBackground()
 			atMost(t, "bytes on disk", disk.Used(), mib)
 			expect.Equal(t, s.Stats().CacheBytes, 0)
 			_, l = open(t, disk.Kill(), walstore.VerifyAll())
@@ -173,7 +173,7 @@ func TestStoreAtRestGivesBackWhatItAllocatedAhead(t *testing.T) {
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		_, l := open(t, disk, walstore.WithSegmentSize(16*mib))
 		appendEach(l, 1, 9, mib)
-		rest()
+		awaitBackground()
 		atMost(t, "bytes on disk", disk.Used(), 13*mib)
 		// Either copy of the tail mark must accept the shorter file.
 		for _, mark := range []string{"/TAIL-0", "/TAIL-1"} {

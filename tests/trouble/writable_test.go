@@ -98,7 +98,7 @@ func TestCheckWritableMeetsAWriteErrorBeforeAnAppendDoes(t *testing.T) {
 		s, l := open(t, disk, walstore.WithDurability(walstore.WriteOnly))
 		appendEach(l, 1, 3, 100)
 		expect.OK(s.CheckWritable(t.Context()))
-		rest()
+		awaitBackground()
 		disk.SetHook(func(op simfs.Op, path string) error {
 			if op == simfs.Write && isSegment(path) {
 				return syscall.EIO
@@ -132,7 +132,7 @@ func TestCheckWritableRefusesAReadOnlyFailedOrClosedStore(t *testing.T) {
 		reader, _ := open(t, disk, walstore.ReadOnly())
 		expect.Is(t, reader.CheckWritable(t.Context()), walstore.ErrReadOnly)
 		expect.OK(disk.Remove(segment(1)))
-		rest()
+		awaitBackground()
 		expect.Is(t, s.CheckWritable(t.Context()), walstore.ErrFailed)
 		_ = s.Close()
 		expect.Is(t, s.CheckWritable(t.Context()), walstore.ErrClosed)

@@ -48,7 +48,7 @@ func (q *Queue) submitAll(moves []Move) {
 // await returns when r is finished. If the turn to commit comes to r, it commits r's
 // group itself.
 func (q *Queue) await(r *request) error {
-	if commits := <-r.wake; commits {
+	if hasTurn := <-r.wake; hasTurn {
 		q.runCommits(r)
 	}
 	return r.err
@@ -135,23 +135,23 @@ func (q *Queue) admit(r *request) {
 		q.park(r)
 		return
 	}
-	var commits bool
-	commits, r.err = q.join(r)
-	if commits || r.err != nil {
-		r.wake <- commits
+	var hasTurn bool
+	hasTurn, r.err = q.join(r)
+	if hasTurn || r.err != nil {
+		r.wake <- hasTurn
 	}
 }
 
 // joinAsync is join for a request that no caller will commit. It returns the last index
 // of an append.
 func (q *Queue) joinAsync(r *request) (last uint64, err error) {
-	commits, err := q.join(r)
+	hasTurn, err := q.join(r)
 	if err != nil {
 		r.release()
 		return 0, err
 	}
 	q.asyncBytes += r.memory
-	if commits {
+	if hasTurn {
 		go q.runCommits(nil)
 	}
 	if r.log != nil {
@@ -161,7 +161,7 @@ func (q *Queue) joinAsync(r *request) (last uint64, err error) {
 }
 
 // join puts r at the end of the queue, and reports whether it has the turn to commit.
-func (q *Queue) join(r *request) (commits bool, err error) {
+func (q *Queue) join(r *request) (hasTurn bool, err error) {
 	switch {
 	case q.closing && !r.internal:
 		return false, disk.ErrClosed
@@ -175,9 +175,9 @@ func (q *Queue) join(r *request) (commits bool, err error) {
 		r.log.deleting++
 	}
 	q.waiting = append(q.waiting, r)
-	commits = !q.committing
+	hasTurn = !q.committing
 	q.committing = true
-	return commits, nil
+	return hasTurn, nil
 }
 
 func (q *Queue) mustPark(r *request) bool {
@@ -185,7 +185,7 @@ func (q *Queue) mustPark(r *request) bool {
 		return false
 	}
 	behindAnother := r.log.parked > 0 || r.async && q.parkedAsync > 0
-	// A batch larger than the bound goes in alone.
+	// A batch larger than QueueSize is admitted once no other enqueued batch is left.
 	noRoom := r.async && q.asyncBytes > 0 && q.asyncBytes+r.memory > q.config.QueueSize
 	endUnknown := r.log.deleting > 0 && r.kind == reqAppend && !r.exact
 	return behindAnother || noRoom || endUnknown

@@ -154,8 +154,9 @@ func (c *committer) readyToWrite() error {
 // layOut gives the writer the spilled controls, and then the group's records.
 func (c *committer) layOut(group []*request) {
 	w := &c.writer
-	// A checkpoint is alone in its group, and stays in the segment that it
-	// names as active.
+	// A checkpoint is alone in its group. Its copy must lie in the segment that it
+	// names as active, which is how a repair tells it from a stale one in a reused
+	// file.
 	w.noRotate = group[0].kind == reqCheckpoint
 	if group[0].kind == reqRotate {
 		w.rotate()
@@ -243,7 +244,8 @@ func (c *committer) wakeBackground(shrank bool) {
 	c.sizeSeen = w.fileSize
 }
 
-// shrink deletes the spares and cuts the active file back.
+// shrink deletes the spare segments, and truncates the active file to a little more
+// than its chunks.
 func (c *committer) shrink() error {
 	if err := c.readyToWrite(); err != nil {
 		return err

@@ -208,8 +208,9 @@ func (q *Queue) finish(own *request) *request {
 	return q.waiting[0]
 }
 
-// failLaterAppends fails the waiting appends of the same log as failed, since their
-// indexes assumed that it would be stored. They join the group, to be finished with it.
+// failLaterAppends fails the appends that wait behind a failed one of the same log,
+// since their indexes assumed that it would be stored. They join the group, to be
+// finished with it.
 func (q *Queue) failLaterAppends(failed *request) {
 	q.waiting = slices.DeleteFunc(q.waiting, func(r *request) bool {
 		if r.kind != reqAppend || r.log != failed.log {

@@ -15,14 +15,14 @@ const (
 	reqAppend      requestKind = iota
 	reqMove                    // append new copies of live entries
 	reqReplace                 // append copies of damaged entries
-	reqControl                 // write control
+	reqControl                 // write the control
 	reqDelete                  // delete from first to last, which becomes a control
 	reqExpire                  // like reqDelete, for retention
 	reqSync                    // only sync
 	reqProbe                   // test whether an append could be written
 	reqRotate                  // start a new segment
-	reqCheckpoint              // write a checkpoint and return it
-	reqShrink                  // give back the disk space that lies ahead
+	reqCheckpoint              // write a copy of a checkpoint
+	reqShrink                  // give back the space allocated ahead of the writer
 	reqFreeBuffers             // give back memory
 )
 

@@ -53,6 +53,7 @@ type writer struct {
 	chunks           []catalog.PlacedChunk
 	records          []format.Record
 
+	// now and truncations go into the head of each chunk of the commit.
 	now         int64
 	truncations uint64
 	// expected estimates the bytes that the commit has yet to place.

@@ -15,12 +15,12 @@ import (
 	"github.com/walstore/walstore/internal/testkit/expect"
 )
 
-func newStatus(events *[]health.EventKind) *health.Status {
-	return &health.Status{Dir: disk.Dir{Logger: hclog.NewNullLogger()}, Listener: func(e health.Event) { *events = append(*events, e.Kind) }}
+func newStatus(events *[]string) *health.Status {
+	return &health.Status{Dir: disk.Dir{Logger: hclog.NewNullLogger()}, Listener: func(e health.Event) { *events = append(*events, e.Kind.String()) }}
 }
 
 func TestOnlyAnErrorThatNoRetryHelpsFailsTheStore(t *testing.T) {
-	var events []health.EventKind
+	var events []string
 	status := newStatus(&events)
 	status.Report(syscall.EIO)
 	expect.OK(status.Failure())
@@ -37,7 +37,7 @@ func TestOnlyAnErrorThatNoRetryHelpsFailsTheStore(t *testing.T) {
 
 func TestWatchdogReportsEachStallOnceAndThenItsEnd(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var events []health.EventKind
+		var events []string
 		var idle, writing disk.Stopwatch
 		watchdog := health.Watchdog{Status: newStatus(&events), Threshold: 2 * time.Second, Watched: []*disk.Stopwatch{&idle, &writing}}
 		writing.Start()

@@ -12,6 +12,7 @@ import (
 )
 
 func TestUnfinishedBatchShowsAsProvisional(t *testing.T) {
+	defer expect.Recover(t)
 	disk := simfs.New()
 	_, l := simstore.Open(t, disk, WithSegmentSize(16<<10))
 	var killed atomic.Pointer[simfs.FS]

@@ -22,11 +22,13 @@ import (
 // FuzzOpen overwrites part of a store. Without resealing, the store must give
 // the right data or ErrCorrupt; with it, it must only stay in its bounds.
 func FuzzOpen(f *testing.F) {
+	defer expect.Recover(f)
 	killed, closed := simstore.Sample()
 	for file := range uint8(12) {
 		f.Add(file, uint32(30+10*file), []byte{1, 2}, file%2 == 0, file%3 == 0)
 	}
 	f.Fuzz(func(t *testing.T, file uint8, offset uint32, patch []byte, clean, sealed bool) {
+		defer expect.Recover(t)
 		original := map[bool]*simfs.FS{true: closed, false: killed}[clean]
 		disk := original.Kill()
 		names := expect.Must(disk.List("/s"))

@@ -23,6 +23,7 @@ import (
 )
 
 func TestLogsAreCreatedListedAndDropped(t *testing.T) {
+	defer expect.Recover(t)
 	disk := simfs.New()
 	s, a := simstore.Open(t, disk)
 	for _, name := range []string{"../../etc", "\x00\xff", "A"} {
@@ -52,14 +53,19 @@ func TestLogsAreCreatedListedAndDropped(t *testing.T) {
 }
 
 func TestAThousandLogsNeedNoMoreFilesOrGoroutines(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		disk := simfs.New()
 		s, _ := simstore.Open(t, disk)
 		simstore.Settle()
 		goroutines := runtime.NumGoroutine()
 		var wg sync.WaitGroup
 		for i := range 1000 {
-			wg.Go(func() { simstore.AppendValues(expect.Must(s.OpenLog(fmt.Sprint(i))), 2, 1, 256) })
+			wg.Go(func() {
+				defer expect.Recover(t)
+				simstore.AppendValues(expect.Must(s.OpenLog(fmt.Sprint(i))), 2, 1, 256)
+			})
 		}
 		wg.Wait()
 		simstore.Settle()
@@ -73,7 +79,10 @@ func TestAThousandLogsNeedNoMoreFilesOrGoroutines(t *testing.T) {
 		for _, err := expect.Must(s.Log("a")).Append(Entry{}); err == nil; _, err = expect.Must(s.Log("a")).Append(Entry{}) {
 		}
 		for i := range 1000 {
-			wg.Go(func() { expect.OK(expect.Must(s.Log(fmt.Sprint(i))).Set([]byte("LastVoteCand"), make([]byte, 100))) })
+			wg.Go(func() {
+				defer expect.Recover(t)
+				expect.OK(expect.Must(s.Log(fmt.Sprint(i))).Set([]byte("LastVoteCand"), make([]byte, 100)))
+			})
 		}
 		wg.Wait()
 		s, _ = simstore.Open(t, disk.Kill())
@@ -83,6 +92,7 @@ func TestAThousandLogsNeedNoMoreFilesOrGoroutines(t *testing.T) {
 }
 
 func TestRecordIDsOrderTheStoreAndFindTheirEntries(t *testing.T) {
+	defer expect.Recover(t)
 	for _, c := range []Compression{NoCompression, LZ4} {
 		s, l := simstore.Open(t, simfs.New(), WithCompression(c), WithSegmentSize(16<<10))
 		other := expect.Must(s.OpenLog("b"))
@@ -104,12 +114,14 @@ func TestRecordIDsOrderTheStoreAndFindTheirEntries(t *testing.T) {
 }
 
 func TestUnusedFieldsTakeNoRoom(t *testing.T) {
+	defer expect.Recover(t)
 	_, l := simstore.Open(t, simfs.New())
 	simstore.AppendValues(l, 1, 10, 96)
 	expect.Equal(t, expect.Must(l.Info()).Bytes, 10*(format.RecordHeaderSize+96))
 }
 
 func TestIndexesDoNotWrap(t *testing.T) {
+	defer expect.Recover(t)
 	_, l := simstore.Open(t, simfs.New())
 	expect.Must(l.Append(Entry{Index: math.MaxUint64}))
 	expect.OK(l.DeleteRange(0, math.MaxUint64))
@@ -118,7 +130,9 @@ func TestIndexesDoNotWrap(t *testing.T) {
 }
 
 func TestQueueBoundCountsEntriesBeforeCompression(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		disk := simfs.New()
 		_, l := simstore.Open(t, disk, WithQueueSize(1<<20), WithCompression(LZ4))
 		defer simstore.HangSyncs(disk)()
@@ -133,7 +147,9 @@ func TestQueueBoundCountsEntriesBeforeCompression(t *testing.T) {
 }
 
 func TestEnqueuePushesBackAndCommitWaits(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		const size = 32 << 10
 		disk := simfs.New()
 		s, l := simstore.Open(t, disk, WithQueueSize(5*size))
@@ -163,7 +179,9 @@ func TestEnqueuePushesBackAndCommitWaits(t *testing.T) {
 }
 
 func TestBackgroundFailureReachesEveryWaiter(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		disk, gate, broken := simfs.New(), make(chan error), errors.New("input/output error")
 		s, l := simstore.Open(t, disk)
 		simstore.Settle()
@@ -196,7 +214,9 @@ func TestBackgroundFailureReachesEveryWaiter(t *testing.T) {
 }
 
 func TestWriteOnlyIsPacedByBytesAndTime(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		s, l := simstore.Open(t, simfs.New(), WithDurability(WriteOnly), WithSyncEvery(10*format.PageSize, 100*time.Millisecond))
 		synctest.Wait() // marking the new file's size takes a sync of its own
 		start := s.Stats().Syncs
@@ -217,6 +237,7 @@ func TestWriteOnlyIsPacedByBytesAndTime(t *testing.T) {
 }
 
 func TestCompressionPaysOffAndIsOptionalLater(t *testing.T) {
+	defer expect.Recover(t)
 	var small []Entry
 	var text []byte
 	for i := range 5000 {

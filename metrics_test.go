@@ -16,6 +16,7 @@ import (
 )
 
 func TestMetricsSpansAndEvents(t *testing.T) {
+	defer expect.Recover(t)
 	sink, config := metrics.NewInmemSink(1000*time.Hour, 1000*time.Hour), &metrics.Config{FilterDefault: true}
 	expect.Must(metrics.NewGlobal(config, sink))
 	defer func() { expect.Must(metrics.NewGlobal(config, &metrics.BlackholeSink{})) }()

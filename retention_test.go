@@ -16,11 +16,13 @@ import (
 )
 
 func TestRetentionAndRollingByAge(t *testing.T) {
+	defer expect.Recover(t)
 	// Each entry fills a segment, and one is appended each minute.
 	for r, first := range map[Retention]uint64{
 		{}: 1, {Bytes: 25_000}: 8, {Segments: 4}: 7, {Age: 330 * time.Second}: 6, {Bytes: 1 << 30, Segments: 1}: 10,
 	} {
 		synctest.Test(t, func(t *testing.T) {
+			defer expect.Recover(t)
 			disk := simfs.New()
 			s, l := simstore.Open(t, disk, WithSegmentAge(30*time.Second))
 			expect.OK(errors.Join(l.SetRetention(r), s.Close()))
@@ -41,9 +43,11 @@ func TestRetentionAndRollingByAge(t *testing.T) {
 }
 
 func TestRetentionDoesNotCountDeletedEntries(t *testing.T) {
+	defer expect.Recover(t)
 	// The larger entries reach into later segments.
 	for _, size := range []int{30 << 10, 300 << 10} {
 		synctest.Test(t, func(t *testing.T) {
+			defer expect.Recover(t)
 			s, l := simstore.Open(t, simfs.New(), WithSegmentSize(256<<10))
 			other := expect.Must(s.OpenLog("other"))
 			for i := range uint64(40) {
@@ -60,7 +64,9 @@ func TestRetentionDoesNotCountDeletedEntries(t *testing.T) {
 }
 
 func TestRetentionAppliesToALogWithTruncations(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		_, l := simstore.Open(t, simfs.New(), WithSegmentSize(256<<10))
 		expect.OK(l.SetRetention(Retention{Bytes: 1 << 20}))
 		for i := range uint64(100) {
@@ -75,6 +81,7 @@ func TestRetentionAppliesToALogWithTruncations(t *testing.T) {
 }
 
 func TestOldStateAndDeletedEntriesDoNotPinTheDisk(t *testing.T) {
+	defer expect.Recover(t)
 	for name, fill := range map[string]func(*Log){
 		"state": func(l *Log) {
 			simstore.AppendValues(l, 1, 1, 10)
@@ -89,6 +96,7 @@ func TestOldStateAndDeletedEntriesDoNotPinTheDisk(t *testing.T) {
 		},
 	} {
 		synctest.Test(t, func(t *testing.T) {
+			defer expect.Recover(t)
 			s, _ := simstore.Open(t, simfs.New(), WithSegmentSize(256<<10))
 			for i := range 30 {
 				fill(expect.Must(s.OpenLog(fmt.Sprint(i))))
@@ -102,7 +110,9 @@ func TestOldStateAndDeletedEntriesDoNotPinTheDisk(t *testing.T) {
 }
 
 func TestIdleAndSlowLogsDoNotPinTheDisk(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		const segment = 256 << 10
 		disk := simfs.New()
 		s, busy := simstore.Open(t, disk, WithSegmentSize(segment))

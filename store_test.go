@@ -60,6 +60,7 @@ func TestBadOptionsAreRefusedBeforeAnythingIsMade(t *testing.T) {
 }
 
 func TestStoreIsPrivateSmallAndLeavesOtherFilesAlone(t *testing.T) {
+	defer expect.Recover(t)
 	dir := filepath.Join(t.TempDir(), "a", "b")
 	expect.OK(expect.Must(Open(dir)).Close())
 	others := []string{"snapshots/1", "lost+found/x", "1.seg", "MANIFEST-old", "peers.json"}
@@ -95,6 +96,7 @@ func TestStoreIsPrivateSmallAndLeavesOtherFilesAlone(t *testing.T) {
 }
 
 func TestNewerFormatIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	disk := simfs.New()
 	s, _ := simstore.Open(t, disk)
 	expect.OK(s.Close())
@@ -112,6 +114,7 @@ func TestNewerFormatIsRefused(t *testing.T) {
 }
 
 func TestEntriesOfEverySizeSurviveReopening(t *testing.T) {
+	defer expect.Recover(t)
 	sizes := []int{0, 1, format.PageSize, format.MaxFragment - 1, format.MaxFragment, format.MaxFragment + 1, 2*format.MaxFragment + 5, 9 << 20}
 	for _, opts := range [][]Option{{}, {PagePerHeader(), WithSegmentSize(16 << 10), WithCacheSize(0)}} {
 		dir := t.TempDir()
@@ -137,7 +140,9 @@ func TestEntriesOfEverySizeSurviveReopening(t *testing.T) {
 }
 
 func TestCommitIsOneWriteAndOneSync(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		disk := simfs.New()
 		s, l := simstore.Open(t, disk)
 		simstore.AppendValues(l, 10, 64, 16<<10) // large commits turn off zeroing
@@ -153,14 +158,19 @@ func TestCommitIsOneWriteAndOneSync(t *testing.T) {
 }
 
 func TestAppendersShareASyncAndReadersDoNotWaitForIt(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		disk := simfs.New()
 		s, l := simstore.Open(t, disk, WithCacheSize(0))
 		simstore.AppendValues(l, 30, 1, 100)
 		before, resume := s.Stats(), simstore.HangSyncs(disk)
 		var wg sync.WaitGroup
 		for range 20 {
-			wg.Go(func() { expect.Must(l.Append(Entry{Value: []byte("x")})) })
+			wg.Go(func() {
+				defer expect.Recover(t)
+				expect.Must(l.Append(Entry{Value: []byte("x")}))
+			})
 			synctest.Wait()
 		}
 		simstore.WantValues(t, l, 1, 30, 100)
@@ -173,7 +183,9 @@ func TestAppendersShareASyncAndReadersDoNotWaitForIt(t *testing.T) {
 }
 
 func TestStallIsReported(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		disk, events := simfs.New(), make(chan EventKind, 10)
 		s, l := simstore.Open(t, disk, WithStallThreshold(time.Second), WithListener(func(e Event) {
 			if e.Kind == EventStall || e.Kind == EventStallEnd {
@@ -197,7 +209,9 @@ func TestStallIsReported(t *testing.T) {
 }
 
 func TestSpaceAndFilesAreBounded(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		const segment, readFiles = 64 << 10, 64
 		disk := simfs.New()
 		s, l := simstore.Open(t, disk, WithSegmentSize(segment), WithCacheSize(1<<20))
@@ -220,7 +234,9 @@ func TestSpaceAndFilesAreBounded(t *testing.T) {
 }
 
 func TestOpenReadsOnlyTheTailAndScansReadAhead(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		const segment, entries = 1 << 20, 100_000
 		disk := simfs.New()
 		s, l := simstore.Open(t, disk, WithSegmentSize(segment))
@@ -259,6 +275,7 @@ func (n noAllocateFS) Open(path string, flag directio.Flag) (directio.File, erro
 }
 
 func TestFallbackIsLoggedOnceOrRefused(t *testing.T) {
+	defer expect.Recover(t)
 	buffered := simfs.New()
 	buffered.Buffered = true
 	for _, disk := range []directio.FS{buffered, noAllocateFS{simfs.New()}} {
@@ -278,7 +295,9 @@ func TestFallbackIsLoggedOnceOrRefused(t *testing.T) {
 }
 
 func TestFullDiskStillTakesVotesAndDeletions(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		disk := simfs.New()
 		disk.SetCapacity(4 << 20)
 		s, l := simstore.Open(t, disk)
@@ -312,6 +331,7 @@ func TestFullDiskStillTakesVotesAndDeletions(t *testing.T) {
 }
 
 func TestFailedSyncLeavesOnlyTheRetry(t *testing.T) {
+	defer expect.Recover(t)
 	for _, failures := range []int64{1, 2} {
 		disk, left := simfs.New(), new(atomic.Int64)
 		s, l := simstore.Open(t, disk)
@@ -345,6 +365,7 @@ func TestDocumentedLimitsAreTheOnesApplied(t *testing.T) {
 }
 
 func TestDamageIsACorruptErrorHoweverItIsReturned(t *testing.T) {
+	defer expect.Recover(t)
 	disk := simfs.New()
 	s, l := simstore.Open(t, disk)
 	simstore.AppendValues(l, 1, 1, 100)

@@ -17,6 +17,7 @@ import (
 func TestMain(m *testing.M) { sample.Seeded(m) }
 
 func TestGoldenBytes(t *testing.T) {
+	defer expect.Recover(t)
 	cat := New(sample.StoreID)
 	cat.ApplyControl(&format.Control{Op: format.OpCreate, Log: 1, Number: uint64(format.Raft), Key: []byte("raft")})
 	cat.ApplyControl(&format.Control{Op: format.OpSet, Log: 1, Key: []byte("k"), Value: []byte("v")})
@@ -53,6 +54,7 @@ func (h history) write(segment uint64, log uint32, index uint64, flags format.Fl
 }
 
 func TestBatchCountsOnlyOnceItIsComplete(t *testing.T) {
+	defer expect.Recover(t)
 	h := newHistory("a")
 	h.write(1, 1, 1, format.FlagProvisional)
 	expect.Equal(t, h.logs[1].Info().Entries, 0)
@@ -63,6 +65,7 @@ func TestBatchCountsOnlyOnceItIsComplete(t *testing.T) {
 }
 
 func TestIncrementalUsageAgreesWithAFreshCount(t *testing.T) {
+	defer expect.Recover(t)
 	rapid.Check(t, func(t *rapid.T) {
 		h := newHistory("a", "b", "c")
 		for step := range uint64(60) {
@@ -87,6 +90,7 @@ func TestIncrementalUsageAgreesWithAFreshCount(t *testing.T) {
 }
 
 func TestReplacingKeepsEachLogInItsPlace(t *testing.T) {
+	defer expect.Recover(t)
 	old, fresh := newHistory("a", "b"), newHistory("a")
 	a, b := old.logs[1], old.logs[2]
 	fresh.write(1, 1, 7, 0)
@@ -140,6 +144,7 @@ func FuzzChunk(f *testing.F) {
 		f.Add(bytes.TrimRight(sample.Chunk(mode, false, sample.Records()), "\x00"))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
+		defer expect.Recover(t)
 		buf := make([]byte, format.AlignUp(len(data)+1, format.PageSize))
 		copy(buf, data)
 		sample.Reseal(buf)
@@ -155,6 +160,7 @@ func FuzzChunk(f *testing.F) {
 
 // The first release joins such extents, and can replay a move only from the start of one.
 func TestMoveBeginsWithTheNeighboursThatOnlyTheirAgeSetApart(t *testing.T) {
+	defer expect.Recover(t)
 	h := newHistory("a")
 	h.write(1, 1, 1, 0)
 	h.write(1, 1, 2, 0)

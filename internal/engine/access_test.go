@@ -17,6 +17,7 @@ func TestOwningALogOfANilStoreFails(t *testing.T) {
 }
 
 func TestLogKeepsItsPointerUntilItIsDropped(t *testing.T) {
+	defer expect.Recover(t)
 	s, l := simstore.Open(t, simfs.New())
 	expect.Equal(t, expect.Must(s.Log("a")), l)
 	expect.OK(s.DropLog("a"))

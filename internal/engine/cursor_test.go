@@ -39,6 +39,7 @@ func indexes(entries iter.Seq2[Entry, error], each func(Entry)) (string, error) 
 }
 
 func TestIteratorsNoticeDeletions(t *testing.T) {
+	defer expect.Recover(t)
 	s, l := simstore.Open(t, simfs.New())
 	refill := func() {
 		expect.OK(l.DeleteRange(0, math.MaxUint64))
@@ -88,7 +89,9 @@ func TestIteratorsNoticeDeletions(t *testing.T) {
 }
 
 func TestFollowSeesCommitsHereAndInAnotherOpener(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		disk := simfs.New()
 		s, l := simstore.Open(t, disk, WithSegmentSize(16<<10))
 		_, remote := simstore.Open(t, disk, ReadOnly())
@@ -96,6 +99,7 @@ func TestFollowSeesCommitsHereAndInAnotherOpener(t *testing.T) {
 		var wg sync.WaitGroup
 		for log, want := range map[*Log]error{l: ErrClosed, remote: context.Canceled} {
 			wg.Go(func() {
+				defer expect.Recover(t)
 				n := uint64(0)
 				_, err := indexes(log.Follow(ctx, 0), func(e Entry) {
 					n++
@@ -124,7 +128,9 @@ func TestFollowSeesCommitsHereAndInAnotherOpener(t *testing.T) {
 }
 
 func TestReadOnlyOpenerLearnsOfDeletions(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		disk := simfs.New()
 		_, l := simstore.Open(t, disk, WithSegmentSize(16<<10))
 		simstore.AppendValues(l, 20, 1, 9000)
@@ -145,6 +151,7 @@ func TestReadOnlyOpenerLearnsOfDeletions(t *testing.T) {
 }
 
 func TestReadOnlyIteratorNoticesReplacementAcrossRestarts(t *testing.T) {
+	defer expect.Recover(t)
 	disk := simfs.New()
 	s, l := simstore.Open(t, disk)
 	reader, remote := simstore.Open(t, disk, ReadOnly())
@@ -177,6 +184,7 @@ func (w watchedFS) Open(path string, flag directio.Flag) (directio.File, error) 
 }
 
 func TestReadOnlyOpenOutlastsAWriterThatFreesSegments(t *testing.T) {
+	defer expect.Recover(t)
 	// The writer works just before the reader's ith and jth open of a segment.
 	for n := range 3 * 7 * 12 {
 		disk, i, j := simfs.New(), 1+n/3%7, 2+n/3%7+n/21

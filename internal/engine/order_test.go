@@ -18,7 +18,9 @@ import (
 // With much key-value state a checkpoint is not affordable, so only the deletion's
 // own chunk says why the segments are gone.
 func TestSegmentIsFreedOnlyUnderADurableDeletionAndTheTailMark(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		fsys := simfs.New()
 		s, l := simstore.Open(t, fsys, WithSegmentSize(64<<10))
 		expect.OK(l.Set([]byte("big"), sample.Value(0, 400<<10)))
@@ -53,6 +55,7 @@ func TestSegmentIsFreedOnlyUnderADurableDeletionAndTheTailMark(t *testing.T) {
 }
 
 func TestExpiryLeavesEntriesAloneThatReplacedTheOnesItChose(t *testing.T) {
+	defer expect.Recover(t)
 	_, l := simstore.Open(t, simfs.New())
 	simstore.AppendValues(l, 1, 10, 10)
 	expire := engine.ChooseExpiry(l, 8)

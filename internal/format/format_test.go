@@ -120,6 +120,7 @@ func TestEveryBitOfAChunkIsCovered(t *testing.T) {
 }
 
 func TestUnknownFeaturesAreRefusedByName(t *testing.T) {
+	defer expect.Recover(t)
 	const owner = 112 + 24
 	for want, change := range map[string]func(b []byte){
 		"chunk version 2":      func(b []byte) { b[4] = 2 },
@@ -149,6 +150,7 @@ func FuzzPayload(f *testing.F) {
 	}
 	f.Add(sample.Frames(1, 512), uint16(format.FlagKey|format.FlagTime), uint8(0))
 	f.Fuzz(func(t *testing.T, data []byte, flags uint16, count uint8) {
+		defer expect.Recover(t)
 		sample.BoundAllocation(t, len(data), func() {
 			var e format.Entry
 			_ = format.DecodePayload(format.Flags(flags), data, &e)

@@ -15,6 +15,7 @@ import (
 // FuzzMetadata feeds a body, in a valid envelope, to the decoders of the
 // manifest, the index, the tail mark and control records.
 func FuzzMetadata(f *testing.F) {
+	defer expect.Recover(f)
 	_, disk := simstore.Sample()
 	for _, name := range expect.Must(disk.List("/s")) {
 		if data := disk.Contents("/s/" + name); len(data) > wire.HeaderSize {
@@ -24,6 +25,7 @@ func FuzzMetadata(f *testing.F) {
 		}
 	}
 	f.Fuzz(func(t *testing.T, body []byte) {
+		defer expect.Recover(t)
 		sample.BoundAllocation(t, len(body), func() {
 			marks := simfs.New()
 			marks.Replace("/s/TAIL-0", body)

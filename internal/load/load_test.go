@@ -18,6 +18,7 @@ import (
 // killed returns a store of several segments whose last three commits the tail mark does not cover.
 func killed(t *testing.T) (fsys *simfs.FS, last string) {
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		live := simfs.New()
 		_, l := simstore.Open(t, live, WithSegmentSize(64<<10))
 		simstore.AppendValues(l, 20, 1, 100)
@@ -30,6 +31,7 @@ func killed(t *testing.T) (fsys *simfs.FS, last string) {
 
 // Each row is one of the table in docs/durability.md.
 func TestVerdicts(t *testing.T) {
+	defer expect.Recover(t)
 	original, last := killed(t)
 	corrupt := func(path string, find []byte) func(*simfs.FS) {
 		return func(fsys *simfs.FS) {
@@ -82,6 +84,7 @@ func TestVerdicts(t *testing.T) {
 
 // Two copies of a store go on under the same id and generation.
 func TestChunkOfAnotherHistoryDoesNotContinueTheLog(t *testing.T) {
+	defer expect.Recover(t)
 	common := simfs.New()
 	s, _ := simstore.Open(t, common)
 	expect.OK(s.Close())

@@ -25,6 +25,7 @@ func recordsOf(value []byte, zstd bool) (records []format.Record) {
 }
 
 func TestPagesJoinIntoTheValueThatWasEncoded(t *testing.T) {
+	defer expect.Recover(t)
 	compressible := sample.Frames(3, 1024)
 	clear(frames.At(compressible, 1024, 1).Page)
 	for zstd, codec := range map[bool]format.Codec{false: format.Uncompressed, true: format.Zstd} {
@@ -41,6 +42,7 @@ func TestPagesJoinIntoTheValueThatWasEncoded(t *testing.T) {
 }
 
 func TestVerifierNamesTheFirstPageThatBreaksTheChecksum(t *testing.T) {
+	defer expect.Recover(t)
 	for _, changed := range []format.Address{0, 3} {
 		var v payload.Verifier
 		for _, r := range recordsOf(sample.Frames(4, 512), false) {
@@ -54,6 +56,7 @@ func TestVerifierNamesTheFirstPageThatBreaksTheChecksum(t *testing.T) {
 }
 
 func TestPackEndsAtANewTermOrASkippedIndex(t *testing.T) {
+	defer expect.Recover(t)
 	var b payload.Batch
 	for _, e := range [][2]uint64{{1, 1}, {2, 1}, {3, 2}, {5, 2}, {6, 2}, {7, 2}} {
 		b.Entries = append(b.Entries, format.Entry{Index: e[0], Term: e[1], Value: make([]byte, 500)})

@@ -19,6 +19,7 @@ import (
 )
 
 func TestZeroedPageOfFramesIsNotPadding(t *testing.T) {
+	defer expect.Recover(t)
 	disk, want := simfs.New(), sample.Frames(6, 1024)
 	s, _ := simstore.Open(t, disk, PagePerHeader())
 	var ids []uint64
@@ -39,6 +40,7 @@ func TestZeroedPageOfFramesIsNotPadding(t *testing.T) {
 
 // The checksum shows only that a record is where it was written.
 func TestIntactRecordOfAnotherEntryIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	fsys := simfs.New()
 	s, a := simstore.Open(t, fsys)
 	simstore.AppendValues(a, 1, 2, 10)
@@ -57,6 +59,7 @@ func TestIntactRecordOfAnotherEntryIsRefused(t *testing.T) {
 }
 
 func TestScanIsServedFromAWindowUntilTheReaderForgets(t *testing.T) {
+	defer expect.Recover(t)
 	fsys := simfs.New()
 	s, l := simstore.Open(t, fsys)
 	simstore.AppendValues(l, 1, 1000, 100)

@@ -20,6 +20,7 @@ func repairSim(fsys *simfs.FS) *repair.Plan {
 }
 
 func TestRepairDoesNotBringBackReplacedEntries(t *testing.T) {
+	defer expect.Recover(t)
 	disk := simfs.New()
 	_, l := simstore.Open(t, disk)
 	simstore.AppendValues(l, 1, 10, 10)
@@ -33,6 +34,7 @@ func TestRepairDoesNotBringBackReplacedEntries(t *testing.T) {
 }
 
 func TestRepairSyncsWhatAKillLeft(t *testing.T) {
+	defer expect.Recover(t)
 	disk := simfs.New()
 	_, l := simstore.Open(t, disk, WithDurability(WriteOnly), WithSyncEvery(1<<30, time.Hour))
 	simstore.AppendValues(l, 5, 1, 10)

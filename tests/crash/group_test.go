@@ -17,6 +17,7 @@ import (
 
 // Several logs write at once, so that commits mix their appends, deletions and votes.
 func TestPowerCutsDuringGroupCommits(t *testing.T) {
+	defer expect.Recover(t)
 	sc := scenario{options: []walstore.Option{walstore.WithSegmentSize(64 << 10)}}
 	disk, cuts := simfs.New(), rand.New(rand.NewPCG(*firstSeed, 9))
 	d := expect.Must(sc.open(disk))
@@ -54,6 +55,7 @@ func TestPowerCutsDuringGroupCommits(t *testing.T) {
 	var wg sync.WaitGroup
 	for name, states := range start {
 		wg.Go(func() {
+			defer expect.Recover(t)
 			w, state := model.Workload{Logs: []string{name}, MaxValue: 9 << 10, MaxEntries: 12}, states[0]
 			rng := rand.New(rand.NewPCG(*firstSeed, uint64(name[len(name)-1])))
 			for range steps {

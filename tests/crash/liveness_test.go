@@ -126,12 +126,14 @@ var growing = scenario{
 }
 
 func TestStoreGoesOnOnceTroubleEnds(t *testing.T) {
+	defer expect.Recover(t)
 	rounds, refusals := uint64(*crashStates/500), 0
 	if testing.Short() {
 		rounds = 4
 	}
 	for seed := *firstSeed; seed < *firstSeed+rounds; seed++ {
 		synctest.Test(t, func(t *testing.T) {
+			defer expect.Recover(t)
 			disk := &faultyDisk{FS: simfs.New(), rng: rand.New(rand.NewPCG(seed, 9))}
 			disk.ReportsSpace = seed&2 != 0
 			d := expect.Must(growing.open(disk.FS))
@@ -155,7 +157,9 @@ func TestStoreGoesOnOnceTroubleEnds(t *testing.T) {
 }
 
 func TestLivenessCheckCatchesAStoreThatFreesNothing(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		disk := &faultyDisk{FS: simfs.New(), rng: rand.New(rand.NewPCG(1, 9))}
 		disk.SetHook(func(op simfs.Op, path string) error {
 			if (op == simfs.Remove || op == simfs.Rename) && strings.HasSuffix(path, ".seg") {

@@ -39,6 +39,7 @@ func playOnDisk(t *testing.T, dir string, sc scenario, seed uint64, extra ...wal
 }
 
 func TestStoreAgreesWithTheModel(t *testing.T) {
+	defer expect.Recover(t)
 	for _, sc := range scenarios {
 		playOnDisk(t, t.TempDir(), sc, *firstSeed)
 		if !testing.Short() {

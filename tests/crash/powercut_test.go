@@ -8,6 +8,7 @@ import (
 	"testing/synctest"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/tests/internal/model"
 )
@@ -18,6 +19,7 @@ var (
 )
 
 func TestPowerCutsLoseNothingAcknowledged(t *testing.T) {
+	defer expect.Recover(t)
 	want := *crashStates
 	if testing.Short() {
 		want = 1
@@ -50,6 +52,7 @@ func TestPowerCutsLoseNothingAcknowledged(t *testing.T) {
 func TestSuiteCatchesAMissingSync(t *testing.T) {
 	for _, skipped := range []string{"sync seg", "sync MANIFEST", "sync TAIL", "sync CURRENT.tmp", "syncdir store", "syncdir data"} {
 		t.Run(skipped, func(t *testing.T) {
+			defer expect.Recover(t)
 			for seed := range uint64(5) {
 				r := newRun(scenarios[0], seed)
 				r.fault = func(op simfs.Op, path string) error {
@@ -70,6 +73,7 @@ func TestSuiteCatchesAMissingSync(t *testing.T) {
 
 // An idle store packs entries, deletes its spares and shortens its last file.
 func TestPowerCutsWhileTheStoreRests(t *testing.T) {
+	defer expect.Recover(t)
 	workload := model.Workload{Logs: []string{"raft", "events", "raft-2", "idle"}, MaxValue: 5 << 10, MaxEntries: 60}
 	large := model.Workload{Logs: []string{"raft"}, MaxValue: 3 << 20, MaxEntries: 20}
 	moved, shortened := uint64(0), 0
@@ -80,6 +84,7 @@ func TestPowerCutsWhileTheStoreRests(t *testing.T) {
 			{name: "shrinking", ops: 45, idleEvery: 5, workload: large, options: []walstore.Option{walstore.WithSegmentSize(8 << 20)}},
 		} {
 			synctest.Test(t, func(t *testing.T) {
+				defer expect.Recover(t)
 				r := newRun(sc.shortened(), seed)
 				if err := r.play(seed); err != nil {
 					t.Fatalf("%s, seed %d: %v", sc.name, seed, err)
@@ -97,6 +102,7 @@ func TestPowerCutsWhileTheStoreRests(t *testing.T) {
 // Calls fail at random, singly or in bursts, while the power is cut as before.
 // Every other round goes through a page cache that keeps the pages of a failed sync.
 func TestFailingCallsLoseNothingAcknowledged(t *testing.T) {
+	defer expect.Recover(t)
 	rounds := *crashStates / 6000
 	if testing.Short() {
 		rounds = 1
@@ -135,6 +141,7 @@ func TestFailingCallsLoseNothingAcknowledged(t *testing.T) {
 
 // The disk fills and empties, so votes and truncations go through the tail mark.
 func TestPowerCutsOnAFullDisk(t *testing.T) {
+	defer expect.Recover(t)
 	for seed := *firstSeed; seed <= *firstSeed+uint64(*crashStates/20000); seed++ {
 		for _, sc := range scenarios[:4] {
 			r, calls := newRun(sc.shortened(), seed), 0

@@ -74,6 +74,7 @@ func killLoop(t *testing.T, dir string, rounds int) {
 }
 
 func TestKilledProcessLosesNothing(t *testing.T) {
+	defer expect.Recover(t)
 	killLoop(t, t.TempDir(), map[bool]int{true: 5, false: 40}[testing.Short()])
 }
 
@@ -82,6 +83,7 @@ func TestRealFileSystems(t *testing.T) {
 		{"ext4", "40M", "512"}, {"ext4", "40M", "4096"}, {"xfs", "300M", "4096"}, {"tmpfs", "40M", ""}, {"ramfs", "40M", ""},
 	} {
 		t.Run(fs.kind+" "+fs.sector, func(t *testing.T) {
+			defer expect.Recover(t)
 			if testing.Short() {
 				t.Skip("mounts file systems")
 			}

@@ -194,6 +194,7 @@ func afterCuts(want, got model.State, cuts []recovery.Cut, unsure bool) error {
 }
 
 func TestRotGivesTheRightDataOrErrCorrupt(t *testing.T) {
+	defer expect.Recover(t)
 	rng := rand.New(rand.NewPCG(*firstSeed, 6))
 	cases, refused, ranged := 0, 0, 0
 	for _, v := range stoppedStores(t) {
@@ -233,6 +234,7 @@ func TestRotGivesTheRightDataOrErrCorrupt(t *testing.T) {
 }
 
 func TestRotSuiteCatchesARepairThatRemovesTooMuch(t *testing.T) {
+	defer expect.Recover(t)
 	v := stoppedStores(t)[2]
 	keep, report := v.mustKeep(v.fs), expect.Must(recovery.Check(dir, recovery.WithFS(v.fs)))
 	expect.OK(v.removesTheLeast(keep, report))
@@ -243,6 +245,7 @@ func TestRotSuiteCatchesARepairThatRemovesTooMuch(t *testing.T) {
 }
 
 func TestRepairCanBeRunAgainAfterAPowerCut(t *testing.T) {
+	defer expect.Recover(t)
 	rng, states := rand.New(rand.NewPCG(*firstSeed, 7)), 0
 	for _, v := range stoppedStores(t) {
 		for what, disk := range v.corruptions(rng) {
@@ -272,6 +275,7 @@ func TestRepairCanBeRunAgainAfterAPowerCut(t *testing.T) {
 }
 
 func TestOpenOptionsForDamage(t *testing.T) {
+	defer expect.Recover(t)
 	v := stoppedStores(t)[2]
 	name := v.workload.Logs[0]
 	var lost int
@@ -304,6 +308,7 @@ func TestOpenOptionsForDamage(t *testing.T) {
 }
 
 func TestSegmentOfAnotherStoreIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	ours, theirs := stoppedStores(t)[2], stoppedStores(t)[2]
 	swapped := 0
 	for _, name := range expect.Must(ours.fs.List(dir)) {

@@ -91,9 +91,9 @@ func openOwned(t *testing.T, disk *simfs.FS, opts ...walstore.Option) (*walstore
 }
 
 // lend is a peer that has every entry.
-func (h history) lend(plea engine.HealRequest) error {
-	for i, wanted := range plea.Wanted {
-		if e, ok := h.entries[wanted.Index]; (!ok || !plea.Offer(e)) && i == 0 {
+func (h history) lend(request engine.HealRequest) error {
+	for i, wanted := range request.Wanted {
+		if e, ok := h.entries[wanted.Index]; (!ok || !request.Offer(e)) && i == 0 {
 			return errors.New("no copy")
 		}
 	}
@@ -263,7 +263,7 @@ func TestCopyThatFailsTheStoredChecksumIsNotTaken(t *testing.T) {
 	want := h.entries[60]
 	spoil(h.disk, want.Value)
 	_, log := openOwned(t, h.disk, walstore.WithScrubRate(0))
-	log.SetHealer(func(plea engine.HealRequest) error {
+	log.SetHealer(func(request engine.HealRequest) error {
 		for _, change := range []func(*format.Entry){
 			func(e *format.Entry) { e.Term++ }, func(e *format.Entry) { e.Index++ }, func(e *format.Entry) { e.Type++ },
 			func(e *format.Entry) { e.Value = sample.Value(1, len(e.Value)) }, func(e *format.Entry) { e.Value = append(slices.Clip(e.Value), 0) },
@@ -271,11 +271,11 @@ func TestCopyThatFailsTheStoredChecksumIsNotTaken(t *testing.T) {
 		} {
 			wrong := want
 			change(&wrong)
-			if plea.Offer(wrong) {
+			if request.Offer(wrong) {
 				t.Errorf("took %.60v", wrong)
 			}
 		}
-		return h.lend(plea)
+		return h.lend(request)
 	})
 	expect.OK(h.differs(log, false))
 }

@@ -21,6 +21,7 @@ import (
 var small = walstore.WithSegmentSize(64 * kib)
 
 func TestShortageOfDescriptorsPasses(t *testing.T) {
+	defer expect.Recover(t)
 	for free := range 2 {
 		simulated(t, func(t *testing.T, disk *simfs.FS) {
 			s, l := open(t, disk, small)
@@ -51,6 +52,7 @@ func interleave(s *walstore.Store, busy *walstore.Log) {
 }
 
 func TestBadSectorIsDamageLikeAnyOther(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		s, busy := open(t, disk, small, walstore.WithCacheSize(0))
 		interleave(s, busy)
@@ -77,6 +79,7 @@ func TestBadSectorIsDamageLikeAnyOther(t *testing.T) {
 }
 
 func TestUnreadableLastCommitIsNotATornWrite(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		_, l := open(t, disk)
 		appendEach(l, 1, 3, 5000)
@@ -92,6 +95,7 @@ func TestUnreadableLastCommitIsNotATornWrite(t *testing.T) {
 }
 
 func TestStuckFileDoesNotStopTheRest(t *testing.T) {
+	defer expect.Recover(t)
 	for _, stuck := range []string{segment(2), strings.Replace(segment(2), ".seg", ".idx", 1)} {
 		simulated(t, func(t *testing.T, disk *simfs.FS) {
 			s, l := open(t, disk, small)
@@ -113,6 +117,7 @@ func TestStuckFileDoesNotStopTheRest(t *testing.T) {
 }
 
 func TestRefusedBatchIsAbsentOrItsOutcomeUnknown(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		_, l := open(t, disk)
 		appendEach(l, 1, 3, 10)
@@ -138,6 +143,7 @@ func TestRefusedBatchIsAbsentOrItsOutcomeUnknown(t *testing.T) {
 }
 
 func TestPagesThatAFailedSyncLeftInTheCacheAreWrittenAgain(t *testing.T) {
+	defer expect.Recover(t)
 	for seed := range uint64(12) {
 		simulated(t, func(t *testing.T, disk *simfs.FS) {
 			disk.Buffered, disk.KeepsFailedPages = true, true
@@ -183,6 +189,7 @@ func TestDirectoryThatCannotBeSyncedIsNamed(t *testing.T) {
 }
 
 func TestStoreWhoseFilesAreGoneStopsAcknowledging(t *testing.T) {
+	defer expect.Recover(t)
 	for _, name := range []string{segment(1), dir + "/TAIL-0"} {
 		simulated(t, func(t *testing.T, disk *simfs.FS) {
 			_, l := open(t, disk)
@@ -195,6 +202,7 @@ func TestStoreWhoseFilesAreGoneStopsAcknowledging(t *testing.T) {
 }
 
 func TestReaderForgetsACommitThatFailed(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		_, l := open(t, disk)
 		appendEach(l, 1, 3, 10)

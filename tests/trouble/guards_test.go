@@ -16,6 +16,7 @@ import (
 // Each test here fails without one check of the engine that no other test needs.
 
 func TestDamageInALaterFragmentIsNoticed(t *testing.T) {
+	defer expect.Recover(t)
 	const size = 3 * mib
 	for _, at := range []int{3 * mib / 2, size - 100} {
 		simulated(t, func(t *testing.T, disk *simfs.FS) {
@@ -42,7 +43,10 @@ func duringMove(t *testing.T, disk *simfs.FS, meanwhile func(*walstore.Log)) *wa
 	var done sync.WaitGroup
 	disk.SetHook(func(op simfs.Op, path string) error {
 		if op == simfs.Read && isSegment(path) && reads.Add(1) == 20 {
-			done.Go(func() { meanwhile(l) })
+			done.Go(func() {
+				defer expect.Recover(t)
+				meanwhile(l)
+			})
 			time.Sleep(time.Second)
 		}
 		return nil
@@ -57,6 +61,7 @@ func duringMove(t *testing.T, disk *simfs.FS, meanwhile func(*walstore.Log)) *wa
 }
 
 func TestMoveDoesNotBringBackReplacedEntries(t *testing.T) {
+	defer expect.Recover(t)
 	for _, from := range []uint64{1, 10} {
 		simulated(t, func(t *testing.T, disk *simfs.FS) {
 			l := duringMove(t, disk, func(l *walstore.Log) {
@@ -74,6 +79,7 @@ func TestMoveDoesNotBringBackReplacedEntries(t *testing.T) {
 }
 
 func TestMoveDoesNotBringBackADeletedPrefix(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		l := duringMove(t, disk, func(l *walstore.Log) { expect.OK(l.DeleteRange(1, 5)) })
 		appendEach(l, 21, 21, 100)

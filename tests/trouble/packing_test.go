@@ -33,6 +33,7 @@ func framesValue(pages int, zeros bool) []byte {
 }
 
 func TestPackingOfFramesOnPagesOfTheirOwnEnds(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		s, _ := open(t, disk, walstore.PagePerHeader())
 		db := expect.Must(engine.Own(s, "db", format.Database))
@@ -53,6 +54,7 @@ func TestPackingOfFramesOnPagesOfTheirOwnEnds(t *testing.T) {
 }
 
 func TestPackingKeepsFramesCompressed(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		s, _ := open(t, disk)
 		db := expect.Must(engine.Own(s, "db", format.Database))
@@ -68,6 +70,7 @@ func TestPackingKeepsFramesCompressed(t *testing.T) {
 
 // A reader that refreshes while the moves go on never has to reload.
 func TestPromptReaderLetsGoOfPackedSegments(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		s, _ := open(t, disk, walstore.WithSegmentSize(mib))
 		storeEach(expect.Must(raftadapter.New(s, "raft")), 1, 3000)
@@ -89,6 +92,7 @@ func TestPromptReaderLetsGoOfPackedSegments(t *testing.T) {
 }
 
 func TestPackingKeepsNilAndEmpty(t *testing.T) {
+	defer expect.Recover(t)
 	for _, c := range []walstore.Compression{0, walstore.Zstd} {
 		simulated(t, func(t *testing.T, disk *simfs.FS) {
 			s, _ := open(t, disk, walstore.WithCompression(c))

@@ -31,6 +31,7 @@ func inOneGroup(disk *simfs.FS, s *walstore.Store, calls ...func()) {
 }
 
 func TestRefusedSetDoesNotTakeAVoteAlong(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		s, l := open(t, disk)
 		voter, big := expect.Must(s.OpenLog("voter")), make([]byte, walstore.MaxValueSize)
@@ -44,6 +45,7 @@ func TestRefusedSetDoesNotTakeAVoteAlong(t *testing.T) {
 }
 
 func TestAppendBesideASuffixDeletionLeavesNoGap(t *testing.T) {
+	defer expect.Recover(t)
 	for _, enqueue := range []bool{false, true} {
 		simulated(t, func(t *testing.T, disk *simfs.FS) {
 			s, l := open(t, disk)
@@ -62,6 +64,7 @@ func TestAppendBesideASuffixDeletionLeavesNoGap(t *testing.T) {
 }
 
 func TestLargeEnqueueIsServedInOrder(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		s, l := open(t, disk, walstore.WithQueueSize(mib))
 		other := expect.Must(s.OpenLog("other"))
@@ -89,6 +92,7 @@ func TestLargeEnqueueIsServedInOrder(t *testing.T) {
 }
 
 func TestEnqueueThatGivesUpLetsTheNextOneIn(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		_, l := open(t, disk, walstore.WithQueueSize(mib))
 		defer hangSyncs(disk, isSegment)()
@@ -110,6 +114,7 @@ func heapInUse() int64 {
 }
 
 func TestHungWriteLeavesTheQueueBounded(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		s, l := open(t, disk)
 		defer hangSyncs(disk, isSegment)()
@@ -135,6 +140,7 @@ func TestHungWriteLeavesTheQueueBounded(t *testing.T) {
 }
 
 func TestStallDuringCloseIsReported(t *testing.T) {
+	defer expect.Recover(t)
 	for _, hung := range []string{".seg", "MANIFEST"} {
 		simulated(t, func(t *testing.T, disk *simfs.FS) {
 			var stalls atomic.Int64
@@ -152,6 +158,7 @@ func TestStallDuringCloseIsReported(t *testing.T) {
 }
 
 func TestIdleStoreGivesBackTheMemoryOfAHugeBatch(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		_, l := open(t, disk)
 		heap := heapInUse()

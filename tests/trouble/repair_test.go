@@ -33,6 +33,7 @@ func findChunk(disk *simfs.FS, number uint64) (path string, offset int) {
 }
 
 func TestLostDeletionDoesNotCostTheRestOfTheLog(t *testing.T) {
+	defer expect.Recover(t)
 	// Without a checkpoint, as on a full disk, only the chunk knows of the deletion.
 	for _, checkpoints := range []bool{true, false} {
 		for _, at := range []int{20, 122} {
@@ -67,6 +68,7 @@ func TestLostDeletionDoesNotCostTheRestOfTheLog(t *testing.T) {
 }
 
 func TestRepairLeavesIntactLogsAlone(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		s, damaged := open(t, disk)
 		atTheEnd, goesOn := expect.Must(s.OpenLog("end")), expect.Must(s.OpenLog("on"))
@@ -99,6 +101,7 @@ func refuseSegments(disk *simfs.FS) {
 }
 
 func TestOneLostChunkCannotHideASpilledCutAndItsReplacement(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		s, filler := open(t, disk)
 		r := expect.Must(raftadapter.New(s, "raft"))
@@ -137,6 +140,7 @@ func TestOneLostChunkCannotHideASpilledCutAndItsReplacement(t *testing.T) {
 func TestLostMoveIsNotTakenForADeletion(t *testing.T) {
 	for _, mode := range []string{"control", "spill"} {
 		t.Run(mode, func(t *testing.T) {
+			defer expect.Recover(t)
 			simulated(t, func(t *testing.T, disk *simfs.FS) {
 				s, other := open(t, disk, walstore.WithSegmentSize(mib))
 				for i := range uint64(4) {

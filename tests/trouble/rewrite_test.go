@@ -55,6 +55,7 @@ func killedWithUnvouchedTail(t *testing.T, disk *simfs.FS) *simfs.FS {
 }
 
 func TestRewriteDoesNotTrustAnUnsyncedSideFile(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		disk = killedWithUnvouchedTail(t, disk)
 		var again *simfs.FS
@@ -70,6 +71,7 @@ func TestRewriteDoesNotTrustAnUnsyncedSideFile(t *testing.T) {
 }
 
 func TestRewriteOnAFullDiskUsesTheReserve(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		disk = killedWithUnvouchedTail(t, disk)
 		disk.SetCapacity(disk.Used())

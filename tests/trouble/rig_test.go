@@ -31,7 +31,10 @@ const (
 // simulated runs a test on a new simulated disk and clock.
 func simulated(t *testing.T, test func(t *testing.T, disk *simfs.FS)) {
 	t.Helper()
-	synctest.Test(t, func(t *testing.T) { test(t, simfs.New()) })
+	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
+		test(t, simfs.New())
+	})
 }
 
 // open opens the store and its log "a".

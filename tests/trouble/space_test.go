@@ -17,6 +17,7 @@ import (
 )
 
 func TestLoneRaftEntriesArePackedAtRest(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		const entries = 20_000
 		s, _ := open(t, disk)
@@ -32,6 +33,7 @@ func TestLoneRaftEntriesArePackedAtRest(t *testing.T) {
 }
 
 func TestManySmallGroupsArePackedTogether(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		s, _ := open(t, disk)
 		for i := range 1000 {
@@ -44,6 +46,7 @@ func TestManySmallGroupsArePackedTogether(t *testing.T) {
 }
 
 func TestPlainLogsKeepTheirRecordIDsUnlessTheyOptIn(t *testing.T) {
+	defer expect.Recover(t)
 	for _, packed := range []bool{false, true} {
 		simulated(t, func(t *testing.T, disk *simfs.FS) {
 			var opts []walstore.Option
@@ -62,6 +65,7 @@ func TestPlainLogsKeepTheirRecordIDsUnlessTheyOptIn(t *testing.T) {
 }
 
 func TestBusyRaftLogFitsASmallVolume(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		const trailing, threshold = 10240, 8192 // raft's defaults
 		disk.ReportsSpace = true
@@ -114,6 +118,7 @@ func awaitRoom(t *testing.T, l *walstore.Log, index uint64, size int) {
 }
 
 func TestTrimmedLogGetsItsSpaceBack(t *testing.T) {
+	defer expect.Recover(t)
 	onFullDisks(t, func(t *testing.T, disk *simfs.FS, reopen bool) {
 		const size = 16 * kib
 		s, l := open(t, disk)
@@ -130,6 +135,7 @@ func TestTrimmedLogGetsItsSpaceBack(t *testing.T) {
 }
 
 func TestSlowLogDoesNotKeepTheDiskFull(t *testing.T) {
+	defer expect.Recover(t)
 	onFullDisks(t, func(t *testing.T, disk *simfs.FS, reopen bool) {
 		const size = 16 * kib
 		s, busy := open(t, disk, walstore.WithSegmentSize(mib))
@@ -152,6 +158,7 @@ func TestSlowLogDoesNotKeepTheDiskFull(t *testing.T) {
 }
 
 func TestEmptiedStoreReturnsItsSparesAndItsCache(t *testing.T) {
+	defer expect.Recover(t)
 	for _, closes := range []bool{false, true} {
 		simulated(t, func(t *testing.T, disk *simfs.FS) {
 			s, l := open(t, disk, walstore.WithSegmentSize(8*mib))
@@ -170,6 +177,7 @@ func TestEmptiedStoreReturnsItsSparesAndItsCache(t *testing.T) {
 }
 
 func TestStoreAtRestGivesBackWhatItAllocatedAhead(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		_, l := open(t, disk, walstore.WithSegmentSize(16*mib))
 		appendEach(l, 1, 9, mib)
@@ -186,6 +194,7 @@ func TestStoreAtRestGivesBackWhatItAllocatedAhead(t *testing.T) {
 }
 
 func TestIdleStoreWithMuchStateWritesNothing(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		s, l := open(t, disk, walstore.WithSegmentSize(128*kib))
 		for i := range uint64(4) {
@@ -201,6 +210,7 @@ func TestIdleStoreWithMuchStateWritesNothing(t *testing.T) {
 }
 
 func TestSmallSetCostsLittleBesideMuchState(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		s, l := open(t, disk)
 		for i := range uint64(16) {
@@ -221,6 +231,7 @@ func TestSmallSetCostsLittleBesideMuchState(t *testing.T) {
 }
 
 func TestEntriesGoWithinTwiceTheirAge(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		_, l := open(t, disk)
 		expect.OK(l.SetRetention(walstore.Retention{Age: time.Hour}))
@@ -236,6 +247,7 @@ func TestEntriesGoWithinTwiceTheirAge(t *testing.T) {
 }
 
 func TestClockThatWasAheadDoesNotStopRetention(t *testing.T) {
+	defer expect.Recover(t)
 	for _, appends := range []bool{false, true} {
 		var ahead *simfs.FS
 		simulated(t, func(t *testing.T, disk *simfs.FS) {
@@ -264,6 +276,7 @@ func TestClockThatWasAheadDoesNotStopRetention(t *testing.T) {
 }
 
 func TestReclaimDoesNotSpin(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		_, l := open(t, disk, walstore.WithSegmentSize(4*mib))
 		appendEach(l, 1, 30, 100*kib)

@@ -29,6 +29,7 @@ func probeOften(t *testing.T, s *walstore.Store, disk *simfs.FS, want error) {
 }
 
 func TestCheckWritableFollowsAFullDiskWithoutAnAppend(t *testing.T) {
+	defer expect.Recover(t)
 	for _, size := range []int{100, 50 * kib, 700 * kib} {
 		simulated(t, func(t *testing.T, disk *simfs.FS) {
 			s, l := open(t, disk, walstore.WithSegmentSize(mib))
@@ -56,6 +57,7 @@ func TestCheckWritableFollowsAFullDiskWithoutAnAppend(t *testing.T) {
 }
 
 func TestCheckWritableKnowsWhetherTheNextAppendFits(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		s, l := open(t, disk, walstore.WithSegmentSize(256*kib))
 		appendEach(l, 1, 100, 100)
@@ -70,12 +72,16 @@ func TestCheckWritableKnowsWhetherTheNextAppendFits(t *testing.T) {
 }
 
 func TestCheckWritableReportsAStallAndItsEnd(t *testing.T) {
+	defer expect.Recover(t)
 	for _, appending := range []bool{true, false} {
 		simulated(t, func(t *testing.T, disk *simfs.FS) {
 			s, l := open(t, disk)
 			resume := hangSyncs(disk, isSegment)
 			if appending {
-				go func() { expect.Must(l.Append(walstore.Entry{})) }()
+				go func() {
+					defer expect.Recover(t)
+					expect.Must(l.Append(walstore.Entry{}))
+				}()
 				synctest.Wait()
 			}
 			impatient, cancel := context.WithTimeout(t.Context(), time.Millisecond)
@@ -94,6 +100,7 @@ func TestCheckWritableReportsAStallAndItsEnd(t *testing.T) {
 }
 
 func TestCheckWritableMeetsAWriteErrorBeforeAnAppendDoes(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		s, l := open(t, disk, walstore.WithDurability(walstore.WriteOnly))
 		appendEach(l, 1, 3, 100)
@@ -115,6 +122,7 @@ func TestCheckWritableMeetsAWriteErrorBeforeAnAppendDoes(t *testing.T) {
 }
 
 func TestCheckWritableNeedsADescriptorForTheNextSegment(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		s, l := open(t, disk, walstore.WithSegmentSize(64*kib))
 		disk.SetFileLimit(1)
@@ -127,6 +135,7 @@ func TestCheckWritableNeedsADescriptorForTheNextSegment(t *testing.T) {
 }
 
 func TestCheckWritableRefusesAReadOnlyFailedOrClosedStore(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, disk *simfs.FS) {
 		s, _ := open(t, disk)
 		reader, _ := open(t, disk, walstore.ReadOnly())

@@ -13,6 +13,7 @@ import (
 )
 
 func TestSignalDuringARunCausesExactlyOneMore(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
 		group, wake, proceed := background.NewGroup(nil), background.NewSignal(), make(chan struct{})
 		runs := 0
@@ -34,6 +35,7 @@ func TestSignalDuringARunCausesExactlyOneMore(t *testing.T) {
 }
 
 func TestFailedTaskWaitsForItsNextTick(t *testing.T) {
+	defer expect.Recover(t)
 	for _, tc := range []struct {
 		err            error
 		wakeOnFullDisk bool

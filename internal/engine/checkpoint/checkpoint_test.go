@@ -18,7 +18,9 @@ import (
 )
 
 func TestIndexesAreDurableBeforeTheManifestIsWritten(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		fsys := simfs.New()
 		_, l := simstore.Open(t, fsys, walstore.WithSegmentSize(64<<10))
 		var mu sync.Mutex
@@ -48,8 +50,10 @@ func TestIndexesAreDurableBeforeTheManifestIsWritten(t *testing.T) {
 }
 
 func TestVoteGetsACheckpointOnlyWhereThatIsAffordable(t *testing.T) {
+	defer expect.Recover(t)
 	for stateSize, want := range map[int]int64{100: 1, 400 << 10: 0} {
 		synctest.Test(t, func(t *testing.T) {
+			defer expect.Recover(t)
 			var checkpoints atomic.Int64
 			_, l := simstore.Open(t, simfs.New(), walstore.WithListener(func(e walstore.Event) {
 				if e.Kind == walstore.EventPublish {

@@ -26,7 +26,9 @@ func failOnce(fsys *simfs.FS) {
 }
 
 func TestAppendsThatWaitTogetherShareOneCommit(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		fsys := simfs.New()
 		s, a := simstore.Open(t, fsys)
 		logs := []*walstore.Log{a, expect.Must(s.OpenLog("b"))}
@@ -49,7 +51,9 @@ func TestAppendsThatWaitTogetherShareOneCommit(t *testing.T) {
 }
 
 func TestFailedCommitDoesNotComeBackAfterAKill(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		fsys := simfs.New()
 		_, l := simstore.Open(t, fsys)
 		simstore.AppendValues(l, 2, 1, 100)
@@ -67,7 +71,9 @@ func TestFailedCommitDoesNotComeBackAfterAKill(t *testing.T) {
 }
 
 func TestFailedSyncOfAcknowledgedEntriesStopsTheStore(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		fsys := simfs.New()
 		s, l := simstore.Open(t, fsys, walstore.WithDurability(walstore.WriteOnly))
 		synctest.Wait() // What Open has woken would sync the entries, if it ran late.

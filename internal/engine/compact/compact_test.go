@@ -22,6 +22,7 @@ func with(seg compact.Segment, change func(*compact.Segment)) compact.Segment {
 }
 
 func TestPlanChoosesSegments(t *testing.T) {
+	defer expect.Recover(t)
 	sparse, mostlyDead := sealed(1, mib, mib), sealed(1, 8*mib, mib)
 	plain := func(s *compact.Segment) { s.PlainExtents = 1 }
 	active := func(s *compact.Segment) { s.Seq, s.Active, s.Sealed = 9, true, false }

@@ -35,7 +35,9 @@ func damagedLog(t *testing.T) (*walstore.Store, engine.Owned, format.Entry) {
 }
 
 func TestReadHealsAndTheSegmentIsThenRewritten(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		s, log, original := damagedLog(t)
 		log.SetHealer(func(damage.Request) error { return errors.New("start the other nodes") })
 		_, err := log.Read(2)
@@ -57,7 +59,9 @@ func TestReadHealsAndTheSegmentIsThenRewritten(t *testing.T) {
 }
 
 func TestCopyDoesNotReplaceAnEntryThatWasWrittenAgainMeanwhile(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		s, log, original := damagedLog(t)
 		again := format.Entry{Index: 2, Term: 1, Value: []byte("again")}
 		log.SetHealer(func(r damage.Request) error {

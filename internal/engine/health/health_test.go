@@ -20,6 +20,7 @@ func newStatus(events *[]string) *health.Status {
 }
 
 func TestOnlyAnErrorThatNoRetryHelpsFailsTheStore(t *testing.T) {
+	defer expect.Recover(t)
 	var events []string
 	status := newStatus(&events)
 	status.Report(syscall.EIO)
@@ -36,7 +37,9 @@ func TestOnlyAnErrorThatNoRetryHelpsFailsTheStore(t *testing.T) {
 }
 
 func TestWatchdogReportsEachStallOnceAndThenItsEnd(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		var events []string
 		var idle, writing disk.Stopwatch
 		watchdog := health.Watchdog{Status: newStatus(&events), Threshold: 2 * time.Second, Watched: []*disk.Stopwatch{&idle, &writing}}

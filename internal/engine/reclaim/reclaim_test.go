@@ -28,7 +28,9 @@ func deadSegments(t *testing.T, from uint64, limit int64) (*simfs.FS, engine.Arc
 func oldestSegment(fsys *simfs.FS) uint64 { return expect.Must(simstore.Dir(fsys).List()).Segments[0] }
 
 func TestPinKeepsDeadSegmentsUntilItEnds(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		fsys, archival := deadSegments(t, 3, 1<<30)
 		expect.Equal(t, oldestSegment(fsys), 3)
 		expect.Equal(t, archival.Backlog().Skipped, 0)
@@ -39,7 +41,9 @@ func TestPinKeepsDeadSegmentsUntilItEnds(t *testing.T) {
 }
 
 func TestPinOverItsLimitGivesUpTheOldestSegments(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		unlimited, _ := deadSegments(t, 1, 1<<30)
 		expect.Equal(t, oldestSegment(unlimited), 1)
 		fsys, archival := deadSegments(t, 1, 140<<10)

@@ -28,6 +28,7 @@ func TestRetentionChecksOnlyLogsThatChangedOrAreDue(t *testing.T) {
 }
 
 func TestSmallWritesDoNotEndAQuietSpell(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
 		var timer idleTimer
 		timer.observe(0, quietBytes)

@@ -11,6 +11,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -18,8 +19,8 @@ import (
 	"github.com/walstore/walstore/internal/testkit/expect"
 )
 
-// patience bounds each wait for a node, with room for a busy machine.
-const patience = time.Minute
+// waitLimit bounds each wait for a node, with room for a busy machine.
+const waitLimit = time.Minute
 
 var (
 	saveAs          = regexp.MustCompile("Save this as `(\\w+\\.go)`")
@@ -177,21 +178,31 @@ func (n *node) printed(t *testing.T, prefix string) (lines string) {
 	return lines
 }
 
-// typeAtLeader types a note where a node has said that it leads, and returns which node that is.
+// typeAtLeader types a note where a node has said that it leads, and returns which node took
+// it. On a busy machine the leadership may have moved on, so it tries each such node.
 func typeAtLeader(t *testing.T, nodes []*node, note string) (leader int) {
 	t.Helper()
-	await(t, nodes, "a node leads", func() bool {
-		for i, n := range nodes {
-			if n.running() && n.printed(t, "this node leads") != "" {
-				leader = i
-				return true
-			}
-		}
-		return false
+	await(t, nodes, "a leader takes the note", func() bool {
+		leader = slices.IndexFunc(nodes, func(n *node) bool {
+			hasLed := n.running() && n.printed(t, "this node leads") != ""
+			return hasLed && n.takes(t, note)
+		})
+		return leader >= 0
 	})
-	_, err := fmt.Fprintln(nodes[leader].input, note)
-	expect.Is(t, err, nil)
 	return leader
+}
+
+// takes types a note, and reports whether the node then applies it rather than refuses it.
+func (n *node) takes(t *testing.T, note string) (applied bool) {
+	t.Helper()
+	refusals := n.printed(t, "not confirmed")
+	_, err := fmt.Fprintln(n.input, note)
+	expect.Is(t, err, nil)
+	await(t, []*node{n}, "the node answers", func() bool {
+		applied = strings.Contains(n.printed(t, "note "), note)
+		return applied || n.printed(t, "not confirmed") != refusals
+	})
+	return applied
 }
 
 func awaitOutput(t *testing.T, nodes []*node, want string) {
@@ -204,7 +215,7 @@ func awaitOutput(t *testing.T, nodes []*node, want string) {
 // await polls a condition. If it stays false, the test fails with all that the nodes have written.
 func await(t *testing.T, nodes []*node, what string, done func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
+	for deadline := time.Now().Add(waitLimit); time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
 		if done() {
 			return
 		}

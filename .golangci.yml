@@ -163,24 +163,51 @@ linters:
           files: ["${config-path}/migrate/**", "!$test"]
           allow: [*directio, *files, *foreign, *staging, *format, *root,
             &raftadapter github.com/walstore/walstore/raftadapter$]
+        filelock:
+          <<: *layer
+          files: ["${config-path}/libsql/internal/filelock/**", "!$test"]
+        filewatch:
+          <<: *layer
+          files: ["${config-path}/libsql/internal/filewatch/**", "!$test"]
+        sqltime:
+          <<: *layer
+          files: ["${config-path}/libsql/internal/sqltime/**", "!$test"]
+        sqltext:
+          <<: *layer
+          files: ["${config-path}/libsql/internal/sqltext/**", "!$test"]
+          allow: [*root]
+        settings:
+          <<: *layer
+          files: ["${config-path}/libsql/internal/settings/**", "!$test"]
+          allow: [*root,
+            &sqltext github.com/walstore/walstore/libsql/internal/sqltext$,
+            &sqltime github.com/walstore/walstore/libsql/internal/sqltime$]
+        spill:
+          <<: *layer
+          files: ["${config-path}/libsql/internal/spill/**", "!$test"]
+          allow: [*root]
         wal:
           <<: *layer
           files: ["${config-path}/libsql/internal/wal/**", "!$test"]
-          allow: [*frames, *wire, *format, *engine, *root]
+          allow: [*frames, *wire, *format, *engine, *root,
+            &spill github.com/walstore/walstore/libsql/internal/spill$]
         sqlite:
           <<: *layer
           files: ["${config-path}/libsql/internal/sqlite/**", "!$test"]
-          allow: [*directio, *files, *frames, *format, *disk, *engine, *root,
+          allow: [*directio, *files, *format, *disk, *engine, *root, *sqltext,
+            &filelock github.com/walstore/walstore/libsql/internal/filelock$,
+            &filewatch github.com/walstore/walstore/libsql/internal/filewatch$,
+            &settings github.com/walstore/walstore/libsql/internal/settings$,
             &wal github.com/walstore/walstore/libsql/internal/wal$]
         libsql:
           <<: *layer
           files: ["${config-path}/libsql/*.go", "!$test"]
-          allow: [*frames, *root, *wal,
+          allow: [*frames, *root, *settings, *wal,
             &sqlite github.com/walstore/walstore/libsql/internal/sqlite$]
         replicated:
           <<: *layer
           files: ["${config-path}/libsql/replicated/**", "!$test"]
-          allow: [*directio, *frames, *wire, *format, *engine, *root, *raftlog, *healing, *wal, *sqlite]
+          allow: [*directio, *frames, *wire, *format, *engine, *root, *raftlog, *healing, *settings, *wal, *sqlite]
         command:
           <<: *layer
           files: ["${config-path}/cmd/**", "!$test"]
@@ -220,7 +247,7 @@ linters:
       # database/sql finds a driver only by the name that it was registered under.
       - linters: [gochecknoinits]
         path: ^libsql/libsql\.go$
-        source: '^func init\(\) \{ sql\.Register\([^;]*\) \}$'
+        source: '^func init\(\) \{$'
 formatters:
   enable:
     - gofmt

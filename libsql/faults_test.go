@@ -24,6 +24,7 @@ import (
 	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/internal/testkit/sqltest"
 	"github.com/walstore/walstore/libsql"
+	"github.com/walstore/walstore/libsql/internal/settings"
 	"github.com/walstore/walstore/libsql/internal/sqlite"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
@@ -60,7 +61,8 @@ func cutPower(t *testing.T, transfers int64, skipSyncOf string) (states int, fai
 	store := expect.Must(simStore(disk))
 	defer store.Close()
 	db := sql.OpenDB(expect.Must(sqlite.NewConnector(sqlite.Config{
-		Path: path, Store: store, Pragmas: []string{"wal_autocheckpoint=30", "cache_size=4"},
+		Store:    store,
+		Settings: settings.Settings{Path: path, Pragmas: []string{"wal_autocheckpoint=30", "cache_size=4"}},
 		WrapFile: func(f wal.File) wal.File {
 			return mirror{f, expect.Must(disk.Open("/db", directio.Write|directio.Cached))}
 		},

@@ -5,7 +5,8 @@
 //
 //	db, err := sql.Open("walstore", "app.db")
 //
-// The frames go to a store in the directory app.db-walstore. While the database
+// The pages that transactions write, called frames, go to a store in the directory
+// app.db-walstore, and checkpoints copy them to app.db. While the database
 // is open, other processes are locked out; after a clean close the file is an
 // ordinary SQLite database.
 //
@@ -15,7 +16,7 @@
 //
 //	_busy_timeout=5000        milliseconds to wait for a lock
 //	_txlock=immediate         transactions take the write lock when they begin
-//	_foreign_keys=0           do not enforce foreign keys, as those drivers do not
+//	_foreign_keys=0           turn off foreign keys, which is those drivers' default
 //	_compress=zstd            compress pages
 //	_pragma=cache_size(4000)  run on each connection; may be repeated
 //	mode=ro                   only read
@@ -29,22 +30,42 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"fmt"
-	"io"
 	"iter"
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/frames"
+	"github.com/walstore/walstore/libsql/internal/settings"
 	"github.com/walstore/walstore/libsql/internal/sqlite"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
-func init() { sql.Register("walstore", sqlite.Driver{}) }
+func init() {
+	sqlite.Export = func(e sqlite.Error) error { return &Error{e.Code, e.ExtendedCode, e} }
+	sql.Register("walstore", sqlite.Driver{})
+}
 
-// Error is an error from SQLite. Its int fields Code and ExtendedCode hold the
-// primary and the extended result code, such as 5 and 517 for
-// SQLITE_BUSY_SNAPSHOT. It wraps the store's error if one caused it, so
-// [errors.Is] finds [walstore.ErrNoSpace] behind SQLITE_FULL.
-type Error = sqlite.Error
+// Error is an error from SQLite. This driver and package replicated return it as an *Error.
+//
+// It wraps the store's error if one caused it, so [errors.Is] finds [walstore.ErrNoSpace]
+// behind SQLITE_FULL.
+type Error struct {
+	// Code is SQLite's primary result code, such as 5 for SQLITE_BUSY.
+	Code int
+	// ExtendedCode refines it, such as 517 for SQLITE_BUSY_SNAPSHOT.
+	ExtendedCode int
+
+	driverError
+}
+
+// driverError holds an Error's text and cause. It is embedded under this name so that it is not
+// exported, and so that the driver still recognises its own errors.
+type driverError = sqlite.Error
+
+// Error returns SQLite's message, followed by that of the cause if there is one.
+func (e *Error) Error() string { return e.driverError.Error() }
+
+// Unwrap returns the error that caused this one, or nil.
+func (e *Error) Unwrap() error { return e.driverError.Unwrap() }
 
 // ErrFileChanged reports that the database file was changed or replaced while
 // the store held transactions for it. Neither has been touched.
@@ -53,57 +74,40 @@ var ErrFileChanged = wal.ErrChanged
 // Option configures [NewConnector].
 type Option func(*options)
 
-type options struct{ sqlite.Config }
+type options struct{ config sqlite.Config }
 
-// WithStore keeps the frames in a store that the caller owns, and closes after
-// the database. The log is named "libsql:" and the file's base name.
-func WithStore(s *walstore.Store) Option { return func(o *options) { o.Store = s } }
+// WithStore keeps the frames in the caller's store, in a log named "libsql:" followed by the
+// file's base name. Close the store after the database.
+func WithStore(s *walstore.Store) Option { return func(o *options) { o.config.Store = s } }
 
 // WithVFS reads and writes the database file through a registered SQLite VFS.
-func WithVFS(name string) Option { return func(o *options) { o.VFS = name } }
+func WithVFS(name string) Option { return func(o *options) { o.config.VFS = name } }
 
 // WithStockWAL uses libsql's own -wal file instead of a store, for comparison.
 // It does not see a store's transactions, so use it only after a clean close.
-func WithStockWAL() Option { return func(o *options) { o.Stock = true } }
+func WithStockWAL() Option { return func(o *options) { o.config.Stock = true } }
 
 // Connector opens connections to one database, for [sql.OpenDB].
-type Connector struct {
-	connector interface {
-		driver.Connector
-		io.Closer
-	}
-	// logged is the same connector, if it has a store.
-	logged *sqlite.Connector
-}
+type Connector struct{ connector *sqlite.Connector }
 
 // NewConnector returns a connector for a name as [sql.Open] takes it.
 func NewConnector(name string, opts ...Option) (*Connector, error) {
-	config, err := sqlite.ParseDSN(name)
+	parsed, err := settings.Parse(name)
 	if err != nil {
 		return nil, err
 	}
-	o := options{config}
+	o := options{sqlite.Config{Settings: parsed}}
 	for _, apply := range opts {
 		if apply == nil {
 			return nil, fmt.Errorf("%w: nil option", walstore.ErrInvalid)
 		}
 		apply(&o)
 	}
-	if o.InMemory {
-		connector, err := sqlite.NewMemoryConnector(o.Config)
-		if err != nil {
-			return nil, err
-		}
-		return &Connector{connector: connector}, nil
-	}
-	connector, err := sqlite.NewConnector(o.Config)
+	connector, err := sqlite.NewConnector(o.config)
 	if err != nil {
 		return nil, err
 	}
-	if o.Stock {
-		return &Connector{connector: connector}, nil
-	}
-	return &Connector{connector: connector, logged: connector}, nil
+	return &Connector{connector}, nil
 }
 
 // Connect implements [driver.Connector].
@@ -120,28 +124,22 @@ func (c *Connector) Close() error { return c.connector.Close() }
 
 // Frame is a version of a page that a committed transaction wrote.
 type Frame struct {
-	// Position is shared by the frames that were stored together, which are
-	// all or part of one transaction. The transaction after a commit frame
-	// starts at its position plus one.
+	// Position is the frame's place in the stream. Frames that were stored together share it,
+	// and are all or part of one transaction. The transaction after a commit frame starts
+	// at that frame's position plus one.
 	Position uint64
 	// Page is the page's number, from 1.
 	Page uint32
 	// Commit is the size of the database in pages if this frame ends a
 	// transaction, and otherwise 0.
 	Commit uint32
-	Data   []byte
-}
-
-func (c *Connector) wal() (*wal.DB, error) {
-	if c.logged == nil {
-		return nil, fmt.Errorf("%w: the stock WAL and a database in memory have no stream of frames", walstore.ErrInvalid)
-	}
-	return c.logged.WAL()
+	// Data is the page's content.
+	Data []byte
 }
 
 // Position returns the position at which the next transaction will start.
 func (c *Connector) Position() (uint64, error) {
-	db, err := c.wal()
+	db, err := c.connector.Open()
 	if err != nil {
 		return 0, err
 	}
@@ -166,7 +164,7 @@ func (c *Connector) Follow(ctx context.Context, from uint64) iter.Seq2[Frame, er
 
 func (c *Connector) stream(ctx context.Context, from uint64, follow bool) iter.Seq2[Frame, error] {
 	return func(yield func(Frame, error) bool) {
-		db, err := c.wal()
+		db, err := c.connector.Open()
 		if err == nil {
 			err = db.Stream(ctx, from, follow, func(index uint64, batch *frames.Batch) bool {
 				for i := range batch.Count {

@@ -19,6 +19,7 @@ import (
 	"github.com/walstore/walstore/internal/testkit/rig"
 	"github.com/walstore/walstore/internal/testkit/sqltest"
 	"github.com/walstore/walstore/libsql"
+	"github.com/walstore/walstore/libsql/internal/settings"
 	"github.com/walstore/walstore/libsql/internal/sqlite"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
@@ -30,14 +31,14 @@ const (
 )
 
 func openWith(t *testing.T, config sqlite.Config) *sql.DB {
-	config.BusyTimeout = sqlite.DefaultBusyTimeout
+	config.BusyTimeout = settings.DefaultBusyTimeout
 	db := sql.OpenDB(expect.Must(sqlite.NewConnector(config)))
 	t.Cleanup(func() { _ = db.Close() })
 	return db
 }
 
 func openReader(t *testing.T, path string) *sql.DB {
-	return openWith(t, sqlite.Config{Path: path, ReadOnly: true})
+	return openWith(t, sqlite.Config{Settings: settings.Settings{Path: path, ReadOnly: true}})
 }
 
 // unsynced fails a checkpoint after it has written the file.
@@ -80,7 +81,7 @@ func eachState(t *testing.T, test func(t *testing.T, build func(path string))) {
 		},
 		"unapplied frames": func(t *testing.T, path string) { crash(t, "walstore", path, twoRows) },
 		"half a checkpoint": func(t *testing.T, path string) {
-			db := openWith(t, sqlite.Config{Path: path, WrapFile: func(f wal.File) wal.File { return &unsynced{File: f} }})
+			db := openWith(t, sqlite.Config{Settings: settings.Settings{Path: path}, WrapFile: func(f wal.File) wal.File { return &unsynced{File: f} }})
 			run(db, "CREATE TABLE t (b); INSERT INTO t VALUES (1), (2)")
 			expect.Equal(t, db.Close() != nil, true)
 		},
@@ -138,9 +139,9 @@ func TestMissingFileIsNotCreated(t *testing.T) {
 	path := newPath(t)
 	before := tree(path)
 	_ = wantCode(t, openReader(t, path), "SELECT 1", 14)
-	mustExist := openWith(t, sqlite.Config{Path: path, MustExist: true})
+	mustExist := openWith(t, sqlite.Config{Settings: settings.Settings{Path: path, MustExist: true}})
 	_ = wantCode(t, mustExist, "SELECT 1", 14)
-	_ = wantCode(t, openWith(t, sqlite.Config{Path: path, MustExist: true, Stock: true}), "SELECT 1", 14)
+	_ = wantCode(t, openWith(t, sqlite.Config{Settings: settings.Settings{Path: path, MustExist: true}, Stock: true}), "SELECT 1", 14)
 	expect.Equal(t, tree(path), before)
 	shell(t, path, twoRows)
 	expect.Equal(t, run(mustExist, addRow+";"+sumRows), "7")
@@ -238,10 +239,10 @@ func TestReaderAndWriterShareAFileInEitherOrder(t *testing.T) {
 func TestSnapshotsOutlastTheArrivalOfAWriter(t *testing.T) {
 	path := newPath(t)
 	crash(t, "walstore", path, "CREATE TABLE t (b);"+sqltest.Fill(50, 3000)+"PRAGMA wal_checkpoint;"+sqltest.Fill(50, 3000))
-	reader := openWith(t, sqlite.Config{Path: path, ReadOnly: true, Pragmas: []string{"cache_size=2"}})
+	reader := openWith(t, sqlite.Config{Settings: settings.Settings{Path: path, ReadOnly: true, Pragmas: []string{"cache_size=2"}}})
 	const size = "SELECT sum(length(hex(b))) / 6000 FROM t"
-	held := session(t, reader)
-	expect.Equal(t, run(held, "BEGIN;"+size), "100")
+	pinned := session(t, reader)
+	expect.Equal(t, run(pinned, "BEGIN;"+size), "100")
 	var readers sync.WaitGroup
 	for range 3 {
 		readers.Go(func() {
@@ -254,8 +255,8 @@ func TestSnapshotsOutlastTheArrivalOfAWriter(t *testing.T) {
 	}
 	run(open(t, path), "DELETE FROM t WHERE rowid > 10; VACUUM; PRAGMA wal_checkpoint")
 	readers.Wait()
-	expect.Equal(t, run(held, size), "100")
-	expect.Equal(t, run(held, "COMMIT;"+size), "10")
+	expect.Equal(t, run(pinned, size), "100")
+	expect.Equal(t, run(pinned, "COMMIT;"+size), "10")
 }
 
 func TestReaderUsesTheCallersStore(t *testing.T) {
@@ -263,7 +264,7 @@ func TestReaderUsesTheCallersStore(t *testing.T) {
 	shell(t, path, "PRAGMA journal_mode=WAL;"+twoRows)
 	store := expect.Must(walstore.Open(t.TempDir()))
 	defer store.Close()
-	reader := openWith(t, sqlite.Config{Path: path, Store: store, ReadOnly: true})
+	reader := openWith(t, sqlite.Config{Store: store, Settings: settings.Settings{Path: path, ReadOnly: true}})
 	expect.Equal(t, run(reader, sumRows), "3")
 	expect.Equal(t, len(store.Logs()), 0)
 	writer := open(t, path, libsql.WithStore(store))
@@ -307,14 +308,14 @@ func TestReaderNoticesAStockWriter(t *testing.T) {
 	path := newPath(t)
 	shell(t, path, "PRAGMA journal_mode=WAL;"+twoRows+";CREATE TABLE u AS SELECT 1 b")
 	reader := openReader(t, path)
-	held := session(t, reader)
-	expect.Equal(t, run(held, "BEGIN;"+sumRows), "3")
+	pinned := session(t, reader)
+	expect.Equal(t, run(pinned, "BEGIN;"+sumRows), "3")
 	expect.Equal(t, shell(t, path, sumRows), "3")
 	expect.Equal(t, run(reader, sumRows), "3")
 
 	// The checkpoint knows nothing of the snapshot, and overwrites its pages.
 	shell(t, path, addRow+"; UPDATE u SET b = 2; PRAGMA wal_checkpoint(TRUNCATE)")
-	wantCause(t, held, "SELECT b FROM u", "changed")
+	wantCause(t, pinned, "SELECT b FROM u", "changed")
 	wantCause(t, reader, sumRows, "changed")
 	expect.Equal(t, run(reader, sumRows), "7")
 

@@ -20,6 +20,7 @@ import (
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/libsql"
+	"github.com/walstore/walstore/libsql/internal/settings"
 	"github.com/walstore/walstore/libsql/internal/sqlite"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
@@ -186,7 +187,8 @@ func cutPowerAmongWriters(t *testing.T, skipSyncs bool) (failure error) {
 	store := expect.Must(simStore(disk))
 	defer store.Close()
 	db := sql.OpenDB(expect.Must(sqlite.NewConnector(sqlite.Config{
-		Path: path, Store: store, BusyTimeout: time.Minute, Pragmas: []string{"wal_autocheckpoint=60"},
+		Store:    store,
+		Settings: settings.Settings{Path: path, BusyTimeout: time.Minute, Pragmas: []string{"wal_autocheckpoint=60"}},
 		WrapFile: func(f wal.File) wal.File {
 			return mirror{f, expect.Must(disk.Open("/db", directio.Write|directio.Cached))}
 		},

@@ -11,10 +11,11 @@ import (
 	"github.com/walstore/walstore"
 )
 
-func (n *Node) checkpoints() {
+// checkpointLoop makes a checkpoint whenever the state machine asks for one.
+func (n *Node) checkpointLoop() {
 	for {
 		select {
-		case <-n.closed:
+		case <-n.ctx.Done():
 			return
 		case <-n.checkpointDue:
 		}
@@ -24,8 +25,8 @@ func (n *Node) checkpoints() {
 	}
 }
 
-// await waits for a future, or for ctx or the node to end. Raft can leave a
-// future unanswered when it shuts down.
+// await runs a call that waits for a raft future, and gives up when ctx ends or the node closes.
+// Raft can leave a future unanswered when it shuts down.
 func (n *Node) await(ctx context.Context, submit func() error) error {
 	done := make(chan error, 1)
 	go func() { done <- submit() }()
@@ -34,77 +35,67 @@ func (n *Node) await(ctx context.Context, submit func() error) error {
 		return err
 	case <-ctx.Done():
 		return ctx.Err()
-	case <-n.closed:
+	case <-n.ctx.Done():
 		return raft.ErrRaftShutdown
 	}
 }
 
-// tend does what no statement asks for.
-func (n *Node) tend() {
+// maintain runs the periodic work: it tracks the members' versions, takes a deferred raft snapshot,
+// gives up the leadership if the database has failed, and aborts a partial transaction.
+func (n *Node) maintain() {
 	r := n.Raft()
 	ticker := time.NewTicker(r.ReloadableConfig().HeartbeatTimeout / 4)
 	defer ticker.Stop()
-	ctx, cancel := n.untilClosed(context.Background())
-	defer cancel()
 	for {
 		select {
-		case <-n.closed:
+		case <-n.ctx.Done():
 			return
 		case <-ticker.C:
 		}
 		if err := n.versions.refresh(); err != nil {
 			n.logger.Warn("cannot store the members' versions", "error", err)
 		}
-		if !n.wal.MidTransaction() && n.snapshotOwed.Swap(false) {
-			// Raft's next attempt is minutes away, and could meet another such transaction.
-			n.users.Go(func() { _ = n.await(ctx, func() error { return r.Snapshot().Error() }) })
+		if !n.wal.MidTransaction() && n.snapshotDeferred.Swap(false) {
+			// Raft's own next attempt is minutes away, and could again fall inside a transaction.
+			n.users.Go(func() { _ = n.await(n.ctx, func() error { return r.Snapshot().Error() }) })
 		}
-		// What fails here is tried again.
+		// After an error, the next tick tries again.
 		switch {
 		case r.State() != raft.Leader:
-		case n.wal.Broken() != nil:
-			_ = n.await(ctx, r.LeadershipTransfer().Error)
+		case n.wal.Err() != nil:
+			_ = n.await(n.ctx, r.LeadershipTransfer().Error)
 		case n.wal.MidTransaction():
-			_ = n.cancelParts(ctx)
+			_ = n.abortPartial(n.ctx)
 		}
 	}
 }
 
-// cancelParts ends a transaction that was left in the middle, which would keep every
-// node from taking a snapshot until the next commit.
-func (n *Node) cancelParts(ctx context.Context) error {
-	if _, err := (gate{n, true}).Enter(ctx); err != nil {
+// abortPartial drops the parts of a transaction whose writer has given up or lost its leadership.
+// Until the next commit they would keep every node from taking a raft snapshot.
+func (n *Node) abortPartial(ctx context.Context) error {
+	if _, err := (leaderCheck{n, true}).Before(ctx); err != nil {
 		return err
 	}
-	value := n.wal.Cancellation()
+	value := n.wal.AbortEntry()
 	if value == nil {
 		return nil
 	}
 	return n.await(ctx, func() error { return n.Raft().Apply(value, 0).Error() })
 }
 
-// enter adds a user of the database, unless the node is closed.
-func (n *Node) enter() error {
-	n.joining.Lock()
-	defer n.joining.Unlock()
-	select {
-	case <-n.closed:
+// use runs a call that needs the database. Close ends the call's context, and waits for it.
+func (n *Node) use(ctx context.Context, call func(context.Context) error) error {
+	n.closeMu.Lock()
+	if n.ctx.Err() != nil {
+		n.closeMu.Unlock()
 		return walstore.ErrClosed
-	default:
-		n.users.Add(1)
-		return nil
 	}
-}
-
-// untilClosed returns a context that also ends with the node.
-func (n *Node) untilClosed(ctx context.Context) (context.Context, context.CancelFunc) {
+	n.users.Add(1)
+	n.closeMu.Unlock()
+	defer n.users.Done()
 	ctx, cancel := context.WithCancel(ctx)
-	go func() {
-		select {
-		case <-n.closed:
-			cancel()
-		case <-ctx.Done():
-		}
-	}()
-	return ctx, cancel
+	defer cancel()
+	stop := context.AfterFunc(n.ctx, cancel)
+	defer stop()
+	return call(ctx)
 }

@@ -20,19 +20,20 @@ const (
 	// partPages is how many pages an entry holds. Raft's transport and its
 	// timeouts cope badly with large entries.
 	partPages = 64
-	// wholeLimit bounds a transaction that must travel as one entry. A larger limit
-	// that was asked for counts up to twice that.
-	wholeLimit = 16 << 20
+	// singleEntryLimit bounds a transaction that must travel as one entry, because some member
+	// cannot apply parts. WithMaxTransaction can raise that bound to twice this.
+	singleEntryLimit = 16 << 20
 )
 
-// replicator takes the WAL's commits to raft.
+// replicator implements wal.Raft. propose.go in package wal explains the protocol.
 type replicator struct {
 	*Node
 
 	mu sync.Mutex
-	// queue has a goroutine that serves it while busy is set.
-	queue []*wal.Proposal
-	busy  bool
+	// queue holds the proposals that raft has yet to take. While submitting is set, a goroutine
+	// runs submitAll.
+	queue      []*wal.Proposal
+	submitting bool
 }
 
 func (r *replicator) Term() (uint64, error) {
@@ -43,33 +44,33 @@ func (r *replicator) Term() (uint64, error) {
 	return term, nil
 }
 
-func (r *replicator) Admit(size int) error {
+func (r *replicator) CheckSize(size int) error {
 	if size > r.maxTransaction {
 		return tooLarge(fmt.Sprintf("a transaction may write %d bytes; see replicated.WithMaxTransaction", r.maxTransaction))
 	}
 	return nil
 }
 
-// tooLarge is no ErrNotCommitted, which callers take as a reason to try again.
+// tooLarge returns an error that does not match ErrNotCommitted, since a retry would fail again.
 func tooLarge(reason string) error {
-	return sqlite.NewError(codeTooBig, fmt.Errorf("%w: %s", walstore.ErrTooLarge, reason))
+	return sqlite.NewError(sqlite.CodeTooBig, fmt.Errorf("%w: %s", walstore.ErrTooLarge, reason))
 }
 
 func (r *replicator) EntrySize(ctx context.Context, size int) (int, error) {
-	if err := r.Admit(size); err != nil {
+	if err := r.CheckSize(size); err != nil {
 		return 0, err
 	}
 	part := min(frames.Size(pageSize, partPages), r.maxEntry)
 	if size <= part {
 		return part, nil
 	}
-	older := r.versions.older(ctx)
+	older := r.versions.notUpgraded(ctx)
 	if len(older) == 0 {
 		return part, nil
 	}
-	limit := min(wholeLimit, r.maxEntry)
+	limit := min(singleEntryLimit, r.maxEntry)
 	if r.maxTransaction != defaultMaxTransaction {
-		limit = min(2*wholeLimit, r.maxEntry)
+		limit = min(2*singleEntryLimit, r.maxEntry)
 	}
 	if size > limit {
 		return 0, tooLarge(fmt.Sprintf("a transaction may write %d bytes until the members %v are known to be upgraded; "+
@@ -82,18 +83,19 @@ func (r *replicator) Submit(p *wal.Proposal) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.queue = append(r.queue, p)
-	if !r.busy {
-		r.busy = true
+	if !r.submitting {
+		r.submitting = true
 		go r.submitAll()
 	}
 }
 
-// submitAll waits for raft to take each entry, which a caller with a context cannot.
+// submitAll passes the queue to raft in order. It has a goroutine of its own because Raft.Apply
+// can block and takes no context, while a writer must be able to give up.
 func (r *replicator) submitAll() {
 	for {
 		r.mu.Lock()
 		proposals := r.queue
-		r.queue, r.busy = nil, len(proposals) > 0
+		r.queue, r.submitting = nil, len(proposals) > 0
 		r.mu.Unlock()
 		if len(proposals) == 0 {
 			return
@@ -105,6 +107,7 @@ func (r *replicator) submitAll() {
 	}
 }
 
+// outcome waits for raft's answer to a proposal, and returns the error for its writer.
 func (r *replicator) outcome(p *wal.Proposal, future raft.ApplyFuture) error {
 	err := r.await(context.Background(), future.Error)
 	switch {
@@ -116,28 +119,28 @@ func (r *replicator) outcome(p *wal.Proposal, future raft.ApplyFuture) error {
 	case err != nil:
 		return unknownOutcome(err)
 	}
-	refusal, _ := future.Response().(error)
-	return refusal
+	applyErr, _ := future.Response().(error)
+	return applyErr
 }
 
 func (r *replicator) Abandon(p *wal.Proposal, cause error) error {
-	r.abandon(p.Done())
+	r.trackAbandoned(p.Done())
 	return unknownOutcome(cause)
 }
 
 func (*replicator) NotCommitted(cause error) error { return notCommitted(cause) }
 
-// placingStore lets the WAL complete its entries as raft gives them their indexes.
-type placingStore struct {
+// indexingStore tells the WAL which index raft has given each entry, just before that is stored.
+type indexingStore struct {
 	*raft.LogCache
-	wal *wal.DB
+	wal *wal.Replica
 }
 
-func (s placingStore) StoreLog(log *raft.Log) error { return s.StoreLogs([]*raft.Log{log}) }
+func (s indexingStore) StoreLog(log *raft.Log) error { return s.StoreLogs([]*raft.Log{log}) }
 
-func (s placingStore) StoreLogs(logs []*raft.Log) error {
+func (s indexingStore) StoreLogs(logs []*raft.Log) error {
 	for _, log := range logs {
-		s.wal.Place(log.Index, log.Term, log.Data)
+		s.wal.AssignIndex(log.Index, log.Term, log.Data)
 	}
 	return s.LogCache.StoreLogs(logs)
 }

@@ -38,18 +38,10 @@ func (e *NotLeaderError) Error() string {
 // Unwrap returns the errors that e matches.
 func (e *NotLeaderError) Unwrap() []error { return []error{ErrNotCommitted, raft.ErrNotLeader} }
 
-// SQLite's codes for these errors.
-const (
-	codeAbort    = 4
-	codeReadOnly = 8
-	codeIO       = 10
-	codeTooBig   = 18
-)
-
 func (n *Node) notLeader() error {
 	e := new(NotLeaderError)
 	e.Address, e.ID = n.Raft().LeaderWithID()
-	return sqlite.NewError(codeReadOnly, e)
+	return sqlite.NewError(sqlite.CodeReadOnly, e)
 }
 
 func notCommitted(cause error) error {
@@ -57,12 +49,12 @@ func notCommitted(cause error) error {
 		return cause
 	}
 	if errors.Is(cause, ErrUnknownOutcome) {
-		// That was the outcome of a part, which counts for nothing alone.
+		// Only a part's outcome is unknown. The last entry was never sent, so the transaction's is known.
 		cause = raft.ErrLeadershipLost
 	}
-	return sqlite.NewError(codeAbort, fmt.Errorf("%w: %w", ErrNotCommitted, cause))
+	return sqlite.NewError(sqlite.CodeAbort, fmt.Errorf("%w: %w", ErrNotCommitted, cause))
 }
 
 func unknownOutcome(cause error) error {
-	return sqlite.NewError(codeIO, fmt.Errorf("%w: %w", ErrUnknownOutcome, cause))
+	return sqlite.NewError(sqlite.CodeIO, fmt.Errorf("%w: %w", ErrUnknownOutcome, cause))
 }

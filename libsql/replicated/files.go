@@ -27,13 +27,11 @@ const importPattern = "import-*.tmp"
 // refused with [walstore.ErrCorrupt]. Every error but [ErrUnknownOutcome] means that
 // the database is unchanged.
 func (n *Node) Import(ctx context.Context, path string) error {
-	if err := n.enter(); err != nil {
-		return err
-	}
-	defer n.users.Done()
-	ctx, cancel := n.untilClosed(ctx)
-	defer cancel()
-	if _, err := (gate{n, true}).Enter(ctx); err != nil {
+	return n.use(ctx, func(ctx context.Context) error { return n.importFile(ctx, path) })
+}
+
+func (n *Node) importFile(ctx context.Context, path string) error {
+	if _, err := (leaderCheck{n, true}).Before(ctx); err != nil {
 		return notCommitted(err)
 	}
 	dir, err := os.MkdirTemp(n.dir, importPattern)
@@ -46,18 +44,14 @@ func (n *Node) Import(ctx context.Context, path string) error {
 		return fmt.Errorf("import %s: %w", path, err)
 	}
 	defer file.Close()
-	// Copying may have taken longer than a term.
-	if _, err := (gate{n, true}).Enter(ctx); err != nil {
+	// The leadership may have changed during the copy.
+	if _, err := (leaderCheck{n, true}).Before(ctx); err != nil {
 		return notCommitted(err)
 	}
-	writer, err := n.wal.Connect(false)
-	if err != nil {
-		return err
-	}
-	defer writer.Close()
-	return writer.Replace(ctx, file, pages)
+	return n.wal.Replace(ctx, file, pages)
 }
 
+// openCopy copies the database at path into dir, checks the copy, and opens it.
 func openCopy(ctx context.Context, path, dir string) (file *os.File, pages uint32, err error) {
 	path, err = sqlite.CheckedCopy(ctx, path, dir, pageSize)
 	if sqlite.IsDamage(err) {
@@ -89,43 +83,36 @@ func removeImports(dir string) error {
 // The file appears at path whole and durable, or not at all. It replaces an earlier
 // one, unless that is in use as a database.
 func (n *Node) Backup(ctx context.Context, path string) error {
-	if err := n.enter(); err != nil {
-		return err
-	}
-	defer n.users.Done()
-	ctx, cancel := n.untilClosed(ctx)
-	defer cancel()
-	if err := n.backup(ctx, path); err != nil {
-		return fmt.Errorf("back up to %s: %w", path, err)
-	}
-	return nil
+	return n.use(ctx, func(ctx context.Context) error {
+		if err := n.backup(ctx, path); err != nil {
+			return fmt.Errorf("back up to %s: %w", path, err)
+		}
+		return nil
+	})
 }
 
 func (n *Node) backup(ctx context.Context, path string) error {
 	if err := checkTarget(path); err != nil {
 		return err
 	}
-	// A new leader first applies what the last one acknowledged.
-	if _, err := (gate{n, false}).Enter(ctx); err != nil {
+	// If this node has just become the leader, this applies what its predecessor committed.
+	if _, err := (leaderCheck{n, false}).Before(ctx); err != nil {
 		return err
 	}
 	if n.Raft().AppliedIndex() == 0 && n.wal.Position() == 1 {
 		return errors.New("this node has not received the database yet")
 	}
-	reader, err := n.wal.Connect(false)
+	reader, err := n.wal.OpenReader()
 	if err != nil {
 		return err
 	}
 	defer reader.Close()
-	if _, err := reader.BeginRead(); err != nil {
-		return err
-	}
 	dir := filepath.Dir(path)
 	file, err := os.CreateTemp(dir, ".backup-*.tmp")
 	if err != nil {
 		return err
 	}
-	err = reader.WriteFile(ctx, &pacedWriter{file: file})
+	err = reader.WriteFile(ctx, &pacedWriter{file, wal.SyncPacer{Sync: file.Sync}})
 	if err == nil {
 		err = file.Sync()
 	}
@@ -138,8 +125,8 @@ func (n *Node) backup(ctx context.Context, path string) error {
 	return directio.Default().SyncDir(dir)
 }
 
-// checkTarget refuses a path whose replacement would destroy something but an earlier
-// backup, or where SQLite would apply another database's journal to the backup.
+// checkTarget refuses a path that holds anything but a closed SQLite file. It also refuses one that
+// has a journal or a store beside it, which SQLite would later apply to the backup.
 func checkTarget(path string) error {
 	if path == "" {
 		return fmt.Errorf("%w: the path is empty", walstore.ErrInvalid)
@@ -177,19 +164,15 @@ func isDatabase(path string) bool {
 	return err == nil && string(start) == magic
 }
 
-// pacedWriter syncs as it goes, so that the last sync does not hold up the log's.
+// pacedWriter syncs a file as it is written.
 type pacedWriter struct {
-	file     *os.File
-	unsynced int
+	file  *os.File
+	pacer wal.SyncPacer
 }
 
 func (w *pacedWriter) Write(p []byte) (int, error) {
-	if w.unsynced >= wal.SyncEvery {
-		w.unsynced = 0
-		if err := w.file.Sync(); err != nil {
-			return 0, err
-		}
+	if err := w.pacer.BeforeWrite(len(p)); err != nil {
+		return 0, err
 	}
-	w.unsynced += len(p)
 	return w.file.Write(p)
 }

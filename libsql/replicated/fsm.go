@@ -14,17 +14,18 @@ import (
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
-// checkpointFrames is how many frames start a checkpoint. Raft keeps them anyway,
-// so it can wait for as long as they are still in the store's cache.
+// checkpointFrames is how many frames start a checkpoint. It is above SQLite's default of 1000,
+// since an early checkpoint frees nothing while raft keeps the entries. It is low enough that the
+// checkpoint still finds the frames in the store's cache.
 const checkpointFrames = 5000
 
-// frameLog is the log as raft's store sees it.
+// frameLog stands between raft's LogStore and the log that is also the WAL.
 type frameLog struct {
 	engine.Owned
 	n *Node
 }
 
-// Append stores transactions as frames.
+// Append marks the entries that hold frames, so that the store lets the WAL read each page alone.
 func (l frameLog) Append(entries []format.Entry, o engine.AppendOptions) error {
 	for i := range entries {
 		if e := &entries[i]; raft.LogType(e.Type) == raft.LogCommand {
@@ -35,9 +36,9 @@ func (l frameLog) Append(entries []format.Entry, o engine.AppendOptions) error {
 	return l.Owned.Append(entries, o)
 }
 
-// DeleteRange stops short of the frames that the database file does not have
-// yet. They are committed, so only compaction reaches them, and the next one
-// takes what this one leaves.
+// DeleteRange keeps the applied entries that the database file does not have yet. Only raft's
+// compaction can ask to delete those, since they are committed, and the next compaction removes
+// what this one leaves.
 func (l frameLog) DeleteRange(first, last uint64) error {
 	if needed, ok := l.n.wal.FirstNeeded(); ok && first <= needed {
 		last = min(last, needed-1)
@@ -45,18 +46,19 @@ func (l frameLog) DeleteRange(first, last uint64) error {
 	return l.Owned.DeleteRange(first, last)
 }
 
+// fsm is raft's state machine.
 type fsm struct{ *Node }
 
-// Apply does no I/O. It returns nil or an error.
+// Apply does no I/O. It returns nil, or the error for the entry's writer.
 func (f fsm) Apply(log *raft.Log) any {
-	err := f.wal.Publish(log.Index, log.Term, log.Data)
+	err := f.wal.Apply(log.Index, log.Term, log.Data)
 	if errors.Is(err, wal.ErrStale) {
 		return notCommitted(err)
 	} else if err != nil {
 		f.logger.Error("cannot apply a committed entry", "index", log.Index, "error", err)
 		return unknownOutcome(err)
 	}
-	if f.wal.Pending() >= checkpointFrames {
+	if f.wal.FrameCount() >= checkpointFrames {
 		select {
 		case f.checkpointDue <- struct{}{}:
 		default:
@@ -65,28 +67,26 @@ func (f fsm) Apply(log *raft.Log) any {
 	return nil
 }
 
-// Snapshot opens a reader, which keeps this version of every page until the
-// snapshot is written.
+// Snapshot only opens a read transaction. That keeps the present version of every page until
+// Persist has written it, while raft applies further entries.
 func (f fsm) Snapshot() (raft.FSMSnapshot, error) {
 	if f.wal.MidTransaction() {
-		f.snapshotOwed.Store(true)
+		f.snapshotDeferred.Store(true)
 		return nil, errors.New("a large transaction is being committed; the snapshot will follow it")
 	}
-	reader, err := f.wal.Connect(false)
+	reader, err := f.wal.OpenReader()
 	if err != nil {
 		return nil, err
-	}
-	if _, err := reader.BeginRead(); err != nil {
-		return nil, errors.Join(err, reader.Close())
 	}
 	return snapshot{f.wal, reader}, nil
 }
 
-// Restore skips the snapshot that raft offers at start-up if the file is newer.
+// Restore replaces the database. At start-up raft always offers its latest snapshot, which is
+// skipped if checkpoints have brought the file at least that far.
 func (f fsm) Restore(r io.ReadCloser) error { return f.wal.Restore(r, f.Raft() == nil) }
 
 type snapshot struct {
-	db     *wal.DB
+	db     *wal.Replica
 	reader *wal.Conn
 }
 
@@ -94,7 +94,7 @@ type snapshot struct {
 func (s snapshot) Persist(sink raft.SnapshotSink) error {
 	err := s.db.CheckpointNow()
 	if err == nil {
-		err = s.reader.WriteImage(sink)
+		err = s.reader.WriteRaftSnapshot(sink)
 	}
 	if err != nil {
 		return errors.Join(err, sink.Cancel())

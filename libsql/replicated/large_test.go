@@ -109,7 +109,7 @@ func TestMemberThatIsDownStopsNoLargeTransaction(t *testing.T) {
 	old := c.leader("")
 	for _, n := range c.nodes {
 		eventually(t, "the versions are stored", func() bool {
-			stored, _ := n.versions.log.Get(currentKey)
+			stored, _ := n.versions.log.Get(upgradedKey)
 			return len(stored) > 0 && stored[0] == 2
 		})
 	}

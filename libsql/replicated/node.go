@@ -1,12 +1,9 @@
 //go:build cgo
 
-// Package replicated is a libsql database replicated by hashicorp/raft, in which
-// the raft log is also the database's WAL. A transaction's pages travel as raft
-// entries. Each node writes them once, when raft stores an entry; applying the
-// transaction's last entry only shows them to readers.
 package replicated
 
 import (
+	"context"
 	"database/sql"
 	"errors"
 	"fmt"
@@ -23,6 +20,7 @@ import (
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/frames"
 	"github.com/walstore/walstore/internal/raftlog"
+	"github.com/walstore/walstore/libsql/internal/settings"
 	"github.com/walstore/walstore/libsql/internal/sqlite"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
@@ -33,7 +31,9 @@ const FileName = "replica.db"
 const (
 	defaultMaxTransaction = 8 << 30
 	// pageSize is that of every replicated database.
-	pageSize        = 4096
+	pageSize = 4096
+	// idleConnections is how many connections each pool keeps. With the default of two,
+	// concurrent writers would open one for each statement.
 	idleConnections = 64
 )
 
@@ -69,38 +69,41 @@ type Node struct {
 	id     raft.ServerID
 	dir    string
 	logger hclog.Logger
-	// maxEntry is the store's limit on entries.
+	// maxEntry is the store's limit on the size of an entry.
 	maxEntry int
 	store    *raftlog.Group
-	// connector keeps the database open.
-	connector     *sqlite.Connector
-	wal           *wal.DB
-	strict, local *sql.DB
-	raft          atomic.Pointer[raft.Raft]
-	rollCall      *rollCall
-	versions      *versions
-	// readyTerm is the last term in which this node, as leader, has applied
-	// all entries of earlier terms.
+	// connector keeps the database open. linearizable and local are the pools of DB and LocalDB.
+	connector           *sqlite.Connector
+	wal                 *wal.Replica
+	linearizable, local *sql.DB
+	// raft is nil until raft.NewRaft has returned, though that already calls the state machine.
+	raft     atomic.Pointer[raft.Raft]
+	quorum   *quorumCheck
+	versions *versions
+	// readyTerm is the last term in which this node, as leader, has applied all entries of
+	// earlier terms.
 	readyTerm atomic.Uint64
-	// abandoned is closed once raft has answered every commit that was given up on.
+	// abandoned is closed once raft has answered every commit whose caller stopped waiting.
 	abandoned atomic.Pointer[chan struct{}]
+	// snapshotDeferred says that a raft snapshot was refused in the middle of a transaction,
+	// and is to be taken after it.
+	snapshotDeferred atomic.Bool
+	checkpointDue    chan struct{}
 
-	// snapshotOwed says that one was refused in the middle of a transaction.
-	snapshotOwed atomic.Bool
-
-	checkpointDue chan struct{}
-	closed        chan struct{}
-	closeOnce     sync.Once
-	// users counts the goroutines that Close waits for. joining is held to add one, and to close closed.
-	users   sync.WaitGroup
-	joining sync.Mutex
+	// ctx ends when the node closes. users counts the goroutines that Close then waits for.
+	// closeMu is held to add one and to end ctx, so that none is added during that wait.
+	ctx       context.Context
+	cancel    context.CancelFunc
+	users     sync.WaitGroup
+	closeMu   sync.Mutex
+	closeOnce sync.Once
 }
 
 // Open starts a node in dir, which holds its store and its database file. The
 // other arguments go to [raft.NewRaft], except that ShutdownOnRemove is ignored:
 // a removed node runs until Close. Form the cluster through [Node.Raft].
 func Open(dir string, config *raft.Config, snapshots raft.SnapshotStore, transport raft.Transport, opts ...Option) (*Node, error) {
-	n := &Node{options: options{maxTransaction: defaultMaxTransaction}, checkpointDue: make(chan struct{}, 1), closed: make(chan struct{})}
+	n := &Node{options: options{maxTransaction: defaultMaxTransaction}, checkpointDue: make(chan struct{}, 1)}
 	for _, apply := range opts {
 		if apply == nil {
 			return nil, fmt.Errorf("%w: nil option", walstore.ErrInvalid)
@@ -115,6 +118,7 @@ func Open(dir string, config *raft.Config, snapshots raft.SnapshotStore, transpo
 	case n.maxTransaction < 64<<10:
 		return nil, fmt.Errorf("%w: transaction limit %d is below 64 KiB", walstore.ErrInvalid, n.maxTransaction)
 	}
+	n.ctx, n.cancel = context.WithCancel(context.Background())
 	n.id, n.dir = config.LocalID, dir
 	n.logger = config.Logger
 	if n.logger == nil {
@@ -139,68 +143,68 @@ func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotSto
 	if least := frames.Size(pageSize, 1); n.maxEntry < least {
 		return fmt.Errorf("%w: the store's limit on entries is below the %d bytes of one page", walstore.ErrInvalid, least)
 	}
-	// Opening the database reads the log, which may have to be healed.
+	// Opening the database reads the log. The wrapper comes first, to heal any damage from peers.
 	transport = n.store.Transport(transport)
 	if err := n.openDatabase(log); err != nil {
 		return err
 	}
 	header := raft.RPCHeader{ProtocolVersion: config.ProtocolVersion, ID: []byte(n.id), Addr: transport.EncodePeer(n.id, transport.LocalAddr())}
-	n.rollCall = &rollCall{node: n, via: transport, header: header, calling: make(map[raft.Server]bool)}
+	n.quorum = &quorumCheck{node: n, via: transport, header: header, polling: make(map[raft.Server]bool)}
 	n.versions = newVersions(n, transport, log)
 
-	// Raft reads each new entry several times, and each read would put it
-	// together from its frames again.
+	// Raft reads each new entry once for each follower. Without a cache, the store would
+	// assemble it from its frames each time.
 	latest, err := raft.NewLogCache(4, n.store)
 	if err != nil {
 		return err
 	}
 	own := *config
-	// Only the caller that shuts raft down can wait for it to leave the database.
+	// Close must wait until raft has stopped using the database, and only the first call of
+	// Shutdown can wait. So raft must not make that call itself.
 	own.ShutdownOnRemove = false
-	// One goroutine submits all entries, and raft must still find several at a time.
+	// One goroutine submits all entries. Raft can batch them only from a buffered channel.
 	own.BatchApplyCh = true
-	r, err := raft.NewRaft(&own, fsm{n}, placingStore{latest, n.wal}, n.store, n.store.Snapshots(snapshots), transport)
+	r, err := raft.NewRaft(&own, fsm{n}, indexingStore{latest, n.wal}, n.store, n.store.Snapshots(snapshots), transport)
 	if err != nil {
 		return err
 	}
 	n.raft.Store(r)
-	n.users.Go(n.checkpoints)
-	n.users.Go(n.tend)
+	n.users.Go(n.checkpointLoop)
+	n.users.Go(n.maintain)
 	return nil
 }
 
 func (n *Node) openDatabase(log engine.Owned) (err error) {
-	database := sqlite.Config{
-		Path: filepath.Join(n.dir, FileName), BusyTimeout: sqlite.DefaultBusyTimeout, Immediate: true,
-		Log: log, WAL: wal.Options{Replicator: &replicator{Node: n}},
-		// Checkpoints run in the background, on followers too. By default libsql
-		// would hold a whole VACUUM in memory.
+	n.wal = wal.NewReplica(log, &replicator{Node: n})
+	config := sqlite.Config{Replica: n.wal, Settings: settings.Settings{
+		Path: filepath.Join(n.dir, FileName), BusyTimeout: settings.DefaultBusyTimeout, Immediate: true,
+		// checkpointLoop replaces automatic checkpoints, which would not run on followers.
+		// With its default temp_store, libsql would hold a whole VACUUM in memory.
 		Pragmas: append([]string{"wal_autocheckpoint=0", "temp_store=FILE"}, n.pragmas...),
-	}
-	if err := database.CheckPragmas(); err != nil {
+	}}
+	if _, err := config.PlanPragmas(true); err != nil {
 		return err
 	}
-	if n.connector, err = sqlite.NewConnector(database); err != nil {
+	if n.connector, err = sqlite.NewConnector(config); err != nil {
 		return err
 	}
 	// Every node starts from the same empty database.
 	if err := n.connector.CreateEmpty(); err != nil {
 		return err
 	}
-	if n.wal, err = n.connector.WAL(); err != nil {
+	if _, err := n.connector.Open(); err != nil {
 		return err
 	}
-	if err := errors.Join(n.wal.Adopt(), removeImports(n.dir)); err != nil {
+	if err := errors.Join(n.wal.RequireEmptyFile(), removeImports(n.dir)); err != nil {
 		return err
 	}
-	for pool, strict := range map[**sql.DB]bool{&n.strict: true, &n.local: false} {
-		database.Gate = gate{n, strict}
-		connector, err := sqlite.NewConnector(database)
+	for pool, linearizable := range map[**sql.DB]bool{&n.linearizable: true, &n.local: false} {
+		config.LeaderCheck = leaderCheck{n, linearizable}
+		connector, err := sqlite.NewConnector(config)
 		if err != nil {
 			return err
 		}
 		*pool = sql.OpenDB(connector)
-		// With the default of two, concurrent writers would open a connection for each statement.
 		(*pool).SetMaxIdleConns(idleConnections)
 		(*pool).SetConnMaxIdleTime(time.Minute)
 	}
@@ -209,7 +213,7 @@ func (n *Node) openDatabase(log engine.Owned) (err error) {
 
 // DB returns the database with linearizable reads and writes. On any node but
 // the leader they fail with a [*NotLeaderError].
-func (n *Node) DB() *sql.DB { return n.strict }
+func (n *Node) DB() *sql.DB { return n.linearizable }
 
 // LocalDB returns the database with reads that ask no other node. They see only
 // committed transactions, but perhaps not the latest. Writes are as on DB.
@@ -229,11 +233,11 @@ func (n *Node) Close() (err error) {
 		if r := n.Raft(); r != nil {
 			err = r.Shutdown().Error()
 		}
-		n.joining.Lock()
-		close(n.closed)
-		n.joining.Unlock()
+		n.closeMu.Lock()
+		n.cancel()
+		n.closeMu.Unlock()
 		n.users.Wait()
-		for _, pool := range []*sql.DB{n.strict, n.local} {
+		for _, pool := range []*sql.DB{n.linearizable, n.local} {
 			if pool != nil {
 				err = errors.Join(err, pool.Close())
 			}
@@ -251,7 +255,7 @@ func (n *Node) Close() (err error) {
 // members returns the servers of the latest configuration.
 func (n *Node) members() []raft.Server { return n.Raft().GetConfiguration().Configuration().Servers }
 
-// others returns the members but this one.
+// others returns the members except this node.
 func (n *Node) others() []raft.Server {
 	return slices.DeleteFunc(slices.Clone(n.members()), func(server raft.Server) bool { return server.ID == n.id })
 }

@@ -88,7 +88,7 @@ func TestRemovedNodeRunsUntilItIsClosed(t *testing.T) {
 	c.leader(id)
 	expect.Equal(t, n.Raft().State(), raft.Follower)
 	c.stop(id)
-	expect.Is(t, pinned.reader.WriteImage(io.Discard), walstore.ErrClosed)
+	expect.Is(t, pinned.reader.WriteRaftSnapshot(io.Discard), walstore.ErrClosed)
 }
 
 func TestNewNodeRefusesAnExistingDatabase(t *testing.T) {

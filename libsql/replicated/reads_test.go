@@ -31,9 +31,9 @@ func TestReadsWriteNothingAndShareARound(t *testing.T) {
 		reads = append(reads, readLater(n))
 	}
 	time.Sleep(100 * time.Millisecond)
-	n.rollCall.mu.Lock()
-	rounds := len(n.rollCall.rounds)
-	n.rollCall.mu.Unlock()
+	n.quorum.mu.Lock()
+	rounds := len(n.quorum.rounds)
+	n.quorum.mu.Unlock()
 	c.mute.Unlock()
 	for _, read := range reads {
 		expect.OK(<-read)

@@ -30,7 +30,7 @@ func TestPagesAreReplicatedAndWrittenOnce(t *testing.T) {
 	for id, n := range c.nodes {
 		expect.OK(rafttest.Eventually(func() error {
 			// A new node also writes, once, which members are current.
-			stored, _ := n.versions.log.Get(currentKey)
+			stored, _ := n.versions.log.Get(upgradedKey)
 			if wire.NewReader(stored).Count(1) < 2 || n.Raft().LastIndex() != leader.Raft().LastIndex() {
 				return errors.New("it has more to write")
 			}

@@ -57,7 +57,7 @@ func TestDamagedSnapshotIsNeverServed(t *testing.T) {
 	n := stoppedLeader(t)
 	var image bytes.Buffer
 	taken := expect.Must(fsm{n}.Snapshot()).(snapshot)
-	expect.OK(taken.reader.WriteImage(&image))
+	expect.OK(taken.reader.WriteRaftSnapshot(&image))
 	taken.Release()
 
 	damaged := bytes.Replace(image.Bytes(), []byte("intact"), []byte("intacu"), 1)

@@ -16,63 +16,65 @@ import (
 	"github.com/walstore/walstore/internal/wire"
 )
 
-// currentKey holds the ids of the members that were last seen to know transactions in parts.
-var currentKey = []byte(format.OwnKeyPrefix + "current members")
+// upgradedKey is the key, in the log's state, of the ids of the members last known to be upgraded.
+var upgradedKey = []byte(format.OwnKeyPrefix + "current members")
 
-// tooSoonToRestart is how long an answer spares a member the next greeting.
-const tooSoonToRestart = 50 * time.Millisecond
+// minRestartTime is less than a node needs to restart with an older release. A member that has
+// answered within that time is not asked again.
+const minRestartTime = 50 * time.Millisecond
 
-// isPart recognises the kind of entry that the first release would skip.
+// isPart reports whether an entry is a part of a transaction, which release cbf61de would skip.
 func isPart(log *raft.Log) bool { return log.Type == raft.LogCommand && frames.IsPartial(log.Data) }
 
-// versions knows which members can take a transaction in parts. One that cannot be
-// reached counts as what it last was, so that a node which is down stops no large
-// transaction, whichever node leads. Should that be wrong, the transport keeps the
-// parts from it.
+// versions tracks which members are upgraded, meaning that they can apply a transaction in parts.
+//
+// A member that cannot be reached counts as what it last was. Every node stores that knowledge, so a
+// member that is down blocks no large transaction, whichever node leads. Safety does not depend on
+// it: a member that is not upgraded refuses any request that has a part, and only falls behind.
 type versions struct {
 	node *Node
 	via  raft.Transport
 	log  engine.Owned
 
 	mu      sync.Mutex
-	members map[raft.ServerID]*version
-	// changed says that they are not stored yet.
-	changed bool
+	members map[raft.ServerID]*memberVersion
+	// dirty says that members has changed since it was stored.
+	dirty bool
 }
 
-type version struct {
-	current bool
-	// silent says that it did not answer the last greeting in time.
-	silent bool
-	// heard is when it last answered.
-	heard time.Time
-	// answered is set while a greeting is out, and closed at its end.
+type memberVersion struct {
+	upgraded bool
+	// unresponsive says that it did not answer the last probe in time.
+	unresponsive bool
+	lastAnswer   time.Time
+	// answered is set while a probe is in flight, and is closed when that ends.
 	answered chan struct{}
 }
 
 func newVersions(n *Node, via raft.Transport, log engine.Owned) *versions {
-	v := &versions{node: n, via: via, log: log, members: make(map[raft.ServerID]*version)}
+	v := &versions{node: n, via: via, log: log, members: make(map[raft.ServerID]*memberVersion)}
 	// Without the key, each member is asked again.
-	stored, _ := log.Get(currentKey)
+	stored, _ := log.Get(upgradedKey)
 	r := wire.NewReader(stored)
 	for range r.Count(1) {
-		v.members[raft.ServerID(r.Bytes())] = &version{current: true}
+		v.members[raft.ServerID(r.Bytes())] = &memberVersion{upgraded: true}
 	}
 	return v
 }
 
-// older asks the other members, and returns those that may not know parts.
-func (v *versions) older(ctx context.Context) (ids []raft.ServerID) {
+// notUpgraded probes the other members, and returns those that are not known to be upgraded. It
+// waits at most a heartbeat timeout, and not at all for an upgraded member that is unresponsive.
+func (v *versions) notUpgraded(ctx context.Context) (ids []raft.ServerID) {
 	ctx, cancel := context.WithTimeout(ctx, v.node.Raft().ReloadableConfig().HeartbeatTimeout)
 	defer cancel()
 	others := v.node.others()
 	var waits []chan struct{}
 	v.mu.Lock()
 	for _, server := range others {
-		if m := v.of(server.ID); m.current && time.Since(m.heard) < tooSoonToRestart {
+		if m := v.member(server.ID); m.upgraded && time.Since(m.lastAnswer) < minRestartTime {
 			continue
 		}
-		if m := v.greet(server); !m.silent || !m.current {
+		if m := v.probe(server); !m.unresponsive || !m.upgraded {
 			waits = append(waits, m.answered)
 		}
 	}
@@ -86,75 +88,75 @@ func (v *versions) older(ctx context.Context) (ids []raft.ServerID) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	for _, server := range others {
-		m := v.of(server.ID)
-		m.silent = m.silent || m.answered != nil
-		if !m.current {
+		m := v.member(server.ID)
+		m.unresponsive = m.unresponsive || m.answered != nil
+		if !m.upgraded {
 			ids = append(ids, server.ID)
 		}
 	}
 	return ids
 }
 
-// refresh runs now and then on every node. It asks the members that are not known to
-// be current, forgets those that have left, and stores what has changed.
+// refresh runs periodically on every node. It probes the members that are not known to be upgraded,
+// forgets those that have left, and stores any change.
 func (v *versions) refresh() error {
 	others := v.node.others()
 	v.mu.Lock()
-	var current []raft.ServerID
+	var upgraded []raft.ServerID
 	for _, server := range others {
-		if v.of(server.ID).current {
-			current = append(current, server.ID)
+		if v.member(server.ID).upgraded {
+			upgraded = append(upgraded, server.ID)
 		} else {
-			v.greet(server)
+			v.probe(server)
 		}
 	}
 	for id := range v.members {
 		if !slices.ContainsFunc(others, func(server raft.Server) bool { return server.ID == id }) {
 			delete(v.members, id)
-			v.changed = true
+			v.dirty = true
 		}
 	}
-	changed := v.changed
-	v.changed = false
+	dirty := v.dirty
+	v.dirty = false
 	v.mu.Unlock()
-	if !changed {
+	if !dirty {
 		return nil
 	}
 	var w wire.Writer
-	w.Uint(uint64(len(current)))
-	for _, id := range current {
+	w.Uint(uint64(len(upgraded)))
+	for _, id := range upgraded {
 		w.Bytes([]byte(id))
 	}
-	return v.log.Set(currentKey, w)
+	return v.log.Set(upgradedKey, w)
 }
 
 // The rest of this file is called with mu held.
 
-func (v *versions) of(id raft.ServerID) *version {
+func (v *versions) member(id raft.ServerID) *memberVersion {
 	if v.members[id] == nil {
-		v.members[id] = new(version)
+		v.members[id] = new(memberVersion)
 	}
 	return v.members[id]
 }
 
-// greet asks a member, unless a greeting is out already.
-func (v *versions) greet(server raft.Server) *version {
-	m := v.of(server.ID)
+// probe asks a member in the background whether it is upgraded, unless a probe is in flight.
+func (v *versions) probe(server raft.Server) *memberVersion {
+	m := v.member(server.ID)
 	if m.answered != nil {
 		return m
 	}
 	m.answered = make(chan struct{})
 	go func() {
-		current, err := knowsParts(v.via, server)
+		upgraded, err := knowsParts(v.via, server)
 		v.mu.Lock()
 		defer v.mu.Unlock()
-		m.silent = err != nil
+		m.unresponsive = err != nil
 		if err == nil {
-			m.heard = time.Now()
+			m.lastAnswer = time.Now()
 		}
-		if err == nil && current != m.current {
-			m.current = current
-			v.changed = true
+		if err == nil && upgraded != m.upgraded {
+			m.upgraded = upgraded
+			v.dirty = true
 		}
 		close(m.answered)
 		m.answered = nil

@@ -47,7 +47,7 @@ struct sqlite3_vfs {
   int (*time_ms)(sqlite3_vfs *, int64_t *); // since version 2
 };
 
-// The public start of a page header.
+// The first fields of SQLite's PgHdr, which libsql makes public.
 typedef struct page_header {
   void *page, *data, *extra, *cache;
   struct page_header *next_dirty;
@@ -58,6 +58,7 @@ typedef struct page_header {
 typedef int (*undo_fn)(void *, unsigned);
 typedef int (*busy_fn)(void *);
 
+// The virtual WAL, libsql_wal in libsql's wal.h. Each method gets data as its first argument.
 typedef struct {
   int version;
   void (*limit)(uintptr_t, long long);
@@ -92,6 +93,7 @@ typedef struct {
 
 _Static_assert(sizeof(libsql_wal) == 29 * sizeof(void *), "a version, 27 methods and the data");
 
+// What libsql calls to open, close and find a WAL.
 typedef struct {
   int uses_shm;
   int (*open)(uintptr_t, sqlite3_vfs *, sqlite3_file *, int, long long, const char *, libsql_wal *);
@@ -150,9 +152,10 @@ const void *sqlite3_column_text(sqlite3_stmt *, int);
 const void *sqlite3_column_blob(sqlite3_stmt *, int);
 int sqlite3_column_bytes(sqlite3_stmt *, int);
 
-// What follows is in shim.c.
+// What follows is ours, and is implemented in shim.c and authorizer.c.
 
-// A connection has a VFS of its own, in front of the chosen one.
+// ws_conn is the C side of a Conn. Each connection registers a VFS of its own, which wraps the
+// real one, so that a VFS method can tell which connection calls it. vfs must come first.
 typedef struct {
   sqlite3_vfs vfs;
   sqlite3_vfs *real;
@@ -161,10 +164,12 @@ typedef struct {
   // These are valid only during ws_step.
   sqlite3_stmt *running;
   const int32_t *cancelled;
-  int sent_back;
+  // Go sets this to keep a statement that returns SQLITE_BUSY from being reset. See step.go.
+  int suspended;
   char name[40];
 } ws_conn;
 
+// The next three let one call from Go return what would otherwise take several.
 typedef struct {
   int type, size;
   int64_t integer;
@@ -182,11 +187,19 @@ typedef struct {
   sqlite3_stmt *stmt;
 } ws_prepared;
 
+// SQLite's column types.
 enum { WS_INTEGER = 1, WS_FLOAT, WS_TEXT, WS_BLOB, WS_NULL };
+// The operations of ws_file_call.
 enum { WS_READ, WS_WRITE, WS_TRUNCATE, WS_SYNC, WS_SIZE, WS_LOCK, WS_UNLOCK, WS_RESERVED, WS_MOVED };
+// Actions of SQLite's authorizer. WS_ATTACH_VALUE is ours, for a file name that was computed.
+enum { WS_PRAGMA = 19, WS_ATTACH = 24, WS_FUNCTION = 31, WS_ATTACH_VALUE = -1 };
+// Options of sqlite3_db_config.
+enum { WS_DEFENSIVE = 1010, WS_DQS_DML = 1013, WS_DQS_DDL = 1014 };
 
 int ws_open(ws_conn *, const char *path, int flags, int stock);
 int ws_close(ws_conn *);
+int ws_set_authorizer(ws_conn *, const char *function);
+int ws_db_config(sqlite3 *, int option, int on);
 ws_prepared ws_prepare(sqlite3 *, const char *sql, int size);
 ws_result ws_step(ws_conn *, sqlite3_stmt *, const int32_t *cancelled, int to_end);
 void ws_row(sqlite3_stmt *, ws_column *, int count);

@@ -1,7 +1,7 @@
 package sqlite
 
-// The functions that libsql calls, on the goroutine that called libsql. Each
-// goes through guard, so that no panic unwinds through C.
+// The exported functions here are libsql's virtual WAL methods, and the VFS methods that shim.c
+// overrides. Their first argument is a cgo handle on an attachment or, if named conn, on a Conn.
 
 // #include "abi.h"
 import "C"
@@ -16,11 +16,13 @@ import (
 	"unsafe"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/libsql/internal/filelock"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
-// guard runs a callback, and keeps its error for the Error that the caller gets.
-func (c *Conn) guard(fn func() error) (code C.int) {
+// callback runs the body of a callback, and turns its error or panic into a result code. It keeps
+// the first error for Conn.check. ErrBusy and ErrStale are not kept, since SQLite may retry and succeed.
+func (c *Conn) callback(fn func() error) (code C.int) {
 	defer func() {
 		if p := recover(); p != nil {
 			c.cause = fmt.Errorf("panic: %v\n%s", p, debug.Stack())
@@ -40,36 +42,38 @@ func (c *Conn) guard(fn func() error) (code C.int) {
 
 func connOf(handle C.uintptr_t) *Conn { return cgo.Handle(handle).Value().(*Conn) }
 
-func attached(handle C.uintptr_t, fn func(a *attachment) error) C.int {
+// withAttachment runs the body of a callback on an attachment.
+func withAttachment(handle C.uintptr_t, fn func(a *attachment) error) C.int {
 	a := cgo.Handle(handle).Value().(*attachment)
 	if a.readOnly {
-		a.db.mode.RLock()
-		defer a.db.mode.RUnlock()
+		a.db.modeMu.RLock()
+		defer a.db.modeMu.RUnlock()
 	}
-	return a.conn.guard(func() error { return fn(a) })
+	return a.conn.callback(func() error { return fn(a) })
 }
 
-// quietly is attached for a callback that cannot fail.
-func quietly(handle C.uintptr_t, fn func(a *attachment)) C.int {
-	return attached(handle, func(a *attachment) error {
+// withAttachmentNoError is withAttachment for a body that cannot fail.
+func withAttachmentNoError(handle C.uintptr_t, fn func(a *attachment)) C.int {
+	return withAttachment(handle, func(a *attachment) error {
 		fn(a)
 		return nil
 	})
 }
 
-// wsAttach changes the flags if the file can only be read.
+// wsAttach is called before SQLite opens a database file, and returns a handle on the new attachment
+// in out. It changes the flags to read-only if the file cannot be written.
 //
 //export wsAttach
 func wsAttach(conn C.uintptr_t, name *C.char, flags *C.int, out *C.uintptr_t) C.int {
 	c := connOf(conn)
-	return c.guard(func() error {
-		if c.config.Log != nil && len(c.attached) > 0 {
+	return c.callback(func() error {
+		if c.config.Replica != nil && len(c.attached) > 0 {
 			return fmt.Errorf("%w: a replicated database cannot attach another file", walstore.ErrInvalid)
 		}
 		config := c.config
 		if len(c.attached) > 0 {
-			// An attached file has a store of its own, since its base name
-			// need not be unique.
+			// A file from ATTACH gets a store of its own. In the caller's store a log is named
+			// after the file's base name, which need not be unique.
 			own := *config
 			own.Store, own.WrapFile, config = nil, nil, &own
 		}
@@ -77,9 +81,9 @@ func wsAttach(conn C.uintptr_t, name *C.char, flags *C.int, out *C.uintptr_t) C.
 		if err != nil {
 			return err
 		}
-		// SQLite does not look for the WAL of such a file.
+		// With immutable=1, SQLite does not look for a WAL.
 		immutable := withCString("immutable", func(key *C.char) C.int { return C.sqlite3_uri_boolean(name, key, 0) }) != 0
-		if immutable && a.db.hasFrames() {
+		if w := a.db.currentWAL(); immutable && w != nil && w.FrameCount() > 0 {
 			return errors.Join(fmt.Errorf("%w: with immutable=1 the transactions in the file's store would not be seen; use mode=ro", walstore.ErrInvalid), a.db.release())
 		}
 		if a.readOnly {
@@ -93,13 +97,16 @@ func wsAttach(conn C.uintptr_t, name *C.char, flags *C.int, out *C.uintptr_t) C.
 	})
 }
 
+// wsDetach is called after SQLite has closed the file.
+//
 //export wsDetach
 func wsDetach(handle C.uintptr_t) {
-	// This cannot hold the database's mode, since release waits for whoever changes that.
+	// withAttachment would deadlock here. It holds modeMu, while release waits for openMu,
+	// whose holder may be waiting for modeMu.
 	a := cgo.Handle(handle).Value().(*attachment)
-	a.conn.guard(func() error {
+	a.conn.callback(func() error {
 		a.conn.attached = slices.DeleteFunc(a.conn.attached, func(other *attachment) bool { return other == a })
-		a.unlock(lockNone)
+		a.locks.Unlock(&a.lockOwner, filelock.None)
 		return a.db.release()
 	})
 	cgo.Handle(handle).Delete()
@@ -107,17 +114,17 @@ func wsDetach(handle C.uintptr_t) {
 
 //export wsLock
 func wsLock(handle C.uintptr_t, level C.int) C.int {
-	return attached(handle, func(a *attachment) error { return a.lock(int(level)) })
+	return withAttachment(handle, func(a *attachment) error { return a.lock(int(level)) })
 }
 
 //export wsUnlock
 func wsUnlock(handle C.uintptr_t, level C.int) C.int {
-	return quietly(handle, func(a *attachment) { a.unlock(int(level)) })
+	return withAttachmentNoError(handle, func(a *attachment) { a.locks.Unlock(&a.lockOwner, int(level)) })
 }
 
 //export wsReserved
 func wsReserved(handle C.uintptr_t, out *C.int) C.int {
-	return attached(handle, func(a *attachment) error {
+	return withAttachment(handle, func(a *attachment) error {
 		reserved, err := a.reserved()
 		*out = cBool(reserved)
 		return err
@@ -125,29 +132,34 @@ func wsReserved(handle C.uintptr_t, out *C.int) C.int {
 }
 
 //export wsCheckRead
-func wsCheckRead(handle C.uintptr_t) C.int { return attached(handle, (*attachment).checkRead) }
+func wsCheckRead(handle C.uintptr_t) C.int { return withAttachment(handle, (*attachment).checkRead) }
 
+// wsSleep is the VFS's sleep, which SQLite's busy handler calls. It ends early when the context
+// does, or when the write lock that the connection is queued for is handed to it.
+//
 //export wsSleep
 func wsSleep(conn C.uintptr_t, micros C.int) C.int {
 	c := connOf(conn)
-	c.guard(func() error {
-		var inLine *wal.Conn
-		for _, a := range c.attached {
-			if a.wal != nil && a.wal.Waiting() {
-				inLine = a.wal
+	c.callback(func() error {
+		pause := sleep
+		for w := range c.wals {
+			if w.Waiting() {
+				pause = w.Sleep
 			}
 		}
-		inLine.Sleep(c.ctx, time.Duration(micros)*time.Microsecond)
+		pause(c.ctx, time.Duration(micros)*time.Microsecond)
 		return nil
 	})
 	return micros
 }
 
+// wsHasWAL tells SQLite whether a file has a WAL, where it would otherwise look for a -wal file.
+//
 //export wsHasWAL
 func wsHasWAL(conn C.uintptr_t, name *C.char, out *C.int) C.int {
 	c := connOf(conn)
 	path := C.GoString(name)
-	return c.guard(func() error {
+	return c.callback(func() error {
 		*out = cBool(slices.ContainsFunc(c.attached, func(a *attachment) bool { return a.db.path == path && a.db.walInUse() }))
 		return nil
 	})
@@ -155,8 +167,8 @@ func wsHasWAL(conn C.uintptr_t, name *C.char, out *C.int) C.int {
 
 //export wsOpenWAL
 func wsOpenWAL(handle C.uintptr_t, exclusive C.int) C.int {
-	return attached(handle, func(a *attachment) error {
-		if err := a.checkCurrent(); err != nil {
+	return withAttachment(handle, func(a *attachment) error {
+		if err := a.checkUnchanged(); err != nil {
 			return err
 		}
 		db, rewritten, err := a.db.needWAL()
@@ -171,7 +183,7 @@ func wsOpenWAL(handle C.uintptr_t, exclusive C.int) C.int {
 
 //export wsCloseWAL
 func wsCloseWAL(handle C.uintptr_t) C.int {
-	return attached(handle, func(a *attachment) error {
+	return withAttachment(handle, func(a *attachment) error {
 		defer func() { a.wal = nil }()
 		return a.wal.Close()
 	})
@@ -179,8 +191,8 @@ func wsCloseWAL(handle C.uintptr_t) C.int {
 
 //export wsBeginRead
 func wsBeginRead(handle C.uintptr_t, changed *C.int) C.int {
-	return attached(handle, func(a *attachment) error {
-		if err := a.checkCurrent(); err != nil {
+	return withAttachment(handle, func(a *attachment) error {
+		if err := a.checkUnchanged(); err != nil {
 			return err
 		}
 		differs, err := a.wal.BeginRead()
@@ -190,21 +202,24 @@ func wsBeginRead(handle C.uintptr_t, changed *C.int) C.int {
 }
 
 //export wsEndRead
-func wsEndRead(handle C.uintptr_t) { quietly(handle, func(a *attachment) { a.wal.EndRead() }) }
+func wsEndRead(handle C.uintptr_t) {
+	withAttachmentNoError(handle, func(a *attachment) { a.wal.EndRead() })
+}
 
-// wsFindFrame gives the page's own number as its frame's. SQLite only hands it
-// back, and the frame may have been checkpointed by then.
+// wsFindFrame returns 0 if SQLite is to read the page from the file. Otherwise it returns the page's
+// own number as the frame's, which SQLite only passes back to wsReadFrame. A real frame number
+// could be out of date by then, after a checkpoint.
 //
 //export wsFindFrame
 func wsFindFrame(handle C.uintptr_t, page C.uint, frame *C.uint) C.int {
-	return quietly(handle, func(a *attachment) { *frame = page * C.uint(cBool(a.wal.Has(uint32(page)))) })
+	return withAttachmentNoError(handle, func(a *attachment) { *frame = page * C.uint(cBool(a.wal.Has(uint32(page)))) })
 }
 
 //export wsReadFrame
 func wsReadFrame(handle C.uintptr_t, page C.uint, size C.int, out *C.uchar) C.int {
-	return attached(handle, func(a *attachment) error {
+	return withAttachment(handle, func(a *attachment) error {
 		if a.readOnly && a.locks != a.db.locks {
-			return a.checkCurrent()
+			return a.checkUnchanged()
 		}
 		return a.wal.Read(uint32(page), unsafe.Slice((*byte)(out), size))
 	})
@@ -212,20 +227,20 @@ func wsReadFrame(handle C.uintptr_t, page C.uint, size C.int, out *C.uchar) C.in
 
 //export wsPageCount
 func wsPageCount(handle C.uintptr_t) (pages C.uint) {
-	quietly(handle, func(a *attachment) { pages = C.uint(a.wal.PageCount()) })
+	withAttachmentNoError(handle, func(a *attachment) { pages = C.uint(a.wal.PageCount()) })
 	return pages
 }
 
 //export wsBeginWrite
 func wsBeginWrite(handle C.uintptr_t) C.int {
-	return attached(handle, func(a *attachment) error {
+	return withAttachment(handle, func(a *attachment) error {
 		err := a.wal.BeginWrite()
 		if errors.Is(err, wal.ErrBusy) {
-			a.conn.sendBack()
+			a.conn.suspend()
 		}
 		if err == nil {
-			// A write that changes no page has no commit to vouch for it.
-			a.conn.unconfirmed, a.conn.writer = true, true
+			// If the transaction changes no page, there will be no commit to confirm it.
+			a.conn.unconfirmed, a.conn.isWriter = true, true
 		}
 		return err
 	})
@@ -233,32 +248,34 @@ func wsBeginWrite(handle C.uintptr_t) C.int {
 
 //export wsEndWrite
 func wsEndWrite(handle C.uintptr_t) C.int {
-	return quietly(handle, func(a *attachment) { a.wal.EndWrite() })
+	return withAttachmentNoError(handle, func(a *attachment) { a.wal.EndWrite() })
 }
 
 //export wsUndo
 func wsUndo(handle C.uintptr_t, undo C.undo_fn, arg unsafe.Pointer) C.int {
-	return attached(handle, func(a *attachment) error {
+	return withAttachment(handle, func(a *attachment) error {
 		return a.wal.Rollback(func(page uint32) error { return codeError(C.ws_call_undo(undo, arg, C.uint(page))) })
 	})
 }
 
 //export wsSavepoint
 func wsSavepoint(handle C.uintptr_t, data *C.uint) {
-	quietly(handle, func(a *attachment) { *data = C.uint(a.wal.Savepoint()) })
+	withAttachmentNoError(handle, func(a *attachment) { *data = C.uint(a.wal.Savepoint()) })
 }
 
 //export wsSavepointUndo
 func wsSavepointUndo(handle C.uintptr_t, data *C.uint) C.int {
-	return attached(handle, func(a *attachment) error { return a.wal.RollbackTo(int(*data)) })
+	return withAttachment(handle, func(a *attachment) error { return a.wal.RollbackTo(int(*data)) })
 }
 
+// wsFrames writes SQLite's list of dirty pages: at a commit, or before it when the cache spills.
+//
 //export wsFrames
 func wsFrames(handle C.uintptr_t, pageSize C.int, list *C.page_header, pageCount C.uint, commit, syncFlags C.int, added *C.int) C.int {
 	const commitSyncMask = 3
-	return attached(handle, func(a *attachment) error {
-		if a.conn.refused {
-			return NewError(codeAbort, nil)
+	return withAttachment(handle, func(a *attachment) error {
+		if a.conn.vetoCommit {
+			return NewError(CodeAbort, nil)
 		}
 		a.pages = a.pages[:0]
 		for p := list; p != nil; p = p.next_dirty {
@@ -267,7 +284,7 @@ func wsFrames(handle C.uintptr_t, pageSize C.int, list *C.page_header, pageCount
 		defer clear(a.pages)
 		var how wal.Commit
 		if commit != 0 {
-			how = wal.Commit{PageCount: uint32(pageCount), Sync: syncFlags&commitSyncMask != 0, MayOwe: a.conn.stepping.mayOwe}
+			how = wal.Commit{PageCount: uint32(pageCount), Sync: syncFlags&commitSyncMask != 0, Async: a.conn.stepMode.asyncCommit}
 		}
 		err := a.wal.Write(a.conn.ctx, a.pages, how)
 		if added != nil {
@@ -280,22 +297,21 @@ func wsFrames(handle C.uintptr_t, pageSize C.int, list *C.page_header, pageCount
 	})
 }
 
-// wsCommitSeveral can veto a commit to several schemas. One of them could keep rows
-// from another's basis, or stay committed when another's commit fails later.
+// wsMultiSchemaCommit is called before a transaction commits to several schemas, and can veto that
+// by failing. SQLite commits them one by one, and cannot take one back. So the commits must be
+// synchronous, and all dependencies must be durable first. Otherwise one schema could keep rows that
+// were copied from another's pending commit, after that commit has failed.
 //
-//export wsCommitSeveral
-func wsCommitSeveral(conn C.uintptr_t) C.int {
+//export wsMultiSchemaCommit
+func wsMultiSchemaCommit(conn C.uintptr_t) C.int {
 	c := connOf(conn)
-	c.stepping.mayOwe = false
-	return c.guard(func() error {
-		if c.refused {
-			return NewError(codeAbort, nil)
+	c.stepMode.asyncCommit = false
+	return c.callback(func() error {
+		if c.vetoCommit {
+			return NewError(CodeAbort, nil)
 		}
-		for _, a := range c.attached {
-			if a.wal == nil {
-				continue
-			}
-			if err := a.wal.Vouch(c.ctx, true); err != nil {
+		for w := range c.wals {
+			if err := w.AwaitDependency(c.ctx, true); err != nil {
 				return err
 			}
 		}
@@ -305,7 +321,7 @@ func wsCommitSeveral(conn C.uintptr_t) C.int {
 
 //export wsCheckpoint
 func wsCheckpoint(handle C.uintptr_t, mode C.int, busy C.busy_fn, arg unsafe.Pointer, written, applied *C.int) C.int {
-	return attached(handle, func(a *attachment) error {
+	return withAttachment(handle, func(a *attachment) error {
 		if a.readOnly {
 			return errReadOnly()
 		}
@@ -319,33 +335,34 @@ func wsCheckpoint(handle C.uintptr_t, mode C.int, busy C.busy_fn, arg unsafe.Poi
 		if errors.Is(err, wal.ErrChanged) {
 			// SQLite ignores the failure of an automatic checkpoint, and
 			// would go on writing frames for a file that is gone.
-			a.wal.Refuse(err)
+			a.db.wal.Fail(err)
 		}
 		return err
 	})
 }
 
-//export wsCallback
-func wsCallback(handle C.uintptr_t) (frames C.int) {
-	quietly(handle, func(a *attachment) { frames = C.int(a.wal.Report()) })
+//export wsHookFrames
+func wsHookFrames(handle C.uintptr_t) (frames C.int) {
+	withAttachmentNoError(handle, func(a *attachment) { frames = C.int(a.wal.TakeHookFrames()) })
 	return frames
 }
 
-// wsStaysExclusive answers whether the WAL's index is in heap memory, by which
-// SQLite decides whether locking_mode can go back to NORMAL.
+// wsStaysExclusive is the method that tells whether the WAL's index is in heap memory. SQLite
+// uses the answer only to refuse a return to locking_mode=NORMAL.
 //
 //export wsStaysExclusive
 func wsStaysExclusive(handle C.uintptr_t) (stays C.int) {
-	quietly(handle, func(a *attachment) { stays = cBool(a.staysExclusive) })
+	withAttachmentNoError(handle, func(a *attachment) { stays = cBool(a.staysExclusive) })
 	return stays
 }
 
-// wsExclusiveMode leaves exclusive locking mode for op 0, enters it for a
-// positive op, and for a negative one tells whether it has yet to be entered.
+// wsExclusiveMode follows SQLite's sqlite3WalExclusiveMode. For op 0 it leaves exclusive locking mode,
+// and returns whether it was in it. For a positive op it enters that mode, and returns 1. For a
+// negative op it changes nothing, and returns whether the WAL is in normal mode.
 //
 //export wsExclusiveMode
 func wsExclusiveMode(handle C.uintptr_t, op C.int) (result C.int) {
-	quietly(handle, func(a *attachment) {
+	withAttachmentNoError(handle, func(a *attachment) {
 		result = cBool(op > 0 || a.exclusiveMode == (op == 0))
 		if op >= 0 {
 			a.exclusiveMode = op > 0

@@ -4,57 +4,34 @@ package sqlite
 
 import (
 	"context"
-	"time"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/engine"
+	"github.com/walstore/walstore/libsql/internal/settings"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
-// DefaultBusyTimeout is how long a statement waits for a lock.
-const DefaultBusyTimeout = 5 * time.Second
-
 // Config says how to open a database.
 type Config struct {
-	Path, VFS string
-	// The frames go to Log if it is set, or else to a log in Store, or else to
-	// a store beside the file.
-	Log   engine.Owned
-	Store *walstore.Store
-	WAL   wal.Options
-	// WrapFile, if set, stands between the WAL and the database file.
-	WrapFile func(wal.File) wal.File
+	settings.Settings
+	// The WAL is Replica if that is set, or else a log in Store, or else a log in a store
+	// beside the file. The first use of the database opens Replica.
+	Replica *wal.Replica
+	Store   *walstore.Store
 	// Stock uses libsql's own WAL instead.
 	Stock bool
-	// ReadOnly changes and creates nothing. MustExist refuses a missing file.
-	ReadOnly, MustExist bool
-	// InMemory asks for a MemoryConnector. With SharedCache, all connections to
-	// the same Path have one database.
-	InMemory, SharedCache bool
+	// WrapFile, if set, stands between the WAL and the database file.
+	WrapFile func(wal.File) wal.File
+	// LeaderCheck is set for the connections of a replicated database.
+	LeaderCheck LeaderCheck
 
-	BusyTimeout time.Duration
-	// Immediate makes transactions take the write lock when they begin.
-	Immediate bool
-	// Pragmas run on each new connection, each without the word PRAGMA.
-	Pragmas []string
-	// DeferForeignKeys checks foreign keys when a transaction commits.
-	DeferForeignKeys bool
-	// Defensive turns on SQLite's defensive mode, and QuotedStrings its reading
-	// of unknown names in double quotes as strings.
-	Defensive, QuotedStrings bool
-	// CachedStatements is how many queries a connection keeps compiled.
-	CachedStatements int
-	Gate             Gate
-
-	times timeCodec
-	vfs   vfs
+	vfs vfs
 }
 
-// Gate has a say around the statements of a replicated database.
-type Gate interface {
-	// Enter is called before a statement that may take a new snapshot.
-	Enter(ctx context.Context) (ticket uint64, err error)
-	// Confirm is called before the results of a snapshot are returned, unless
-	// a commit has vouched for it. A writer is a transaction that took the write lock.
-	Confirm(ctx context.Context, ticket uint64, writer bool) error
+// LeaderCheck keeps a node that has lost its leadership from returning stale data.
+type LeaderCheck interface {
+	// Before is called before each statement outside a transaction. It returns the term for Confirm.
+	Before(ctx context.Context) (term uint64, err error)
+	// Confirm is called after a snapshot was taken and before its results are returned, unless a
+	// commit on it has succeeded. isWriter says that the transaction took the write lock.
+	Confirm(ctx context.Context, term uint64, isWriter bool) error
 }

@@ -10,43 +10,45 @@ import (
 	"errors"
 	"runtime/cgo"
 	"unsafe"
+
+	"github.com/walstore/walstore/libsql/internal/sqltext"
+	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
 // Conn is a connection. database/sql uses it from one goroutine at a time.
 type Conn struct {
-	config   *Config
-	c        *C.ws_conn
-	handle   cgo.Handle
+	config *Config
+	c      *C.ws_conn
+	handle cgo.Handle
+	// attached starts with the main file. It is empty with the stock WAL.
 	attached []*attachment
-	// statements is what must be finalised before the connection can close.
+	// statements holds what must be finalised before the connection can close.
 	statements map[*statement]struct{}
-	// cached is the queries that are kept compiled.
-	cached map[string]*Stmt
-	loan   loan
+	// cached holds the queries that are kept compiled.
+	cached   map[string]*Stmt
+	checkout checkout
 
-	// ctx belongs to the call in progress, and cause is the first error that
-	// a callback met during it.
-	ctx   context.Context
-	cause error
-	// bad says that a callback panicked.
+	// ctx belongs to the call in progress, and cause is the first error that a callback
+	// met during it.
+	ctx      context.Context
+	cause    error
+	stepMode stepMode
+	// vetoCommit makes any commit fail. See statement.undo.
+	vetoCommit bool
+	// bad makes the pool discard the connection.
 	bad bool
 	// needsWAL says that some attached file may not be in WAL mode yet.
 	needsWAL bool
-	// inTx says that database/sql takes a transaction to be open, and
-	// autocommit that SQLite does not.
+	// inTx says that a sql.Tx is open, and autocommit that SQLite has no transaction. Both are
+	// set once an error has rolled back a sql.Tx. readOnlyTx says that BeginTx turned on query_only.
 	inTx, autocommit, readOnlyTx bool
-	// unconfirmed says that the gate has yet to vouch for the latest snapshot.
-	unconfirmed bool
-	stepping    stepping
-	// timeout is the busy timeout. The pragma of that name ends knowing it.
-	timeout      C.int
-	knowsTimeout bool
-	// refused says that the caller gets an error for the statement that is ending,
-	// so it must not commit.
-	refused bool
-	// writer says that the latest transaction took the write lock.
-	writer bool
-	ticket uint64
+	// timeout caches the busy timeout. PRAGMA busy_timeout invalidates it.
+	timeout       C.int
+	timeoutCached bool
+	// unconfirmed says that the LeaderCheck has yet to confirm the latest snapshot. term and
+	// isWriter are its arguments.
+	unconfirmed, isWriter bool
+	term                  uint64
 }
 
 // Close implements driver.Conn.
@@ -68,25 +70,26 @@ func (c *Conn) Close() error {
 	return c.cause
 }
 
-// loan is what a connection has done since it left the pool.
-type loan struct {
+// checkout records what a connection has done since it was taken from the pool.
+type checkout struct {
 	calls int
-	// sawAutocommit says that any open transaction began during the loan.
+	// sawAutocommit says that there was no transaction at some point, so any open one began
+	// during this checkout.
 	sawAutocommit bool
 }
 
-// IsValid implements driver.Validator. It is called as the connection returns to
-// the pool, where an open transaction would swallow other callers' writes.
+// IsValid implements driver.Validator. It is called as the connection returns to the pool, where
+// later callers' writes would silently join a transaction that was left open.
 //
-// A sql.DB borrows a connection for one call, and a transaction that this began
-// stays open for a COMMIT by a later call. Only a sql.Conn makes more calls, and
-// it is finished with its transaction.
+// If the checkout began a transaction and made several calls, it was a sql.Conn that has been closed,
+// so the transaction is rolled back. A checkout of one call may be db.Exec("BEGIN") on a pool of one
+// connection, so its transaction stays open for a later db.Exec("COMMIT").
 func (c *Conn) IsValid() bool {
-	abandoned := !c.autocommit && c.loan.sawAutocommit && c.loan.calls > 1
+	abandoned := !c.autocommit && c.checkout.sawAutocommit && c.checkout.calls > 1
 	if abandoned && !c.bad {
-		c.bad = c.run(context.Background(), "ROLLBACK") != nil
+		c.rollBackOrDiscard()
 	}
-	c.loan = loan{}
+	c.checkout = checkout{}
 	return !c.bad
 }
 
@@ -94,12 +97,20 @@ func (c *Conn) IsValid() bool {
 // the connection of a cancelled transaction, and with that a database in memory.
 func (c *Conn) ResetSession(context.Context) error { return nil }
 
-// check ends a call into SQLite, and turns its result into an error.
-func (c *Conn) check(code C.int) error {
+// wals yields the connection's view of each attached file that is in WAL mode.
+func (c *Conn) wals(yield func(*wal.Conn) bool) {
 	for _, a := range c.attached {
-		if a.wal != nil {
-			a.wal.Abandon()
+		if a.wal != nil && !yield(a.wal) {
+			return
 		}
+	}
+}
+
+// check ends a call into SQLite. It gives up any place in the queue for a write lock, and returns
+// the call's error, with the Go error that caused it.
+func (c *Conn) check(code C.int) error {
+	for w := range c.wals {
+		w.LeaveLockQueue()
 	}
 	cause := c.cause
 	c.cause = nil
@@ -107,28 +118,31 @@ func (c *Conn) check(code C.int) error {
 		return nil
 	}
 	// A cancelled busy handler gives up as if it had timed out.
-	if primary := code & 0xff; cause == nil && (primary == codeInterrupt || primary == codeBusy) && c.ctx.Err() != nil {
+	mayBeCancelled := code&0xff == codeInterrupt || code&0xff == codeBusy
+	if cause == nil && mayBeCancelled && c.ctx.Err() != nil {
 		return c.ctx.Err()
 	}
-	if code == codeVetoed && cause != nil {
-		return coded(cause)
+	if code == codeCommitHook && cause != nil {
+		return withCode(cause)
 	}
-	err := NewError(int(code), cause)
-	if c.c.db != nil {
-		err.message = C.GoString(C.sqlite3_errmsg(c.c.db))
+	if coded, ok := asError(cause); ok && coded.cause != nil {
+		cause = coded.cause
 	}
-	if coded, ok := errors.AsType[*Error](cause); ok && coded.cause != nil {
-		err.cause = coded.cause
+	if c.c.db == nil {
+		return NewError(int(code), cause)
 	}
-	return err
+	return Export(Error{int(code & 0xff), int(code), C.GoString(C.sqlite3_errmsg(c.c.db)), cause})
 }
 
-// run runs statements of our own, past the gate.
+// run runs statements of the driver's own, without the LeaderCheck.
 func (c *Conn) run(ctx context.Context, script string) error {
 	s := Stmt{conn: c, query: script, internal: true}
 	_, err := s.ExecContext(ctx, nil)
 	return err
 }
+
+// rollBackOrDiscard rolls back the transaction, or else has the pool discard the connection.
+func (c *Conn) rollBackOrDiscard() { c.bad = c.run(context.Background(), "ROLLBACK") != nil || c.bad }
 
 var errRolledBack = errors.New("the transaction has ended or was rolled back by an earlier error")
 
@@ -138,14 +152,15 @@ func (c *Conn) before(ctx context.Context, query string) (err error) {
 	case !c.autocommit:
 		return nil
 	case c.inTx:
-		// Running it would commit half of what the caller meant to be atomic.
-		return NewError(codeAbort, errRolledBack)
-	case c.needsWAL && !precedesWAL(query):
+		// An error has rolled back the caller's sql.Tx. In autocommit mode, this statement
+		// would commit a piece of what was meant to be atomic.
+		return NewError(CodeAbort, errRolledBack)
+	case c.needsWAL && !sqltext.MayPrecedeWAL(query):
 		err = c.enterWAL(ctx)
 	}
-	if gate := c.config.Gate; gate != nil && err == nil {
-		c.unconfirmed, c.writer = false, false
-		c.ticket, err = gate.Enter(ctx)
+	if check := c.config.LeaderCheck; check != nil && err == nil {
+		c.unconfirmed, c.isWriter = false, false
+		c.term, err = check.Before(ctx)
 	}
 	return err
 }
@@ -160,21 +175,21 @@ func (c *Conn) Prepare(query string) (driver.Stmt, error) {
 func (c *Conn) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
 	s, err := c.prepare(ctx, query)
 	if err != nil {
-		c.loan.calls++ // a prepared statement counts when it runs
+		c.checkout.calls++ // after a success, the call is counted when the statement runs
 		return nil, err
 	}
 	return s, nil
 }
 
 func (c *Conn) prepare(ctx context.Context, query string) (*Stmt, error) {
-	query, err := readScript(query)
+	query, err := sqltext.Decode(query)
 	if err != nil {
 		return nil, err
 	}
 	s := &Stmt{conn: c, query: query}
 	err = c.before(ctx, query)
 	if err == nil {
-		s.first, err = c.compileVouched(ctx, query, true)
+		s.first, err = c.compileConfirmed(ctx, query, true)
 	}
 	if err != nil {
 		return nil, err
@@ -187,7 +202,8 @@ func (c *Conn) stmtFor(ctx context.Context, query string) *Stmt {
 	if s := c.cached[query]; s != nil {
 		return s
 	}
-	if c.config.CachedStatements <= 0 || ctx.Err() != nil || startsWithPragma(query) {
+	// Some pragmas take effect when they are compiled, so none is cached.
+	if c.config.CachedStatements <= 0 || ctx.Err() != nil || sqltext.StartsWith(query, "PRAGMA") {
 		return &Stmt{conn: c, query: query}
 	}
 	s, err := c.prepare(ctx, query)
@@ -218,8 +234,8 @@ func (c *Conn) QueryContext(ctx context.Context, query string, args []driver.Nam
 // Begin implements driver.Conn.
 func (c *Conn) Begin() (driver.Tx, error) { return c.BeginTx(context.Background(), driver.TxOptions{}) }
 
-// BeginTx begins a transaction. All are serializable; asking for that by name
-// takes the write lock at once, which rules out a stale snapshot later.
+// BeginTx begins a transaction. All are serializable. One that asks for that level takes the
+// write lock at once, so that it cannot fail later on a stale snapshot.
 func (c *Conn) BeginTx(ctx context.Context, o driver.TxOptions) (driver.Tx, error) {
 	begin := "BEGIN"
 	if !o.ReadOnly && (c.config.Immediate || sql.IsolationLevel(o.Isolation) >= sql.LevelSerializable) {
@@ -237,8 +253,9 @@ func (c *Conn) BeginTx(ctx context.Context, o driver.TxOptions) (driver.Tx, erro
 		}
 	}
 	if o.ReadOnly {
-		was, err := c.queryOnly(ctx)
-		c.readOnlyTx = !was
+		var queryOnly [1]driver.Value
+		err := c.stmtFor(ctx, "PRAGMA query_only").queryRow(ctx, queryOnly[:])
+		c.readOnlyTx = queryOnly[0] != int64(1)
 		if err == nil {
 			err = c.run(ctx, "PRAGMA query_only=1")
 		}
@@ -247,16 +264,6 @@ func (c *Conn) BeginTx(ctx context.Context, o driver.TxOptions) (driver.Tx, erro
 		}
 	}
 	return t, nil
-}
-
-func (c *Conn) queryOnly(ctx context.Context) (bool, error) {
-	rows, err := c.QueryContext(ctx, "PRAGMA query_only", nil)
-	if err != nil {
-		return false, err
-	}
-	value := make([]driver.Value, 1)
-	err = errors.Join(rows.Next(value), rows.Close())
-	return value[0] == int64(1), err
 }
 
 type tx struct {

@@ -7,68 +7,103 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"net/url"
 	"strings"
 	"sync"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/libsql/internal/settings"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
-// Connector opens connections. From the first until Close it keeps the database
-// open, so that the file stays locked while the pool is empty.
+// Connector opens connections to a file, or to a database in memory. That is SQLite's own, and has
+// neither a WAL nor a store.
+//
+// From the first connection until Close, a Connector keeps the database open even while the pool
+// is empty. So a file stays locked, and a shared database in memory keeps its contents.
 type Connector struct {
 	config Config
-	mu     sync.Mutex
-	path   string
-	db     *database
-	closed bool
-	// readOnly says that db was opened so, whether or not that was asked for.
-	readOnly bool
+	// path is what SQLite opens: a full path, or the URI of a database in memory.
+	path string
+
+	mu sync.Mutex
+	// db keeps a file open, and keepAlive a database in memory.
+	db        *database
+	keepAlive *Conn
+	// readOnly says that db was opened only for reading, by request or for lack of permission.
+	readOnly, closed bool
 }
 
 // NewConnector checks the configuration. It does not touch the database.
-func NewConnector(config Config) (*Connector, error) {
+func NewConnector(config Config) (c *Connector, err error) {
+	needsFile := config.Store != nil || config.Zstd || config.ReadOnly
+	if config.InMemory && needsFile {
+		return nil, fmt.Errorf("%w: a database in memory has no store, and takes no _compress, mode=ro or immutable", walstore.ErrInvalid)
+	}
 	if err := initialize(); err != nil {
 		return nil, err
 	}
-	if config.Path == "" || config.Path == ":memory:" || strings.ContainsRune(config.Path, 0) {
+	namesNoFile := config.Path == "" || config.Path == settings.MemoryName || strings.ContainsRune(config.Path, 0)
+	if !config.InMemory && namesNoFile {
 		return nil, fmt.Errorf("%w: %q is not the path of a database file", walstore.ErrInvalid, config.Path)
 	}
-	var err error
 	if config.vfs, err = findVFS(config.VFS); err != nil {
 		return nil, err
+	}
+	if config.InMemory {
+		config.Stock, config.MustExist = true, false
+		return &Connector{config: config, path: config.memoryURI()}, nil
 	}
 	path, err := config.vfs.fullPath(config.Path)
 	return &Connector{config: config, path: path}, err
 }
 
+func (c *Config) memoryURI() string {
+	query := "?cache=private"
+	if c.SharedCache {
+		query = "?cache=shared"
+	}
+	if c.VFS != settings.MemoryVFS {
+		query += "&mode=memory"
+	}
+	return "file:" + url.PathEscape(c.Path) + query
+}
+
 // CreateEmpty makes the file a database in WAL mode if it is missing or empty.
 func (c *Connector) CreateEmpty() error {
-	// Reading the schema rolls back a creation that was cut short.
+	// A journal means that a crash interrupted the creation. SQLite rolls that back first.
 	if c.config.vfs.exists(c.path) && !c.config.vfs.exists(c.path+"-journal") {
 		return nil
 	}
 	return runStock(&c.config, c.path, "PRAGMA page_size=4096; PRAGMA journal_mode=WAL")
 }
 
-func (c *Connector) hold() (*database, error) {
+// keepOpen opens the database on its first call. It returns c.db, which is nil unless the
+// database has our WAL.
+func (c *Connector) keepOpen() (db *database, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.closed {
+	switch {
+	case c.closed:
 		return nil, walstore.ErrClosed
-	} else if c.db == nil && !c.config.Stock {
+	case c.config.InMemory && c.keepAlive == nil:
+		c.keepAlive, err = openConn(&c.config, c.path)
+	case c.db == nil && !c.config.Stock:
 		a, err := acquire(c.path, &c.config, c.config.openFlags())
 		if err != nil {
 			return nil, NewError(int(codeOf(err)), err)
 		}
 		c.db, c.readOnly = a.db, a.readOnly
 	}
-	return c.db, nil
+	return c.db, err
 }
 
-// WAL opens the database and returns its WAL.
-func (c *Connector) WAL() (*wal.DB, error) {
-	db, err := c.hold()
+// Open opens the database and its WAL. It returns the WAL, unless that is Config.Replica.
+func (c *Connector) Open() (*wal.Local, error) {
+	if c.config.Stock {
+		return nil, fmt.Errorf("%w: the stock WAL and a database in memory have no stream of frames", walstore.ErrInvalid)
+	}
+	db, err := c.keepOpen()
 	if err != nil {
 		return nil, err
 	}
@@ -78,14 +113,14 @@ func (c *Connector) WAL() (*wal.DB, error) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
 	if db.wal == nil {
-		err = db.openLog(true)
+		err = db.openWAL(true)
 	}
-	return db.wal, err
+	return db.local, err
 }
 
 // Connect opens a connection.
 func (c *Connector) Connect(ctx context.Context) (driver.Conn, error) {
-	if _, err := c.hold(); err != nil {
+	if _, err := c.keepOpen(); err != nil {
 		return nil, err
 	}
 	conn, err := openConn(&c.config, c.path)
@@ -97,9 +132,9 @@ func (c *Connector) Connect(ctx context.Context) (driver.Conn, error) {
 	} else if err != nil {
 		return nil, errors.Join(err, conn.Close())
 	}
-	// An empty file waits, so that a first statement can still set its page size.
-	conn.needsWAL = true
-	if c.config.vfs.exists(c.path) {
+	// An empty file enters WAL mode later, so that a first statement can still set its page size.
+	conn.needsWAL = !c.config.InMemory
+	if conn.needsWAL && c.config.vfs.exists(c.path) {
 		if err := conn.enterWAL(ctx); err != nil {
 			return nil, errors.Join(err, conn.Close())
 		}
@@ -107,21 +142,20 @@ func (c *Connector) Connect(ctx context.Context) (driver.Conn, error) {
 	return conn, nil
 }
 
-// Close applies the frames that no reader holds back, and lets go of the database.
+// Close checkpoints as far as open readers allow, and drops the connector's reference to the database.
 func (c *Connector) Close() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	db := c.db
 	c.db, c.closed = nil, true
-	if db == nil {
+	if c.keepAlive != nil {
+		return c.keepAlive.Close()
+	} else if db == nil {
 		return nil
 	}
-	// Rows that were left open keep their connection, and with it the database.
-	db.mu.Lock()
-	log := db.wal
-	db.mu.Unlock()
-	if log != nil && !c.readOnly {
-		_ = log.CheckpointNow() // the last release reports a failure
+	// This reference may not be the last, since rows that were left open keep their connection.
+	if w := db.currentWAL(); w != nil && !c.readOnly {
+		_ = w.CheckpointNow() // the last release reports a failure
 	}
 	return db.release()
 }

@@ -16,6 +16,7 @@ import (
 	"path/filepath"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/libsql/internal/settings"
 )
 
 // CheckedCopy copies a database into an empty directory, with pages of the given
@@ -33,7 +34,7 @@ func CheckedCopy(ctx context.Context, source, dir string, pageSize int) (path st
 		return "", err
 	}
 	defer func() { err = errors.Join(err, to.Close()) }()
-	// The read transaction keeps the original as it is.
+	// A read transaction gives all steps of the copy the same snapshot.
 	if err := from.run(ctx, "BEGIN; SELECT count(*) FROM sqlite_schema"); codeOf(err) == codeHotJournal {
 		return "", errUnrecovered(codeHotJournal, source+"-journal")
 	} else if err != nil {
@@ -46,7 +47,7 @@ func CheckedCopy(ctx context.Context, source, dir string, pageSize int) (path st
 	if err := to.copyFrom(ctx, from); err != nil {
 		return "", err
 	}
-	// The copy has taken on the original's journal mode.
+	// The copy has taken on the original's journal mode, so set ours again.
 	if err := to.run(ctx, "SELECT count(*) FROM sqlite_schema;"+scratch); err != nil {
 		return "", err
 	}
@@ -70,7 +71,7 @@ func openOriginal(source string) (*Conn, error) {
 	if !info.Mode().IsRegular() || info.Size() == 0 {
 		return nil, fmt.Errorf("%w: it is empty or not a regular file", walstore.ErrInvalid)
 	}
-	c, err := NewConnector(Config{Path: source, ReadOnly: true, BusyTimeout: DefaultBusyTimeout})
+	c, err := NewConnector(Config{Settings: settings.Settings{Path: source, ReadOnly: true, BusyTimeout: settings.DefaultBusyTimeout}})
 	if err != nil {
 		return nil, err
 	}
@@ -92,14 +93,11 @@ func (c *Conn) copyFrom(ctx context.Context, from *Conn) error {
 	return errors.Join(c.check(C.sqlite3_backup_finish(backup)), from.check(code), ctx.Err())
 }
 
-// inspect checks the copy of a file, and returns its page size.
+// inspect checks the integrity and the encoding of c, which is a copy of source, and returns its
+// page size.
 func (c *Conn) inspect(ctx context.Context, source string) (pageSize int, err error) {
-	rows, err := c.QueryContext(ctx, "SELECT * FROM pragma_page_size, pragma_encoding, pragma_integrity_check(1)", nil)
-	if err != nil {
-		return 0, err
-	}
 	row := make([]driver.Value, 3)
-	if err := errors.Join(rows.Next(row), rows.Close()); err != nil {
+	if err := c.stmtFor(ctx, "SELECT * FROM pragma_page_size, pragma_encoding, pragma_integrity_check(1)").queryRow(ctx, row); err != nil {
 		return 0, err
 	}
 	size, _ := row[0].(int64)
@@ -112,16 +110,15 @@ func (c *Conn) inspect(ctx context.Context, source string) (pageSize int, err er
 	case size == 0 || info.Size()%size != 0:
 		return 0, NewError(codeCorrupt, errors.New("the file ends inside a page"))
 	case row[1] != "UTF-8":
-		// An open connection cannot change its encoding.
+		// The connections that will read the imported pages cannot change their encoding.
 		return 0, fmt.Errorf("%w: its text is %v, not UTF-8; dump it and load it into a new file first", walstore.ErrUnsupported, row[1])
 	}
 	return int(size), nil
 }
 
-// IsDamage reports whether SQLite found that a file is no sound database.
+// IsDamage reports whether err says that a file is corrupt or is not a database.
 func IsDamage(err error) bool {
-	const codeNotADatabase = 26
-	coded, ok := errors.AsType[*Error](err)
+	coded, ok := asError(err)
 	return ok && (coded.Code == codeCorrupt || coded.Code == codeNotADatabase)
 }
 

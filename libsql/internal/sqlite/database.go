@@ -16,6 +16,7 @@ import (
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/libsql/internal/filelock"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
@@ -27,7 +28,7 @@ const StoreSuffix = "-walstore"
 // that such a store stays small and soon reuses its segments.
 const ownSegmentSize = 8 << 20
 
-// databases is the files that this process has open, by full path.
+// databases holds the files that this process has open, by full path.
 var databases = struct {
 	sync.Mutex
 	open map[string]*database
@@ -36,25 +37,28 @@ var databases = struct {
 // database is one file, shared by all connections to it in the process.
 type database struct {
 	path string
-	// refs is guarded by databases. life is held while the file opens or closes.
+	// refs counts the attachments and connectors that use it. The lock of databases guards it.
 	refs int
-	life sync.Mutex
+	// openMu is held while a reference is added or dropped, which may open or close the file.
+	openMu sync.Mutex
 
-	// mode is held for reading by each callback of a read-only connection, and for
-	// writing, after life and before mu, while the database is promoted or opened
-	// anew. Neither happens under a connection that can write.
-	mode   sync.RWMutex
+	// modeMu lets these fields change under read-only connections. Each of their callbacks holds
+	// it for reading, and it is held for writing while the database is promoted or reopened.
+	// Neither happens while a connection that can write exists, so those do not take it.
+	modeMu sync.RWMutex
 	config *Config
 	file   *dbFile
-	locks  *lockTable
-	// lookout is set while the database is open only for reading.
-	lookout *lookout
+	locks  *filelock.Table
+	// detector is set while the database is open only for reading.
+	detector *changeDetector
 
 	mu sync.Mutex
-	// wal is nil for as long as no log is needed. owned is the store, if it is ours.
+	// wal is nil until a WAL is needed. local is its backend and log is its log, unless
+	// it is config.Replica. store is set if the log is in a store beside the file.
 	wal   *wal.DB
+	local *wal.Local
 	log   engine.Owned
-	owned *walstore.Store
+	store *walstore.Store
 	// rewritten says that the file may have been written without the WAL.
 	rewritten bool
 }
@@ -71,33 +75,35 @@ func acquire(path string, config *Config, flags int) (*attachment, error) {
 	d.refs++
 	databases.Unlock()
 
-	a, err := d.admit(config, flags)
+	a, err := d.attach(config, flags)
 	if err != nil {
 		return nil, errors.Join(err, d.release())
 	}
 	return a, nil
 }
 
-func (d *database) admit(config *Config, flags int) (*attachment, error) {
-	d.life.Lock()
-	defer d.life.Unlock()
+// attach returns a new attachment. It first opens the database if it is closed, reopens it if it
+// is read-only and another program has changed it, or promotes it if this is its first writer.
+func (d *database) attach(config *Config, flags int) (*attachment, error) {
+	d.openMu.Lock()
+	defer d.openMu.Unlock()
 	isOpen := d.file != nil
-	if isOpen && (d.config.Store != config.Store || d.config.Log != config.Log || d.config.vfs != config.vfs) {
+	if isOpen && (d.config.Store != config.Store || d.config.Replica != config.Replica || d.config.vfs != config.vfs) {
 		return nil, fmt.Errorf("%s is open in this process with another store or VFS: %w", d.path, walstore.ErrLocked)
 	}
 	readOnly := flags&openReadOnly != 0
-	if isOpen && d.lookout == nil {
+	if isOpen && d.detector == nil {
 		return &attachment{db: d, locks: d.locks, readOnly: readOnly}, nil
 	}
-	if readOnly || isProtected(d.path, config) {
+	if readOnly || isWriteProtected(d.path, config) {
 		readOnly, flags = true, openReadOnly
 	}
-	d.mode.Lock()
-	defer d.mode.Unlock()
+	d.modeMu.Lock()
+	defer d.modeMu.Unlock()
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	var err error
-	if !isOpen || d.lookout.check() != nil {
+	if !isOpen || d.detectChange() != nil {
 		err = d.reopen(config, flags)
 	} else if !readOnly {
 		err = d.promote(config)
@@ -105,12 +111,12 @@ func (d *database) admit(config *Config, flags int) (*attachment, error) {
 	return &attachment{db: d, locks: d.locks, readOnly: readOnly}, err
 }
 
-// reopen opens the database as it is now. Readers that it had fail from then on.
+// reopen opens the database as it now is on disk. Connections that had it open fail from then on.
 func (d *database) reopen(config *Config, flags int) error {
 	if err := d.close(); err != nil {
 		return err
 	}
-	d.config, d.locks = config, new(lockTable)
+	d.config, d.locks = config, new(filelock.Table)
 	var err error
 	if flags&openReadOnly != 0 {
 		err = d.openForReading()
@@ -123,10 +129,10 @@ func (d *database) reopen(config *Config, flags int) error {
 	return nil
 }
 
-// release drops a reference. The last applies all frames and unlocks the file.
+// release drops a reference. The last one checkpoints all frames and unlocks the file.
 func (d *database) release() (err error) {
-	d.life.Lock()
-	defer d.life.Unlock()
+	d.openMu.Lock()
+	defer d.openMu.Unlock()
 	databases.Lock()
 	last := d.refs == 1
 	databases.Unlock()
@@ -146,47 +152,48 @@ func (d *database) release() (err error) {
 }
 
 func (d *database) close() (err error) {
-	if d.log != nil && d.config.Log == nil {
+	if d.log != nil {
 		d.log.Release()
 	}
-	if d.owned != nil {
-		err = d.owned.Close()
+	if d.store != nil {
+		err = d.store.Close()
 	}
 	if d.file != nil {
 		d.file.close()
 	}
-	d.file, d.wal, d.log, d.owned = nil, nil, nil, nil
-	d.locks, d.lookout = nil, nil
+	d.file, d.wal, d.log, d.store = nil, nil, nil, nil
+	d.local, d.locks, d.detector = nil, nil, nil
 	return err
 }
 
+// openForWriting locks the file, recovers from its log, and applies any -wal file beside it.
 func (d *database) openForWriting(flags int) (err error) {
 	config := d.config
 	if d.file, err = openDBFile(config.vfs, d.path, flags); err != nil {
 		return err
 	}
-	if err := d.file.lock(lockExclusive); err != nil {
+	if err := d.file.lock(filelock.Exclusive); err != nil {
 		return err
 	}
-	if err := d.openLog(false); err != nil {
+	if err := d.openWAL(false); err != nil {
 		return err
 	}
 	if !config.vfs.exists(d.path + "-wal") {
 		return nil
 	}
-	// Somebody wrote to the file with a stock WAL. That and our frames cannot
-	// both be applied.
-	if d.wal != nil && d.wal.InUse() || config.Log != nil {
+	// Another program has written with the stock WAL. Its frames and ours build on the
+	// same pages, so they cannot both be applied.
+	if d.wal != nil && d.wal.InUse() || config.Replica != nil {
 		return fmt.Errorf("%s-wal: %w", d.path, wal.ErrChanged)
 	}
 	d.rewritten = true
-	if err := d.file.unlock(lockNone); err != nil {
+	if err := d.file.unlock(filelock.None); err != nil {
 		return err
 	}
 	if err := runStock(config, d.path, "PRAGMA locking_mode=EXCLUSIVE; PRAGMA schema_version; PRAGMA wal_checkpoint(TRUNCATE)"); err != nil {
 		return fmt.Errorf("apply %s-wal: %w", d.path, err)
 	}
-	if err := d.file.lock(lockExclusive); err != nil || !config.vfs.exists(d.path+"-wal") {
+	if err := d.file.lock(filelock.Exclusive); err != nil || !config.vfs.exists(d.path+"-wal") {
 		return err
 	}
 	return fmt.Errorf("%s-wal could not be applied: %w", d.path, walstore.ErrLocked)
@@ -201,15 +208,16 @@ func runStock(config *Config, path, script string) error {
 	if err := errors.Join(c.run(context.Background(), script), c.Close()); err != nil {
 		return err
 	}
-	// The files that it deleted must not come back. A VFS may have no directory.
+	// A -wal or a journal that SQLite deleted must not return after a power cut. Under a
+	// custom VFS the directory may not exist.
 	if err := directio.Default().SyncDir(filepath.Dir(path)); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	return nil
 }
 
-// openStore opens the store beside a database file for writing. It takes after
-// the file, so that it is open to those who can use the file, whoever made it.
+// openStore opens the store beside a database file for writing. The store gets the file's owner
+// and permissions, so that all who can use the file can use it, whoever created it.
 func openStore(path string, create bool) (*walstore.Store, error) {
 	dir := path + StoreSuffix
 	options := []walstore.Option{walstore.WithSegmentSize(ownSegmentSize), walstore.WithFS(files.Like(directio.Default(), path))}
@@ -217,18 +225,26 @@ func openStore(path string, create bool) (*walstore.Store, error) {
 		options = append(options, walstore.MustExist())
 	}
 	store, err := walstore.Open(dir, options...)
-	// Another user may have died between making the directory and handing it over.
+	// Another user's process may have died after it created the directory and before it changed
+	// its owner. Rmdir removes only an empty one.
 	if errors.Is(err, fs.ErrPermission) && syscall.Rmdir(dir) == nil {
 		return walstore.Open(dir, options...)
 	}
 	return store, err
 }
 
-// openLog recovers the database from its log. Without create it does nothing if
-// there is no log yet, so that a file that never needs one gets none.
-func (d *database) openLog(create bool) (err error) {
-	if d.config.Log == nil && d.config.Store == nil && d.owned == nil {
-		if d.owned, err = openStore(d.path, create); !create && errors.Is(err, fs.ErrNotExist) {
+// openWAL recovers the database from its log. Without create it does nothing if there is no
+// log yet, so that a file that never needs one gets none.
+func (d *database) openWAL(create bool) (err error) {
+	if replica := d.config.Replica; replica != nil {
+		if err := replica.Open(d.walFile(), filepath.Dir(d.path)); err != nil {
+			return fmt.Errorf("%s: %w", d.path, err)
+		}
+		d.wal = &replica.DB
+		return nil
+	}
+	if d.config.Store == nil && d.store == nil {
+		if d.store, err = openStore(d.path, create); !create && errors.Is(err, fs.ErrNotExist) {
 			return nil
 		} else if err != nil {
 			return err
@@ -237,22 +253,24 @@ func (d *database) openLog(create bool) (err error) {
 	if err := d.ownLog(create); err != nil || d.log == nil {
 		return err
 	}
-	opened, err := wal.Open(d.log, d.walFile(), d.walOptions())
+	return d.setLocal(wal.Open(d.log, d.walFile(), d.walOptions()))
+}
+
+// setLocal takes the results of opening a local WAL.
+func (d *database) setLocal(local *wal.Local, err error) error {
 	if err != nil {
 		return fmt.Errorf("%s: %w", d.path, err)
 	}
-	d.wal = opened
+	d.local, d.wal = local, &local.DB
 	return nil
 }
 
-// ownLog sets d.log, unless there is none and create is not set.
+// ownLog takes ownership of the database's log, and sets d.log. Without create, it leaves that nil
+// if there is no log.
 func (d *database) ownLog(create bool) (err error) {
-	if d.config.Log != nil {
-		d.log = d.config.Log
-	}
 	store, name := d.config.Store, "libsql:"+filepath.Base(d.path)
-	if d.owned != nil {
-		store, name = d.owned, "libsql"
+	if d.store != nil {
+		store, name = d.store, "libsql"
 	}
 	if d.log != nil || store == nil {
 		return nil
@@ -265,9 +283,7 @@ func (d *database) ownLog(create bool) (err error) {
 }
 
 func (d *database) walOptions() wal.Options {
-	o := d.config.WAL
-	o.SpillDir = filepath.Dir(d.path)
-	return o
+	return wal.Options{Zstd: d.config.Zstd, SpillDir: filepath.Dir(d.path)}
 }
 
 func (d *database) walFile() wal.File {
@@ -277,26 +293,26 @@ func (d *database) walFile() wal.File {
 	return d.file
 }
 
-// needWAL returns the WAL, which it makes if need be, and whether the file may
-// have been written without it since the last call.
+// needWAL returns the WAL, and creates it if there is none. It also reports whether the file may
+// have been written without the WAL since the last call.
 func (d *database) needWAL() (db *wal.DB, rewritten bool, err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.wal == nil {
-		err = d.openLog(true)
+		err = d.openWAL(true)
 	}
 	rewritten, d.rewritten = d.rewritten, false
 	return d.wal, rewritten, err
 }
 
 func (d *database) walInUse() bool {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.wal != nil && d.wal.InUse()
+	w := d.currentWAL()
+	return w != nil && w.InUse()
 }
 
-func (d *database) hasFrames() bool {
+// currentWAL returns the WAL, or nil if none has been needed yet.
+func (d *database) currentWAL() *wal.DB {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.wal != nil && d.wal.Pending() > 0
+	return d.wal
 }

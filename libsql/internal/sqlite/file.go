@@ -11,22 +11,15 @@ import (
 	"unsafe"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/libsql/internal/filelock"
 )
 
-// SQLite's flags for opening, and its levels of file lock.
+// SQLite's flags for opening a file.
 const (
 	openReadOnly  = 0x1
 	openReadWrite = 0x2
 	openCreate    = 0x4
 	openNoMutex   = 0x8000
-)
-
-const (
-	lockNone = iota
-	lockShared
-	lockReserved
-	lockPending
-	lockExclusive
 )
 
 // vfs is a registered SQLite VFS.
@@ -57,14 +50,14 @@ func (v vfs) exists(path string) bool {
 	return withCString(path, func(p *C.char) C.int { return C.ws_exists(v.c, p) }) != 0
 }
 
-// dbFile is the process's own handle on a database file. It holds the lock that
-// keeps other processes out, and checkpoints write through it. It comes from the
-// VFS rather than from package os, since closing any other descriptor of the
-// file would drop that lock.
+// dbFile is the process's own handle on a database file, and implements wal.File. It holds the lock
+// that keeps other processes out, and checkpoints write through it. It comes from the VFS and not
+// from package os: closing any descriptor of a file drops the process's POSIX locks on it, and
+// only the VFS knows to put off such a close.
 type dbFile struct {
 	path string
 	name *C.char
-	// mu serialises calls, which a VFS expects.
+	// mu serialises calls, since a VFS's file is not safe for concurrent use.
 	mu sync.Mutex
 	c  *C.sqlite3_file
 	// coalesce says that the VFS takes several pages in one call.
@@ -99,14 +92,15 @@ func openFailure(path string, flags int) error {
 	return fmt.Errorf("cannot open %s for %s", path, purpose)
 }
 
-// reopenForWriting replaces the handle, without a gap in its shared lock.
+// reopenForWriting replaces the handle by a writable one. That takes its shared lock before the old
+// one is closed, so that no other process can get in between.
 func (f *dbFile) reopenForWriting(v vfs) error {
 	other, err := openDBFile(v, f.path, openReadWrite)
 	if err != nil {
 		return err
 	}
 	defer other.close()
-	if err := other.lock(lockShared); err != nil {
+	if err := other.lock(filelock.Shared); err != nil {
 		return err
 	}
 	f.mu.Lock()
@@ -139,7 +133,7 @@ func (f *dbFile) call(op C.int, p unsafe.Pointer, size int, offset int64) error 
 
 // lock takes SQLite's shared or exclusive lock, without waiting.
 func (f *dbFile) lock(want int) error {
-	for _, level := range []int{lockShared, lockReserved, lockExclusive} {
+	for _, level := range []int{filelock.Shared, filelock.Reserved, filelock.Exclusive} {
 		if level > want {
 			break
 		}
@@ -161,6 +155,7 @@ func (f *dbFile) reserved() (bool, error) {
 	return reserved != 0, err
 }
 
+// transfer reads or writes p in calls of at most step bytes.
 func (f *dbFile) transfer(op C.int, p []byte, offset int64, step int) error {
 	for len(p) > 0 {
 		n := min(len(p), step)

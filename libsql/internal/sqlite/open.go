@@ -9,7 +9,7 @@ import (
 	"runtime/cgo"
 	"time"
 
-	"github.com/walstore/walstore/libsql/internal/wal"
+	"github.com/walstore/walstore/libsql/internal/sqltext"
 )
 
 // openFlags returns SQLite's flags for the main file.
@@ -41,17 +41,47 @@ func openConn(config *Config, path string) (*Conn, error) {
 	return c, nil
 }
 
+// setUp applies the configuration to a new connection.
+func (c *Conn) setUp(ctx context.Context) error {
+	pragmas, err := c.config.PlanPragmas(c.config.Replica != nil)
+	if err != nil {
+		return err
+	}
+	if err := codeError(withCString(sqltext.AttachFunction, func(name *C.char) C.int { return C.ws_set_authorizer(c.c, name) })); err != nil {
+		return err
+	}
+	c.cached = make(map[string]*Stmt)
+	var switches []C.int
+	if c.config.Defensive {
+		switches = append(switches, C.WS_DEFENSIVE)
+	}
+	if c.config.QuotedStrings {
+		switches = append(switches, C.WS_DQS_DML, C.WS_DQS_DDL)
+	}
+	for _, option := range switches {
+		if err := codeError(C.ws_db_config(c.c.db, option, 1)); err != nil {
+			return err
+		}
+	}
+	for _, pragma := range append([]string{"synchronous=FULL"}, pragmas...) {
+		if err := c.run(ctx, "PRAGMA "+pragma); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // enterWAL puts all attached files in WAL mode.
 func (c *Conn) enterWAL(ctx context.Context) error {
 	if c.config.ReadOnly {
 		c.needsWAL = false
 		return nil
 	}
-	// Connections that convert a file at the same time fail without SQLite
-	// calling the busy handler, since each holds a shared lock.
-	for deadline := time.Now().Add(c.config.BusyTimeout); ; (*wal.Conn)(nil).Sleep(ctx, time.Millisecond) {
+	// When two connections convert a file at once, each holds a shared lock. SQLite then returns
+	// SQLITE_BUSY without calling the busy handler, to avoid a deadlock. So retry here.
+	for deadline := time.Now().Add(c.config.BusyTimeout); ; sleep(ctx, time.Millisecond) {
 		err := c.run(ctx, "PRAGMA journal_mode=WAL")
-		if c.keepsMode(codeOf(err)) {
+		if c.failedAsReadOnly(codeOf(err)) {
 			err = nil
 		}
 		if codeOf(err)&0xff != codeBusy || !time.Now().Before(deadline) {
@@ -61,11 +91,20 @@ func (c *Conn) enterWAL(ctx context.Context) error {
 	}
 }
 
-// keepsMode reports whether a file did not enter WAL mode because it can only be read.
-func (c *Conn) keepsMode(code C.int) bool {
-	if code&0xff != codeReadOnly || code == codeHotJournal {
+// failedAsReadOnly reports whether a file did not enter WAL mode because it can only be read.
+// Such a file is read in the mode that it has.
+func (c *Conn) failedAsReadOnly(code C.int) bool {
+	if code&0xff != CodeReadOnly || code == codeHotJournal {
 		return false
 	}
 	mainIsReadOnly := C.sqlite3_db_readonly(c.c.db, nil) == 1
 	return mainIsReadOnly || len(c.attached) > 1 || code == codeReadOnlyDirectory
+}
+
+// sleep waits for d, or until ctx ends.
+func sleep(ctx context.Context, d time.Duration) {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
 }

@@ -2,10 +2,12 @@
 
 package sqlite
 
-// A database that only readers have open holds a shared lock on its file, which
-// keeps out the writers of this driver and of rollback journals, and has its store
-// open read-only. A writer of this process promotes it under the readers. Nothing
-// can keep out a writer with the stock WAL, so readers watch for one.
+// A database that only readers have open holds a shared lock on its file, and has its store open
+// read-only. The lock keeps out other processes that write with this driver or with a rollback
+// journal. A writer in this process promotes the database, and the readers carry on.
+//
+// A writer with the stock WAL needs only a shared lock, so nothing keeps it out. Readers detect
+// it instead, before each snapshot and after each read of the file, and then fail.
 
 import (
 	"errors"
@@ -13,23 +15,17 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/disk"
+	"github.com/walstore/walstore/libsql/internal/filelock"
+	"github.com/walstore/walstore/libsql/internal/filewatch"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
-// codeHotJournal is SQLITE_READONLY_ROLLBACK, and codeReadOnlyDirectory says that
-// no journal can be made.
-const (
-	codeHotJournal        = codeReadOnly | 3<<8
-	codeReadOnlyDirectory = codeReadOnly | 6<<8
-)
-
-func errReadOnly() error { return NewError(codeReadOnly, walstore.ErrReadOnly) }
+func errReadOnly() error { return NewError(CodeReadOnly, walstore.ErrReadOnly) }
 
 func errUnrecovered(code int, file string) error {
 	return NewError(code, fmt.Errorf("%s holds changes that only a writer can recover; open the database for writing once", file))
@@ -43,91 +39,56 @@ func writeAccess(path string) error {
 	return unix.Faccessat(unix.AT_FDCWD, path, unix.W_OK, unix.AT_EACCESS)
 }
 
-func isRefusal(err error) bool { return errors.Is(err, fs.ErrPermission) || errors.Is(err, unix.EROFS) }
+func isAccessDenied(err error) bool {
+	return errors.Is(err, fs.ErrPermission) || errors.Is(err, unix.EROFS)
+}
 
-// isProtected reports whether a database exists that this process may only read.
-func isProtected(path string, config *Config) bool {
-	if config.Log != nil {
+// isWriteProtected reports whether a database exists that this process may only read.
+func isWriteProtected(path string, config *Config) bool {
+	if config.Replica != nil {
 		return false
 	}
 	if err := writeAccess(path); err != nil {
-		return isRefusal(err)
+		return isAccessDenied(err)
 	}
 	dir := filepath.Dir(path)
-	if config.Store != nil || !isRefusal(writeAccess(dir)) {
+	if config.Store != nil || !isAccessDenied(writeAccess(dir)) {
 		return false
 	}
-	// A directory that is merely another user's need not change once the store is there.
+	// The file is writable, but its directory is not. That is enough if a writable store exists,
+	// unless the directory's mode shows that nobody is meant to write there.
 	info, err := os.Stat(dir)
 	closedToAll := err == nil && info.Mode()&0o222 == 0
 	return closedToAll || writeAccess(path+StoreSuffix) != nil
 }
 
-// lookout notices writers that the shared lock does not keep out.
-type lookout struct {
-	vfs        vfs
-	file, mark sighting
-}
+// changeDetector notices the writers that the shared lock does not keep out. It watches the
+// database file and the store's tail mark, which every writer of the store rewrites. The mark
+// reveals a writer even if the lock on the file was lost.
+type changeDetector struct{ file, mark filewatch.State }
 
-// sighting is a file as it was, with a nil info if it was missing.
-type sighting struct {
-	path string
-	info fs.FileInfo
-}
-
-// The steps in which file systems count time.
-const fineTick, coarseTick = 20 * time.Millisecond, 2 * time.Second
-
-// sight returns once a write to the file would give it another time.
-func sight(path string) sighting {
-	info, err := os.Stat(path)
-	if err != nil {
-		return sighting{path: path}
-	}
-	tick := fineTick
-	if info.ModTime().Nanosecond() == 0 {
-		tick = coarseTick
-	}
-	if age := time.Since(info.ModTime()); age.Abs() < tick {
-		time.Sleep(tick - age)
-	}
-	return sighting{path, info}
-}
-
-func (s sighting) changed() bool {
-	now, err := os.Stat(s.path)
-	if err != nil || s.info == nil {
-		return (err != nil) != (s.info == nil)
-	}
-	return !os.SameFile(now, s.info) || now.Size() != s.info.Size() || !now.ModTime().Equal(s.info.ModTime())
-}
-
-// newLookout also watches the store's tail mark, which every writer of the store
-// renews, in case the lock is lost or does not reach that writer.
-func newLookout(v vfs, path string) *lookout {
-	return &lookout{vfs: v, file: sight(path), mark: sight(filepath.Join(path+StoreSuffix, disk.MarkNames[0]))}
-}
-
-// check looks at the -wal first, since a checkpoint empties that last.
-func (w *lookout) check() error {
-	if stock := w.file.path + "-wal"; w.vfs.exists(stock) {
+// detectChange fails if another program has written to a read-only database. It looks at the -wal
+// before the file, because a checkpoint writes the file and then empties the -wal. In the other
+// order it could miss both.
+func (d *database) detectChange() error {
+	if stock := d.path + "-wal"; d.config.vfs.exists(stock) {
 		return errUnrecovered(codeCantOpen, stock)
 	}
-	if w.file.changed() || w.mark.changed() {
-		return errOutdated(w.file.path)
+	if d.detector.file.Changed() || d.detector.mark.Changed() {
+		return errOutdated(d.path)
 	}
 	return nil
 }
 
-// checkCurrent fails if a snapshot that began now could miss a commit. The pool
-// then drops the connection, and the next one opens the database anew.
-func (a *attachment) checkCurrent() (err error) {
+// checkUnchanged fails if a snapshot that began now could miss another program's commit. The pool
+// then discards the connection, and the next one reopens the database.
+func (a *attachment) checkUnchanged() (err error) {
 	switch d := a.db; {
 	case !a.readOnly:
 	case a.locks != d.locks:
 		err = errOutdated(d.path)
-	case d.lookout != nil:
-		err = d.lookout.check()
+	case d.detector != nil:
+		err = d.detectChange()
 	}
 	a.conn.bad = a.conn.bad || err != nil
 	return err
@@ -140,7 +101,7 @@ func (a *attachment) checkRead() error {
 		return nil
 	}
 	// Outside WAL mode the shared lock is enough.
-	overwritten := a.wal != nil && d.lookout != nil && d.lookout.file.changed()
+	overwritten := a.wal != nil && d.detector != nil && d.detector.file.Changed()
 	if a.locks != d.locks || overwritten {
 		a.conn.bad = true
 		return errOutdated(d.path)
@@ -152,15 +113,15 @@ func (d *database) openForReading() (err error) {
 	if d.file, err = openDBFile(d.config.vfs, d.path, openReadOnly); err != nil {
 		return err
 	}
-	if err := d.file.lock(lockShared); err != nil {
+	if err := d.file.lock(filelock.Shared); err != nil {
 		return err
 	}
-	d.lookout = newLookout(d.config.vfs, d.path)
-	if err := d.lookout.check(); err != nil {
+	d.detector = &changeDetector{filewatch.Stat(d.path), filewatch.Stat(filepath.Join(d.path+StoreSuffix, disk.MarkNames[0]))}
+	if err := d.detectChange(); err != nil {
 		return err
 	}
 	if d.config.Store == nil {
-		d.owned, err = walstore.Open(d.path+StoreSuffix, walstore.ReadOnly())
+		d.store, err = walstore.Open(d.path+StoreSuffix, walstore.ReadOnly())
 		if errors.Is(err, fs.ErrPermission) {
 			return NewError(codeCantOpen, fmt.Errorf("the store may hold transactions, and cannot be read: %w", err))
 		} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -170,37 +131,34 @@ func (d *database) openForReading() (err error) {
 	if err := d.ownLog(false); err != nil {
 		return err
 	}
-	if d.wal, err = wal.OpenReadOnly(d.log, d.file); err != nil {
-		return fmt.Errorf("%s: %w", d.path, err)
-	}
-	return nil
+	return d.setLocal(wal.OpenReadOnly(d.log, d.file))
 }
 
-// promote lets a writer into a database that readers have open.
+// promote makes a database writable while readers have it open.
 func (d *database) promote(config *Config) error {
 	if err := d.file.reopenForWriting(config.vfs); err != nil {
 		return err
 	}
-	if err := d.file.lock(lockExclusive); err != nil {
-		return errors.Join(err, d.file.unlock(lockShared))
+	if err := d.file.lock(filelock.Exclusive); err != nil {
+		return errors.Join(err, d.file.unlock(filelock.Shared))
 	}
-	if d.lookout.check() != nil {
+	if d.detectChange() != nil {
 		return d.reopen(config, openReadWrite)
 	}
-	if old := d.owned; config.Store == nil {
+	if old := d.store; config.Store == nil {
 		store, err := openStore(d.path, true)
 		if err != nil {
-			return errors.Join(err, d.file.unlock(lockShared))
+			return errors.Join(err, d.file.unlock(filelock.Shared))
 		}
 		if old != nil {
-			defer old.Close() // it has nothing to write
+			defer old.Close() // it is read-only, so an error loses nothing
 		}
-		d.owned, d.log = store, nil
+		d.store, d.log = store, nil
 	}
-	d.config, d.lookout = config, nil
+	d.config, d.detector = config, nil
 	err := d.ownLog(true)
 	if err == nil {
-		err = d.wal.Promote(d.log, d.walFile(), d.walOptions())
+		err = d.local.Promote(d.log, d.walFile(), d.walOptions())
 	}
 	if err != nil {
 		return errors.Join(fmt.Errorf("%s: %w", d.path, err), d.close())

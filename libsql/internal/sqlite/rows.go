@@ -7,6 +7,7 @@ import (
 	"database/sql/driver"
 	"io"
 	"reflect"
+	"slices"
 	"strings"
 	"time"
 	"unsafe"
@@ -14,14 +15,13 @@ import (
 
 // rows is a statement's results. st is nil if the query had no statement.
 type rows struct {
-	stmt  *Stmt
-	st    *statement
-	watch watch
-	// onRow says that the statement stands on a row, and fresh that Next has
-	// yet to return it.
-	onRow, fresh bool
-	row          []C.ws_column
-	names, types []string
+	stmt *Stmt
+	st   *statement
+	call callContext
+	// onRow says that the statement has a current row, and unread that Next has yet to return it.
+	onRow, unread bool
+	row           []C.ws_column
+	names, types  []string
 }
 
 func (r *rows) Columns() []string {
@@ -48,12 +48,7 @@ func (r *rows) isTime(index int) bool {
 // ColumnTypeScanType follows SQLite's rules of affinity.
 func (r *rows) ColumnTypeScanType(index int) reflect.Type {
 	has := func(parts ...string) bool {
-		for _, part := range parts {
-			if strings.Contains(r.ColumnTypeDatabaseTypeName(index), part) {
-				return true
-			}
-		}
-		return false
+		return slices.ContainsFunc(parts, func(part string) bool { return strings.Contains(r.ColumnTypeDatabaseTypeName(index), part) })
 	}
 	switch {
 	case r.isTime(index):
@@ -73,36 +68,36 @@ func (r *rows) ColumnTypeScanType(index int) reflect.Type {
 }
 
 func (r *rows) Next(dest []driver.Value) error {
-	if r.onRow && !r.fresh {
-		result, err := r.st.step(r.watch, false, true)
+	if r.onRow && !r.unread {
+		result, err := r.st.step(r.call, false, true)
 		r.onRow = err == nil && result.code == codeRow
 		if err != nil {
 			return err
 		}
 	}
-	r.fresh = false
+	r.unread = false
 	if !r.onRow {
 		return io.EOF
 	}
 	C.ws_row(r.st.c, unsafe.SliceData(r.row), C.int(len(r.row)))
-	times := &r.st.conn.config.times
+	times := &r.st.conn.config.Times
 	for i := range r.row {
 		switch col := &r.row[i]; col._type {
 		case C.WS_INTEGER:
 			dest[i] = int64(col.integer)
 			if r.isTime(i) {
-				dest[i] = times.fromInteger(int64(col.integer))
+				dest[i] = times.FromInteger(int64(col.integer))
 			}
 		case C.WS_FLOAT:
 			dest[i] = float64(col.real)
 			if r.isTime(i) {
-				dest[i] = times.fromFloat(float64(col.real))
+				dest[i] = times.FromFloat(float64(col.real))
 			}
 		case C.WS_TEXT:
 			text := C.GoStringN((*C.char)(col.bytes), col.size)
 			dest[i] = text
-			if r.isTime(i) || times.guessText && r.ColumnTypeDatabaseTypeName(i) == "" {
-				dest[i] = times.fromText(text)
+			if r.isTime(i) || times.GuessText && r.ColumnTypeDatabaseTypeName(i) == "" {
+				dest[i] = times.FromText(text)
 			}
 		case C.WS_BLOB:
 			dest[i] = C.GoBytes(col.bytes, col.size)
@@ -116,13 +111,13 @@ func (r *rows) Next(dest []driver.Value) error {
 
 // Close can fail, since it commits a write whose rows were not all read.
 func (r *rows) Close() (err error) {
-	r.watch.end()
+	r.call.end()
 	if r.st == nil || r.st.c == nil {
 		return nil
 	}
 	c := r.st.conn
 	if r.onRow {
-		c.ctx = r.watch.ctx
+		c.ctx = r.call.ctx
 		err = c.check(C.sqlite3_reset(r.st.c))
 	}
 	r.stmt.release(r.st)

@@ -1,4 +1,5 @@
-// Glue between libsql and Go: tables of functions, and calls through pointers.
+// What cgo cannot do itself: fill libsql's tables of functions, and call through function pointers.
+// The functions named wsXxx are in callbacks.go.
 #include <stdio.h>
 
 #include "_cgo_export.h"
@@ -6,9 +7,10 @@
 
 enum { OK, ERROR, BUSY = 5, CANTOPEN = 14, ROW = 100, OPEN_READONLY = 1, OPEN_MAIN_DB = 0x100, SYNC_FULL = 3, FCNTL_HAS_MOVED = 20 };
 
-// A database file keeps the chosen VFS's methods, except for locking: the
-// process holds the real lock, and connections lock against each other in Go.
-// This lies behind the real file in memory.
+// ws_file wraps a database file of the real VFS. It keeps that file's methods, except for locking:
+// the process holds the real lock, and connections lock against each other in Go. SQLite allocates
+// room for it after the real file, at FILE_OFFSET. methods must come first, since the file's
+// pointer to its methods is how handle_of finds the rest.
 typedef struct {
   io_methods methods;
   const io_methods *real;
@@ -20,7 +22,8 @@ static int file_lock(sqlite3_file *f, int level) { return wsLock(handle_of(f), l
 static int file_unlock(sqlite3_file *f, int level) { return wsUnlock(handle_of(f), level); }
 static int file_reserved(sqlite3_file *f, int *out) { return wsReserved(handle_of(f), out); }
 
-// A reader cannot keep every writer out, so it checks after each read that none came.
+// A read-only connection cannot lock out every writer, so it checks after each read that the file
+// is unchanged. See readonly.go.
 static int file_read_checked(sqlite3_file *f, void *bytes, int size, int64_t offset) {
   int rc = ((ws_file *)f->methods)->real->read(f, bytes, size, offset);
   int checked = wsCheckRead(handle_of(f));
@@ -38,6 +41,7 @@ static int file_close(sqlite3_file *f) {
 #define REAL(v) (((ws_conn *)(v))->real)
 #define FILE_OFFSET(v) ((REAL(v)->file_size + 15) & ~15)
 
+// vfs_open wraps database files. Journals and temporary files are the real VFS's own.
 static int vfs_open(sqlite3_vfs *v, const char *name, sqlite3_file *f, int flags, int *out) {
   uintptr_t handle = 0;
   int rc = OK;
@@ -48,7 +52,7 @@ static int vfs_open(sqlite3_vfs *v, const char *name, sqlite3_file *f, int flags
   if (!handle || rc != OK) return rc;
   ws_file *w = (ws_file *)((char *)f + FILE_OFFSET(v));
   *w = (ws_file){*f->methods, f->methods, handle};
-  w->methods.version = 1;
+  w->methods.version = 1; // no shared memory and no mmap
   w->methods.close = file_close;
   w->methods.lock = file_lock;
   w->methods.unlock = file_unlock;
@@ -58,8 +62,8 @@ static int vfs_open(sqlite3_vfs *v, const char *name, sqlite3_file *f, int flags
   return OK;
 }
 
-// A journal that came back after a power cut would roll the file back under its
-// frames, so the directory is always synced.
+// vfs_remove always syncs the directory. A deleted journal that returned after a power cut would
+// roll the file back, and the log's frames would no longer match it.
 static int vfs_remove(sqlite3_vfs *v, const char *p, int sync) { return REAL(v)->remove(REAL(v), p, 1); }
 static int vfs_access(sqlite3_vfs *v, const char *p, int how, int *out) { return REAL(v)->access(REAL(v), p, how, out); }
 static int vfs_full_path(sqlite3_vfs *v, const char *p, int n, char *out) { return REAL(v)->full_path(REAL(v), p, n, out); }
@@ -68,7 +72,7 @@ static int vfs_time(sqlite3_vfs *v, double *out) { return REAL(v)->time(REAL(v),
 static int vfs_time_ms(sqlite3_vfs *v, int64_t *out) { return REAL(v)->time_ms(REAL(v), out); }
 static int vfs_sleep(sqlite3_vfs *v, int micros) { return wsSleep(((ws_conn *)v)->handle, micros); }
 
-// These serve interfaces that SQL cannot reach.
+// These fill the WAL methods that we do not support. Only libsql's C API can reach those, not SQL.
 static void no_limit(uintptr_t w, long long n) {}
 static int no_raw_frame(uintptr_t w, unsigned f, int n, unsigned char *out) { return ERROR; }
 static int no_frame_count(uintptr_t w, int locked, unsigned *out) { return ERROR; }
@@ -86,11 +90,11 @@ static int wal_checkpoint(uintptr_t w, sqlite3 *db, int mode, busy_fn busy, void
 }
 
 static int wal_open(uintptr_t conn, sqlite3_vfs *v, sqlite3_file *f, int exclusive, long long limit, const char *name, libsql_wal *out) {
-  // A file that a URI opened through another VFS has no store.
+  // A URI in ATTACH can name another VFS. Such a file did not pass vfs_open, and has no store.
   if (!f->methods || f->methods->lock != file_lock) return CANTOPEN;
   *out = (libsql_wal){
       1, no_limit, wsBeginRead, wsEndRead, wsFindFrame, wsReadFrame, no_raw_frame, wsPageCount, wsBeginWrite, wsEndWrite,
-      wsUndo, wsSavepoint, wsSavepointUndo, no_frame_count, wsFrames, wal_checkpoint, wsCallback, wsExclusiveMode,
+      wsUndo, wsSavepoint, wsSavepointUndo, no_frame_count, wsFrames, wal_checkpoint, wsHookFrames, wsExclusiveMode,
       wsStaysExclusive, refuse_pointer, ignore_pointer, refuse, refuse_pointer, ignore, zero, no_file, no_write_lock, ignore_pointer,
       handle_of(f)};
   return wsOpenWAL(out->data, exclusive);
@@ -98,25 +102,29 @@ static int wal_open(uintptr_t conn, sqlite3_vfs *v, sqlite3_file *f, int exclusi
 
 static int wal_close(uintptr_t conn, uintptr_t w, sqlite3 *db, int sync, int n, unsigned char *buf) { return wsCloseWAL(w); }
 static int wal_exists(uintptr_t conn, sqlite3_vfs *v, const char *name, int *out) { return wsHasWAL(conn, (char *)name, out); }
-// SQLite asks for this when the database file is empty. Frames are never dropped for that.
+// SQLite asks to delete the WAL when it finds one beside an empty database file. The frames may be
+// the only copy of committed data, so refuse.
 static int wal_destroy(uintptr_t conn, sqlite3_vfs *v, const char *name) { return CANTOPEN; }
 
-// SQLite also calls this after a statement has committed, when it is too late.
+// progress interrupts the running statement once its context has ended. SQLite also calls it
+// after a statement has committed, when an interrupt would report failure for a durable write.
+// sqlite3_stmt_busy is false by then.
 static int progress(void *arg) {
   ws_conn *c = arg;
   return c->cancelled && __atomic_load_n(c->cancelled, __ATOMIC_RELAXED) && sqlite3_stmt_busy(c->running);
 }
 
-// A transaction that writes to several schemas commits them one after the other.
-static int committing(void *arg) {
+// commit_hook calls Go only for a transaction that has written to more than one schema.
+static int commit_hook(void *arg) {
   enum { WRITING = 2 };
   ws_conn *c = arg;
   int written = 0;
   const char *schema;
   for (int i = 0; (schema = sqlite3_db_name(c->db, i)); i++) written += sqlite3_txn_state(c->db, schema) == WRITING;
-  return written > 1 ? wsCommitSeveral(c->handle) : OK;
+  return written > 1 ? wsMultiSchemaCommit(c->handle) : OK;
 }
 
+// ws_open opens a connection with libsql's own WAL if stock is set, and otherwise with ours.
 int ws_open(ws_conn *c, const char *path, int flags, int stock) {
   int rc;
   if (stock) {
@@ -133,7 +141,7 @@ int ws_open(ws_conn *c, const char *path, int flags, int stock) {
   if (rc == OK) {
     sqlite3_extended_result_codes(c->db, 1);
     sqlite3_progress_handler(c->db, 1000, progress, c);
-    sqlite3_commit_hook(c->db, committing, c);
+    sqlite3_commit_hook(c->db, commit_hook, c);
   }
   return rc;
 }
@@ -153,7 +161,7 @@ ws_prepared ws_prepare(sqlite3 *db, const char *sql, int size) {
   return r;
 }
 
-// ws_step steps once, or to the end. A statement that has ended is reset.
+// ws_step steps once, or to the end. It resets a statement that has ended, unless that is suspended.
 ws_result ws_step(ws_conn *c, sqlite3_stmt *s, const int32_t *cancelled, int to_end) {
   ws_result r = {0};
   int64_t before = sqlite3_total_changes64(c->db);
@@ -162,7 +170,7 @@ ws_result ws_step(ws_conn *c, sqlite3_stmt *s, const int32_t *cancelled, int to_
   do r.code = sqlite3_step(s);
   while (to_end && r.code == ROW);
   c->cancelled = NULL;
-  if (r.code != ROW && !(r.code == BUSY && c->sent_back)) sqlite3_reset(s);
+  if (r.code != ROW && !(r.code == BUSY && c->suspended)) sqlite3_reset(s);
   r.autocommit = sqlite3_get_autocommit(c->db);
   r.columns = sqlite3_column_count(s);
   r.changes = sqlite3_total_changes64(c->db) == before ? 0 : sqlite3_changes64(c->db);
@@ -189,11 +197,13 @@ int ws_bind_bytes(sqlite3_stmt *s, int index, const void *bytes, uint64_t size, 
 
 int ws_full_path(sqlite3_vfs *v, const char *path, char *out) { return v->full_path(v, path, v->max_path + 1, out) & 0xff; }
 
+// ws_exists counts a file whose state cannot be read as existing.
 int ws_exists(sqlite3_vfs *v, const char *path) {
   int found = 0;
   return v->access(v, path, 0, &found) != OK || found;
 }
 
+// ws_file_open fails where the VFS falls back to opening the file read-only.
 int ws_file_open(sqlite3_vfs *v, const char *name, sqlite3_file *f, int flags) {
   enum { READONLY = 8 };
   int got = 0, rc = v->open(v, name, f, flags | OPEN_MAIN_DB, &got);

@@ -13,6 +13,7 @@ import (
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/libsql/internal/settings"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
@@ -37,7 +38,8 @@ func (f panickyFile) Sync() error {
 func TestPanicInACallbackBecomesAnError(t *testing.T) {
 	armed := new(atomic.Bool)
 	db := sql.OpenDB(expect.Must(NewConnector(Config{
-		Path: filepath.Join(t.TempDir(), "db"), WrapFile: func(f wal.File) wal.File { return panickyFile{f, armed} },
+		Settings: settings.Settings{Path: filepath.Join(t.TempDir(), "db")},
+		WrapFile: func(f wal.File) wal.File { return panickyFile{f, armed} },
 	})))
 	conn := expect.Must(db.Conn(context.Background()))
 	expect.Must(conn.ExecContext(context.Background(), "CREATE TABLE t (x); INSERT INTO t VALUES (1)"))

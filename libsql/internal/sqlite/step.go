@@ -1,75 +1,78 @@
 package sqlite
 
-// #include "screen.h"
+// #include "abi.h"
 import "C"
 
 import (
 	"context"
 	"database/sql/driver"
-	"errors"
 
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
-// A goroutine that waits inside a callback keeps its thread, and waking that takes
-// longer than a small transaction does. So among many writers both waits of a write
-// happen here, outside SQLite. A statement that finds the write lock taken is sent
-// back with SQLITE_BUSY before it has done anything, and goes on in its turn. A commit returns to
-// SQLite while it is still on its way, and to the caller once it has landed.
+// A write waits twice: for the write lock, and for its commit to be durable. A goroutine that
+// waits inside a callback from C keeps its thread, and waking that thread takes longer than a
+// small transaction does. So when writers contend, step moves both waits outside SQLite.
+//
+//   - If a statement finds the lock taken before it has done anything, the callback turns off the
+//     busy handler. SQLite then returns SQLITE_BUSY at once, with the statement suspended. step
+//     waits for the lock, restores the handler, and resumes the statement.
+//   - The commit is asynchronous: the callback returns to SQLite while it is still pending, and
+//     step waits for the outcome before it returns to the caller.
 
-// stepping is what the callbacks may do during the current step.
-type stepping struct {
-	maySendBack, mayOwe bool
+// stepMode says which of those two the callbacks may do during the current step.
+type stepMode struct {
+	maySuspend, asyncCommit bool
 }
 
-// step runs the statement to its next row or to its end. With gated set, the
-// gate vouches for the outcome.
-func (s *statement) step(w watch, toEnd, gated bool) (C.ws_result, error) {
+// step runs the statement to its next row, or with toEnd to its end, and confirms the outcome.
+func (s *statement) step(call callContext, toEnd, checkLeader bool) (C.ws_result, error) {
 	c := s.conn
-	if s.vacuums && !c.config.QuotedStrings {
-		// It parses the schema anew, which other builds of SQLite let have such strings.
-		C.ws_switch(c.c.db, C.WS_DQS_DML, 1)
-		defer C.ws_switch(c.c.db, C.WS_DQS_DML, 0)
+	if s.isVacuum && !c.config.QuotedStrings {
+		// VACUUM runs the schema's SQL again. A file from another build of SQLite may have
+		// strings in double quotes there.
+		C.ws_db_config(c.c.db, C.WS_DQS_DML, 1)
+		defer C.ws_db_config(c.c.db, C.WS_DQS_DML, 0)
 	}
 	only := c.onlyWAL()
-	// With a snapshot already open, SQLite would not wait either.
+	// SQLite itself waits for the lock only if the transaction has no snapshot yet.
 	wouldWait := s.locksFirst && only != nil && !only.Reading() && c.busyTimeout() > 0
-	c.ctx = w.ctx
-	c.stepping = stepping{maySendBack: wouldWait, mayOwe: only != nil}
-	r := C.ws_step(c.c, s.c, (*C.int32_t)(w.cancelled), cBool(toEnd))
-	if c.c.sent_back != 0 {
-		c.c.sent_back, c.stepping.maySendBack = 0, false
+	c.ctx = call.ctx
+	c.stepMode = stepMode{maySuspend: wouldWait, asyncCommit: only != nil}
+	r := C.ws_step(c.c, s.c, (*C.int32_t)(call.cancelled), cBool(toEnd))
+	if c.c.suspended != 0 {
+		c.c.suspended, c.stepMode.maySuspend = 0, false
 		C.sqlite3_busy_timeout(c.c.db, c.timeout)
 		if r.code == codeBusy {
-			only.AwaitTurn(w.ctx)
-			r = C.ws_step(c.c, s.c, (*C.int32_t)(w.cancelled), cBool(toEnd))
+			only.AwaitLock(call.ctx)
+			r = C.ws_step(c.c, s.c, (*C.int32_t)(call.cancelled), cBool(toEnd))
 		}
 	}
-	c.stepping = stepping{}
+	c.stepMode = stepMode{}
 	c.autocommit = r.autocommit != 0
 	err := c.check(r.code)
 	if only != nil {
-		if failure := only.Settle(w.ctx); failure != nil {
-			err = coded(failure)
+		if failure := only.AwaitCommit(call.ctx); failure != nil {
+			err = withCode(failure)
 		}
 	}
-	if refusal := c.vouch(w.ctx, err, r.columns > 0, gated); refusal != nil {
-		s.takeBack()
-		return r, refusal
+	if failure := c.confirmStep(call.ctx, err, r.columns > 0, checkLeader); failure != nil {
+		s.undo()
+		return r, failure
 	}
 	return r, err
 }
 
-// takeBack undoes a statement whose caller gets an error after all. SQLite can do
-// that only with its whole transaction, as when it is interrupted.
-func (s *statement) takeBack() {
+// undo takes back a statement that ran but could not be confirmed. If it wrote, the whole
+// transaction is rolled back, as when SQLite is interrupted.
+func (s *statement) undo() {
 	c := s.conn
-	// A reset would commit a write with RETURNING.
-	c.refused = true
+	// Without the veto, resetting a write with RETURNING would commit it.
+	c.vetoCommit = true
 	_ = c.check(C.sqlite3_reset(s.c))
-	c.refused = false
+	c.vetoCommit = false
 	if !c.autocommit && C.sqlite3_stmt_readonly(s.c) == 0 {
-		c.bad = c.run(context.Background(), "ROLLBACK") != nil || c.bad
+		c.rollBackOrDiscard()
 	}
 }
 
@@ -81,42 +84,22 @@ func (c *Conn) onlyWAL() *wal.Conn {
 	return c.attached[0].wal
 }
 
-// locksFirst reports whether a query's first statement, if it writes, takes the
-// write lock before it does anything else.
-func locksFirst(query string) bool {
-	first, _ := cutToken(query)
-	return first.is("INSERT") || first.is("UPDATE") || first.is("DELETE") || first.is("REPLACE") || first.is("WITH") || first.is("BEGIN")
-}
-
-// sendBack follows a failure to take the write lock. Without a busy handler SQLite
-// returns at once, and can resume the statement.
-func (c *Conn) sendBack() {
-	if c.stepping.maySendBack {
-		c.c.sent_back = 1
+// suspend is called when the write lock is taken. If the step allows, it makes SQLite return
+// without calling the busy handler, and ws_step then leaves the statement ready to resume.
+func (c *Conn) suspend() {
+	if c.stepMode.maySuspend {
+		c.c.suspended = 1
 		C.sqlite3_busy_timeout(c.c.db, 0)
 	}
 }
 
-// busyTimeout returns the milliseconds that SQLite has been given, or 0 if it does not say.
+// busyTimeout returns the connection's busy timeout in milliseconds, or 0 if it cannot be read.
 func (c *Conn) busyTimeout() C.int {
-	if c.knowsTimeout {
-		return c.timeout
-	}
-	c.timeout = 0
-	query := Stmt{conn: c, query: "PRAGMA busy_timeout", internal: true}
-	if rows, err := query.QueryContext(context.Background(), nil); err == nil {
-		value := make([]driver.Value, 1)
-		c.knowsTimeout = errors.Join(rows.Next(value), rows.Close()) == nil
-		milliseconds, _ := value[0].(int64)
-		c.timeout = C.int(milliseconds)
+	if !c.timeoutCached {
+		var row [1]driver.Value
+		err := (&Stmt{conn: c, query: "PRAGMA busy_timeout", internal: true}).queryRow(context.Background(), row[:])
+		milliseconds, _ := row[0].(int64)
+		c.timeout, c.timeoutCached = C.int(milliseconds), err == nil
 	}
 	return c.timeout
-}
-
-// coded gives an error from the Go side SQLite's code for it.
-func coded(err error) error {
-	if _, ok := errors.AsType[*Error](err); ok {
-		return err
-	}
-	return NewError(int(codeOf(err)), err)
 }

@@ -6,12 +6,14 @@ import "C"
 import (
 	"context"
 	"database/sql/driver"
+	"errors"
 	"fmt"
 	"sync/atomic"
 	"time"
 	"unsafe"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/libsql/internal/sqltext"
 )
 
 // statement is one compiled SQL statement.
@@ -24,23 +26,25 @@ type statement struct {
 	names []string
 	// busy says that its rows are being read.
 	busy bool
-	// locksFirst says that it can be sent back to wait for the write lock.
+	// locksFirst says that, if it writes, it takes the write lock before it does anything
+	// else. Only such a statement can be suspended while it waits for that lock.
 	locksFirst bool
-	vacuums    bool
+	isVacuum   bool
 }
 
 // compile compiles the first statement of a query, or returns nil if it has none.
 func (c *Conn) compile(ctx context.Context, query string) (*statement, error) {
-	query = skipBlank(query)
+	query = sqltext.SkipBlank(query)
 	if query == "" {
 		return nil, nil
 	}
-	query, err := c.screenAttach(query)
+	query, err := sqltext.CheckAttach(query, c.checkAttach)
 	if err != nil {
 		return nil, err
 	}
 	if len(query) > 4096 && query[len(query)-1] != 0 {
-		// SQLite would otherwise copy the rest of a script for each statement.
+		// SQLite copies text that does not end in NUL. It would copy the rest of a long script
+		// for each of its statements.
 		query += "\x00"
 	}
 	c.ctx = ctx
@@ -51,9 +55,9 @@ func (c *Conn) compile(ctx context.Context, query string) (*statement, error) {
 	if r.stmt == nil {
 		return nil, fmt.Errorf("%w: the SQL has a NUL byte", walstore.ErrInvalid)
 	}
-	s := &statement{conn: c, c: r.stmt, rest: skipBlank(query[r.used:]), names: make([]string, r.parameters)}
-	s.locksFirst = locksFirst(query)
-	_, s.vacuums = cutKeyword(query, "VACUUM")
+	s := &statement{conn: c, c: r.stmt, rest: sqltext.SkipBlank(query[r.used:]), names: make([]string, r.parameters)}
+	s.locksFirst = sqltext.StartsWith(query, "INSERT", "UPDATE", "DELETE", "REPLACE", "WITH", "BEGIN")
+	s.isVacuum = sqltext.StartsWith(query, "VACUUM")
 	for i := range s.names {
 		if name := C.GoString(C.sqlite3_bind_parameter_name(s.c, C.int(i+1))); name != "" && name[0] != '?' {
 			s.names[i] = name[1:]
@@ -72,7 +76,7 @@ func (s *statement) finalize() {
 // arguments hands out a call's arguments to the statements of its query.
 type arguments struct {
 	all []driver.NamedValue
-	// next is where to look for the next one without a name.
+	// next is the position at which to look for the next argument without a name.
 	next int
 }
 
@@ -149,7 +153,7 @@ func (s *statement) bindValue(index C.int, value driver.Value) error {
 	case string:
 		code = C.ws_bind_bytes(s.c, index, unsafe.Pointer(unsafe.StringData(v)), C.uint64_t(len(v)), 1)
 	case time.Time:
-		return s.bindValue(index, s.conn.config.times.encode(v))
+		return s.bindValue(index, s.conn.config.Times.Encode(v))
 	case []byte:
 		if v == nil {
 			return s.bindValue(index, nil)
@@ -161,25 +165,25 @@ func (s *statement) bindValue(index C.int, value driver.Value) error {
 	return codeError(code)
 }
 
-// watch turns a context's end into a flag that SQLite polls. Unlike
-// sqlite3_interrupt, that cannot be missed or hit another statement.
-type watch struct {
+// callContext is the context of a call, and a flag that is set when that ends. SQLite's progress
+// handler polls the flag. Unlike sqlite3_interrupt, that cannot be missed or hit another statement.
+type callContext struct {
 	ctx       context.Context
 	cancelled *int32
 	stop      func() bool
 }
 
-func newWatch(ctx context.Context) watch {
+func newCallContext(ctx context.Context) callContext {
 	if ctx.Done() == nil {
-		return watch{ctx: ctx}
+		return callContext{ctx: ctx}
 	}
 	flag := new(int32)
-	return watch{ctx, flag, context.AfterFunc(ctx, func() { atomic.StoreInt32(flag, 1) })}
+	return callContext{ctx, flag, context.AfterFunc(ctx, func() { atomic.StoreInt32(flag, 1) })}
 }
 
-func (w watch) end() {
-	if w.stop != nil {
-		w.stop()
+func (call callContext) end() {
+	if call.stop != nil {
+		call.stop()
 	}
 }
 
@@ -189,7 +193,7 @@ type Stmt struct {
 	query string
 	// first is kept compiled, if the query was prepared.
 	first *statement
-	// internal says that the query is our own.
+	// internal says that the query is the driver's own, so it skips Conn.before and the LeaderCheck.
 	internal bool
 }
 
@@ -213,42 +217,42 @@ func (s *Stmt) release(st *statement) {
 	}
 }
 
-// run runs all statements but the last to their end, and that one too if toEnd
-// is set, or else to its first row. The caller releases it.
-func (s *Stmt) run(w watch, all []driver.NamedValue, toEnd bool) (st *statement, r C.ws_result, err error) {
+// run runs all statements of the query but the last to their end. It runs the last to its first
+// row, or with toEnd to its end, and returns it. The caller must release it, unless it is nil.
+func (s *Stmt) run(call callContext, all []driver.NamedValue, toEnd bool) (st *statement, r C.ws_result, err error) {
 	c, args := s.conn, arguments{all: all}
 	if !s.internal {
-		c.loan.calls++
+		c.checkout.calls++
 	}
-	script, err := readScript(s.query)
+	script, err := sqltext.Decode(s.query)
 	if err != nil {
 		return nil, r, err
 	}
-	if !c.autocommit && w.ctx.Err() != nil && isRollback(script) {
-		// Callers clean up with the context whose end made them give up.
-		w = watch{ctx: context.WithoutCancel(w.ctx)}
+	if !c.autocommit && call.ctx.Err() != nil && sqltext.IsRollback(script) {
+		// Callers often roll back with the very context whose end made them give up.
+		call = callContext{ctx: context.WithoutCancel(call.ctx)}
 	}
 	defer func(outside bool) {
 		// A transaction that a failed script began would otherwise stay open
-		// in the pool, and swallow other callers' writes.
+		// in the pool, where other callers' writes would join it.
 		if err != nil && outside && !c.autocommit {
-			c.bad = c.run(context.Background(), "ROLLBACK") != nil || c.bad
+			c.rollBackOrDiscard()
 		}
 	}(c.autocommit)
 	for query, reuse := script, s.first != nil && !s.first.busy; ; query, reuse = st.rest, false {
-		if err = w.ctx.Err(); err == nil && !s.internal {
-			err = c.before(w.ctx, query)
+		if err = call.ctx.Err(); err == nil && !s.internal {
+			err = c.before(call.ctx, query)
 		}
 		st = s.first
-		c.loan.sawAutocommit = c.loan.sawAutocommit || c.autocommit
+		c.checkout.sawAutocommit = c.checkout.sawAutocommit || c.autocommit
 		if err == nil && !reuse {
-			st, err = c.compileVouched(w.ctx, query, !s.internal)
+			st, err = c.compileConfirmed(call.ctx, query, !s.internal)
 		}
 		if err != nil || st == nil {
 			return nil, r, err
 		}
 		if err = st.bind(&args); err == nil {
-			r, err = st.step(w, toEnd || st.rest != "", !s.internal)
+			r, err = st.step(call, toEnd || st.rest != "", !s.internal)
 		}
 		if err == nil && st.rest == "" {
 			return st, r, nil
@@ -262,9 +266,9 @@ func (s *Stmt) run(w watch, all []driver.NamedValue, toEnd bool) (st *statement,
 
 // ExecContext implements driver.StmtExecContext.
 func (s *Stmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
-	w := newWatch(ctx)
-	defer w.end()
-	st, r, err := s.run(w, args, true)
+	call := newCallContext(ctx)
+	defer call.end()
+	st, r, err := s.run(call, args, true)
 	if err != nil {
 		return nil, err
 	}
@@ -276,16 +280,25 @@ func (s *Stmt) ExecContext(ctx context.Context, args []driver.NamedValue) (drive
 
 // QueryContext returns the rows of the query's last statement.
 func (s *Stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
-	w := newWatch(ctx)
-	st, r, err := s.run(w, args, false)
+	call := newCallContext(ctx)
+	st, r, err := s.run(call, args, false)
 	if err != nil {
-		w.end()
+		call.end()
 		return nil, err
 	}
 	if st != nil {
 		st.busy = true
 	}
-	return &rows{stmt: s, st: st, watch: w, onRow: r.code == codeRow, fresh: true, row: make([]C.ws_column, r.columns)}, nil
+	return &rows{stmt: s, st: st, call: call, onRow: r.code == codeRow, unread: true, row: make([]C.ws_column, r.columns)}, nil
+}
+
+// queryRow runs the query without arguments, and reads its first row.
+func (s *Stmt) queryRow(ctx context.Context, row []driver.Value) error {
+	rows, err := s.QueryContext(ctx, nil)
+	if err != nil {
+		return err
+	}
+	return errors.Join(rows.Next(row), rows.Close())
 }
 
 // Exec implements driver.Stmt.

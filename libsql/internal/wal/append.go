@@ -9,102 +9,117 @@ import (
 	"github.com/walstore/walstore/internal/format"
 )
 
-// appender is the carrier of a database that is not replicated. Parts are appended
-// while there are no flights, so only one goroutine at a time writes frames.
+// localEntrySize bounds an entry of a Local. It is about what fills one of the store's chunks.
+const localEntrySize = 960 << 10
+
+// appender is the sender of a Local. It appends parts itself, and leaves the last entry to
+// flush. The two never run at once, since parts are sent only while no commit is pending.
 type appender struct {
-	db *DB
+	db *Local
 	// first is the index of the transaction's first entry.
-	first uint64
-	sent  bool
-	// storing gets the outcome of the part in spare, while the next is being packed.
-	storing chan error
-	spare   []byte
+	first     uint64
+	sentParts bool
+	// One part is appended in the background while the next is encoded. buf holds its bytes,
+	// and appended gets its outcome.
+	buf      []byte
+	appended chan error
 }
 
-func (a *appender) part(_ context.Context, p *packer) error {
+func (l *Local) newSender(_ context.Context, c *Conn, _ int) (sender, int, error) {
+	return &appender{db: l, first: c.txn.base.index + 1}, localEntrySize, nil
+}
+
+func (a *appender) sendPart(_ context.Context, e *encoder) error {
 	if err := a.endParts(); err != nil {
 		return err
 	}
-	a.sent = true
-	a.spare, p.buf = p.buf, a.spare
-	e, value, storing := p.last(), a.spare, make(chan error, 1)
-	a.storing = storing
-	go func() { storing <- a.db.store([]*entry{e}, [][]byte{value}, false) }()
+	a.sentParts = true
+	a.buf, e.buf = e.buf, a.buf
+	part, value, appended := e.current(), a.buf, make(chan error, 1)
+	a.appended = appended
+	go func() { appended <- a.db.append([]*entry{part}, [][]byte{value}, false) }()
 	return nil
 }
 
 func (a *appender) endParts() error {
-	if a.storing == nil {
+	if a.appended == nil {
 		return nil
 	}
-	defer func() { a.storing = nil }()
-	return <-a.storing
+	defer func() { a.appended = nil }()
+	return <-a.appended
 }
 
-func (a *appender) launch(*flight) {}
+// sendLast has nothing to do, since flush finds the entry in DB.pending.
+func (a *appender) sendLast(*pendingCommit) {}
 
-// await does not heed the context, since the outcome would then be unknown. A lone
-// writer does its own append.
-func (a *appender) await(_ context.Context, f *flight) ([]byte, error) {
-	db := a.db
-	db.mu.Lock()
-	leads := !db.flushing && len(db.flights) > 0
-	db.flushing = db.flushing || leads
-	db.mu.Unlock()
-	if leads && db.flush() {
+// wait flushes the pending commits, unless another goroutine is doing so. A lone writer thus
+// appends on its own goroutine. Commits that arrive during that flush are left to a new
+// goroutine, so that the writer can return. wait ignores the context, because giving up
+// would leave the outcome unknown.
+func (a *appender) wait(_ context.Context, p *pendingCommit) ([]byte, error) {
+	l := a.db
+	a.buf = nil
+	l.mu.Lock()
+	flushes := !l.flushing && len(l.pending) > 0
+	l.flushing = l.flushing || flushes
+	l.mu.Unlock()
+	if flushes && l.flush() {
 		go func() {
 			for more := true; more; {
-				more = db.flush()
+				more = l.flush()
 			}
 		}()
 	}
-	<-f.done
-	return f.value, f.err
+	<-p.done
+	return p.value, p.err
 }
 
-func (a *appender) cancel(cause error) error {
-	if a.sent {
-		_ = a.endParts() // It is swept either way.
-		a.db.litter = true
-		_ = a.db.sweep(a.first) // The next append tries again.
+func (a *appender) abort(cause error) error {
+	if a.sentParts {
+		_ = a.endParts() // The part is discarded whatever its outcome.
+		a.db.hasOrphans = true
+		_ = a.db.discardOrphans(a.first) // If this fails, the next append tries again.
 	}
 	return cause
 }
 
-// flush appends all flights as one batch, and reports whether more have come.
-func (db *DB) flush() (more bool) {
-	db.mu.RLock()
-	group := slices.Clone(db.flights)
-	db.mu.RUnlock()
+// flush appends the last entries of all pending commits as one batch, and then publishes or
+// fails them. It reports whether more have arrived, and the caller must then call it again.
+func (l *Local) flush() (more bool) {
+	l.mu.RLock()
+	group := slices.Clone(l.pending)
+	l.mu.RUnlock()
 	entries, values := make([]*entry, len(group)), make([][]byte, len(group))
 	sync := false
-	for i, f := range group {
-		entries[i], values[i] = f.entries[len(f.entries)-1], f.value
-		sync = sync || f.sync
+	for i, p := range group {
+		entries[i], values[i] = p.entries[len(p.entries)-1], p.value
+		sync = sync || p.sync
 	}
-	err := db.store(entries, values, sync)
-	if parts := group[0].entries; err != nil && len(parts) > 1 {
-		db.litter = true
-		_ = db.sweep(parts[0].index) // The next append tries again.
+	err := l.append(entries, values, sync)
+	// A commit that has parts is always alone in its group.
+	if first := group[0].entries; err != nil && len(first) > 1 {
+		l.hasOrphans = true
+		_ = l.discardOrphans(first[0].index) // If this fails, the next append tries again.
 	}
 
-	db.mu.Lock()
-	defer db.mu.Unlock()
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	if err != nil {
-		db.ground(0, err)
+		l.failPending(0, err)
 	} else {
-		for _, f := range group {
-			db.publish(f.entries, f.head)
-			db.land()
+		for _, p := range group {
+			l.publish(p.entries, p.after)
+			l.completeOldest()
 		}
+		l.wakeStreams()
 	}
-	db.flushing = len(db.flights) > 0
-	return db.flushing
+	l.flushing = len(l.pending) > 0
+	return l.flushing
 }
 
-// store appends entries atomically, and notes where their pages went.
-func (db *DB) store(entries []*entry, values [][]byte, sync bool) error {
-	if err := db.sweep(entries[0].index); err != nil {
+// append stores entries atomically, and caches the record ids of their frames.
+func (l *Local) append(entries []*entry, values [][]byte, sync bool) error {
+	if err := l.discardOrphans(entries[0].index); err != nil {
 		return err
 	}
 	batch := make([]format.Entry, len(entries))
@@ -114,7 +129,7 @@ func (db *DB) store(entries []*entry, values [][]byte, sync bool) error {
 		pages += len(e.pages)
 	}
 	ids := make([]uint64, 0, pages)
-	if err := db.log.Append(batch, engine.AppendOptions{NoSync: !sync, Zstd: db.Zstd, FrameIDs: &ids}); err != nil {
+	if err := l.log.Append(batch, engine.AppendOptions{NoSync: !sync, Zstd: l.zstd, FrameIDs: &ids}); err != nil {
 		return err
 	}
 	for _, e := range entries {
@@ -124,13 +139,12 @@ func (db *DB) store(entries []*entry, values [][]byte, sync bool) error {
 	return nil
 }
 
-// sweep removes the entries of a transaction that never got its last, which start at an index.
-func (db *DB) sweep(from uint64) error {
-	if db.litter {
-		if err := db.log.Discard(from, math.MaxUint64); err != nil {
-			return err
-		}
-		db.litter = false
+// discardOrphans truncates the log from an index on, if it may have orphaned parts there.
+func (l *Local) discardOrphans(from uint64) error {
+	if !l.hasOrphans {
+		return nil
 	}
-	return nil
+	err := l.log.Discard(from, math.MaxUint64)
+	l.hasOrphans = err != nil
+	return err
 }

@@ -1,5 +1,26 @@
 package wal
 
+// A checkpoint
+//
+// A checkpoint copies the newest frame of each page into the database file, up to a target
+// entry, so that the log can drop those entries. It holds fileMu, and runs beside readers and
+// writers. Its target is the oldest open snapshot, so it overwrites only pages that every reader
+// gets from the log. It takes three steps, and each is durable before the next begins.
+//
+//  1. Announce. It saves a fileState that names the target, and whose hash leaves out the pages
+//     that it will overwrite or cut off. Saving also syncs all frames, including those of
+//     commits that asked for no sync. So the file never gets ahead of the log.
+//  2. Backfill. It writes each of those pages once, sets the file's size, and syncs the file.
+//  3. Finish. It saves a fileState in which the target is applied, and whose hash covers the
+//     whole file again. Only then does it drop the frames from the index and trim the log.
+//
+// After a crash before step 1 is durable, the file is untouched. After a crash between steps 1
+// and 3, any page of the checkpoint may be old, new or torn. But the log still has all its
+// frames, and the other pages still match the hash. So recovery can tell that this is the right
+// file, reads those pages from the log, and repeats steps 2 and 3. The same goes for an I/O error,
+// after which the next checkpoint repeats them. After a crash that follows step 3, the log may
+// still hold applied entries, and recovery starts behind them.
+
 import (
 	"errors"
 
@@ -9,7 +30,7 @@ import (
 // Mode is a checkpoint mode, with SQLite's values.
 type Mode int
 
-// The modes.
+// The modes, from the one that waits least to the one that waits most.
 const (
 	Passive Mode = iota
 	Full
@@ -17,23 +38,21 @@ const (
 	Truncate
 )
 
-// Checkpoint copies frames to the file as far as the readers allow. The modes
-// past Passive first lock out writers, and wait for readers for as long as busy
-// returns true. It returns how many frames were written since the numbering
-// last restarted, and how many of those are in the file.
+// Checkpoint is SQLite's wal_checkpoint. Passive copies what the readers allow, and waits for
+// nothing. Full takes the write lock, and waits until all readers are at the head. Restart and
+// Truncate then also wait until no reader uses the log. Each wait calls busy, which sleeps, and
+// gives up with ErrBusy when that returns false.
+//
+// written is the number of frames since their numbering last restarted, and applied is how many
+// of those are in the file.
 func (c *Conn) Checkpoint(mode Mode, busy func() bool) (written, applied int, err error) {
 	db := c.db
-	if !db.checkpointing.TryLock() {
-		if mode == Passive {
+	for !db.fileMu.TryLock() {
+		if mode == Passive || !busy() {
 			return -1, -1, ErrBusy
 		}
-		for !db.checkpointing.TryLock() {
-			if !busy() {
-				return -1, -1, ErrBusy
-			}
-		}
 	}
-	defer db.checkpointing.Unlock()
+	defer db.fileMu.Unlock()
 	await := func(done func() bool) bool {
 		for {
 			db.mu.Lock()
@@ -47,7 +66,7 @@ func (c *Conn) Checkpoint(mode Mode, busy func() bool) (written, applied int, er
 	complete := true
 	if mode != Passive {
 		defer c.unlock()
-		complete = await(c.lock) && await(func() bool { return len(db.flights) == 0 && db.oldestSnapshot() == db.head.index })
+		complete = await(c.lock) && await(func() bool { return len(db.pending) == 0 && db.oldestSnapshot() == db.head.index })
 	}
 	if err := db.checkpoint(); err != nil {
 		return -1, -1, err
@@ -64,7 +83,7 @@ func (c *Conn) Checkpoint(mode Mode, busy func() bool) (written, applied int, er
 	}
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	if complete && mode == Truncate && db.Replicator == nil {
+	if complete && mode == Truncate && db.backend.restartsFrames() {
 		db.head.MaxFrame = 0
 	}
 	written = max(int(db.head.MaxFrame), db.index.frames)
@@ -76,23 +95,24 @@ func (c *Conn) Checkpoint(mode Mode, busy func() bool) (written, applied int, er
 
 // CheckpointNow is a passive checkpoint that waits for any other to finish.
 func (db *DB) CheckpointNow() error {
-	db.checkpointing.Lock()
-	defer db.checkpointing.Unlock()
+	db.fileMu.Lock()
+	defer db.fileMu.Unlock()
 	return db.checkpoint()
 }
 
-// oldestSnapshot is called with mu held.
+// oldestSnapshot returns the index that no checkpoint may pass. The caller holds mu.
 func (db *DB) oldestSnapshot() uint64 {
 	oldest := db.head.index
 	for c := range db.conns {
-		if c.reading && c.epoch == db.epoch {
+		if c.reading && !c.expired {
 			oldest = min(oldest, c.snapshot)
 		}
 	}
 	return oldest
 }
 
-// plan is the work of one checkpoint.
+// plan is the work of one checkpoint: the last entry that it copies, the pages that it
+// writes, and the size of the file afterwards.
 type plan struct {
 	target    uint64
 	dirty     *roaring.Bitmap
@@ -114,16 +134,14 @@ func (db *DB) plan(index uint64) plan {
 	return p
 }
 
-// checkpoint has three steps, each durable before the next. It records which
-// pages will change, so that recovery can still recognise a half-written file;
-// that also syncs the frames. It writes and syncs the file. It records that,
-// and only then lets the frames go.
+// checkpoint copies all that the readers allow. The caller holds fileMu.
 func (db *DB) checkpoint() error {
 	if db.readOnly() {
 		return nil
 	}
 	if db.saved.target != 0 {
-		// Finish what an error interrupted. It writes every page again.
+		// An error interrupted the last one. After a failed sync no write can be trusted,
+		// so all of its pages are written again.
 		if err := db.backfill(); err != nil {
 			return err
 		}
@@ -133,7 +151,7 @@ func (db *DB) checkpoint() error {
 	db.mu.RUnlock()
 	p := db.plan(oldest)
 	if p.target == 0 {
-		return db.trim()
+		return db.backend.trim()
 	}
 	if db.file.Moved() {
 		return ErrChanged
@@ -143,6 +161,7 @@ func (db *DB) checkpoint() error {
 			return err
 		}
 	}
+	// Step 1. leaving is the share of the hash that belongs to the pages which will change.
 	s := db.saved
 	s.target = p.target
 	leaving, err := db.hashFile(s.pageSize, p.pageCount+1, s.pages, nil)
@@ -165,18 +184,19 @@ func (db *DB) checkpoint() error {
 	return db.backfill()
 }
 
-// backfill carries out the checkpoint that the saved state announces.
+// backfill takes steps 2 and 3 of the checkpoint that the saved state announces.
 func (db *DB) backfill() error {
 	s := db.saved
 	p := db.plan(db.saved.target)
 	size := int(s.pageSize)
+	// run collects consecutive pages, from page start on, for one write.
 	run := make([]byte, 0, min(ioSize, int(p.dirty.GetCardinality())*size))
 	var start uint32
 	var err error
-	out := pacedFile{File: db.file}
+	pacer := SyncPacer{Sync: db.file.Sync}
 	flush := func() {
 		if err == nil && len(run) > 0 {
-			err = out.Write(run, int64(start-1)*int64(size), size)
+			err = db.writeFile(&pacer, run, int64(start-1)*int64(size), size)
 		}
 		run = run[:0]
 	}
@@ -209,20 +229,5 @@ func (db *DB) backfill() error {
 	db.mu.Lock()
 	db.index.dropThrough(p.target)
 	db.mu.Unlock()
-	return db.trim()
-}
-
-// trim frees the applied entries that no stream has yet to read. Raft decides
-// that for a replicated database.
-func (db *DB) trim() error {
-	through := db.saved.applied
-	db.mu.RLock()
-	for s := range db.streams {
-		through = min(through, s.next.Load()-1)
-	}
-	db.mu.RUnlock()
-	if first, ok := db.log.Seek(0); !ok || first > through || db.Replicator != nil {
-		return nil
-	}
-	return db.log.Discard(0, through)
+	return db.backend.trim()
 }

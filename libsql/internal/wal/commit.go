@@ -7,192 +7,176 @@ import (
 	"github.com/walstore/walstore/internal/frames"
 )
 
-// localEntrySize bounds an entry of a database that is not replicated. It is about
-// what fills one chunk.
-const localEntrySize = 960 << 10
-
-// packer lays a transaction's pages into entries. Only the last has a commit frame,
-// and the others count for nothing without it.
-type packer struct {
-	header frames.Header
-	sum    frames.Checksum
-	// entries ends with the one that is being filled, whose bytes are in buf.
-	entries []*entry
-	buf     []byte
-}
-
-func (p *packer) last() *entry { return p.entries[len(p.entries)-1] }
-
-// start begins an entry of so many pages.
-func (p *packer) start(index uint64, pages int) {
-	p.entries = append(p.entries, &entry{index: index, pages: make([]uint32, 0, pages)})
-	p.buf = slices.Grow(p.buf[:0], frames.Size(int(p.header.PageSize), pages))[:frames.HeaderSize]
-	p.header.Before = p.sum
-}
-
-func (p *packer) add(page Page, commit uint32) {
-	p.sum = p.sum.Frame(page.Number, commit, page.Data)
-	p.buf = frames.Frame{PageNo: page.Number, Commit: commit, Checksum: p.sum, Page: page.Data}.Append(p.buf)
-	p.header.MaxFrame++
-	e := p.last()
-	e.pages = append(e.pages, page.Number)
-	e.pageCount = commit
-	if commit != 0 {
-		p.header.PageCount = commit
-	}
-}
-
-// carrier takes a transaction's entries to where they are durable.
-type carrier interface {
-	// part sends an entry that is not the last.
-	part(ctx context.Context, p *packer) error
-	// endParts returns nil once the last entry may follow the parts.
-	endParts() error
-	// launch sends the last. The caller still holds the write lock.
-	launch(f *flight)
-	// await returns the outcome, and a buffer that can be used again.
-	await(ctx context.Context, f *flight) ([]byte, error)
-	// cancel follows parts that get no last entry, and returns the error for the caller.
-	cancel(cause error) error
-}
-
 // Commit says how a transaction is to be committed.
 type Commit struct {
 	// PageCount is the size of the database afterwards. With 0 there is no commit.
 	PageCount uint32
 	Sync      bool
-	// MayOwe allows a commit among other writers to return before it has landed.
-	// The caller then gets its outcome from [Conn.Settle].
-	MayOwe bool
+	// Async lets Write return before the commit is durable, if other writers are active.
+	// The caller must then get the outcome from [Conn.AwaitCommit].
+	Async bool
 }
 
-// debt is a commit whose outcome the connection has yet to take.
-type debt struct {
-	flight *flight
-	via    carrier
+// sender makes the entries of one transaction durable. The connection calls sendPart for
+// each part, then endParts, and then either sendLast and wait, or abort. It holds the
+// write lock for all of those but wait.
+type sender interface {
+	// sendPart sends the encoder's current entry. It may take the encoder's buffer.
+	sendPart(ctx context.Context, e *encoder) error
+	// endParts returns nil once the last entry may follow the parts.
+	endParts() error
+	// sendLast sends the last entry of a commit that is already in DB.pending.
+	sendLast(p *pendingCommit)
+	// wait returns the commit's outcome, and perhaps a buffer that is free for reuse.
+	wait(ctx context.Context, p *pendingCommit) ([]byte, error)
+	// abort gives up before the last entry, and returns the error for the caller.
+	abort(cause error) error
 }
 
-// commit sends the changes, passes on the write lock, and waits for the outcome.
-func (c *Conn) commit(ctx context.Context, ch changes, how Commit) error {
-	f, via, err := c.send(ctx, ch)
+// commit runs steps 2 to 4 of the protocol in pending.go.
+func (c *Conn) commit(ctx context.Context, set writeSet, how Commit) error {
+	p, err := c.encode(ctx, set)
 	if err != nil {
 		return err
 	}
-	f.sync = how.Sync
-	crowded, err := c.db.board(f, c.basis)
+	p.sync = how.Sync
+	contended, err := c.db.addPending(p, c.dependency)
 	if err != nil {
-		return via.cancel(err)
+		return p.sender.abort(err)
 	}
-	via.launch(f)
+	p.sender.sendLast(p)
 	c.writing = false
 	c.unlock()
 
-	owes := how.MayOwe && crowded && f.open
-	if !owes {
-		if c.txn.buf, err = via.await(ctx, f); err != nil {
+	async := how.Async && contended && p.allowsDependents
+	if !async {
+		if c.txn.buf, err = p.sender.wait(ctx, p); err != nil {
 			return err
 		}
 	}
-	c.txn.stage.clear()
+	c.txn.spilled.Reset()
+	// SQLite's cache now holds the committed pages, and open cursors go on reading. So the
+	// connection's view must move on to include the commit.
 	c.db.mu.Lock()
 	defer c.db.mu.Unlock()
-	if owes {
-		c.basis, c.debt = f, debt{f, via}
+	if async {
+		c.dependency, c.unawaited = p, p
 	} else {
-		c.basis, c.snapshot = nil, f.head.index
+		c.dependency, c.snapshot = nil, p.after.index
 	}
-	c.seen, c.pageCount = f.serial, f.head.PageCount
+	c.stateID, c.pageCount = p.stateID, p.after.PageCount
 	c.needsLog = true
-	c.report = c.db.index.frames
+	c.hookFrames = c.db.index.frames
 	return nil
 }
 
-// Settle returns the outcome of a commit that is owed, or nil if none is.
-func (c *Conn) Settle(ctx context.Context) (err error) {
-	owed := c.debt
-	if owed.flight == nil {
+// AwaitCommit returns the outcome of an asynchronous commit, or nil if there is none.
+func (c *Conn) AwaitCommit(ctx context.Context) (err error) {
+	p := c.unawaited
+	if p == nil {
 		return nil
 	}
-	c.debt = debt{}
-	c.txn.buf, err = owed.via.await(ctx, owed.flight)
-	c.undone = err != nil
+	c.unawaited = nil
+	c.txn.buf, err = p.sender.wait(ctx, p)
+	c.rolledBack = err != nil
 	return err
 }
 
-// send sends all entries but the last, and returns that as a flight.
-func (c *Conn) send(ctx context.Context, ch changes) (*flight, carrier, error) {
+// encode lays the write set out in entries, and sends each part as it fills. It returns
+// the commit, whose last entry is still to be sent.
+func (c *Conn) encode(ctx context.Context, set writeSet) (*pendingCommit, error) {
 	t := &c.txn
-	defer c.Excuse()()
+	defer c.BeginRemoteWait()()
 	pageSize := int(t.base.PageSize)
-	via, entrySize, err := c.carrier(ctx, frames.Size(pageSize, ch.count))
+	out, entrySize, err := c.db.backend.newSender(ctx, c, frames.Size(pageSize, set.count))
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	perEntry := (entrySize - frames.HeaderSize) / (frames.FrameOverhead + pageSize)
-	p := packer{header: t.base.Header, sum: t.base.sum, buf: t.buf}
+	e := encoder{header: t.base.Header, sum: t.base.sum, buf: t.buf}
 	t.buf = nil
-	err = c.readPageOne(&p.header, ch.pageOne)
-	if err == nil && ch.count > perEntry {
-		err = c.basis.wait(ctx)
+	err = c.readCounters(&e.header, set.pageOne)
+	if err == nil && set.count > perEntry {
+		// Parts bypass the pending commits, so they must not start before those are done.
+		err = c.dependency.wait(ctx)
 	}
 	if err != nil {
-		return nil, nil, via.cancel(err)
+		return nil, out.abort(err)
 	}
-	left := ch.count
-	p.start(t.base.index+1, min(left, perEntry))
-	err = ch.each(func(page Page) error {
-		if len(p.last().pages) == perEntry {
-			p.header.Put(p.buf)
-			if err := via.part(ctx, &p); err != nil {
+	left := set.count
+	e.startEntry(t.base.index+1, min(left, perEntry))
+	err = set.each(func(page uint32, data []byte) error {
+		if len(e.current().pages) == perEntry {
+			e.header.Put(e.buf)
+			if err := out.sendPart(ctx, &e); err != nil {
 				return err
 			}
-			p.start(p.last().index+1, min(left, perEntry))
+			e.startEntry(e.current().index+1, min(left, perEntry))
 		}
 		left--
 		if left > 0 {
-			p.add(page, 0)
+			e.addFrame(page, data, 0)
 		} else {
-			p.add(page, ch.pageCount)
+			e.addFrame(page, data, set.pageCount)
 		}
 		return nil
 	})
 	if err == nil {
-		err = via.endParts()
+		err = out.endParts()
 	}
 	if err != nil {
-		return nil, nil, via.cancel(err)
+		return nil, out.abort(err)
 	}
-	p.header.Put(p.buf)
-	f := &flight{head: head{p.last().index, p.header, p.sum}, entries: p.entries, value: p.buf, done: make(chan struct{})}
-	// SQLite knows a schema by its cookie, so it must never read one that may be taken back.
-	f.open = len(p.entries) == 1 && p.header.SchemaCookie == t.base.SchemaCookie
-	return f, via, nil
+	e.header.Put(e.buf)
+	p := &pendingCommit{after: state{e.current().index, e.header, e.sum}, entries: e.entries, value: e.buf, sender: out, done: make(chan struct{})}
+	p.allowsDependents = len(e.entries) == 1 && e.header.SchemaCookie == t.base.SchemaCookie
+	return p, nil
 }
 
-// carrier returns the way for a transaction of some size, and how large its entries may be.
-func (c *Conn) carrier(ctx context.Context, size int) (via carrier, entrySize int, err error) {
-	r := c.db.Replicator
-	if r == nil {
-		return &appender{db: c.db, first: c.txn.base.index + 1}, localEntrySize, nil
-	}
-	if err := ctx.Err(); err != nil {
-		return nil, 0, r.NotCommitted(err)
-	}
-	entrySize, err = r.EntrySize(ctx, size)
-	return newProposer(c), entrySize, err
-}
-
-// readPageOne puts page 1's counters into a header.
-func (c *Conn) readPageOne(h *frames.Header, page []byte) error {
-	if page == nil && c.txn.knowsPageOne && !c.txn.stage.has(1) {
+// readCounters copies the change counter and the schema cookie from page 1 into h.
+// pageOne is nil unless that page came with the commit.
+func (c *Conn) readCounters(h *frames.Header, pageOne []byte) error {
+	if pageOne == nil && c.txn.hasCounters && !c.txn.spilled.Has(1) {
 		return nil
 	}
-	if page == nil {
-		page = make([]byte, fileHeaderSize)
-		if err := c.Read(1, page); err != nil {
+	if pageOne == nil {
+		pageOne = make([]byte, fileHeaderSize)
+		if err := c.Read(1, pageOne); err != nil {
 			return err
 		}
 	}
-	notePageOne(h, page)
+	h.ChangeCounter = bigEndian.Uint32(pageOne[changeCounterOffset:])
+	h.SchemaCookie = bigEndian.Uint32(pageOne[schemaCookieOffset:])
 	return nil
+}
+
+// encoder lays a transaction's pages out as frames, one entry at a time.
+type encoder struct {
+	header frames.Header
+	sum    frames.Checksum
+	// entries ends with the current one, whose bytes are in buf.
+	entries []*entry
+	buf     []byte
+}
+
+func (e *encoder) current() *entry { return e.entries[len(e.entries)-1] }
+
+// startEntry begins an entry with room for its header and so many pages.
+func (e *encoder) startEntry(index uint64, pages int) {
+	e.entries = append(e.entries, &entry{index: index, pages: make([]uint32, 0, pages)})
+	e.buf = slices.Grow(e.buf[:0], frames.Size(int(e.header.PageSize), pages))[:frames.HeaderSize]
+	e.header.Before = e.sum
+}
+
+// addFrame appends a page. commit is the database's size for a commit frame, and otherwise 0.
+func (e *encoder) addFrame(page uint32, data []byte, commit uint32) {
+	e.sum = e.sum.Frame(page, commit, data)
+	e.buf = frames.Frame{PageNo: page, Commit: commit, Checksum: e.sum, Page: data}.Append(e.buf)
+	e.header.MaxFrame++
+	current := e.current()
+	current.pages = append(current.pages, page)
+	current.pageCount = commit
+	if commit != 0 {
+		e.header.PageCount = commit
+	}
 }

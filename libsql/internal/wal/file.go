@@ -2,7 +2,6 @@ package wal
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
 
@@ -24,29 +23,33 @@ type File interface {
 	Size() (int64, error)
 	// Moved reports whether the file's path now names another file or none.
 	Moved() bool
-	// Stamp changes when the file is written. It is empty if unknown.
+	// Stamp returns a value that changes when the file is written, such as its size and
+	// modification time. It is empty if that is unknown.
 	Stamp() string
 }
 
-// pacedFile syncs as it goes. One sync at the end of a large write could hold up the
-// log's own for long enough to cost a leader its place.
-type pacedFile struct {
-	File
+// SyncPacer syncs a large file after every 32 MiB that are written to it. One sync at the end
+// could delay the log's own syncs for long enough to cost a raft leader its leadership.
+type SyncPacer struct {
+	Sync     func() error
 	unsynced int
 }
 
-// SyncEvery is how much of a large file is written between two syncs.
-const SyncEvery = 32 << 20
-
-func (f *pacedFile) Write(p []byte, offset int64, pageSize int) error {
-	if f.unsynced >= SyncEvery {
-		f.unsynced = 0
-		if err := f.Sync(); err != nil {
-			return err
-		}
+// BeforeWrite must precede each write, of n bytes.
+func (p *SyncPacer) BeforeWrite(n int) error {
+	if p.unsynced < 32<<20 {
+		p.unsynced += n
+		return nil
 	}
-	f.unsynced += len(p)
-	return f.File.Write(p, offset, pageSize)
+	p.unsynced = n
+	return p.Sync()
+}
+
+func (db *DB) writeFile(pacer *SyncPacer, pages []byte, offset int64, pageSize int) error {
+	if err := pacer.BeforeWrite(len(pages)); err != nil {
+		return err
+	}
+	return db.file.Write(pages, offset, pageSize)
 }
 
 const (
@@ -54,21 +57,23 @@ const (
 	stateVersion = 1
 	// ioSize is how much of the file is read or written at a time.
 	ioSize = 256 << 10
-	// trustStampFrom is the size from which an unchanged stamp spares a file
-	// from being read through when it is opened.
+	// trustStampFrom is the size from which a file with an unchanged stamp is not hashed
+	// again when it is adopted.
 	trustStampFrom = 64 << 20
 )
 
-// fileState is what the file should hold. It is kept in the log's state.
+// fileState is the record of what the database file should hold. It is stored in the log's
+// state, under stateKey.
 type fileState struct {
-	// applied is the last entry that a finished checkpoint wrote.
+	// applied is the last entry that a finished checkpoint copied.
 	applied         uint64
 	pageSize, pages uint32
-	// hash sums a hash of each page. While a checkpoint through entry target
-	// is under way, it leaves out the pages which that may change.
+	// target is the last entry of an unfinished checkpoint, or 0. hash is the sum of hashPage
+	// over all pages, except those that the unfinished checkpoint writes or cuts off. As it
+	// is a sum, a checkpoint can update it without reading the pages that it leaves alone.
 	hash, target uint64
 	stamp        string
-	// restoring says that a raft snapshot is replacing the file.
+	// restoring says that a raft snapshot has begun to overwrite the file, and not finished.
 	restoring bool
 }
 
@@ -91,7 +96,7 @@ func (db *DB) loadState() error {
 	return nil
 }
 
-// save stores s durably, and with it every entry before.
+// save stores s durably. That also syncs every entry that was appended before.
 func (db *DB) save(s fileState) error {
 	var w wire.Writer
 	w.Uint(stateVersion, s.applied, uint64(s.pageSize), uint64(s.pages), s.hash, s.target)
@@ -106,7 +111,8 @@ func (db *DB) save(s fileState) error {
 
 var zeroPage [frames.MaxPageSize]byte
 
-// hashPage gives 0 for a page of zeros, so that holes need no accounting.
+// hashPage hashes a page and its position. A page of zeros gives 0, so a checkpoint that
+// extends the file need not account for pages that it skips.
 func hashPage(number uint32, page []byte) uint64 {
 	if bytes.Equal(page, zeroPage[:len(page)]) {
 		return 0
@@ -114,7 +120,8 @@ func hashPage(number uint32, page []byte) uint64 {
 	return xxhash.Sum64(page) * (2*uint64(number) + 1)
 }
 
-// hashFile sums the hashes of the pages from first to last that skip allows.
+// hashFile sums hashPage over the pages from first to last, except those for which skip
+// returns true. skip may be nil.
 func (db *DB) hashFile(pageSize, first, last uint32, skip func(page uint32) bool) (sum uint64, err error) {
 	size := int64(pageSize)
 	buf := make([]byte, max(0, min(ioSize, (int64(last)-int64(first)+1)*size)))
@@ -132,29 +139,16 @@ func (db *DB) hashFile(pageSize, first, last uint32, skip func(page uint32) bool
 	return sum, nil
 }
 
-// Adopt takes the file as the start of a replicated database that has none yet.
-// It must be empty, as it is on every other node.
-func (db *DB) Adopt() error {
-	db.checkpointing.Lock()
-	defer db.checkpointing.Unlock()
-	if db.saved.applied > 0 || db.saved.target > 0 || db.saved.restoring {
-		return nil
-	}
-	if err := db.adoptFile(true); err != nil || db.saved.pages <= 1 {
-		return err
-	}
-	return fmt.Errorf("%w: the database file has data that did not come through raft; a node starts without one", walstore.ErrInvalid)
-}
-
-// adoptFile records the file as it is. There are no frames that it must match.
+// adoptFile makes the file, whatever it holds, the database that later frames build on.
+// There must be no frames. rewritten forces a new hash. The caller holds fileMu.
 func (db *DB) adoptFile(rewritten bool) error {
 	header := make([]byte, fileHeaderSize)
 	size, err := db.file.Size()
 	if err = errors.Join(err, db.file.Read(header, 0)); err != nil {
 		return err
 	}
-	s := fileState{applied: db.saved.applied, pageSize: uint32(binary.BigEndian.Uint16(header[pageSizeOffset:])), stamp: db.file.Stamp()}
-	if s.pageSize == 1 {
+	s := fileState{applied: db.saved.applied, pageSize: uint32(bigEndian.Uint16(header[pageSizeOffset:])), stamp: db.file.Stamp()}
+	if s.pageSize == 1 { // SQLite's notation for 65536
 		s.pageSize = frames.MaxPageSize
 	}
 	if !frames.ValidPageSize(s.pageSize) {
@@ -166,16 +160,17 @@ func (db *DB) adoptFile(rewritten bool) error {
 	}
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	db.stamp, db.head = s.stamp, head{index: db.head.index, Header: frames.Header{PageSize: s.pageSize, PageCount: s.pages, Salt: db.head.Salt}}
+	db.stamp, db.head = s.stamp, state{index: db.head.index, Header: frames.Header{PageSize: s.pageSize, PageCount: s.pages, Salt: db.head.Salt}}
 	return nil
 }
 
-// recordFile completes s with the file's hash, and saves it if it is new.
+// recordFile completes s with the file's hash, and saves it if it differs from the saved state.
 func (db *DB) recordFile(s fileState, size int64, rewritten bool) (err error) {
 	if db.readOnly() {
 		return nil
 	}
-	if rewritten || s != db.saved || s.stamp == "" || size < trustStampFrom {
+	looksUnchanged := !rewritten && s == db.saved && s.stamp != ""
+	if !looksUnchanged || size < trustStampFrom {
 		if s.hash, err = db.hashFile(s.pageSize, 1, s.pages, nil); err != nil {
 			return err
 		}
@@ -183,7 +178,7 @@ func (db *DB) recordFile(s fileState, size int64, rewritten bool) (err error) {
 	if s == db.saved {
 		return nil
 	}
-	// Recovery will hold the file to this hash, so it must be durable.
+	// Recovery will compare the file with this hash, so the file must be durable first.
 	if err := db.file.Sync(); err != nil {
 		return err
 	}
@@ -207,6 +202,7 @@ func (db *DB) verifyFile() error {
 		pages = min(pages, plan.pageCount)
 		skip = plan.dirty.Contains
 	}
+	// An unfinished checkpoint may have extended the file.
 	if filePages < int64(pages) || s.target == 0 && filePages != int64(pages) {
 		return ErrChanged
 	}

@@ -4,60 +4,59 @@ import (
 	"slices"
 	"sort"
 	"sync/atomic"
+
+	"github.com/walstore/walstore/internal/frames"
 )
 
-// entry is one log entry of frames: a transaction, or a part of a large one.
+// entry describes a log entry of frames. The pages themselves stay in the log.
 type entry struct {
 	index uint64
 	// pages holds each frame's page number.
 	pages []uint32
-	// pageCount is the database's size if the entry ends a transaction.
+	// pageCount is the database's size if the entry ends a transaction, and otherwise 0.
 	pageCount uint32
-	// ids holds each frame's record id, once known. They change if the store
-	// moves the entry.
+	// ids caches each frame's record id, by which the store reads a single page. The ids
+	// change if the store moves the entry to another segment.
 	ids atomic.Pointer[[]uint64]
 }
 
-// version is one frame.
-type version struct {
+// frameRef locates a frame by its entry and its position there.
+type frameRef struct {
 	entry *entry
-	frame int
+	at    int
 }
 
-// pageIndex finds the version of a page that a snapshot sees, by a hash lookup
-// and a binary search among that page's versions alone.
+func newEntry(index uint64, batch *frames.Batch) *entry {
+	e := &entry{index: index, pages: make([]uint32, batch.Count)}
+	for i := range e.pages {
+		f := batch.Frame(i)
+		e.pages[i], e.pageCount = f.PageNo, f.Commit
+	}
+	return e
+}
+
+// pageIndex holds the published frames that no checkpoint has copied to the file. It finds
+// the one that a snapshot sees by a hash lookup and a binary search among that page's frames.
 type pageIndex struct {
-	entries  []*entry
-	versions map[uint32][]version
-	frames   int
+	// entries and each list in byPage are in log order.
+	entries []*entry
+	byPage  map[uint32][]frameRef
+	frames  int
 }
 
 func (x *pageIndex) add(e *entry) {
+	if x.byPage == nil {
+		x.byPage = make(map[uint32][]frameRef)
+	}
 	x.entries = append(x.entries, e)
-	for frame := range e.pages {
-		x.link(version{e, frame})
+	x.frames += len(e.pages)
+	for at, page := range e.pages {
+		x.byPage[page] = append(x.byPage[page], frameRef{e, at})
 	}
 }
 
-func (x *pageIndex) link(v version) {
-	if x.versions == nil {
-		x.versions = make(map[uint32][]version)
-	}
-	page := v.entry.pages[v.frame]
-	x.versions[page] = append(x.versions[page], v)
-	x.frames++
-}
-
-func (x *pageIndex) keep(page uint32, list []version) {
-	if len(list) == 0 {
-		delete(x.versions, page)
-	} else {
-		x.versions[page] = list
-	}
-}
-
-// upTo counts the versions in entries up to an index.
-func upTo(list []version, index uint64) int {
+// countThrough counts the frames of list that are in entries up to an index.
+func countThrough(list []frameRef, index uint64) int {
 	if n := len(list); n == 0 || list[n-1].entry.index <= index {
 		return n
 	}
@@ -65,12 +64,12 @@ func upTo(list []version, index uint64) int {
 }
 
 // find returns the newest version of a page in the entries up to an index.
-func (x *pageIndex) find(page uint32, index uint64) (version, bool) {
-	list := x.versions[page]
-	if n := upTo(list, index); n > 0 {
+func (x *pageIndex) find(page uint32, index uint64) (frameRef, bool) {
+	list := x.byPage[page]
+	if n := countThrough(list, index); n > 0 {
 		return list[n-1], true
 	}
-	return version{}, false
+	return frameRef{}, false
 }
 
 // through returns the entries up to an index.
@@ -88,8 +87,11 @@ func (x *pageIndex) dropThrough(index uint64) {
 	for _, e := range gone {
 		x.frames -= len(e.pages)
 		for _, page := range e.pages {
-			if list := x.versions[page]; upTo(list, index) > 0 {
-				x.keep(page, slices.Delete(list, 0, upTo(list, index)))
+			list := x.byPage[page]
+			if n := countThrough(list, index); n == len(list) {
+				delete(x.byPage, page)
+			} else if n > 0 {
+				x.byPage[page] = slices.Delete(list, 0, n)
 			}
 		}
 	}

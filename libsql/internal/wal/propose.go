@@ -1,48 +1,59 @@
 package wal
 
+// How a replicated commit names the one that it builds on
+//
+// The header of each entry holds the term in which it was built, and its base: the index of
+// the entry that it builds on. Every node applies an entry only if the base is the last entry
+// that it applied and the term is the one that raft stored the entry in. See Replica.Apply.
+//
+// When the entry before is itself still on its way, its index is unknown: raft assigns indexes
+// later, and may put entries of its own in between. So the leader completes the header late.
+//
+//  1. The writer registers a Proposal, linked to the one before, and submits it to raft.
+//  2. Raft assigns an index and calls StoreLogs, which first calls AssignIndex. That finds the
+//     proposal by the id in the header, and writes the index of the one before as its base.
+//     No disk and no peer has seen the entry yet, so all nodes store the same bytes.
+//  3. If raft refused the proposal before, or the term has changed, AssignIndex instead makes
+//     the entry void: with base 0 and term 0, every node skips it. The next is then void too.
+//     Raft itself gives no such guarantee. During a leadership transfer that fails, it refuses
+//     some entries and then accepts later ones.
+//  4. When raft answers, Finish gives the outcome to the writer. If the commit is still
+//     pending then, it was not applied, and it fails along with all that depend on it.
+
 import (
 	"context"
+	"math/rand/v2"
 	"slices"
 
 	"github.com/walstore/walstore/internal/frames"
 )
 
-// partWindow is how many parts of a transaction are with raft at a time.
+// partWindow is how many unfinished parts a transaction may have.
 const partWindow = 8
 
-// Replicator commits a replicated database's transactions.
-type Replicator interface {
-	// Term returns the term in which this node may write, or why it may not.
-	Term() (uint64, error)
-	// Admit refuses a transaction that has grown too large.
-	Admit(size int) error
-	// EntrySize returns how large the entries of a transaction of some size may be.
-	EntrySize(ctx context.Context, size int) (int, error)
-	// Submit hands proposals to raft in the order of the calls. It has each placed
-	// if raft stores it, and then finished.
-	Submit(*Proposal)
-	// Abandon returns the error for a caller that stops waiting for a last entry.
-	Abandon(p *Proposal, cause error) error
-	// NotCommitted returns the error for a transaction that no node will apply.
-	NotCommitted(cause error) error
+// proposalID identifies a proposal by two fields of its header: the transaction's random id,
+// and the number of the entry's last frame, which tells the transaction's entries apart.
+type proposalID struct {
+	txn       uint64
+	lastFrame uint32
 }
 
 // Proposal is an entry on its way through raft.
-//
-// Each entry names the index of the one that it builds on, and a node that lacks
-// that one stops. The index of an entry in flight is known only when raft stores
-// it, so [DB.Place] fills it in at that moment, before anyone else reads the entry.
 type Proposal struct {
+	// Value is the entry's data.
 	Value []byte
 
-	db     *DB
-	header frames.Header
-	flight *flight
-	// These are guarded by db.mu. after is nil if header.Base is right. index is 0
-	// until the entry is placed, and stays so if it is void.
-	after *Proposal
-	index uint64
-	void  bool
+	db   *Replica
+	id   proposalID
+	term uint64
+	// commit is set if this is the last entry of its transaction.
+	commit *pendingCommit
+
+	// DB.mu guards these. previous is the proposal that this builds on, or nil if the base in
+	// the header is already right. index is 0 until raft assigns one, and stays 0 if void is set.
+	previous *Proposal
+	index    uint64
+	void     bool
 
 	err  error
 	done chan struct{}
@@ -58,41 +69,42 @@ func (p *Proposal) Void() bool {
 	return p.void
 }
 
-// Finish is called once, with nil if the entry was applied.
+// Finish must be called once, with nil if the entry was applied.
 func (p *Proposal) Finish(err error) {
-	db := p.db
-	db.mu.Lock()
-	delete(db.unplaced, &p.Value[0])
-	p.after = nil
-	if at := slices.Index(db.flights, p.flight); at >= 0 {
-		db.ground(at, err)
+	r := p.db
+	r.mu.Lock()
+	delete(r.unassigned, p.id)
+	p.previous = nil
+	if at := slices.Index(r.pending, p.commit); at >= 0 {
+		r.failPending(at, err)
 	}
-	db.mu.Unlock()
+	r.mu.Unlock()
 	p.err = err
 	close(p.done)
 }
 
-// Place precedes the storing of a raft entry, and completes it if it is a proposal
-// of this node. One that comes in another term than it was built in, or without
-// the entry before it, is made void.
-func (db *DB) Place(index, term uint64, value []byte) {
-	if len(value) == 0 {
+// AssignIndex must be called for each entry just before raft stores it. If the entry is one
+// of this node's proposals, it completes the header in value. It leaves any other alone.
+func (r *Replica) AssignIndex(index, term uint64, value []byte) {
+	batch, err := frames.Parse(value)
+	if err != nil {
 		return
 	}
-	db.mu.Lock()
-	defer db.mu.Unlock()
-	p := db.unplaced[&value[0]]
+	h := batch.Header
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	p := r.unassigned[proposalID{h.ID, h.MaxFrame}]
 	if p == nil {
 		return
 	}
-	delete(db.unplaced, &value[0])
-	h := p.header
-	p.void = h.Term != term
-	if before := p.after; before != nil {
-		h.Base = before.index
-		p.void = p.void || before.index == 0 || before.header.Term != term
+	delete(r.unassigned, p.id)
+	p.void = p.term != term
+	if previous := p.previous; previous != nil {
+		h.Base = previous.index
+		storedInTerm := previous.index != 0 && previous.term == term
+		p.void = p.void || !storedInTerm
 	}
-	p.after = nil
+	p.previous = nil
 	if p.void {
 		h.Base, h.Term = 0, 0
 	} else {
@@ -101,44 +113,51 @@ func (db *DB) Place(index, term uint64, value []byte) {
 	h.Put(value)
 }
 
-// proposer is the carrier of a replicated database.
+// proposer is the sender of a Replica.
 type proposer struct {
-	db *DB
-	// latest is what the next entry builds on, or nil for the transaction's base.
+	db *Replica
+	// latest is the proposal that the next entry builds on, or nil if that builds on the
+	// head. After sendLast it is the transaction's last entry.
 	latest *Proposal
-	// window is the parts that may be unfinished, the oldest first.
+	// window holds the parts that may be unfinished, the oldest first.
 	window []*Proposal
 }
 
-func newProposer(c *Conn) *proposer {
-	r := &proposer{db: c.db}
-	if c.basis != nil {
-		r.latest = c.basis.proposal
+// newSender also gives the transaction its id, and the base that holds if it has no dependency.
+func (r *Replica) newSender(ctx context.Context, c *Conn, size int) (sender, int, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, 0, r.raft.NotCommitted(err)
 	}
-	return r
+	base := &c.txn.base
+	base.Base, base.ID = base.index, rand.Uint64()
+	s := &proposer{db: r}
+	if c.dependency != nil {
+		s.latest = c.dependency.sender.(*proposer).latest
+	}
+	entrySize, err := r.raft.EntrySize(ctx, size)
+	return s, entrySize, err
 }
 
-func (r *proposer) propose(header frames.Header, value []byte, f *flight) *Proposal {
-	db := r.db
-	p := &Proposal{Value: value, db: db, header: header, flight: f, after: r.latest, done: make(chan struct{})}
-	db.mu.Lock()
-	db.unplaced[&value[0]] = p
-	db.mu.Unlock()
-	r.latest = p
-	db.Replicator.Submit(p)
-	return p
+func (s *proposer) propose(h frames.Header, value []byte, commit *pendingCommit) {
+	r := s.db
+	p := &Proposal{Value: value, db: r, id: proposalID{h.ID, h.MaxFrame}, term: h.Term, commit: commit, previous: s.latest, done: make(chan struct{})}
+	r.mu.Lock()
+	r.unassigned[p.id] = p
+	r.mu.Unlock()
+	s.latest = p
+	r.raft.Submit(p)
 }
 
-func (r *proposer) part(ctx context.Context, p *packer) error {
-	r.window = append(r.window, r.propose(p.header, p.buf, nil))
-	p.buf = nil
-	// Each node indexes the pages when it applies them.
-	p.last().pages = nil
-	if len(r.window) < partWindow {
+func (s *proposer) sendPart(ctx context.Context, e *encoder) error {
+	s.propose(e.header, e.buf, nil)
+	s.window = append(s.window, s.latest)
+	// Raft keeps the buffer. The page numbers are not needed, as Apply reads them from the entry.
+	e.buf, e.current().pages = nil, nil
+	if len(s.window) < partWindow {
 		return ctx.Err()
 	}
-	oldest := r.window[0]
-	r.window = slices.Delete(r.window, 0, 1)
+	oldest := s.window[0]
+	s.window = slices.Delete(s.window, 0, 1)
 	select {
 	case <-oldest.done:
 		return oldest.err
@@ -147,16 +166,19 @@ func (r *proposer) part(ctx context.Context, p *packer) error {
 	}
 }
 
-// endParts need not wait, since the last entry is void without them.
-func (*proposer) endParts() error { return nil }
-
-func (r *proposer) launch(f *flight) { f.proposal = r.propose(f.head.Header, f.value, f) }
-
-func (r *proposer) await(ctx context.Context, f *flight) ([]byte, error) {
-	if !await(ctx, f.proposal.done) {
-		return nil, r.db.Replicator.Abandon(f.proposal, ctx.Err())
-	}
-	return nil, f.proposal.err
+// endParts need not wait, since the last entry is never applied without the parts.
+func (s *proposer) endParts() error {
+	s.window = nil
+	return nil
 }
 
-func (r *proposer) cancel(cause error) error { return r.db.Replicator.NotCommitted(cause) }
+func (s *proposer) sendLast(p *pendingCommit) { s.propose(p.after.Header, p.value, p) }
+
+func (s *proposer) wait(ctx context.Context, _ *pendingCommit) ([]byte, error) {
+	if !awaitClosed(ctx, s.latest.done) {
+		return nil, s.db.raft.Abandon(s.latest, ctx.Err())
+	}
+	return nil, s.latest.err
+}
+
+func (s *proposer) abort(cause error) error { return s.db.raft.NotCommitted(cause) }

@@ -8,73 +8,74 @@ import (
 	"github.com/walstore/walstore/internal/format"
 )
 
-// OpenReadOnly is Open for a database that nobody writes to until Promote. It
-// changes neither the file nor the log, which is nil if there is none.
-func OpenReadOnly(log engine.Owned, file File) (*DB, error) {
+// OpenReadOnly is Open for a database that is not written until Promote. It changes
+// neither the file nor the log. log is nil if the database has none.
+func OpenReadOnly(log engine.Owned, file File) (*Local, error) {
 	if log == nil {
-		log = noLog{}
+		log = emptyLog{}
 	}
-	return Open(frozenLog{log}, frozenFile{file}, Options{})
+	return Open(readOnlyLog{log}, readOnlyFile{file}, Options{})
 }
 
-// readOnly is called with checkpointing held.
+// readOnly reports whether the database came from OpenReadOnly and was not promoted.
+// The caller holds fileMu.
 func (db *DB) readOnly() bool {
-	_, frozen := db.log.(frozenLog)
-	return frozen
+	_, is := db.log.(readOnlyLog)
+	return is
 }
 
-// Promote makes a read-only database writable, and keeps its snapshots. The log
-// and the file must hold what they did. No connection may be in a call meanwhile.
-// After a failure the database is of no more use.
-func (db *DB) Promote(log engine.Owned, file File, o Options) (err error) {
-	db.checkpointing.Lock()
-	defer db.checkpointing.Unlock()
-	frozen, seen := db.log, db.saved
-	_, seenLast, _, err := frozen.Bounds()
+// Promote makes a read-only database writable, and keeps its open snapshots. log and file are
+// writable handles on the same contents. No connection may be in a call meanwhile. After an
+// error the database must not be used.
+func (l *Local) Promote(log engine.Owned, file File, o Options) (err error) {
+	l.fileMu.Lock()
+	defer l.fileMu.Unlock()
+	oldLog, oldState := l.log, l.saved
+	_, oldLast, _, err := oldLog.Bounds()
 	if err != nil {
 		return err
 	}
-	db.log, db.file, db.Options = log, file, o
+	l.log, l.file, l.zstd, l.spillDir = log, file, o.Zstd, o.SpillDir
 	defer func() {
 		if err != nil {
-			db.log = frozen
+			l.log = oldLog
 		}
 	}()
 	_, last, _, err := log.Bounds()
 	if err != nil {
 		return err
 	}
-	if err := db.loadState(); err != nil {
+	if err := l.loadState(); err != nil {
 		return err
 	}
-	if db.saved != seen || last != seenLast {
+	if l.saved != oldState || last != oldLast {
 		return fmt.Errorf("%w: the store changed while it was open for reading", ErrBusy)
 	}
-	if db.InUse() && db.Pending() == 0 {
-		// The first connection could not record the file, and no later one will.
-		return db.adoptFile(false)
+	if l.InUse() && l.FrameCount() == 0 {
+		// Only the first connection records the file, and that one could not write.
+		return l.adoptFile(false)
 	}
 	return nil
 }
 
-// frozenLog and frozenFile refuse every change.
+// readOnlyLog and readOnlyFile refuse every change.
 type (
-	frozenLog  struct{ engine.Owned }
-	frozenFile struct{ File }
+	readOnlyLog  struct{ engine.Owned }
+	readOnlyFile struct{ File }
 )
 
-func (frozenLog) Append([]format.Entry, engine.AppendOptions) error { return walstore.ErrReadOnly }
-func (frozenLog) DeleteRange(_, _ uint64) error                     { return walstore.ErrReadOnly }
-func (frozenLog) Discard(_, _ uint64) error                         { return walstore.ErrReadOnly }
-func (frozenLog) Set(_, _ []byte) error                             { return walstore.ErrReadOnly }
+func (readOnlyLog) Append([]format.Entry, engine.AppendOptions) error { return walstore.ErrReadOnly }
+func (readOnlyLog) DeleteRange(_, _ uint64) error                     { return walstore.ErrReadOnly }
+func (readOnlyLog) Discard(_, _ uint64) error                         { return walstore.ErrReadOnly }
+func (readOnlyLog) Set(_, _ []byte) error                             { return walstore.ErrReadOnly }
 
-func (frozenFile) Write([]byte, int64, int) error { return walstore.ErrReadOnly }
-func (frozenFile) Truncate(int64) error           { return walstore.ErrReadOnly }
-func (frozenFile) Sync() error                    { return walstore.ErrReadOnly }
+func (readOnlyFile) Write([]byte, int64, int) error { return walstore.ErrReadOnly }
+func (readOnlyFile) Truncate(int64) error           { return walstore.ErrReadOnly }
+func (readOnlyFile) Sync() error                    { return walstore.ErrReadOnly }
 
-// noLog is a log without entries or state, so nothing else is asked of it.
-type noLog struct{ engine.Owned }
+// emptyLog is a log without entries or state. A read-only database calls no other method on it.
+type emptyLog struct{ engine.Owned }
 
-func (noLog) Get([]byte) ([]byte, error)                       { return nil, walstore.ErrNotFound }
-func (noLog) Seek(uint64) (uint64, bool)                       { return 0, false }
-func (noLog) Bounds() (first, last uint64, ok bool, err error) { return 0, 0, false, nil }
+func (emptyLog) Get([]byte) ([]byte, error)                       { return nil, walstore.ErrNotFound }
+func (emptyLog) Seek(uint64) (uint64, bool)                       { return 0, false }
+func (emptyLog) Bounds() (first, last uint64, ok bool, err error) { return 0, 0, false, nil }

@@ -1,125 +1,131 @@
 package wal
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/frames"
+	"github.com/walstore/walstore/internal/engine"
 )
 
-// chain is the parts of a transaction whose last entry has yet to be applied.
-type chain struct {
-	id      uint64
-	entries []*entry
+// Raft is what a Replica needs of its node.
+type Raft interface {
+	// Term returns the term in which this node may write, or why it may not.
+	Term() (uint64, error)
+	// CheckSize refuses a transaction of too many bytes.
+	CheckSize(size int) error
+	// EntrySize returns how large the entries of a transaction of size bytes may be.
+	EntrySize(ctx context.Context, size int) (int, error)
+	// Submit passes proposals to raft in the order of the calls, without waiting. It must see
+	// to it that [Replica.AssignIndex] is called if raft stores one, and [Proposal.Finish] always.
+	Submit(*Proposal)
+	// Abandon is called when a writer stops waiting for its last entry. It returns the error
+	// for that writer.
+	Abandon(p *Proposal, cause error) error
+	// NotCommitted returns the error for a transaction that no node will apply.
+	NotCommitted(cause error) error
 }
 
-// continuedBy reports whether a batch is the chain's next entry.
-func (c chain) continuedBy(batch *frames.Batch) bool {
-	return len(c.entries) > 0 && batch.ID == c.id && batch.Base == c.entries[len(c.entries)-1].index
+// Replica is a database whose log is a raft log. Raft appends to the log and compacts it.
+// The Replica only reads it, and keeps the record of its file in the log's state.
+type Replica struct {
+	DB
+	raft Raft
+
+	// restoreMu is held for reading during each read of a page. Restore takes it to expire all
+	// snapshots, so that no read is in progress when it begins to overwrite the file.
+	restoreMu sync.RWMutex
+
+	// DB.mu guards these. unassigned holds the proposals that raft has yet to store or refuse.
+	unassigned map[proposalID]*Proposal
+	partial    partialTxn
 }
 
-// Publish applies a committed raft entry, whose frames are in the log already. A
-// transaction becomes visible with its last entry.
-//
-// Every node refuses the same entries with ErrStale: those that were built on an
-// older state or in another term than their own, and those that no version of this
-// package writes. Any other entry that cannot be applied ends all reading, since
-// the other nodes may have applied it.
-func (db *DB) Publish(index, term uint64, value []byte) error {
-	if !frames.OfAnyVersion(value) {
-		return fmt.Errorf("%w: raft entry %d is not a transaction", ErrStale, index)
-	}
-	batch, err := frames.Parse(value)
-	if err == nil {
-		_, err = batch.Verify()
-	}
-	db.mu.Lock()
-	defer db.mu.Unlock()
-	if db.broken != nil || index <= db.head.index {
-		return db.broken
-	}
-	if err == nil {
-		err = db.apply(index, term, &batch)
-	}
-	if err != nil && !errors.Is(err, ErrStale) {
-		db.broken = fmt.Errorf("%w: raft entry %d cannot be applied, and may need a later version of walstore: %w", walstore.ErrCorrupt, index, err)
-		return db.broken
-	}
-	return err
+// NewReplica returns a Replica that must be opened before use.
+func NewReplica(log engine.Owned, raft Raft) *Replica {
+	r := &Replica{raft: raft, unassigned: make(map[proposalID]*Proposal)}
+	r.backend, r.log = r, log
+	return r
 }
 
-func (db *DB) apply(index, term uint64, batch *frames.Batch) error {
-	if batch.Count == 0 {
-		if batch.ID == db.chain.id {
-			db.chain = chain{}
+// Open recovers the database as of its last checkpoint, which it finishes if a crash interrupted
+// it. Only raft knows which later entries are committed, and it will apply those again.
+func (r *Replica) Open(file File, spillDir string) error {
+	if err := r.open(file, spillDir); err != nil {
+		return err
+	}
+	if r.saved.restoring {
+		r.failure = errRestoring
+		return nil
+	}
+	if r.saved.applied == 0 && r.saved.target == 0 {
+		return nil // Nothing was ever copied to the file. RequireEmptyFile records it.
+	}
+	for index, ok := r.log.Seek(r.head.index + 1); ok && index <= r.saved.target; index, ok = r.log.Seek(index + 1) {
+		stored, err := r.log.Read(index)
+		if err != nil {
+			return err
 		}
-		return ErrStale
+		if err := r.Apply(index, stored.Term, stored.Value); err != nil && stored.Frames && !errors.Is(err, ErrStale) {
+			return err
+		}
 	}
-	last := batch.Frame(batch.Count - 1)
-	switch {
-	case batch.PageSize != db.head.PageSize:
-		return fmt.Errorf("its pages have %d bytes, not %d", batch.PageSize, db.head.PageSize)
-	case db.chain.continuedBy(batch) && batch.Term == term:
-	case batch.Base > db.head.index && last.Commit != 0:
-		return fmt.Errorf("it builds on entry %d, and this database is at %d", batch.Base, db.head.index)
-	case batch.Base != db.head.index || batch.Term != term:
-		// That includes a part whose first ones were compacted, once their chain had ended.
-		return ErrStale
-	default:
-		db.chain = chain{id: batch.ID}
-	}
-	db.chain.entries = append(db.chain.entries, newEntry(index, batch))
-	if last.Commit == 0 {
+	return r.recoverFile()
+}
+
+// RequireEmptyFile records the file of a node that has never made a checkpoint, and refuses it
+// unless it is an empty database. Entries hold pages, so all nodes must start from the same ones.
+func (r *Replica) RequireEmptyFile() error {
+	r.fileMu.Lock()
+	defer r.fileMu.Unlock()
+	if r.saved.applied > 0 || r.saved.target > 0 || r.saved.restoring {
 		return nil
 	}
-	db.publish(db.chain.entries, head{index, batch.Header, last.Checksum})
-	db.chain = chain{}
-	if len(db.flights) > 0 && db.flights[0].head.ID == batch.ID {
-		db.land()
-	} else {
-		db.renew()
+	if err := r.adoptFile(true); err != nil || r.saved.pages <= 1 {
+		return err
 	}
-	return nil
+	return fmt.Errorf("%w: the database file has data that did not come through raft; a node starts without one", walstore.ErrInvalid)
 }
 
-// MidTransaction reports whether the entries applied end with a part of a
-// transaction. A raft snapshot would then lose that part.
-func (db *DB) MidTransaction() bool {
-	db.mu.RLock()
-	defer db.mu.RUnlock()
-	return len(db.chain.entries) > 0
-}
-
-// Cancellation returns the entry that ends a transaction which will never get its
-// last, or nil if there is none. It is for a leader that has applied all earlier terms.
-func (db *DB) Cancellation() []byte {
-	db.mu.RLock()
-	defer db.mu.RUnlock()
-	if len(db.chain.entries) == 0 || db.writer != nil || len(db.flights) > 0 || len(db.unplaced) > 0 {
-		return nil
-	}
-	value := make([]byte, frames.HeaderSize)
-	(&frames.Header{PageSize: db.head.PageSize, ID: db.chain.id}).Put(value)
-	return value
-}
-
-// Broken returns why the database has stopped for good, or nil.
-func (db *DB) Broken() error {
-	db.mu.RLock()
-	defer db.mu.RUnlock()
-	if errors.Is(db.broken, errRestoring) {
-		return nil
-	}
-	return db.broken
-}
-
-// FirstNeeded returns the oldest entry that is not yet in the file, if any.
-func (db *DB) FirstNeeded() (uint64, bool) {
-	db.mu.RLock()
-	defer db.mu.RUnlock()
-	if len(db.index.entries) == 0 {
+// FirstNeeded returns the index of the oldest applied entry that is not yet in the file, if
+// there is one. Raft's compaction must stop before it.
+func (r *Replica) FirstNeeded() (uint64, bool) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	if len(r.index.entries) == 0 {
 		return 0, false
 	}
-	return db.index.entries[0].index, true
+	return r.index.entries[0].index, true
 }
+
+// connect must not take fileMu. A checkpoint can hold that while it waits for raft to apply a
+// pending commit, and the goroutine that applies also connects, to take a raft snapshot.
+func (r *Replica) connect(bool) (*Conn, error) { return r.newConn(), nil }
+
+func (r *Replica) read(c *Conn, page uint32, dst []byte) error {
+	r.restoreMu.RLock()
+	defer r.restoreMu.RUnlock()
+	if c.expired {
+		return ErrStale
+	}
+	return c.readCommitted(page, dst)
+}
+
+// hidesFile is true because Restore can overwrite the file, and only read would notice.
+func (*Replica) hidesFile() bool { return true }
+
+// dependentError keeps only the text of err. The failed commit's outcome may be unknown, but a
+// dependent that gets this error has not reached raft, and must not match that error.
+func (r *Replica) dependentError(err error) error {
+	return r.raft.NotCommitted(errors.New(err.Error()))
+}
+
+func (r *Replica) writeTerm() (uint64, error) { return r.raft.Term() }
+func (r *Replica) checkSize(size int) error   { return r.raft.CheckSize(size) }
+func (*Replica) waitsForPeers() bool          { return true }
+func (*Replica) restartsFrames() bool         { return false }
+func (*Replica) idle() error                  { return nil }
+func (*Replica) close()                       {}
+func (*Replica) trim() error                  { return nil }

@@ -10,54 +10,47 @@ import (
 	"github.com/walstore/walstore/internal/frames"
 )
 
-// stream keeps the entries from next on in the log.
+// stream is a running call of Stream. trim keeps the entries from next on for it.
 type stream struct{ next atomic.Uint64 }
 
-// wakeStreams is called with mu held.
-func (db *DB) wakeStreams() {
-	if db.changed != nil {
-		close(db.changed)
-		db.changed = nil
+// wakeStreams wakes the streams that wait in awaitEntry. The caller holds mu.
+func (l *Local) wakeStreams() {
+	if l.changed != nil {
+		close(l.changed)
+		l.changed = nil
 	}
 }
 
-// Position returns the index that the next transaction will start at.
-func (db *DB) Position() uint64 {
-	db.mu.RLock()
-	defer db.mu.RUnlock()
-	return db.head.index + 1
-}
-
-// Stream passes the committed entries from an index on, or from the oldest for
-// 0, to visit until that returns false. With follow it waits for more at the end.
-func (db *DB) Stream(ctx context.Context, from uint64, follow bool, visit func(index uint64, batch *frames.Batch) bool) error {
+// Stream passes the published entries to visit until that returns false. It starts at index
+// from, or at the oldest entry if from is 0. With follow it waits for more at the end.
+func (l *Local) Stream(ctx context.Context, from uint64, follow bool, visit func(index uint64, batch *frames.Batch) bool) error {
 	s := new(stream)
-	// No checkpoint may trim between the choice of a start and its pin.
-	db.checkpointing.Lock()
-	db.mu.Lock()
-	end := db.head.index + 1
-	if oldest, ok := db.log.Seek(0); from == 0 && ok {
+	// fileMu keeps a checkpoint from trimming the first entry before the stream is registered.
+	l.fileMu.Lock()
+	l.mu.Lock()
+	end := l.head.index + 1
+	if oldest, ok := l.log.Seek(0); from == 0 && ok {
 		from = min(oldest, end)
 	} else if from == 0 {
 		from = end
 	}
 	s.next.Store(from)
-	db.streams[s] = struct{}{}
-	db.mu.Unlock()
-	db.checkpointing.Unlock()
+	l.streams[s] = struct{}{}
+	l.mu.Unlock()
+	l.fileMu.Unlock()
 	defer func() {
-		db.mu.Lock()
-		defer db.mu.Unlock()
-		delete(db.streams, s)
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		delete(l.streams, s)
 	}()
 	if from > end {
 		return fmt.Errorf("%w: position %d is past the end, %d", walstore.ErrInvalid, from, end)
 	}
 	for index := from; follow || index < end; index = s.next.Add(1) {
-		if err := db.await(ctx, index); err != nil {
+		if err := l.awaitEntry(ctx, index); err != nil {
 			return err
 		}
-		stored, err := db.log.Read(index)
+		stored, err := l.log.Read(index)
 		if errors.Is(err, walstore.ErrNotFound) {
 			return fmt.Errorf("a checkpoint has freed position %d: %w", index, walstore.ErrDeleted)
 		} else if err != nil {
@@ -71,15 +64,15 @@ func (db *DB) Stream(ctx context.Context, from uint64, follow bool, visit func(i
 	return nil
 }
 
-// await returns once the entry at index is committed.
-func (db *DB) await(ctx context.Context, index uint64) error {
+// awaitEntry returns nil once the entry at index is published.
+func (l *Local) awaitEntry(ctx context.Context, index uint64) error {
 	for ctx.Err() == nil {
-		db.mu.Lock()
-		if db.changed == nil {
-			db.changed = make(chan struct{})
+		l.mu.Lock()
+		if l.changed == nil {
+			l.changed = make(chan struct{})
 		}
-		committed, closed, changed := index <= db.head.index, db.closed, db.changed
-		db.mu.Unlock()
+		committed, closed, changed := index <= l.head.index, l.closed, l.changed
+		l.mu.Unlock()
 		if closed {
 			return walstore.ErrClosed
 		} else if committed {
@@ -91,4 +84,26 @@ func (db *DB) await(ctx context.Context, index uint64) error {
 		}
 	}
 	return ctx.Err()
+}
+
+// close ends the streams.
+func (l *Local) close() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.closed = true
+	l.wakeStreams()
+}
+
+// trim frees the entries that the file has, except those that a stream has yet to read.
+func (l *Local) trim() error {
+	through := l.saved.applied
+	l.mu.RLock()
+	for s := range l.streams {
+		through = min(through, s.next.Load()-1)
+	}
+	l.mu.RUnlock()
+	if first, ok := l.log.Seek(0); !ok || first > through {
+		return nil
+	}
+	return l.log.Discard(0, through)
 }

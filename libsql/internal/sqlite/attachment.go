@@ -1,0 +1,62 @@
+//go:build cgo
+
+package sqlite
+
+import (
+	"errors"
+
+	"github.com/walstore/walstore/libsql/internal/filelock"
+	"github.com/walstore/walstore/libsql/internal/wal"
+)
+
+// attachment is one connection's use of a database.
+type attachment struct {
+	conn *Conn
+	db   *database
+	// locks is db.locks as it was when the attachment began. If the two differ, the database
+	// has been reopened since, and the attachment is out of date.
+	locks     *filelock.Table
+	lockOwner filelock.Owner
+	readOnly  bool
+	// wal is set while the connection is in WAL mode.
+	wal *wal.Conn
+	// pages is scratch for the pages of one write.
+	pages []wal.Page
+	// exclusiveMode says that the WAL is in exclusive locking mode. staysExclusive says that it was
+	// opened in that mode, and so can never leave it, as with the stock WAL.
+	exclusiveMode, staysExclusive bool
+}
+
+// lock takes one of SQLite's file locks. In WAL mode SQLite needs only a shared one. It asks for
+// more to write the file directly, or for locking_mode=EXCLUSIVE.
+func (a *attachment) lock(level int) error {
+	switch {
+	case level == filelock.Shared:
+		if err := a.checkUnchanged(); err != nil {
+			return err
+		}
+	case a.readOnly:
+		return errReadOnly()
+	case a.db.config.Replica != nil:
+		return NewError(CodeReadOnly, errors.New("a replicated database keeps its journal and locking modes"))
+	}
+	if !a.locks.Lock(&a.lockOwner, level) {
+		return wal.ErrBusy
+	}
+	if level == filelock.Exclusive {
+		a.db.mu.Lock()
+		defer a.db.mu.Unlock()
+		a.db.rewritten = true
+	}
+	return nil
+}
+
+// reserved reports whether anybody has more than a shared lock. By that SQLite tells a journal
+// that is being written from one that a crash left.
+func (a *attachment) reserved() (bool, error) {
+	if a.readOnly && a.db.detector != nil {
+		// We hold only a shared lock, so another process may have reserved the file.
+		return a.db.file.reserved()
+	}
+	return a.locks.IsReserved(), nil
+}

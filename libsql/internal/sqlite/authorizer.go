@@ -1,0 +1,50 @@
+package sqlite
+
+// SQLite calls the authorizer as it compiles a statement. It is one of the places where the
+// driver refuses encryption keys; keys.go in package sqltext says why.
+
+// #include "abi.h"
+import "C"
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/libsql/internal/sqltext"
+)
+
+// checkAttach refuses a file that the connection must not attach.
+func (c *Conn) checkAttach(file string) error {
+	if err := sqltext.RefuseKeyURI(file); err != nil {
+		return err
+	}
+	if c.config.InMemory && !sqltext.NamesNoFile(file) {
+		return fmt.Errorf("%w: a database in memory cannot attach a file, since it would not see the file's store; "+
+			"open the file and attach :memory: instead", walstore.ErrInvalid)
+	}
+	return nil
+}
+
+// wsAuthorize returns a code other than OK to deny an action. subject is the name of the pragma,
+// the file or the function.
+//
+//export wsAuthorize
+func wsAuthorize(conn C.uintptr_t, action C.int, subject *C.char) C.int {
+	c := connOf(conn)
+	text := C.GoString(subject)
+	return c.callback(func() error {
+		switch {
+		case action == C.WS_PRAGMA:
+			c.timeoutCached = c.timeoutCached && !strings.EqualFold(text, "busy_timeout")
+			return sqltext.RefuseKeyPragma(text)
+		case action == C.WS_ATTACH: // SQLite reports VACUUM INTO as this too
+			return sqltext.RefuseKeyURI(text)
+		case action == C.WS_ATTACH_VALUE:
+			return c.checkAttach(text)
+		case text == "sqlite3mc_codec_data":
+			return sqltext.EncryptionError(text)
+		}
+		return nil
+	})
+}

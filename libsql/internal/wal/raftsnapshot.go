@@ -1,0 +1,123 @@
+package wal
+
+import (
+	"bufio"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/frames"
+)
+
+var errRestoring = fmt.Errorf("%w: the database is being restored from a snapshot", ErrBusy)
+
+// raftSnapshotHeader starts a raft snapshot. Every page follows, and then the sum of their
+// hashes in 8 bytes. Numbers are little-endian. Index is the last entry that the pages include.
+type raftSnapshotHeader struct {
+	Magic           [4]byte
+	PageSize, Pages uint32
+	Index           uint64
+}
+
+var raftSnapshotMagic = [4]byte{'W', 'S', 'S', '1'}
+
+// OpenReader returns a connection with a snapshot of the head. The caller must close it.
+func (r *Replica) OpenReader() (*Conn, error) {
+	c := r.newConn()
+	if _, err := c.BeginRead(); err != nil {
+		return nil, errors.Join(err, c.Close())
+	}
+	return c, nil
+}
+
+// WriteRaftSnapshot writes the connection's snapshot in the form that Restore reads.
+func (c *Conn) WriteRaftSnapshot(w io.Writer) error {
+	out := bufio.NewWriterSize(w, ioSize)
+	var sum uint64
+	err := binary.Write(out, binary.LittleEndian, raftSnapshotHeader{raftSnapshotMagic, c.db.pageSize(), c.pageCount, c.snapshot})
+	if err == nil {
+		err = c.writePages(context.Background(), out, func(page uint32, data []byte) { sum += hashPage(page, data) })
+	}
+	if err != nil {
+		return err
+	}
+	return errors.Join(binary.Write(out, binary.LittleEndian, sum), out.Flush())
+}
+
+// Restore replaces the database by a raft snapshot. With keepNewer it does nothing if the file
+// already has all that the raft snapshot has. Reads from open snapshots fail from then on.
+//
+// The file is overwritten in place, so the saved state first says that it is being restored.
+// After a crash or an error the database cannot be read until raft has restored it again.
+func (r *Replica) Restore(in io.Reader, keepNewer bool) error {
+	var h raftSnapshotHeader
+	if err := binary.Read(in, binary.LittleEndian, &h); err != nil {
+		return fmt.Errorf("snapshot header: %w", err)
+	}
+	r.fileMu.Lock()
+	defer r.fileMu.Unlock()
+	if h.Magic != raftSnapshotMagic || h.PageSize != r.saved.pageSize || h.Pages == 0 {
+		return fmt.Errorf("%w: not a snapshot of a database with %d-byte pages", walstore.ErrUnsupported, r.saved.pageSize)
+	}
+	if keepNewer && !r.saved.restoring && r.saved.applied >= h.Index {
+		return nil
+	}
+	if err := r.save(fileState{pageSize: h.PageSize, restoring: true}); err != nil {
+		return err
+	}
+	r.restoreMu.Lock()
+	r.mu.Lock()
+	for c := range r.conns {
+		c.expired = true
+	}
+	r.failure, r.index, r.partial = errRestoring, pageIndex{}, partialTxn{}
+	r.supersedePending()
+	r.mu.Unlock()
+	r.restoreMu.Unlock()
+
+	sum, err := r.overwriteFile(in, h)
+	if err != nil {
+		return fmt.Errorf("restore snapshot: %w", err)
+	}
+	r.stamp = r.file.Stamp()
+	if err := r.save(fileState{applied: h.Index, pageSize: h.PageSize, pages: h.Pages, hash: sum, stamp: r.stamp}); err != nil {
+		return err
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.failure, r.head = nil, state{index: h.Index, Header: frames.Header{PageSize: h.PageSize, PageCount: h.Pages}}
+	return nil
+}
+
+// overwriteFile copies the pages of a raft snapshot to the file, syncs it, and returns its hash.
+func (db *DB) overwriteFile(r io.Reader, h raftSnapshotHeader) (sum uint64, err error) {
+	size, total := int64(h.PageSize), int64(h.Pages)*int64(h.PageSize)
+	buf := make([]byte, ioSize)
+	pacer := SyncPacer{Sync: db.file.Sync}
+	for offset := int64(0); offset < total; offset += ioSize {
+		data := buf[:min(ioSize, total-offset)]
+		if _, err := io.ReadFull(r, data); err != nil {
+			return 0, err
+		}
+		for at := int64(0); at < int64(len(data)); at += size {
+			sum += hashPage(uint32((offset+at)/size)+1, data[at:at+size])
+		}
+		if err := db.writeFile(&pacer, data, offset, int(size)); err != nil {
+			return 0, err
+		}
+	}
+	var want uint64
+	if err := binary.Read(r, binary.LittleEndian, &want); err != nil {
+		return 0, err
+	}
+	if sum != want {
+		return 0, fmt.Errorf("%w: snapshot checksum mismatch", walstore.ErrCorrupt)
+	}
+	if err := db.file.Truncate(total); err != nil {
+		return 0, err
+	}
+	return sum, db.file.Sync()
+}

@@ -5,16 +5,20 @@ package libsql_test
 import (
 	"context"
 	"database/sql"
+	"encoding/json"
 	"errors"
 	"math"
+	"os"
 	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rafttest"
 	"github.com/walstore/walstore/internal/testkit/sqltest"
 	"github.com/walstore/walstore/libsql"
 )
@@ -130,16 +134,46 @@ func TestErrorsCarrySQLitesCode(t *testing.T) {
 	_ = wantCode(t, open(t, filepath.Join(t.TempDir(), "missing", "a.db")), "SELECT 1", 14)
 }
 
-func TestContextEndsAQueryAndAWait(t *testing.T) {
-	db := open(t, newPath(t)+"?_busy_timeout=600000")
-	run(session(t, db), "CREATE TABLE t (x); BEGIN IMMEDIATE")
-	for _, query := range []string{"WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i+1 FROM n) SELECT count(*) FROM n", "INSERT INTO t VALUES (1)"} {
+func TestContextEndsARunningQuery(t *testing.T) {
+	db, started := open(t, newPath(t)), filepath.Join(t.TempDir(), "started")
+	running, cancel := context.WithCancel(ctx)
+	defer cancel()
+	// The query never ends, and creates a file when it has begun.
+	query := later(func() error {
+		_, err := db.ExecContext(running, "WITH RECURSIVE n(i) AS (SELECT writefile(?, 'x') UNION ALL SELECT i+1 FROM n) SELECT max(i) FROM n", started)
+		return err
+	})
+	expect.OK(rafttest.Eventually(func() error {
+		_, err := os.Stat(started)
+		return err
+	}))
+	cancel()
+	expect.Is(t, <-query, context.Canceled)
+}
+
+func TestContextEndsAWaitForTheLock(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		db := open(t, newPath(t)+"?_busy_timeout=600000")
+		run(session(t, db), "CREATE TABLE t (x); BEGIN IMMEDIATE")
+		// In the bubble, the time passes only once the statement waits.
 		short, cancel := context.WithTimeout(ctx, 30*time.Millisecond)
-		_, err := db.ExecContext(short, query)
-		cancel()
+		defer cancel()
+		_, err := db.ExecContext(short, "INSERT INTO t VALUES (1)")
 		expect.Is(t, err, context.DeadlineExceeded)
-	}
-	expect.Equal(t, run(db, "SELECT count(*) FROM t"), "0")
+		expect.Equal(t, run(db, "SELECT count(*) FROM t"), "0")
+	})
+}
+
+func TestErrorIsThePublicTypeWithItsFields(t *testing.T) {
+	db := open(t, newPath(t))
+	_, err := db.Exec("CREATE TABLE t (x PRIMARY KEY); INSERT INTO t VALUES (1), (1)")
+	coded, ok := err.(*libsql.Error) //nolint:errorlint // Programs may assert the type directly.
+	expect.Equal(t, ok, true)
+	expect.Equal(t, coded.Error(), "UNIQUE constraint failed: t.x")
+	expect.Equal(t, coded.Unwrap(), nil)
+	// GORM's dialectors read the codes this way.
+	expect.Equal(t, string(expect.Must(json.Marshal(err))), `{"Code":19,"ExtendedCode":1555}`)
+	expect.Equal(t, (&libsql.Error{Code: 5}).Error(), "")
 }
 
 func TestStatementThatReportsCancellationDidNotCommit(t *testing.T) {

@@ -13,6 +13,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/walstore/walstore"
@@ -25,31 +26,34 @@ import (
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
-// heldDisk is a database whose syncs wait for the test.
-type heldDisk struct {
+// pausedDB is a database whose next sync the test can pause, and then let succeed or fail. It runs
+// in a synctest bubble, so the test can tell when other calls have gone as far as they can.
+type pausedDB struct {
 	*sql.DB
 	store *walstore.Store
-	// While holding is set, a sync sends on reached and then takes its result from results.
-	holding atomic.Bool
+	// While pausing is set, a sync sends on reached and then takes its result from results.
+	pausing atomic.Bool
 	reached chan struct{}
 	results chan error
 }
 
-func newHeldDisk(t *testing.T) *heldDisk {
-	h := &heldDisk{reached: make(chan struct{}), results: make(chan error)}
+func newPausedDB(t *testing.T) *pausedDB {
+	db := &pausedDB{reached: make(chan struct{}), results: make(chan error)}
 	disk := simfs.New()
 	disk.SetHook(func(op simfs.Op, path string) error {
-		if op != simfs.Sync || !strings.HasSuffix(path, ".seg") || !h.holding.Swap(false) {
+		if op != simfs.Sync || !strings.HasSuffix(path, ".seg") || !db.pausing.Swap(false) {
 			return nil
 		}
-		h.reached <- struct{}{}
-		return <-h.results
+		db.reached <- struct{}{}
+		return <-db.results
 	})
-	h.store = expect.Must(simStore(disk))
-	t.Cleanup(func() { _ = h.store.Close() })
-	h.DB = open(t, newPath(t)+"?_txlock=immediate&_busy_timeout=60000", libsql.WithStore(h.store))
-	run(session(t, h.DB), "CREATE TABLE t (k UNIQUE); INSERT INTO t VALUES (0)")
-	return h
+	db.store = expect.Must(simStore(disk))
+	t.Cleanup(func() { _ = db.store.Close() })
+	db.DB = open(t, newPath(t)+"?_txlock=immediate&_busy_timeout=60000", libsql.WithStore(db.store))
+	run(session(t, db.DB), "CREATE TABLE t (k UNIQUE); INSERT INTO t VALUES (0)")
+	// If the test stops with a sync paused, closing the database would wait for it.
+	t.Cleanup(func() { close(db.results) })
+	return db
 }
 
 // later runs a call, and returns where its error will arrive.
@@ -59,31 +63,32 @@ func later(call func() error) <-chan error {
 	return done
 }
 
-func (h *heldDisk) exec(query string) <-chan error {
+func (db *pausedDB) exec(query string) <-chan error {
 	return later(func() error {
-		_, err := h.Exec(query)
+		_, err := db.Exec(query)
 		return err
 	})
 }
 
-// hold returns once a commit is in its sync.
-func (h *heldDisk) hold(query string) <-chan error {
-	h.holding.Store(true)
-	done := h.exec(query)
-	<-h.reached
+// pauseInSync starts a write, and returns once its commit is pending and in its sync.
+func (db *pausedDB) pauseInSync(query string) <-chan error {
+	db.pausing.Store(true)
+	done := db.exec(query)
+	<-db.reached
 	return done
 }
 
-// follow returns once a transaction has run behind those that wait, and is committing.
-func (h *heldDisk) follow(query string) <-chan error {
-	tx := expect.Must(h.Begin())
+// commitBehind runs a write on top of the pending commits, and starts its commit.
+func (db *pausedDB) commitBehind(query string) <-chan error {
+	tx := expect.Must(db.Begin())
 	expect.Must(tx.Exec(query))
 	return later(tx.Commit)
 }
 
+// wantWaiting waits until every other goroutine is blocked, and fails if one of the calls has returned.
 func wantWaiting(t *testing.T, calls ...<-chan error) {
 	t.Helper()
-	time.Sleep(50 * time.Millisecond)
+	synctest.Wait()
 	for i, call := range calls {
 		if len(call) > 0 {
 			t.Fatalf("call %d returned %v before its sync", i, <-call)
@@ -92,39 +97,39 @@ func wantWaiting(t *testing.T, calls ...<-chan error) {
 }
 
 func TestWritersShareASyncAndReadersWaitForIt(t *testing.T) {
-	h := newHeldDisk(t)
-	before := h.store.Stats().Syncs
-	commits := []<-chan error{h.hold("INSERT INTO t VALUES (1)")}
-	for range 10 {
-		commits = append(commits, h.follow("INSERT INTO t SELECT max(k) + 1 FROM t"))
-	}
-	// Once this has the lock, the last commit is on its way.
-	expect.OK(expect.Must(h.Begin()).Rollback())
-	wantWaiting(t, commits...)
-	expect.Equal(t, run(h, "SELECT max(k) FROM t"), "0")
-	h.results <- nil
-	for _, commit := range commits {
-		expect.OK(<-commit)
-	}
-	expect.Equal(t, h.store.Stats().Syncs-before, 2)
-	expect.Equal(t, run(h, "SELECT count(*), max(k) FROM t"), "12|11")
+	synctest.Test(t, func(t *testing.T) {
+		db := newPausedDB(t)
+		before := db.store.Stats().Syncs
+		commits := []<-chan error{db.pauseInSync("INSERT INTO t VALUES (1)")}
+		for range 10 {
+			commits = append(commits, db.commitBehind("INSERT INTO t SELECT max(k) + 1 FROM t"))
+		}
+		wantWaiting(t, commits...)
+		expect.Equal(t, run(db, "SELECT max(k) FROM t"), "0")
+		db.results <- nil
+		for _, commit := range commits {
+			expect.OK(<-commit)
+		}
+		expect.Equal(t, db.store.Stats().Syncs-before, 2)
+		expect.Equal(t, run(db, "SELECT count(*), max(k) FROM t"), "12|11")
+	})
 }
 
 func TestNoCallerLearnsOfACommitThatThenFails(t *testing.T) {
-	inTx := func(use func(*sql.Tx) error) func(*heldDisk) error {
-		return func(h *heldDisk) error {
-			tx := expect.Must(h.Begin())
+	inTx := func(use func(*sql.Tx) error) func(*pausedDB) error {
+		return func(db *pausedDB) error {
+			tx := expect.Must(db.Begin())
 			defer tx.Rollback()
 			return use(tx)
 		}
 	}
-	for name, call := range map[string]func(*heldDisk) error{
-		"commit":           func(h *heldDisk) error { return <-h.exec("INSERT INTO t VALUES (2)") },
-		"large commit":     func(h *heldDisk) error { return <-h.exec("INSERT INTO t VALUES (zeroblob(2000000))") },
-		"write of nothing": func(h *heldDisk) error { return <-h.exec("INSERT OR IGNORE INTO t VALUES (1)") },
-		"constraint":       func(h *heldDisk) error { return <-h.exec("INSERT INTO t VALUES (1)") },
-		"returning": func(h *heldDisk) error {
-			return h.QueryRow("UPDATE t SET k = -k RETURNING k").Scan(new(int))
+	for name, call := range map[string]func(*pausedDB) error{
+		"commit":           func(db *pausedDB) error { return <-db.exec("INSERT INTO t VALUES (2)") },
+		"large commit":     func(db *pausedDB) error { return <-db.exec("INSERT INTO t VALUES (zeroblob(2000000))") },
+		"write of nothing": func(db *pausedDB) error { return <-db.exec("INSERT OR IGNORE INTO t VALUES (1)") },
+		"constraint":       func(db *pausedDB) error { return <-db.exec("INSERT INTO t VALUES (1)") },
+		"returning": func(db *pausedDB) error {
+			return db.QueryRow("UPDATE t SET k = -k RETURNING k").Scan(new(int))
 		},
 		"read under the lock": inTx(func(tx *sql.Tx) error { return tx.QueryRow("SELECT max(k) FROM t").Scan(new(int)) }),
 		"empty transaction":   inTx((*sql.Tx).Commit),
@@ -134,45 +139,38 @@ func TestNoCallerLearnsOfACommitThatThenFails(t *testing.T) {
 		}),
 	} {
 		t.Run(name, func(t *testing.T) {
-			// On a slow machine a call may begin only after the failure, and then succeeds.
-			for range 5 {
-				if err := besideFailedCommit(t, call); err != nil {
-					expect.Is(t, err, errBrokenDisk)
-					return
-				}
-			}
-			t.Error("the call succeeded")
+			synctest.Test(t, func(t *testing.T) { failCommitUnder(t, call) })
 		})
 	}
 }
 
 var errBrokenDisk = errors.New("input/output error")
 
-func besideFailedCommit(t *testing.T, call func(*heldDisk) error) error {
-	h := newHeldDisk(t)
-	first := h.hold("INSERT INTO t VALUES (1)")
-	second := later(func() error { return call(h) })
+// failCommitUnder fails a pending commit once a call waits for it. The call must fail too.
+func failCommitUnder(t *testing.T, call func(*pausedDB) error) {
+	db := newPausedDB(t)
+	first := db.pauseInSync("INSERT INTO t VALUES (1)")
+	second := later(func() error { return call(db) })
 	wantWaiting(t, first, second)
-	h.results <- errBrokenDisk
+	db.results <- errBrokenDisk
 	expect.Is(t, <-first, errBrokenDisk)
-	err := <-second
-	if err != nil {
-		// The next commit has the failed one's index, and no cache may confuse the two.
-		run(h, "INSERT INTO t VALUES (5)")
-		for range 3 {
-			expect.Equal(t, run(session(t, h.DB), "SELECT k FROM t ORDER BY +k"), "0 5")
-		}
+	expect.Is(t, <-second, errBrokenDisk)
+	// The next commit has the failed one's index, and no cache may confuse the two.
+	run(db, "INSERT INTO t VALUES (5)")
+	for range 3 {
+		expect.Equal(t, run(session(t, db.DB), "SELECT k FROM t ORDER BY +k"), "0 5")
 	}
-	return err
 }
 
 func TestNoWriterBuildsOnASchemaThatMayBeTakenBack(t *testing.T) {
-	h := newHeldDisk(t)
-	create := h.hold("CREATE TABLE u (a)")
-	begin := later(func() error { return expect.Must(h.Begin()).Rollback() })
-	wantWaiting(t, create, begin)
-	h.results <- nil
-	expect.OK(errors.Join(<-create, <-begin))
+	synctest.Test(t, func(t *testing.T) {
+		db := newPausedDB(t)
+		create := db.pauseInSync("CREATE TABLE u (a)")
+		begin := later(func() error { return expect.Must(db.Begin()).Rollback() })
+		wantWaiting(t, create, begin)
+		db.results <- nil
+		expect.OK(errors.Join(<-create, <-begin))
+	})
 }
 
 // cutPowerAmongWriters cuts the power before every call while writers overlap. Each
@@ -206,7 +204,7 @@ func cutPowerAmongWriters(t *testing.T, skipSyncs bool) (failure error) {
 	rng := rand.New(rand.NewPCG(2, 2))
 	disk.SetHook(func(op simfs.Op, path string) error {
 		if op == simfs.Sync {
-			time.Sleep(time.Millisecond)
+			time.Sleep(time.Millisecond) // a slow disk, so that commits share syncs
 		}
 		mu.Lock()
 		defer mu.Unlock()
@@ -265,22 +263,24 @@ func TestPowerCutsWhileWritersShareSyncs(t *testing.T) {
 }
 
 func TestWaitingForTheLockChangesNothingOnTheConnection(t *testing.T) {
-	db := open(t, newPath(t))
-	conn, holder := session(t, db), session(t, db)
-	run(conn, `CREATE TABLE t (k PRIMARY KEY); CREATE TABLE child (k REFERENCES t);
+	synctest.Test(t, func(t *testing.T) {
+		db := open(t, newPath(t))
+		conn, holder := session(t, db), session(t, db)
+		run(conn, `CREATE TABLE t (k PRIMARY KEY); CREATE TABLE child (k REFERENCES t);
 		PRAGMA busy_timeout=7777; INSERT INTO t VALUES (10), (11), (12)`)
-	for _, script := range []string{
-		"INSERT INTO t VALUES (changes())",
-		"PRAGMA defer_foreign_keys=1; BEGIN IMMEDIATE; INSERT INTO child VALUES (4); INSERT INTO t VALUES (4); COMMIT",
-	} {
-		run(holder, "BEGIN IMMEDIATE")
-		waiting := later(func() error {
-			_, err := try(conn, script)
-			return err
-		})
-		wantWaiting(t, waiting)
-		run(holder, "COMMIT")
-		expect.OK(<-waiting)
-	}
-	expect.Equal(t, run(conn, "SELECT k FROM t WHERE k < 10")+" "+run(conn, "PRAGMA busy_timeout"), "3 4 7777")
+		for _, script := range []string{
+			"INSERT INTO t VALUES (changes())",
+			"PRAGMA defer_foreign_keys=1; BEGIN IMMEDIATE; INSERT INTO child VALUES (4); INSERT INTO t VALUES (4); COMMIT",
+		} {
+			run(holder, "BEGIN IMMEDIATE")
+			waiting := later(func() error {
+				_, err := try(conn, script)
+				return err
+			})
+			wantWaiting(t, waiting)
+			run(holder, "COMMIT")
+			expect.OK(<-waiting)
+		}
+		expect.Equal(t, run(conn, "SELECT k FROM t WHERE k < 10")+" "+run(conn, "PRAGMA busy_timeout"), "3 4 7777")
+	})
 }

@@ -8,9 +8,9 @@ import (
 	"fmt"
 	"io"
 	"path/filepath"
-	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -30,8 +30,11 @@ type cluster struct {
 	nodes map[string]*Node
 	// options follow the usual ones.
 	options []Option
-	// While hold is locked no entry travels, and while mute is no heartbeat.
-	hold, mute sync.RWMutex
+	// entries pauses requests that have entries before they are sent. heartbeatReplies pauses
+	// the others after the follower has answered.
+	entries, heartbeatReplies pauser
+	// snapshots counts the raft snapshots for which a state machine has opened its reader.
+	snapshots atomic.Int32
 	// intercept sees each request before it is sent, and can refuse it.
 	intercept atomic.Pointer[func(*raft.AppendEntriesRequest) error]
 }
@@ -47,21 +50,73 @@ func newCluster(t *testing.T, options ...Option) *cluster {
 	return c
 }
 
+// inBubble runs a test on a new cluster in a synctest bubble. There synctest.Wait returns when every
+// call has gone as far as it can, and time passes only while all goroutines are blocked.
+func inBubble(t *testing.T, test func(*testing.T, *cluster), options ...Option) {
+	synctest.Test(t, func(t *testing.T) {
+		// This runs last. It lets the requests to stopped nodes time out, so that their goroutines end.
+		t.Cleanup(func() { time.Sleep(time.Minute) })
+		test(t, newCluster(t, options...))
+	})
+}
+
+// wantWaiting waits until every other goroutine is blocked, and fails if one of the calls has returned.
+func wantWaiting(t *testing.T, calls ...<-chan error) {
+	t.Helper()
+	synctest.Wait()
+	for i, call := range calls {
+		if len(call) > 0 {
+			t.Fatalf("call %d returned %v, and should be waiting", i, <-call)
+		}
+	}
+}
+
+// pauser blocks the callers of wait between pause and resume.
+type pauser struct{ resumed atomic.Pointer[chan struct{}] }
+
+func (p *pauser) pause() { p.resumed.Store(new(make(chan struct{}))) }
+
+func (p *pauser) resume() {
+	if resumed := p.resumed.Swap(nil); resumed != nil {
+		close(*resumed)
+	}
+}
+
+func (p *pauser) wait() {
+	if resumed := p.resumed.Load(); resumed != nil {
+		<-*resumed
+	}
+}
+
+type countingSnapshots struct {
+	raft.SnapshotStore
+	c *cluster
+}
+
+// Create is called after the state machine's Snapshot, and before Persist.
+func (s countingSnapshots) Create(version raft.SnapshotVersion, index, term uint64, members raft.Configuration, membersIndex uint64, via raft.Transport) (raft.SnapshotSink, error) {
+	s.c.snapshots.Add(1)
+	return s.SnapshotStore.Create(version, index, term, members, membersIndex, via)
+}
+
 func (c *cluster) start(id string) *Node {
 	dir, config := filepath.Join(c.dir, id), rafttest.Config(id, 400*time.Millisecond)
 	config.TrailingLogs = 2
-	n := expect.Must(Open(dir, config, expect.Must(raft.NewFileSnapshotStore(dir, 1, io.Discard)), slowTransport{c.net.Join(id), c},
+	n := expect.Must(Open(dir, config, countingSnapshots{expect.Must(raft.NewFileSnapshotStore(dir, 1, io.Discard)), c}, controlledTransport{c.net.Join(id), c},
 		append([]Option{WithStoreOptions(walstore.WithSegmentSize(1<<20), walstore.WithCacheSize(0))}, c.options...)...))
 	c.t.Cleanup(func() {
-		c.quiet()
+		c.entries.resume()
+		c.heartbeatReplies.resume()
+		c.disconnect()
 		_ = n.Close()
 	})
 	c.nodes[id] = n
 	return n
 }
 
-// quiet cuts all links, since a request to a node that has stopped waits for its timeout.
-func (c *cluster) quiet() {
+// disconnect cuts all links and lets requests drain. That only saves time: a request to a node
+// that has stopped would wait for its timeout.
+func (c *cluster) disconnect() {
 	for id := range c.net {
 		c.net.Isolate(id)
 	}
@@ -75,6 +130,7 @@ func (c *cluster) stop(id string) {
 	delete(c.nodes, id)
 }
 
+// leader waits until a node other than not serves linearizable reads, and returns its id.
 func (c *cluster) leader(not string) (leader string) {
 	expect.OK(rafttest.Eventually(func() (err error) {
 		for id, n := range c.nodes {
@@ -94,6 +150,7 @@ func (c *cluster) follower() string {
 	return map[string]string{"a": "b", "b": "c", "c": "a"}[c.leader("")]
 }
 
+// agree waits until every node gives the wanted answer to a query.
 func (c *cluster) agree(query, want string) {
 	c.t.Helper()
 	for id, n := range c.nodes {
@@ -108,30 +165,28 @@ func (c *cluster) agree(query, want string) {
 	}
 }
 
-// slowTransport lets a test hold up or refuse requests.
-type slowTransport struct {
+// controlledTransport lets a test hold up or refuse requests.
+type controlledTransport struct {
 	*raft.InmemTransport
 	c *cluster
 }
 
-func (slowTransport) AppendEntriesPipeline(raft.ServerID, raft.ServerAddress) (raft.AppendPipeline, error) {
+func (controlledTransport) AppendEntriesPipeline(raft.ServerID, raft.ServerAddress) (raft.AppendPipeline, error) {
 	return nil, raft.ErrPipelineReplicationNotSupported
 }
 
-func (s slowTransport) AppendEntries(id raft.ServerID, to raft.ServerAddress, request *raft.AppendEntriesRequest, reply *raft.AppendEntriesResponse) error {
+func (s controlledTransport) AppendEntries(id raft.ServerID, to raft.ServerAddress, request *raft.AppendEntriesRequest, reply *raft.AppendEntriesResponse) error {
 	if intercept := s.c.intercept.Load(); intercept != nil {
 		if err := (*intercept)(request); err != nil {
 			return err
 		}
 	}
 	if len(request.Entries) > 0 {
-		s.c.hold.RLock()
-		defer s.c.hold.RUnlock()
+		s.c.entries.wait()
 	}
 	err := s.InmemTransport.AppendEntries(id, to, request, reply)
 	if len(request.Entries) == 0 {
-		s.c.mute.RLock()
-		defer s.c.mute.RUnlock()
+		s.c.heartbeatReplies.wait()
 	}
 	return err
 }

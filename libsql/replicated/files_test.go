@@ -180,13 +180,13 @@ func TestFailedBackupLeavesWhatWasThere(t *testing.T) {
 	expect.Equal(t, listing(dir), before)
 }
 
-func TestPragmasThatCannotHoldAreRefused(t *testing.T) {
-	for pragma, holds := range map[string]bool{
+func TestPragmasThatCannotTakeEffectAreRefused(t *testing.T) {
+	for pragma, accepted := range map[string]bool{
 		"page_size=4096": true, "foreign_keys=0": true, "page_size=8192": false, "auto_vacuum=FULL": false,
 		"encoding='UTF-16'": false, "journal_mode=DELETE": false, "key='x'": false, "cache_size=9; PRAGMA rekey(x)": false,
 	} {
 		n, err := Open(t.TempDir(), rafttest.Config("a", time.Second), raft.NewInmemSnapshotStore(), rafttest.Network{}.Join("a"), WithPragmas(pragma))
-		if holds {
+		if accepted {
 			expect.OK(err)
 			expect.OK(errors.Join(n.LocalDB().Ping(), n.Close()))
 		} else {

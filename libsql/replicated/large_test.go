@@ -128,7 +128,7 @@ func TestMemberThatIsDownStopsNoLargeTransaction(t *testing.T) {
 }
 
 func TestNodeThatCannotApplyAnEntryStopsServing(t *testing.T) {
-	for name, spoil := range map[string]func(data []byte){
+	for name, corrupt := range map[string]func(data []byte){
 		"later version": func(data []byte) { data[3] = '2' },
 		"changed page":  func(data []byte) { data[len(data)-1] ^= 1 },
 	} {
@@ -139,7 +139,7 @@ func TestNodeThatCannotApplyAnEntryStopsServing(t *testing.T) {
 			run(n.DB(), "INSERT INTO t VALUES (1)")
 			var entry raft.Log
 			expect.OK(n.store.GetLog(n.Raft().LastIndex(), &entry))
-			spoil(entry.Data)
+			corrupt(entry.Data)
 			entry.Index++
 			err, _ := fsm{n}.Apply(&entry).(error)
 			expect.Is(t, err, walstore.ErrCorrupt)

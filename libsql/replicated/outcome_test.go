@@ -4,7 +4,6 @@ package replicated
 
 import (
 	"context"
-	"errors"
 	"io"
 	"os"
 	"path/filepath"
@@ -19,54 +18,58 @@ import (
 	"github.com/walstore/walstore/internal/testkit/sqltest"
 )
 
-// timeOut runs a statement while no entry can commit, and lets them go a
-// moment after it has failed.
-func (c *cluster) timeOut(n *Node, statement func(context.Context) error) error {
+// cancelPending runs a write while no entry can commit, and cancels it once raft has stored its
+// entry. It returns the write's error, and leaves the entries paused. It needs a bubble.
+func (c *cluster) cancelPending(n *Node, write func(context.Context) error) error {
 	ctx, cancel := context.WithCancel(c.t.Context())
 	defer cancel()
-	c.hold.Lock()
-	stored := n.Raft().LastIndex()
-	go func() {
-		defer cancel()
-		_ = rafttest.Eventually(func() error {
-			return map[bool]error{true: errors.New("no entry yet")}[n.Raft().LastIndex() == stored && ctx.Err() == nil]
-		})
-	}()
-	err := statement(ctx)
-	time.AfterFunc(100*time.Millisecond, c.hold.Unlock)
-	return err
+	c.entries.pause()
+	before := n.Raft().LastIndex()
+	done := later(func() error { return write(ctx) })
+	wantWaiting(c.t, done)
+	expect.Equal(c.t, n.Raft().LastIndex(), before+1)
+	cancel()
+	return <-done
 }
 
-func TestReadSettlesAnUnknownOutcome(t *testing.T) {
-	c := newCluster(t)
-	n := c.nodes[c.leader("")]
-	expect.Is(t, c.timeOut(n, func(ctx context.Context) error {
-		_, err := n.DB().ExecContext(ctx, "INSERT INTO t VALUES (1)")
-		return err
-	}), ErrUnknownOutcome)
-	expect.Equal(t, run(n.DB(), "SELECT count(*) FROM t"), "1")
+func TestReadWaitsForAnUnknownOutcome(t *testing.T) {
+	inBubble(t, func(t *testing.T, c *cluster) {
+		n := c.nodes[c.leader("")]
+		expect.Is(t, c.cancelPending(n, func(ctx context.Context) error {
+			_, err := n.DB().ExecContext(ctx, "INSERT INTO t VALUES (1)")
+			return err
+		}), ErrUnknownOutcome)
+		var count int
+		read := later(func() error { return n.DB().QueryRow("SELECT count(*) FROM t").Scan(&count) })
+		wantWaiting(t, read)
+		c.entries.resume()
+		expect.OK(<-read)
+		expect.Equal(t, count, 1)
+	})
 }
 
 func TestRefusedReturningCommitsNothing(t *testing.T) {
-	c := newCluster(t)
-	n := c.nodes[c.leader("")]
-	conn := expect.Must(n.DB().Conn(t.Context()))
-	defer func() { expect.OK(conn.Close()) }()
-	insert := expect.Must(conn.PrepareContext(t.Context(), "INSERT INTO t VALUES ('unknown')"))
-	defer func() { expect.OK(insert.Close()) }()
-	ctx, cancel := context.WithTimeout(t.Context(), 30*time.Millisecond)
-	defer cancel()
-	c.mute.Lock()
-	err := conn.QueryRowContext(ctx, "INSERT INTO t VALUES ('refused') RETURNING b").Scan(new(string))
-	c.mute.Unlock()
-	expect.Is(t, err, context.DeadlineExceeded)
-	expect.Equal(t, run(n.DB(), "SELECT count(*) FROM t"), "0")
-	// The next error on the connection is its own.
-	expect.Is(t, c.timeOut(n, func(ctx context.Context) error {
-		_, err := insert.ExecContext(ctx)
-		return err
-	}), ErrUnknownOutcome)
-	c.agree("SELECT b FROM t", "unknown")
+	inBubble(t, func(t *testing.T, c *cluster) {
+		n := c.nodes[c.leader("")]
+		conn := expect.Must(n.DB().Conn(t.Context()))
+		defer func() { expect.OK(conn.Close()) }()
+		insert := expect.Must(conn.PrepareContext(t.Context(), "INSERT INTO t VALUES ('unknown')"))
+		defer func() { expect.OK(insert.Close()) }()
+		ctx, cancel := context.WithTimeout(t.Context(), 30*time.Millisecond)
+		defer cancel()
+		c.heartbeatReplies.pause()
+		err := conn.QueryRowContext(ctx, "INSERT INTO t VALUES ('refused') RETURNING b").Scan(new(string))
+		c.heartbeatReplies.resume()
+		expect.Is(t, err, context.DeadlineExceeded)
+		expect.Equal(t, run(n.DB(), "SELECT count(*) FROM t"), "0")
+		// The next error on the connection is its own.
+		expect.Is(t, c.cancelPending(n, func(ctx context.Context) error {
+			_, err := insert.ExecContext(ctx)
+			return err
+		}), ErrUnknownOutcome)
+		c.entries.resume()
+		c.agree("SELECT b FROM t", "unknown")
+	})
 }
 
 func TestCutOffLeaderAcknowledgesNoWriteThatChangesNothing(t *testing.T) {

@@ -22,42 +22,42 @@ func readLater(n *Node) <-chan error {
 
 func TestReadsWriteNothingAndShareARound(t *testing.T) {
 	const readers = 40
-	c := newCluster(t)
-	n := c.nodes[c.leader("")]
-	last := n.Raft().LastIndex()
-	c.mute.Lock()
-	var reads []<-chan error
-	for range readers {
-		reads = append(reads, readLater(n))
-	}
-	time.Sleep(100 * time.Millisecond)
-	n.quorum.mu.Lock()
-	rounds := len(n.quorum.rounds)
-	n.quorum.mu.Unlock()
-	c.mute.Unlock()
-	for _, read := range reads {
-		expect.OK(<-read)
-	}
-	expect.Equal(t, rounds <= 3, true)
-	expect.Equal(t, n.Raft().LastIndex(), last)
+	inBubble(t, func(t *testing.T, c *cluster) {
+		n := c.nodes[c.leader("")]
+		last := n.Raft().LastIndex()
+		c.heartbeatReplies.pause()
+		var reads []<-chan error
+		for range readers {
+			reads = append(reads, readLater(n))
+		}
+		wantWaiting(t, reads...)
+		n.quorum.mu.Lock()
+		rounds := len(n.quorum.rounds)
+		n.quorum.mu.Unlock()
+		c.heartbeatReplies.resume()
+		for _, read := range reads {
+			expect.OK(<-read)
+		}
+		expect.Equal(t, rounds <= 3, true)
+		expect.Equal(t, n.Raft().LastIndex(), last)
+	})
 }
 
 func TestReplyToAnEarlierHeartbeatConfirmsNoRead(t *testing.T) {
-	c := newCluster(t)
-	id := c.leader("")
-	n := c.nodes[id]
-	// The followers answer for the first read, and the replies are held up.
-	c.mute.Lock()
-	first := readLater(n)
-	time.Sleep(50 * time.Millisecond)
-	c.net.Isolate(id)
-	second := readLater(n)
-	time.Sleep(50 * time.Millisecond)
-	c.mute.Unlock()
-	if err := <-first; err != nil {
-		expect.Is(t, err, raft.ErrNotLeader)
-	}
-	expect.Is(t, <-second, raft.ErrNotLeader)
+	inBubble(t, func(t *testing.T, c *cluster) {
+		id := c.leader("")
+		n := c.nodes[id]
+		// The followers answer for the first read, and the replies are held up.
+		c.heartbeatReplies.pause()
+		first := readLater(n)
+		wantWaiting(t, first)
+		c.net.Isolate(id)
+		second := readLater(n)
+		wantWaiting(t, first, second)
+		c.heartbeatReplies.resume()
+		expect.OK(<-first)
+		expect.Is(t, <-second, raft.ErrNotLeader)
+	})
 }
 
 func TestOnlyVotersConfirmARead(t *testing.T) {
@@ -89,7 +89,7 @@ func TestDeposedLeaderDeniesNoAcknowledgedTable(t *testing.T) {
 	dir := filepath.Join(c.dir, "a")
 	old := expect.Must(Open(dir, rafttest.Config("a", 4*time.Second), expect.Must(raft.NewFileSnapshotStore(dir, 1, io.Discard)), c.net.Join("a")))
 	t.Cleanup(func() {
-		c.quiet()
+		c.disconnect()
 		_ = old.Close()
 	})
 	expect.OK(c.nodes["b"].Raft().BootstrapCluster(rafttest.Members("a", "b", "c")).Error())

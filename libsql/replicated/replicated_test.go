@@ -145,10 +145,10 @@ func TestSnapshotsBringUpNodesAndSpareReaders(t *testing.T) {
 	leader, lagging := c.nodes[c.leader("")], c.follower()
 	run(leader.DB(), sqltest.Fill(10, 3000))
 	c.agree("SELECT count(*) FROM t", "10")
-	pinned, doomed := expect.Must(leader.LocalDB().Conn(context.Background())), expect.Must(c.nodes[lagging].LocalDB().Conn(context.Background()))
+	pinned, expiring := expect.Must(leader.LocalDB().Conn(context.Background())), expect.Must(c.nodes[lagging].LocalDB().Conn(context.Background()))
 	want := run(leader.DB(), "SELECT * FROM t")
 	run(pinned, "BEGIN; SELECT count(*) FROM sqlite_schema")
-	run(doomed, "BEGIN; SELECT count(*) FROM sqlite_schema")
+	run(expiring, "BEGIN; SELECT count(*) FROM sqlite_schema")
 	c.net.Isolate(lagging)
 	churn := func() {
 		for range 20 {
@@ -168,10 +168,10 @@ func TestSnapshotsBringUpNodesAndSpareReaders(t *testing.T) {
 	c.start("d")
 	expect.OK(c.nodes[c.leader("")].Raft().AddVoter("d", "d", 0, 0).Error())
 	c.agree("SELECT count(*), (SELECT * FROM pragma_integrity_check) FROM t", "1610|ok")
-	if _, err := try(doomed, "PRAGMA shrink_memory; SELECT * FROM t"); err == nil {
+	if _, err := try(expiring, "PRAGMA shrink_memory; SELECT * FROM t"); err == nil {
 		t.Error("a reader outlived the restore of its database")
 	}
-	expect.OK(errors.Join(pinned.Close(), doomed.Close()))
+	expect.OK(errors.Join(pinned.Close(), expiring.Close()))
 
 	for _, id := range []string{"a", "b", "c", "d"} {
 		c.stop(id)

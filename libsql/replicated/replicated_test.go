@@ -165,6 +165,8 @@ func TestSnapshotsBringUpNodesAndSpareReaders(t *testing.T) {
 	expect.Equal(t, leader.Store().Logs()[0].Entries, 2)
 
 	c.net.Heal(lagging)
+	// Four voters need a quorum of three, so the leader must first be in touch with this one again.
+	c.agree("SELECT count(*) FROM t", "1610")
 	c.start("d")
 	expect.OK(c.nodes[c.leader("")].Raft().AddVoter("d", "d", 0, 0).Error())
 	c.agree("SELECT count(*), (SELECT * FROM pragma_integrity_check) FROM t", "1610|ok")

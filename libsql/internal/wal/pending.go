@@ -25,7 +25,7 @@ package wal
 //   - Readers see only what is published. A connection gets a dependency only while it holds
 //     the write lock, or from its own commit.
 //   - Failure cascades. When a commit fails, failPending fails all later ones with it, and a
-//     running writer that depends on one of them fails at its next read of a page or at step 2.
+//     running writer that depends on one of them fails at its next Read, or else at step 2.
 //   - No commit takes effect without the one that it builds on. In a Local, one goroutine at a
 //     time appends, and it fails the later commits before the next append. In a Replica, raft
 //     may already have the later entries, so each names its predecessor and its term, and every

@@ -21,7 +21,7 @@ const (
 	versionQuery raft.ProtocolVersion = 0x5754
 )
 
-// knowsParts asks another node. An error means that it did not say.
+// knowsParts asks another node whether it can apply parts. After an error that is unknown.
 func knowsParts(via raft.Transport, peer raft.Server) (bool, error) {
 	var reply raft.AppendEntriesResponse
 	err := via.AppendEntries(peer.ID, peer.Address, &raft.AppendEntriesRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: versionQuery}}, &reply)
@@ -31,7 +31,7 @@ func knowsParts(via raft.Transport, peer raft.Server) (bool, error) {
 	return reply.ProtocolVersion == versionQuery, err
 }
 
-// flagParts returns a request as it is sent.
+// flagParts returns the request to send in place of one of raft's: a flagged copy if it has a part.
 func flagParts(request *raft.AppendEntriesRequest) *raft.AppendEntriesRequest {
 	if !slices.ContainsFunc(request.Entries, isPart) {
 		return request
@@ -41,7 +41,7 @@ func flagParts(request *raft.AppendEntriesRequest) *raft.AppendEntriesRequest {
 	return &flagged
 }
 
-// explainRefusal adds the cure to the error of a request that was sent.
+// explainRefusal adds advice for the operator if an older node has refused a flagged request.
 func explainRefusal(sent *raft.AppendEntriesRequest, err error) error {
 	if sent.ProtocolVersion&hasPartsFlag != 0 && healing.IsUnsupported(err) {
 		return fmt.Errorf("that node must be upgraded before it can take these entries: %w", err)

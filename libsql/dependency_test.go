@@ -15,7 +15,9 @@ import (
 func TestOtherSchemaKeepsNoRowsOfAFailedCommit(t *testing.T) {
 	for _, name := range []string{"file", "temp", "memory"} {
 		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
 			synctest.Test(t, func(t *testing.T) {
+				defer expect.Recover(t)
 				db := newPausedDB(t)
 				conn := session(t, db.DB)
 				table, path := "aux.copy", newPath(t)
@@ -29,7 +31,7 @@ func TestOtherSchemaKeepsNoRowsOfAFailedCommit(t *testing.T) {
 				}
 				run(conn, "CREATE TABLE "+table+" (k)")
 				first := db.pauseInSync("INSERT INTO t VALUES (1)")
-				second := later(func() error {
+				second := later(t, func() error {
 					_, err := conn.ExecContext(t.Context(), "BEGIN IMMEDIATE; INSERT INTO "+table+" SELECT k FROM main.t; COMMIT")
 					return err
 				})
@@ -51,13 +53,15 @@ func TestOtherSchemaKeepsNoRowsOfAFailedCommit(t *testing.T) {
 }
 
 func TestCommittedWriteSucceedsWhateverItsContext(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		db := newPausedDB(t)
 		wrong := 0
 		for i := range 16 {
 			first := db.pauseInSync("INSERT INTO t SELECT min(k) - 1 FROM t")
 			ctx, cancel := context.WithCancel(t.Context())
-			second := later(func() error {
+			second := later(t, func() error {
 				_, err := db.ExecContext(ctx, "INSERT INTO t VALUES (?)", 100+i)
 				return err
 			})
@@ -76,7 +80,9 @@ func TestCommittedWriteSucceedsWhateverItsContext(t *testing.T) {
 }
 
 func TestReleaseAfterRollbackToWaitsForItsDependency(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		db := newPausedDB(t)
 		first := db.pauseInSync("INSERT INTO t VALUES (1)")
 		second := db.exec("SAVEPOINT s; DELETE FROM t WHERE k = 99; ROLLBACK TO s; INSERT OR IGNORE INTO t VALUES (1); RELEASE s")
@@ -90,7 +96,9 @@ func TestReleaseAfterRollbackToWaitsForItsDependency(t *testing.T) {
 }
 
 func TestFailedReturningIsNeverCommitted(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		db := newPausedDB(t)
 		first := db.pauseInSync("INSERT INTO t VALUES (1)")
 		tx := expect.Must(db.Begin())
@@ -108,12 +116,14 @@ func TestFailedReturningIsNeverCommitted(t *testing.T) {
 }
 
 func TestFailedCommitChangesNoSchemaInMemory(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		db := newPausedDB(t)
 		conn := session(t, db.DB)
 		run(conn, "ATTACH ':memory:' AS aux; CREATE TABLE aux.done (k)")
 		first := db.pauseInSync("INSERT INTO t VALUES (1)")
-		second := later(func() error {
+		second := later(t, func() error {
 			_, err := conn.ExecContext(t.Context(), "BEGIN IMMEDIATE; INSERT INTO t VALUES (2); INSERT INTO aux.done VALUES (2); COMMIT")
 			return err
 		})
@@ -126,7 +136,9 @@ func TestFailedCommitChangesNoSchemaInMemory(t *testing.T) {
 }
 
 func TestTransactionFailsOnceItsDependencyHas(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		db := newPausedDB(t)
 		first := db.pauseInSync("INSERT INTO t VALUES (1)")
 		tx := expect.Must(db.Begin())

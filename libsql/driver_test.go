@@ -24,9 +24,11 @@ import (
 )
 
 var (
-	run = sqltest.Run
-	try = sqltest.Try
-	ctx = context.Background()
+	run         = sqltest.Run
+	try         = sqltest.Try
+	later       = sqltest.Later
+	wantWaiting = sqltest.WantWaiting
+	ctx         = context.Background()
 )
 
 func newPath(t *testing.T) string { return filepath.Join(t.TempDir(), "dätä base.db") }
@@ -54,6 +56,7 @@ func wantCode(t *testing.T, s sqltest.Session, query string, code int) error {
 }
 
 func TestTypesRoundTrip(t *testing.T) {
+	defer expect.Recover(t)
 	db := open(t, newPath(t))
 	when := time.Date(2031, 2, 3, 4, 5, 6, 789, time.FixedZone("", 3600))
 	run(db, "CREATE TABLE t (i INTEGER, f REAL, s VARCHAR(9), b BLOB, e BLOB, n, ok BOOLEAN, at DATETIME, d DATE)")
@@ -75,6 +78,7 @@ func TestTypesRoundTrip(t *testing.T) {
 }
 
 func TestParametersAndScripts(t *testing.T) {
+	defer expect.Recover(t)
 	db := open(t, newPath(t))
 	expect.Equal(t, run(db, "SELECT :a, @b, $a, ?", sql.Named("b", 2), sql.Named("a", 1), 3), "1|2|1|3")
 	expect.Equal(t, run(db, "SELECT $2, $1, $2", "x", "y"), "y|x|y")
@@ -104,6 +108,7 @@ func TestParametersAndScripts(t *testing.T) {
 }
 
 func TestErrorsCarrySQLitesCode(t *testing.T) {
+	defer expect.Recover(t)
 	db := open(t, newPath(t)+"?_pragma=foreign_keys(1)")
 	run(db, "CREATE TABLE t (x PRIMARY KEY, p REFERENCES t DEFERRABLE INITIALLY DEFERRED); INSERT INTO t VALUES (1, 1)")
 	_ = wantCode(t, db, "SELEKT", 1)
@@ -135,11 +140,12 @@ func TestErrorsCarrySQLitesCode(t *testing.T) {
 }
 
 func TestContextEndsARunningQuery(t *testing.T) {
+	defer expect.Recover(t)
 	db, started := open(t, newPath(t)), filepath.Join(t.TempDir(), "started")
 	running, cancel := context.WithCancel(ctx)
 	defer cancel()
 	// The query never ends, and creates a file when it has begun.
-	query := later(func() error {
+	query := later(t, func() error {
 		_, err := db.ExecContext(running, "WITH RECURSIVE n(i) AS (SELECT writefile(?, 'x') UNION ALL SELECT i+1 FROM n) SELECT max(i) FROM n", started)
 		return err
 	})
@@ -152,7 +158,9 @@ func TestContextEndsARunningQuery(t *testing.T) {
 }
 
 func TestContextEndsAWaitForTheLock(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		db := open(t, newPath(t)+"?_busy_timeout=600000")
 		run(session(t, db), "CREATE TABLE t (x); BEGIN IMMEDIATE")
 		// In the bubble, the time passes only once the statement waits.
@@ -165,6 +173,7 @@ func TestContextEndsAWaitForTheLock(t *testing.T) {
 }
 
 func TestErrorIsThePublicTypeWithItsFields(t *testing.T) {
+	defer expect.Recover(t)
 	db := open(t, newPath(t))
 	_, err := db.Exec("CREATE TABLE t (x PRIMARY KEY); INSERT INTO t VALUES (1), (1)")
 	coded, ok := err.(*libsql.Error) //nolint:errorlint // Programs may assert the type directly.
@@ -177,6 +186,7 @@ func TestErrorIsThePublicTypeWithItsFields(t *testing.T) {
 }
 
 func TestStatementThatReportsCancellationDidNotCommit(t *testing.T) {
+	defer expect.Recover(t)
 	db := open(t, newPath(t))
 	run(db, "CREATE TABLE t (x)")
 	stmt, succeeded := expect.Must(db.Prepare("INSERT INTO t VALUES (1), (2), (3)")), 0
@@ -191,11 +201,13 @@ func TestStatementThatReportsCancellationDidNotCommit(t *testing.T) {
 }
 
 func TestDefaultPoolKeepsTheBanksSum(t *testing.T) {
+	defer expect.Recover(t)
 	db := expect.Must(sql.Open("walstore", newPath(t)))
 	defer db.Close()
 	var wg sync.WaitGroup
 	for worker := range int64(16) {
 		wg.Go(func() {
+			defer expect.Recover(t)
 			run(db, "CREATE TABLE IF NOT EXISTS hits (x)")
 			run(db, strings.Replace(sqltest.Bank, "BEGIN", "BEGIN IMMEDIATE", 1))
 			for i := range int64(60) {

@@ -119,6 +119,7 @@ func cutPower(t *testing.T, transfers int64, skipSyncOf string) (states int, fai
 }
 
 func TestPowerCutsDuringCommitsAndCheckpoints(t *testing.T) {
+	defer expect.Recover(t)
 	states, err := cutPower(t, map[bool]int64{true: 17, false: 70}[testing.Short()], "nothing")
 	t.Log(states, "crash states")
 	if err != nil {
@@ -132,6 +133,7 @@ func TestPowerCutsDuringCommitsAndCheckpoints(t *testing.T) {
 }
 
 func TestStoreErrorsReachSQL(t *testing.T) {
+	defer expect.Recover(t)
 	disk, failing := simfs.New(), new(atomic.Bool)
 	disk.SetHook(func(op simfs.Op, path string) error {
 		// Only a commit syncs a segment, whereas the background writes to it too.
@@ -159,6 +161,7 @@ func TestStoreErrorsReachSQL(t *testing.T) {
 }
 
 func TestIdleDatabaseSurvivesBeingMoved(t *testing.T) {
+	defer expect.Recover(t)
 	disk := simfs.New()
 	store := expect.Must(simStore(disk, walstore.WithCacheSize(0)))
 	defer store.Close()

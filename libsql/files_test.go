@@ -65,6 +65,7 @@ func shell(t *testing.T, path, script string) string {
 }
 
 func TestGoLibsqlWorksBesideItWhicheverOpensFirst(t *testing.T) {
+	defer expect.Recover(t)
 	ours, theirs := []string{"walstore", newPath(t), "CREATE TABLE IF NOT EXISTS t (x)"}, []string{"libsql", ":memory:", "CREATE TABLE t (x)"}
 	crash(t, append(ours, theirs...)...)
 	crash(t, append(theirs, ours...)...)
@@ -72,6 +73,7 @@ func TestGoLibsqlWorksBesideItWhicheverOpensFirst(t *testing.T) {
 }
 
 func TestExistingFilesOpenAndStayOrdinary(t *testing.T) {
+	defer expect.Recover(t)
 	for _, mode := range []string{"DELETE", "TRUNCATE", "PERSIST", "OFF", "WAL"} {
 		path := newPath(t)
 		shell(t, path, "PRAGMA page_size=1024; PRAGMA journal_mode="+mode+"; CREATE TABLE t (x); INSERT INTO t VALUES (1)")
@@ -92,6 +94,7 @@ func TestExistingFilesOpenAndStayOrdinary(t *testing.T) {
 }
 
 func TestLeftoverWALAndHotJournalAreApplied(t *testing.T) {
+	defer expect.Recover(t)
 	path := filepath.Join(t.TempDir(), "a.db")
 	crash(t, "libsql", "file:"+path, "PRAGMA journal_mode=WAL;CREATE TABLE t (b);INSERT INTO t VALUES (1)")
 
@@ -109,6 +112,7 @@ func TestLeftoverWALAndHotJournalAreApplied(t *testing.T) {
 }
 
 func TestChangedFileIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	for name, change := range map[string]func(path string){
 		"edited":  func(path string) { shell(t, path, "UPDATE t SET x = 9") },
 		"emptied": func(path string) { expect.OK(os.Truncate(path, 0)) },
@@ -135,6 +139,7 @@ func TestChangedFileIsRefused(t *testing.T) {
 }
 
 func TestAttachVacuumIntoAndLeavingWALMode(t *testing.T) {
+	defer expect.Recover(t)
 	path, other, copied := newPath(t), newPath(t), newPath(t)
 	crash(t, "walstore", path, fmt.Sprintf("CREATE TABLE t (x);ATTACH '%s' AS o;CREATE TABLE o.u (x);BEGIN;INSERT INTO t VALUES (1);INSERT INTO u VALUES (2);COMMIT", other))
 	expect.Equal(t, expect.Must(recovery.Check(other+"-walstore")).Frames > 0, true)
@@ -148,6 +153,7 @@ func TestAttachVacuumIntoAndLeavingWALMode(t *testing.T) {
 }
 
 func TestKilledWriterLosesNothing(t *testing.T) {
+	defer expect.Recover(t)
 	path := newPath(t)
 	for round := range map[bool]int{true: 3, false: 20}[testing.Short()] {
 		child := rig.Child("walstore", path+"?_pragma=wal_autocheckpoint(40)&_pragma=cache_size(4)", "bank")
@@ -163,6 +169,7 @@ func TestKilledWriterLosesNothing(t *testing.T) {
 }
 
 func TestImmutableAttachmentGivesNoStaleAnswer(t *testing.T) {
+	defer expect.Recover(t)
 	other := filepath.Join(t.TempDir(), "other.db")
 	writer := open(t, other)
 	run(writer, "CREATE TABLE t (b); PRAGMA wal_checkpoint; INSERT INTO t VALUES (1)")

@@ -11,6 +11,7 @@ import (
 )
 
 func TestKeysAreRefusedHoweverSpelled(t *testing.T) {
+	defer expect.Recover(t)
 	t.Chdir(t.TempDir())
 	for _, db := range []*sql.DB{open(t, newPath(t)), open(t, newPath(t), libsql.WithStockWAL()), open(t, ":memory:")} {
 		conn := session(t, db)
@@ -40,6 +41,7 @@ func TestKeysAreRefusedHoweverSpelled(t *testing.T) {
 }
 
 func TestAttachWithoutAKeyStillWorks(t *testing.T) {
+	defer expect.Recover(t)
 	t.Chdir(t.TempDir())
 	conn := session(t, open(t, newPath(t)))
 	run(conn, "ATTACH key AS key; CREATE TABLE key.t (key PRIMARY KEY); INSERT INTO t VALUES (7); DETACH key")

@@ -16,6 +16,7 @@ import (
 )
 
 func TestPageThatSpillsAgainIsLoggedOnce(t *testing.T) {
+	defer expect.Recover(t)
 	store := expect.Must(walstore.Open(t.TempDir()))
 	defer store.Close()
 	db := open(t, newPath(t)+"?_pragma=cache_size(20)", libsql.WithStore(store))
@@ -31,6 +32,7 @@ func TestPageThatSpillsAgainIsLoggedOnce(t *testing.T) {
 
 // Past 16 MiB the spilled pages are in a file.
 func TestSavepointsOverSpilledPagesAgreeWithTheStockWAL(t *testing.T) {
+	defer expect.Recover(t)
 	var digests []string
 	for _, opts := range [][]libsql.Option{nil, {libsql.WithStockWAL()}} {
 		path := newPath(t)
@@ -50,6 +52,7 @@ func TestSavepointsOverSpilledPagesAgreeWithTheStockWAL(t *testing.T) {
 }
 
 func TestSpillOnAFullDiskFailsAndLosesNothing(t *testing.T) {
+	defer expect.Recover(t)
 	db := open(t, filepath.Join(rig.Mount(t, "ext4", "64M", "512"), "db"))
 	run(db, "CREATE TABLE t (b);"+sqltest.Fill(10, 3000))
 	expect.Is(t, wantCode(t, db, sqltest.Fill(25_000, 3000), 13), walstore.ErrNoSpace)
@@ -57,6 +60,7 @@ func TestSpillOnAFullDiskFailsAndLosesNothing(t *testing.T) {
 }
 
 func TestRandomSavepointsOverSpillsAgreeWithTheStockWAL(t *testing.T) {
+	defer expect.Recover(t)
 	for seed := range uint64(6) {
 		rng := rand.New(rand.NewPCG(seed, 1))
 		path := newPath(t)

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/libsql"
 )
 
@@ -74,7 +75,10 @@ func TestLockingModesAgreeWithTheStockWAL(t *testing.T) {
 		"before the WAL":      {"a " + create, "a " + leave, "a " + exclusive, "a " + enter, "a " + insert, "a " + normal, "a " + count, "b " + count},
 		"a busy commit":       {"a " + create, "b " + count, "b close", "a " + leave, "a BEGIN", "a " + insert, "b " + count, "a COMMIT", "b " + count},
 	} {
-		t.Run(name, func(t *testing.T) { compareLocking(t, steps) })
+		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
+			compareLocking(t, steps)
+		})
 	}
 	queries := []string{insert, insert, count, count, exclusive, exclusive, normal, duplicate, leave, enter,
 		"BEGIN", "BEGIN IMMEDIATE", "COMMIT", "ROLLBACK", "PRAGMA wal_checkpoint; SELECT 1", "close", "close", "close"}
@@ -84,6 +88,9 @@ func TestLockingModesAgreeWithTheStockWAL(t *testing.T) {
 		for range 50 {
 			steps = append(steps, fmt.Sprintf("%c %s", "aaabbc"[rng.IntN(6)], queries[rng.IntN(len(queries))]))
 		}
-		t.Run(fmt.Sprint(seed), func(t *testing.T) { compareLocking(t, steps) })
+		t.Run(fmt.Sprint(seed), func(t *testing.T) {
+			defer expect.Recover(t)
+			compareLocking(t, steps)
+		})
 	}
 }

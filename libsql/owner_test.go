@@ -57,7 +57,10 @@ func asUser(user int, path string, queries ...string) string {
 func servicePath(t *testing.T) string {
 	rig.Root(t)
 	dir := expect.Must(os.MkdirTemp("", "service"))
-	t.Cleanup(func() { expect.OK(os.RemoveAll(dir)) })
+	t.Cleanup(func() {
+		defer expect.Recover(t)
+		expect.OK(os.RemoveAll(dir))
+	})
 	expect.OK(os.Chmod(dir, 0o755))
 	if err := os.Chown(dir, service, service); err != nil {
 		rig.Skip(t, "cannot act as another user: "+err.Error())
@@ -89,6 +92,7 @@ func wantStoreAccess(t *testing.T, path, dir, files string) {
 }
 
 func TestStoreHasTheFilesOwnerAndPermissions(t *testing.T) {
+	defer expect.Recover(t)
 	for mode, dirMode := range map[fs.FileMode]string{0o600: "700", 0o640: "750", 0o664: "775"} {
 		path := serviceFile(t, mode)
 		db := open(t, path)
@@ -100,6 +104,7 @@ func TestStoreHasTheFilesOwnerAndPermissions(t *testing.T) {
 }
 
 func TestLaterFilesOfAKilledRootBelongToTheService(t *testing.T) {
+	defer expect.Recover(t)
 	path := serviceFile(t, 0o640)
 	db := open(t, path+"?_pragma=wal_autocheckpoint(0)")
 	run(db, sqltest.Fill(5000, 4000))
@@ -112,6 +117,7 @@ func TestLaterFilesOfAKilledRootBelongToTheService(t *testing.T) {
 }
 
 func TestStoreFollowsAChangeOfOwnerOrPermissions(t *testing.T) {
+	defer expect.Recover(t)
 	path := servicePath(t)
 	crash(t, "walstore", path, "CREATE TABLE t (b)")
 	expect.OK(os.Chown(path, service, service))
@@ -123,6 +129,7 @@ func TestStoreFollowsAChangeOfOwnerOrPermissions(t *testing.T) {
 }
 
 func TestAnotherGroupDoesNotGetTheAccessOfTheFilesGroup(t *testing.T) {
+	defer expect.Recover(t)
 	path := serviceFile(t, 0o660)
 	expect.OK(os.Chown(path, service, stranger))
 	expect.Equal(t, asUser(service, path, "SELECT b FROM t"), "1")
@@ -130,12 +137,14 @@ func TestAnotherGroupDoesNotGetTheAccessOfTheFilesGroup(t *testing.T) {
 }
 
 func TestEmptyStoreThatRootLeftIsReplaced(t *testing.T) {
+	defer expect.Recover(t)
 	path := serviceFile(t, 0o600)
 	expect.OK(os.Mkdir(path+"-walstore", 0o700))
 	expect.Equal(t, asUser(service, path, "INSERT INTO t VALUES (2); SELECT sum(b) FROM t"), "3")
 }
 
 func TestWhatALinkLeadsToKeepsItsOwner(t *testing.T) {
+	defer expect.Recover(t)
 	path, elsewhere := serviceFile(t, 0o644), t.TempDir()
 	before := access(elsewhere)
 	expect.OK(os.Symlink(elsewhere, path+"-walstore"))

@@ -26,6 +26,7 @@ func TestTransactionLeftOnAConnDoesNotSwallowLaterWrites(t *testing.T) {
 		"savepoint":           {"SAVEPOINT s; INSERT INTO t VALUES (1, NULL)", ctx, "ROLLBACK TO s"},
 	} {
 		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
 			path := newPath(t)
 			db := open(t, path)
 			run(db, "CREATE TABLE t (x PRIMARY KEY, p REFERENCES t DEFERRABLE INITIALLY DEFERRED)")
@@ -42,6 +43,7 @@ func TestTransactionLeftOnAConnDoesNotSwallowLaterWrites(t *testing.T) {
 }
 
 func TestRollbackRunsAfterItsContextEnded(t *testing.T) {
+	defer expect.Recover(t)
 	ended, cancel := context.WithCancel(ctx)
 	cancel()
 	conn := session(t, open(t, newPath(t)))
@@ -53,6 +55,7 @@ func TestRollbackRunsAfterItsContextEnded(t *testing.T) {
 }
 
 func TestTransactionSpansCallsOnAPoolOfOne(t *testing.T) {
+	defer expect.Recover(t)
 	path := newPath(t)
 	db := open(t, path)
 	db.SetMaxOpenConns(1)

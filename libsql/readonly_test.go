@@ -86,7 +86,10 @@ func eachState(t *testing.T, test func(t *testing.T, build func(path string))) {
 			expect.Equal(t, db.Close() != nil, true)
 		},
 	} {
-		t.Run(name, func(t *testing.T) { test(t, func(path string) { build(t, path) }) })
+		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
+			test(t, func(path string) { build(t, path) })
+		})
 	}
 }
 
@@ -110,6 +113,7 @@ func wantCause(t *testing.T, s sqltest.Session, query, cause string) {
 }
 
 func TestReadOnlyModeReadsAllAndChangesNothing(t *testing.T) {
+	defer expect.Recover(t)
 	eachState(t, func(t *testing.T, build func(string)) {
 		path := newPath(t)
 		build(path)
@@ -136,6 +140,7 @@ func TestReadOnlyModeReadsAllAndChangesNothing(t *testing.T) {
 }
 
 func TestMissingFileIsNotCreated(t *testing.T) {
+	defer expect.Recover(t)
 	path := newPath(t)
 	before := tree(path)
 	_ = wantCode(t, openReader(t, path), "SELECT 1", 14)
@@ -148,6 +153,7 @@ func TestMissingFileIsNotCreated(t *testing.T) {
 }
 
 func TestReadOnlyFileAndDirectoryAreRead(t *testing.T) {
+	defer expect.Recover(t)
 	eachState(t, func(t *testing.T, build func(string)) {
 		path := servicePath(t)
 		build(path)
@@ -166,6 +172,7 @@ func TestReadOnlyFileAndDirectoryAreRead(t *testing.T) {
 }
 
 func TestOwnFileAndStoreStayWritableInAnothersDirectory(t *testing.T) {
+	defer expect.Recover(t)
 	path := servicePath(t)
 	asUser(service, path, twoRows)
 	expect.OK(os.Chown(filepath.Dir(path), 0, 0))
@@ -173,6 +180,7 @@ func TestOwnFileAndStoreStayWritableInAnothersDirectory(t *testing.T) {
 }
 
 func TestStoreThatCannotBeReadIsAnError(t *testing.T) {
+	defer expect.Recover(t)
 	path := servicePath(t)
 	crash(t, "walstore", path, twoRows)
 	expect.OK(os.Chmod(path+"-walstore", 0o700))
@@ -180,6 +188,7 @@ func TestStoreThatCannotBeReadIsAnError(t *testing.T) {
 }
 
 func TestReadOnlyMountIsRead(t *testing.T) {
+	defer expect.Recover(t)
 	eachState(t, func(t *testing.T, build func(string)) {
 		dir := rig.Mount(t, "tmpfs", "64M", "")
 		path := filepath.Join(dir, "app.db")
@@ -193,6 +202,7 @@ func TestReadOnlyMountIsRead(t *testing.T) {
 }
 
 func TestReaderRefusesWhatOnlyAWriterCanRecover(t *testing.T) {
+	defer expect.Recover(t)
 	for cause, script := range map[string]string{
 		"-wal":     "PRAGMA journal_mode=WAL;" + twoRows,
 		"-journal": twoRows + ";CREATE TABLE u AS SELECT zeroblob(900000) b;PRAGMA cache_size=5;BEGIN;DELETE FROM t;UPDATE u SET b = randomblob(900000)",
@@ -208,6 +218,7 @@ func TestReaderRefusesWhatOnlyAWriterCanRecover(t *testing.T) {
 }
 
 func TestReaderAndWriterShareAFileInEitherOrder(t *testing.T) {
+	defer expect.Recover(t)
 	eachState(t, func(t *testing.T, build func(string)) {
 		for _, readerFirst := range []bool{true, false} {
 			path := filepath.Join(t.TempDir(), "app.db")
@@ -237,6 +248,7 @@ func TestReaderAndWriterShareAFileInEitherOrder(t *testing.T) {
 }
 
 func TestSnapshotsOutlastTheArrivalOfAWriter(t *testing.T) {
+	defer expect.Recover(t)
 	path := newPath(t)
 	crash(t, "walstore", path, "CREATE TABLE t (b);"+sqltest.Fill(50, 3000)+"PRAGMA wal_checkpoint;"+sqltest.Fill(50, 3000))
 	reader := openWith(t, sqlite.Config{Settings: settings.Settings{Path: path, ReadOnly: true, Pragmas: []string{"cache_size=2"}}})
@@ -246,6 +258,7 @@ func TestSnapshotsOutlastTheArrivalOfAWriter(t *testing.T) {
 	var readers sync.WaitGroup
 	for range 3 {
 		readers.Go(func() {
+			defer expect.Recover(t)
 			for range 50 {
 				if got, err := try(reader, size); got != "100" && got != "10" {
 					t.Errorf("got %q, %v", got, err)
@@ -260,6 +273,7 @@ func TestSnapshotsOutlastTheArrivalOfAWriter(t *testing.T) {
 }
 
 func TestReaderUsesTheCallersStore(t *testing.T) {
+	defer expect.Recover(t)
 	path := newPath(t)
 	shell(t, path, "PRAGMA journal_mode=WAL;"+twoRows)
 	store := expect.Must(walstore.Open(t.TempDir()))
@@ -274,6 +288,7 @@ func TestReaderUsesTheCallersStore(t *testing.T) {
 }
 
 func TestReadersAndAWriterOfAnotherProcessExcludeEachOther(t *testing.T) {
+	defer expect.Recover(t)
 	path := servicePath(t)
 	rig.KillAfter(t, rig.Child("walstore", path, twoRows), 0, func() {
 		expect.Is(t, openReader(t, path).Ping(), walstore.ErrLocked)
@@ -291,6 +306,7 @@ func TestReadersAndAWriterOfAnotherProcessExcludeEachOther(t *testing.T) {
 }
 
 func TestWriterThatIsLockedOutLeavesTheReaderWorking(t *testing.T) {
+	defer expect.Recover(t)
 	path := filepath.Join(t.TempDir(), "app.db")
 	shell(t, path, twoRows)
 	reader, writer := openReader(t, path), open(t, path)
@@ -305,6 +321,7 @@ func TestWriterThatIsLockedOutLeavesTheReaderWorking(t *testing.T) {
 }
 
 func TestReaderNoticesAStockWriter(t *testing.T) {
+	defer expect.Recover(t)
 	path := newPath(t)
 	shell(t, path, "PRAGMA journal_mode=WAL;"+twoRows+";CREATE TABLE u AS SELECT 1 b")
 	reader := openReader(t, path)
@@ -326,6 +343,7 @@ func TestReaderNoticesAStockWriter(t *testing.T) {
 }
 
 func TestReaderNoticesAReplacedFile(t *testing.T) {
+	defer expect.Recover(t)
 	path := newPath(t)
 	shell(t, path, twoRows)
 	reader := openReader(t, path)

@@ -12,6 +12,7 @@ import (
 )
 
 func TestScriptsAsEditorsSaveThem(t *testing.T) {
+	defer expect.Recover(t)
 	const script = "-- café\nPRAGMA page_size=1024;\nCREATE TABLE t (x);\nINSERT INTO t VALUES ('Zoë 🙂');\nSELECT * FROM t, pragma_page_size;\n"
 	windows := "\ufeff" + strings.ReplaceAll(script, "\n", "\r\n")
 	units := utf16.Encode([]rune(windows))

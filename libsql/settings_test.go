@@ -54,6 +54,7 @@ func TestSettingsTakeEffectOnEveryConnection(t *testing.T) {
 		{"_defensive=1", "PRAGMA writable_schema=1; DELETE FROM sqlite_schema", "table sqlite_master may not be modified"},
 	} {
 		t.Run(c.settings, func(t *testing.T) {
+			defer expect.Recover(t)
 			db := open(t, newPath(t)+"?"+c.settings)
 			for range 2 {
 				got, err := try(session(t, db), c.query)
@@ -67,6 +68,7 @@ func TestSettingsTakeEffectOnEveryConnection(t *testing.T) {
 }
 
 func TestLockingSettings(t *testing.T) {
+	defer expect.Recover(t)
 	db := open(t, newPath(t)+"?_locking=EXCLUSIVE")
 	expect.Equal(t, run(db, "CREATE TABLE t (x); SELECT * FROM pragma_locking_mode, pragma_journal_mode"), "exclusive|wal")
 
@@ -77,6 +79,7 @@ func TestLockingSettings(t *testing.T) {
 }
 
 func TestForeignKeysAreDeferredInEveryTransaction(t *testing.T) {
+	defer expect.Recover(t)
 	db := open(t, newPath(t)+"?_defer_fk=1")
 	run(db, "CREATE TABLE p (id INTEGER PRIMARY KEY); CREATE TABLE c (p REFERENCES p)")
 	for id := range 3 {
@@ -90,6 +93,7 @@ func TestForeignKeysAreDeferredInEveryTransaction(t *testing.T) {
 }
 
 func TestStatementCacheIsBoundedAndFollowsTheSchema(t *testing.T) {
+	defer expect.Recover(t)
 	conn := session(t, open(t, newPath(t)+"?_stmt_cache_size=3"))
 	run(conn, "CREATE TABLE t (x); INSERT INTO t VALUES (1), (2)")
 	const count = "SELECT count(*), max(run) FROM sqlite_stmt"
@@ -116,6 +120,7 @@ func TestStatementCacheIsBoundedAndFollowsTheSchema(t *testing.T) {
 }
 
 func TestRefusalsNameTheSettingAndCreateNothing(t *testing.T) {
+	defer expect.Recover(t)
 	t.Chdir(t.TempDir())
 	for name, mention := range map[string]string{
 		"a.db?_fk=maybe": "_fk", "a.db?_sync=4": "_sync", "a.db?_loc=Mars/Olympus": "_loc", "a.db?_foreignkeys=1": "_foreignkeys",
@@ -140,6 +145,7 @@ func TestRefusalsNameTheSettingAndCreateNothing(t *testing.T) {
 }
 
 func TestNamesMeanTheFileThatSQLiteWouldOpen(t *testing.T) {
+	defer expect.Recover(t)
 	for name, file := range map[string]string{
 		"file:app.db?": "app.db", "app.db?": "app.db", "file:app.db?&_fk=0&": "app.db", "file:a%3Fb%23.db": "a?b#.db",
 		"file://DIR/app.db": "app.db", "file://localhostDIR/app.db": "app.db", "file:/DIR/app.db": "app.db",
@@ -160,6 +166,7 @@ func TestNamesMeanTheFileThatSQLiteWouldOpen(t *testing.T) {
 }
 
 func TestLayoutIsSetAfterWhatDoesNotTouchTheFile(t *testing.T) {
+	defer expect.Recover(t)
 	for _, script := range []string{
 		"-- schema\nPRAGMA page_size=1024", "\ufeffPRAGMA page_size=1024", "/* a */ ; pragma /* b */ main . \"page_size\" (1024)",
 		"PRAGMA foreign_keys=OFF; PRAGMA page_size=1024", "PRAGMA page_size; PRAGMA [page_size]=1024",
@@ -175,6 +182,7 @@ func TestLayoutIsSetAfterWhatDoesNotTouchTheFile(t *testing.T) {
 }
 
 func TestDatabasesInMemory(t *testing.T) {
+	defer expect.Recover(t)
 	t.Chdir(t.TempDir())
 	const tables = "SELECT count(*) FROM sqlite_schema"
 	for name, seenByOthers := range map[string]string{
@@ -208,12 +216,14 @@ func TestDatabasesInMemory(t *testing.T) {
 }
 
 func TestSharedMemoryOutlivesThePoolsConnections(t *testing.T) {
+	defer expect.Recover(t)
 	db := open(t, "file:bank?mode=memory&cache=shared")
 	db.SetMaxIdleConns(0)
 	run(db, sqltest.Bank)
 	var wg sync.WaitGroup
 	for range 4 {
 		wg.Go(func() {
+			defer expect.Recover(t)
 			for range 50 {
 				if got, err := try(db, sqltest.Audit); got != sqltest.Balanced {
 					t.Errorf("got %q, %v", got, err)
@@ -225,6 +235,7 @@ func TestSharedMemoryOutlivesThePoolsConnections(t *testing.T) {
 }
 
 func TestModeRestrictsTheDatabase(t *testing.T) {
+	defer expect.Recover(t)
 	t.Chdir(t.TempDir())
 	for _, settings := range []string{"mode=ro", "mode=rw", "immutable=1"} {
 		_ = wantCode(t, open(t, "file:app.db?"+settings), "SELECT 1", 14)
@@ -243,6 +254,7 @@ func TestModeRestrictsTheDatabase(t *testing.T) {
 }
 
 func TestMathFunctionsAreAsTheManualSays(t *testing.T) {
+	defer expect.Recover(t)
 	db := open(t, newPath(t))
 	for _, call := range []string{"pow(2, 3)", "mod(7, 2)", "trunc(1.5)", "log2(8)", "log(2, 8)", "sqrt(-1)", "ln(0)"} {
 		_ = wantCode(t, db, "SELECT "+call, 1)

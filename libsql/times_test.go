@@ -11,6 +11,7 @@ import (
 )
 
 func TestStoredTimesReadAsTheSameInstant(t *testing.T) {
+	defer expect.Recover(t)
 	db := open(t, newPath(t))
 	run(db, "CREATE TABLE t (at DATETIME)")
 	for want, expressions := range map[string][]string{
@@ -49,6 +50,7 @@ func TestStoredTimesReadAsTheSameInstant(t *testing.T) {
 }
 
 func TestTimeSettings(t *testing.T) {
+	defer expect.Recover(t)
 	when := time.Date(1971, 5, 6, 7, 8, 9, 0, time.FixedZone("CET", 3600))
 	for settings, want := range map[string]string{
 		"_time_format=sqlite":                        "1971-05-06 07:08:09+01:00|1971-05-06T07:08:09+01:00",
@@ -80,6 +82,7 @@ func TestTimeSettings(t *testing.T) {
 }
 
 func TestOffsetWithSecondsKeepsTheInstant(t *testing.T) {
+	defer expect.Recover(t)
 	when := time.Time{}.In(expect.Must(time.LoadLocation("America/New_York")))
 	var at time.Time
 	expect.OK(open(t, newPath(t)).QueryRow("CREATE TABLE t (at DATETIME); INSERT INTO t VALUES (?); SELECT at FROM t", when).Scan(&at))

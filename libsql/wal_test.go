@@ -49,6 +49,7 @@ func TestRandomSQLAgreesWithTheStockWAL(t *testing.T) {
 			break
 		}
 		t.Run(fmt.Sprint(pageSize), func(t *testing.T) {
+			defer expect.Recover(t)
 			settings := "?_busy_timeout=0&_pragma=cache_size(8)&_pragma=wal_autocheckpoint(300)&_compress=" + []string{"none", "zstd"}[seed%2]
 			paths, options := []string{newPath(t), newPath(t)}, [][]libsql.Option{nil, {libsql.WithStockWAL()}}
 			rng, succeeded := rand.New(rand.NewPCG(uint64(seed), 0)), 0
@@ -95,6 +96,7 @@ func TestRandomSQLAgreesWithTheStockWAL(t *testing.T) {
 }
 
 func TestSnapshotsBusyAndCheckpointModes(t *testing.T) {
+	defer expect.Recover(t)
 	path := newPath(t)
 	db := open(t, path+"?_busy_timeout=20")
 	writer, reader := session(t, db), session(t, db)
@@ -126,6 +128,7 @@ func TestSnapshotsBusyAndCheckpointModes(t *testing.T) {
 }
 
 func TestTransactionFarLargerThanTheCaches(t *testing.T) {
+	defer expect.Recover(t)
 	store := expect.Must(walstore.Open(t.TempDir(), walstore.WithCacheSize(1<<20), walstore.WithSegmentSize(2<<20), walstore.WithMaxEntrySize(1<<20)))
 	defer store.Close()
 	db := open(t, newPath(t)+"?_pragma=cache_size(10)", libsql.WithStore(store), libsql.WithVFS("unix-excl"))
@@ -138,6 +141,7 @@ func TestTransactionFarLargerThanTheCaches(t *testing.T) {
 }
 
 func TestSynchronousAndTheSuperFrame(t *testing.T) {
+	defer expect.Recover(t)
 	store := expect.Must(walstore.Open(t.TempDir(), walstore.WithDurability(walstore.WriteOnly), walstore.WithSyncEvery(1<<30, 1<<62)))
 	defer store.Close()
 	path := newPath(t)
@@ -172,6 +176,7 @@ func TestSynchronousAndTheSuperFrame(t *testing.T) {
 }
 
 func TestStreamedFramesRebuildTheDatabase(t *testing.T) {
+	defer expect.Recover(t)
 	path := newPath(t)
 	connector := expect.Must(libsql.NewConnector(path + "?_pragma=wal_autocheckpoint(20)&_pragma=cache_size(5)"))
 	db := sql.OpenDB(connector)

@@ -30,6 +30,7 @@ import (
 // in a synctest bubble, so the test can tell when other calls have gone as far as they can.
 type pausedDB struct {
 	*sql.DB
+	t     *testing.T
 	store *walstore.Store
 	// While pausing is set, a sync sends on reached and then takes its result from results.
 	pausing atomic.Bool
@@ -38,7 +39,7 @@ type pausedDB struct {
 }
 
 func newPausedDB(t *testing.T) *pausedDB {
-	db := &pausedDB{reached: make(chan struct{}), results: make(chan error)}
+	db := &pausedDB{t: t, reached: make(chan struct{}), results: make(chan error)}
 	disk := simfs.New()
 	disk.SetHook(func(op simfs.Op, path string) error {
 		if op != simfs.Sync || !strings.HasSuffix(path, ".seg") || !db.pausing.Swap(false) {
@@ -56,15 +57,8 @@ func newPausedDB(t *testing.T) *pausedDB {
 	return db
 }
 
-// later runs a call, and returns where its error will arrive.
-func later(call func() error) <-chan error {
-	done := make(chan error, 1)
-	go func() { done <- call() }()
-	return done
-}
-
 func (db *pausedDB) exec(query string) <-chan error {
-	return later(func() error {
+	return later(db.t, func() error {
 		_, err := db.Exec(query)
 		return err
 	})
@@ -82,22 +76,13 @@ func (db *pausedDB) pauseInSync(query string) <-chan error {
 func (db *pausedDB) commitBehind(query string) <-chan error {
 	tx := expect.Must(db.Begin())
 	expect.Must(tx.Exec(query))
-	return later(tx.Commit)
-}
-
-// wantWaiting waits until every other goroutine is blocked, and fails if one of the calls has returned.
-func wantWaiting(t *testing.T, calls ...<-chan error) {
-	t.Helper()
-	synctest.Wait()
-	for i, call := range calls {
-		if len(call) > 0 {
-			t.Fatalf("call %d returned %v before its sync", i, <-call)
-		}
-	}
+	return later(db.t, tx.Commit)
 }
 
 func TestWritersShareASyncAndReadersWaitForIt(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		db := newPausedDB(t)
 		before := db.store.Stats().Syncs
 		commits := []<-chan error{db.pauseInSync("INSERT INTO t VALUES (1)")}
@@ -116,6 +101,7 @@ func TestWritersShareASyncAndReadersWaitForIt(t *testing.T) {
 }
 
 func TestNoCallerLearnsOfACommitThatThenFails(t *testing.T) {
+	defer expect.Recover(t)
 	inTx := func(use func(*sql.Tx) error) func(*pausedDB) error {
 		return func(db *pausedDB) error {
 			tx := expect.Must(db.Begin())
@@ -139,7 +125,11 @@ func TestNoCallerLearnsOfACommitThatThenFails(t *testing.T) {
 		}),
 	} {
 		t.Run(name, func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) { failCommitUnder(t, call) })
+			defer expect.Recover(t)
+			synctest.Test(t, func(t *testing.T) {
+				defer expect.Recover(t)
+				failCommitUnder(t, call)
+			})
 		})
 	}
 }
@@ -150,7 +140,7 @@ var errBrokenDisk = errors.New("input/output error")
 func failCommitUnder(t *testing.T, call func(*pausedDB) error) {
 	db := newPausedDB(t)
 	first := db.pauseInSync("INSERT INTO t VALUES (1)")
-	second := later(func() error { return call(db) })
+	second := later(t, func() error { return call(db) })
 	wantWaiting(t, first, second)
 	db.results <- errBrokenDisk
 	expect.Is(t, <-first, errBrokenDisk)
@@ -163,10 +153,12 @@ func failCommitUnder(t *testing.T, call func(*pausedDB) error) {
 }
 
 func TestNoWriterBuildsOnASchemaThatMayBeTakenBack(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		db := newPausedDB(t)
 		create := db.pauseInSync("CREATE TABLE u (a)")
-		begin := later(func() error { return expect.Must(db.Begin()).Rollback() })
+		begin := later(t, func() error { return expect.Must(db.Begin()).Rollback() })
 		wantWaiting(t, create, begin)
 		db.results <- nil
 		expect.OK(errors.Join(<-create, <-begin))
@@ -224,6 +216,7 @@ func cutPowerAmongWriters(t *testing.T, skipSyncs bool) (failure error) {
 	var wg sync.WaitGroup
 	for w := range writers {
 		wg.Go(func() {
+			defer expect.Recover(t)
 			for i := range each {
 				var seen int64
 				expect.OK(db.QueryRow("SELECT n FROM total").Scan(&seen))
@@ -256,6 +249,7 @@ func cutPowerAmongWriters(t *testing.T, skipSyncs bool) (failure error) {
 }
 
 func TestPowerCutsWhileWritersShareSyncs(t *testing.T) {
+	defer expect.Recover(t)
 	expect.OK(cutPowerAmongWriters(t, false))
 	if cutPowerAmongWriters(t, true) == nil {
 		t.Error("nothing showed that the log was never synced")
@@ -263,7 +257,9 @@ func TestPowerCutsWhileWritersShareSyncs(t *testing.T) {
 }
 
 func TestWaitingForTheLockChangesNothingOnTheConnection(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		db := open(t, newPath(t))
 		conn, holder := session(t, db), session(t, db)
 		run(conn, `CREATE TABLE t (k PRIMARY KEY); CREATE TABLE child (k REFERENCES t);
@@ -273,7 +269,7 @@ func TestWaitingForTheLockChangesNothingOnTheConnection(t *testing.T) {
 			"PRAGMA defer_foreign_keys=1; BEGIN IMMEDIATE; INSERT INTO child VALUES (4); INSERT INTO t VALUES (4); COMMIT",
 		} {
 			run(holder, "BEGIN IMMEDIATE")
-			waiting := later(func() error {
+			waiting := later(t, func() error {
 				_, err := try(conn, script)
 				return err
 			})

@@ -21,7 +21,7 @@ import (
 	"github.com/walstore/walstore/internal/testkit/sqltest"
 )
 
-var run, try = sqltest.Run, sqltest.Try
+var run, try, later, wantWaiting = sqltest.Run, sqltest.Try, sqltest.Later, sqltest.WantWaiting
 
 type cluster struct {
 	t     *testing.T
@@ -54,21 +54,11 @@ func newCluster(t *testing.T, options ...Option) *cluster {
 // call has gone as far as it can, and time passes only while all goroutines are blocked.
 func inBubble(t *testing.T, test func(*testing.T, *cluster), options ...Option) {
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		// This runs last. It lets the requests to stopped nodes time out, so that their goroutines end.
 		t.Cleanup(func() { time.Sleep(time.Minute) })
 		test(t, newCluster(t, options...))
 	})
-}
-
-// wantWaiting waits until every other goroutine is blocked, and fails if one of the calls has returned.
-func wantWaiting(t *testing.T, calls ...<-chan error) {
-	t.Helper()
-	synctest.Wait()
-	for i, call := range calls {
-		if len(call) > 0 {
-			t.Fatalf("call %d returned %v, and should be waiting", i, <-call)
-		}
-	}
 }
 
 // pauser blocks the callers of wait between pause and resume.
@@ -202,15 +192,8 @@ func eventually(t *testing.T, what string, holds func() bool) {
 	}
 }
 
-// later runs a call, and returns where its error will arrive.
-func later(call func() error) <-chan error {
-	done := make(chan error, 1)
-	go func() { done <- call() }()
-	return done
-}
-
-func execLater(db *sql.DB, query string) <-chan error {
-	return later(func() error {
+func execLater(t *testing.T, db *sql.DB, query string) <-chan error {
+	return later(t, func() error {
 		_, err := db.Exec(query)
 		return err
 	})

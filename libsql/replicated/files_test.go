@@ -54,6 +54,7 @@ func listing(dir string) (all string) {
 }
 
 func TestImportReplacesTheDatabaseOnEveryNode(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t)
 	n := c.nodes[c.leader("")]
 	prepared := expect.Must(c.nodes[c.follower()].LocalDB().Prepare("SELECT count(*) FROM t"))
@@ -87,6 +88,7 @@ func TestImportReplacesTheDatabaseOnEveryNode(t *testing.T) {
 }
 
 func TestImportSeesTransactionsThatAreNotInTheFileYet(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t)
 	for _, opts := range [][]libsql.Option{nil, {libsql.WithStockWAL()}} {
 		path := filepath.Join(t.TempDir(), "live.db")
@@ -99,6 +101,7 @@ func TestImportSeesTransactionsThatAreNotInTheFileYet(t *testing.T) {
 }
 
 func TestImportRefusesBadFilesAndChangesNothing(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t, WithMaxTransaction(1<<20))
 	n := c.nodes[c.leader("")]
 	want := run(n.DB(), "INSERT INTO t VALUES ('kept');"+contents)
@@ -135,12 +138,13 @@ func TestImportRefusesBadFilesAndChangesNothing(t *testing.T) {
 }
 
 func TestBackupIsConsistentBesideWriters(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t)
 	db := c.nodes[c.leader("")].DB()
 	run(db, sqltest.Bank+";"+sqltest.Fill(500, 3000))
 	c.agree("SELECT count(*) FROM t", "500")
 	var stop atomic.Bool
-	writing := later(func() (err error) {
+	writing := later(t, func() (err error) {
 		for id := int64(1); err == nil && !stop.Load(); id++ {
 			err = sqltest.Transfer(t.Context(), db, id, 2000)
 		}
@@ -161,6 +165,7 @@ func TestBackupIsConsistentBesideWriters(t *testing.T) {
 }
 
 func TestFailedBackupLeavesWhatWasThere(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t)
 	n := c.nodes[c.follower()]
 	path, _ := newFile(t, "SELECT 1", "DELETE", 3)
@@ -181,6 +186,7 @@ func TestFailedBackupLeavesWhatWasThere(t *testing.T) {
 }
 
 func TestPragmasThatCannotTakeEffectAreRefused(t *testing.T) {
+	defer expect.Recover(t)
 	for pragma, accepted := range map[string]bool{
 		"page_size=4096": true, "foreign_keys=0": true, "page_size=8192": false, "auto_vacuum=FULL": false,
 		"encoding='UTF-16'": false, "journal_mode=DELETE": false, "key='x'": false, "cache_size=9; PRAGMA rekey(x)": false,
@@ -196,6 +202,7 @@ func TestPragmasThatCannotTakeEffectAreRefused(t *testing.T) {
 }
 
 func TestImportTakesASchemaWithDoubleQuotedStrings(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t)
 	n := c.nodes[c.leader("")]
 	for _, size := range []string{"1024", "4096"} {
@@ -213,6 +220,7 @@ func TestImportTakesASchemaWithDoubleQuotedStrings(t *testing.T) {
 }
 
 func TestNodeWithoutTheDatabaseMakesNoBackup(t *testing.T) {
+	defer expect.Recover(t)
 	c := &cluster{t: t, dir: t.TempDir(), net: rafttest.Network{}, nodes: map[string]*Node{}}
 	err := c.start("a").Backup(t.Context(), filepath.Join(t.TempDir(), "backup.db"))
 	expect.Equal(t, err != nil, true)

@@ -21,6 +21,7 @@ import (
 const digest = "SELECT count(*), total(length(b)), (SELECT * FROM pragma_integrity_check) FROM t"
 
 func TestLargeTransactionTravelsInSmallEntriesAndIsWrittenOnce(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t)
 	leader := c.nodes[c.leader("")]
 	var largest atomic.Int64
@@ -32,7 +33,7 @@ func TestLargeTransactionTravelsInSmallEntriesAndIsWrittenOnce(t *testing.T) {
 	})
 	follower := c.nodes[c.follower()]
 	before := follower.Store().Stats().BytesWritten
-	for done := execLater(leader.DB(), sqltest.Fill(5000, 3000)); len(done) == 0; time.Sleep(time.Millisecond) {
+	for done := execLater(t, leader.DB(), sqltest.Fill(5000, 3000)); len(done) == 0; time.Sleep(time.Millisecond) {
 		if got := run(follower.LocalDB(), "SELECT coalesce(max(rowid), 0) FROM t"); got != "0" && got != "5000" {
 			t.Fatalf("a reader sees %s rows", got)
 		}
@@ -60,10 +61,11 @@ func (c *cluster) stopAfterParts(leader *Node, start func()) {
 }
 
 func TestLeaderChangeInALargeTransactionLeavesNothing(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t)
 	old := c.leader("")
 	var done <-chan error
-	c.stopAfterParts(c.nodes[old], func() { done = execLater(c.nodes[old].DB(), sqltest.Fill(3000, 3000)) })
+	c.stopAfterParts(c.nodes[old], func() { done = execLater(t, c.nodes[old].DB(), sqltest.Fill(3000, 3000)) })
 	// It would lack the parts so far.
 	expect.Equal(t, c.nodes[old].Raft().Snapshot().Error() != nil, true)
 	c.net.Isolate(old)
@@ -85,12 +87,13 @@ func TestLeaderChangeInALargeTransactionLeavesNothing(t *testing.T) {
 }
 
 func TestCancelledLargeTransactionLeavesNothing(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t)
 	leader := c.nodes[c.leader("")]
 	ctx, cancel := context.WithCancel(t.Context())
 	var done <-chan error
 	c.stopAfterParts(leader, func() {
-		done = later(func() error {
+		done = later(t, func() error {
 			_, err := leader.DB().ExecContext(ctx, sqltest.Fill(3000, 3000))
 			return err
 		})
@@ -105,6 +108,7 @@ func TestCancelledLargeTransactionLeavesNothing(t *testing.T) {
 }
 
 func TestMemberThatIsDownStopsNoLargeTransaction(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t)
 	old := c.leader("")
 	for _, n := range c.nodes {
@@ -133,6 +137,7 @@ func TestNodeThatCannotApplyAnEntryStopsServing(t *testing.T) {
 		"changed page":  func(data []byte) { data[len(data)-1] ^= 1 },
 	} {
 		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
 			c := newCluster(t)
 			id := c.leader("")
 			n := c.nodes[id]

@@ -25,7 +25,7 @@ func (c *cluster) cancelPending(n *Node, write func(context.Context) error) erro
 	defer cancel()
 	c.entries.pause()
 	before := n.Raft().LastIndex()
-	done := later(func() error { return write(ctx) })
+	done := later(c.t, func() error { return write(ctx) })
 	wantWaiting(c.t, done)
 	expect.Equal(c.t, n.Raft().LastIndex(), before+1)
 	cancel()
@@ -33,6 +33,7 @@ func (c *cluster) cancelPending(n *Node, write func(context.Context) error) erro
 }
 
 func TestReadWaitsForAnUnknownOutcome(t *testing.T) {
+	defer expect.Recover(t)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		n := c.nodes[c.leader("")]
 		expect.Is(t, c.cancelPending(n, func(ctx context.Context) error {
@@ -40,7 +41,7 @@ func TestReadWaitsForAnUnknownOutcome(t *testing.T) {
 			return err
 		}), ErrUnknownOutcome)
 		var count int
-		read := later(func() error { return n.DB().QueryRow("SELECT count(*) FROM t").Scan(&count) })
+		read := later(t, func() error { return n.DB().QueryRow("SELECT count(*) FROM t").Scan(&count) })
 		wantWaiting(t, read)
 		c.entries.resume()
 		expect.OK(<-read)
@@ -49,6 +50,7 @@ func TestReadWaitsForAnUnknownOutcome(t *testing.T) {
 }
 
 func TestRefusedReturningCommitsNothing(t *testing.T) {
+	defer expect.Recover(t)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		n := c.nodes[c.leader("")]
 		conn := expect.Must(n.DB().Conn(t.Context()))
@@ -73,6 +75,7 @@ func TestRefusedReturningCommitsNothing(t *testing.T) {
 }
 
 func TestCutOffLeaderAcknowledgesNoWriteThatChangesNothing(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t)
 	old := c.leader("")
 	c.net.Isolate(old)
@@ -81,6 +84,7 @@ func TestCutOffLeaderAcknowledgesNoWriteThatChangesNothing(t *testing.T) {
 }
 
 func TestRemovedNodeRunsUntilItIsClosed(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t)
 	id := c.leader("")
 	n := c.nodes[id]
@@ -95,6 +99,7 @@ func TestRemovedNodeRunsUntilItIsClosed(t *testing.T) {
 }
 
 func TestNewNodeRefusesAnExistingDatabase(t *testing.T) {
+	defer expect.Recover(t)
 	c, dir := newCluster(t), t.TempDir()
 	c.stop("a")
 	data := expect.Must(os.ReadFile(filepath.Join(c.dir, "a", FileName)))

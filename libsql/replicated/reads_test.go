@@ -16,11 +16,12 @@ import (
 	"github.com/walstore/walstore/internal/testkit/sqltest"
 )
 
-func readLater(n *Node) <-chan error {
-	return later(func() error { return n.DB().QueryRow("SELECT count(*) FROM t").Scan(new(int)) })
+func readLater(t *testing.T, n *Node) <-chan error {
+	return later(t, func() error { return n.DB().QueryRow("SELECT count(*) FROM t").Scan(new(int)) })
 }
 
 func TestReadsWriteNothingAndShareARound(t *testing.T) {
+	defer expect.Recover(t)
 	const readers = 40
 	inBubble(t, func(t *testing.T, c *cluster) {
 		n := c.nodes[c.leader("")]
@@ -28,7 +29,7 @@ func TestReadsWriteNothingAndShareARound(t *testing.T) {
 		c.heartbeatReplies.pause()
 		var reads []<-chan error
 		for range readers {
-			reads = append(reads, readLater(n))
+			reads = append(reads, readLater(t, n))
 		}
 		wantWaiting(t, reads...)
 		n.quorum.mu.Lock()
@@ -44,15 +45,16 @@ func TestReadsWriteNothingAndShareARound(t *testing.T) {
 }
 
 func TestReplyToAnEarlierHeartbeatConfirmsNoRead(t *testing.T) {
+	defer expect.Recover(t)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		id := c.leader("")
 		n := c.nodes[id]
 		// The followers answer for the first read, and the replies are held up.
 		c.heartbeatReplies.pause()
-		first := readLater(n)
+		first := readLater(t, n)
 		wantWaiting(t, first)
 		c.net.Isolate(id)
-		second := readLater(n)
+		second := readLater(t, n)
 		wantWaiting(t, first, second)
 		c.heartbeatReplies.resume()
 		expect.OK(<-first)
@@ -61,21 +63,23 @@ func TestReplyToAnEarlierHeartbeatConfirmsNoRead(t *testing.T) {
 }
 
 func TestOnlyVotersConfirmARead(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t)
 	id := c.leader("")
 	n := c.nodes[id]
 	demoted := c.follower()
 	expect.OK(n.Raft().DemoteVoter(raft.ServerID(demoted), 0, 0).Error())
-	expect.OK(<-readLater(n))
+	expect.OK(<-readLater(t, n))
 	for other := range c.nodes {
 		if other != id && other != demoted {
 			c.net.Isolate(other)
 		}
 	}
-	expect.Is(t, <-readLater(n), raft.ErrNotLeader)
+	expect.Is(t, <-readLater(t, n), raft.ErrNotLeader)
 }
 
 func TestLoneVoterConfirmsItsOwnReads(t *testing.T) {
+	defer expect.Recover(t)
 	c := &cluster{t: t, dir: t.TempDir(), net: rafttest.Network{}, nodes: map[string]*Node{}}
 	expect.OK(c.start("a").Raft().BootstrapCluster(rafttest.Members("a")).Error())
 	expect.Equal(t, run(c.nodes[c.leader("")].DB(), "CREATE TABLE t (b);"+sqltest.Fill(200, 3000)+digest), "200|600000|ok")
@@ -83,6 +87,7 @@ func TestLoneVoterConfirmsItsOwnReads(t *testing.T) {
 
 // A long lease stands in for a leader that was paused.
 func TestDeposedLeaderDeniesNoAcknowledgedTable(t *testing.T) {
+	defer expect.Recover(t)
 	c := &cluster{t: t, dir: t.TempDir(), net: rafttest.Network{}, nodes: map[string]*Node{}}
 	c.start("b")
 	c.start("c")

@@ -23,6 +23,7 @@ import (
 )
 
 func TestPagesAreReplicatedAndWrittenOnce(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t)
 	leader := c.nodes[c.leader("")]
 	c.agree("SELECT count(*) FROM t", "0")
@@ -57,6 +58,7 @@ func TestPagesAreReplicatedAndWrittenOnce(t *testing.T) {
 }
 
 func TestRefusals(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t, WithMaxTransaction(1<<20))
 	id, follower := c.leader(""), c.nodes[c.follower()]
 	_, write := try(follower.LocalDB(), "INSERT INTO t VALUES (1)")
@@ -82,6 +84,7 @@ func TestRefusals(t *testing.T) {
 }
 
 func TestStaleAndOldTermEntriesAreNeverApplied(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t)
 	leader := c.nodes[c.leader("")]
 	run(leader.DB(), "INSERT INTO t VALUES ('first')")
@@ -105,6 +108,7 @@ func TestStaleAndOldTermEntriesAreNeverApplied(t *testing.T) {
 }
 
 func TestUncommittedFramesAreNeverVisible(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t)
 	old := c.leader("")
 	n := c.nodes[old]
@@ -127,6 +131,7 @@ func TestUncommittedFramesAreNeverVisible(t *testing.T) {
 }
 
 func TestCutOffLeaderServesNoStaleRead(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t)
 	old := c.leader("")
 	c.net.Isolate(old)
@@ -141,6 +146,7 @@ func TestCutOffLeaderServesNoStaleRead(t *testing.T) {
 }
 
 func TestSnapshotsBringUpNodesAndSpareReaders(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t)
 	leader, lagging := c.nodes[c.leader("")], c.follower()
 	run(leader.DB(), sqltest.Fill(10, 3000))

@@ -19,6 +19,7 @@ import (
 // None of these reads takes the write lock, which has a check of its own. Each
 // comes while the leader does not yet know that it is cut off.
 func TestCutOffLeaderConfirmsReadsThatTakeNoLock(t *testing.T) {
+	defer expect.Recover(t)
 	for name, begin := range map[string]func(*testing.T, *sql.DB) sqltest.Session{
 		"lone statement": func(_ *testing.T, db *sql.DB) sqltest.Session { return db },
 		"read-only transaction": func(t *testing.T, db *sql.DB) sqltest.Session {
@@ -34,6 +35,7 @@ func TestCutOffLeaderConfirmsReadsThatTakeNoLock(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
 			c := newCluster(t)
 			old := c.leader("")
 			session := begin(t, c.nodes[old].DB())
@@ -54,6 +56,7 @@ func stoppedLeader(t *testing.T) *Node {
 }
 
 func TestDamagedSnapshotIsNeverServed(t *testing.T) {
+	defer expect.Recover(t)
 	n := stoppedLeader(t)
 	var image bytes.Buffer
 	taken := expect.Must(fsm{n}.Snapshot()).(snapshot)
@@ -72,6 +75,7 @@ func TestDamagedSnapshotIsNeverServed(t *testing.T) {
 // An entry that builds on one that the node lacks is applied by the others. To
 // skip it as stale would leave this replica different for good.
 func TestReplicaThatMissedAnEntryStops(t *testing.T) {
+	defer expect.Recover(t)
 	n := stoppedLeader(t)
 	var entry raft.Log
 	for index := n.Raft().LastIndex(); len(entry.Data) == 0; index-- {

@@ -24,13 +24,14 @@ const next = "INSERT INTO t SELECT count(*) FROM t"
 func startPending(t *testing.T, n *Node, count int) (commits []<-chan error) {
 	goal := n.Raft().LastIndex() + uint64(count)
 	for range count {
-		commits = append(commits, execLater(n.DB(), next))
+		commits = append(commits, execLater(t, n.DB(), next))
 	}
 	eventually(t, "all commits are pending", func() bool { return n.Raft().LastIndex() == goal })
 	return commits
 }
 
 func TestManyCommitsArePendingAndNoneIsSeenEarly(t *testing.T) {
+	defer expect.Recover(t)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		n := c.nodes[c.leader("")]
 		c.entries.pause()
@@ -47,6 +48,7 @@ func TestManyCommitsArePendingAndNoneIsSeenEarly(t *testing.T) {
 }
 
 func TestEachPendingCommitGetsItsTrueOutcome(t *testing.T) {
+	defer expect.Recover(t)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		old := c.leader("")
 		n := c.nodes[old]
@@ -57,7 +59,7 @@ func TestEachPendingCommitGetsItsTrueOutcome(t *testing.T) {
 		commits := startPending(t, n, 5)
 		tx := expect.Must(n.DB().Begin())
 		expect.Must(tx.Exec(next))
-		read := later(func() error { return tx.QueryRow("SELECT count(*) FROM t").Scan(new(int)) })
+		read := later(t, func() error { return tx.QueryRow("SELECT count(*) FROM t").Scan(new(int)) })
 		wantWaiting(t, read)
 
 		c.net.Isolate(old)
@@ -78,6 +80,7 @@ func TestEachPendingCommitGetsItsTrueOutcome(t *testing.T) {
 
 // Raft refuses entries during a transfer, and takes them again if that fails.
 func TestOutcomesHoldWhileLeadershipMoves(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t)
 	var stop atomic.Bool
 	var mu sync.Mutex
@@ -122,6 +125,7 @@ func TestOutcomesHoldWhileLeadershipMoves(t *testing.T) {
 }
 
 func TestSlowNetworkIsNoBusyDatabase(t *testing.T) {
+	defer expect.Recover(t)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		db := c.nodes[c.leader("")].DB()
 		c.onRequest(func(*raft.AppendEntriesRequest) error {
@@ -131,7 +135,7 @@ func TestSlowNetworkIsNoBusyDatabase(t *testing.T) {
 		// Each reads under the lock, so it holds that for a round trip.
 		var commits []<-chan error
 		for range 40 {
-			commits = append(commits, later(func() error {
+			commits = append(commits, later(t, func() error {
 				tx, err := db.Begin()
 				if err != nil {
 					return err
@@ -148,12 +152,13 @@ func TestSlowNetworkIsNoBusyDatabase(t *testing.T) {
 		// A writer that sits on the lock still makes the others time out.
 		tx := expect.Must(db.Begin())
 		defer tx.Rollback()
-		err := <-execLater(db, next)
+		err := <-execLater(t, db, next)
 		expect.Equal(t, err != nil && strings.Contains(err.Error(), "locked"), true)
 	}, WithPragmas("busy_timeout=500"))
 }
 
 func TestTempTableKeepsNoRowsThatWereNeverCommitted(t *testing.T) {
+	defer expect.Recover(t)
 	inBubble(t, func(t *testing.T, c *cluster) {
 		old := c.leader("")
 		n := c.nodes[old]
@@ -165,7 +170,7 @@ func TestTempTableKeepsNoRowsThatWereNeverCommitted(t *testing.T) {
 			return map[bool]error{true: errors.New("lost")}[request.Term == term && len(request.Entries) > 0]
 		})
 		startPending(t, n, 3)
-		done := later(func() error {
+		done := later(t, func() error {
 			_, err := conn.ExecContext(t.Context(), "BEGIN IMMEDIATE; INSERT INTO copy SELECT b FROM t; COMMIT")
 			return err
 		})
@@ -179,6 +184,7 @@ func TestTempTableKeepsNoRowsThatWereNeverCommitted(t *testing.T) {
 // A checkpoint waits for the write lock, whose holder waits for raft to apply a commit. If taking a
 // raft snapshot waited for the checkpoint, the state machine would never apply that commit.
 func TestCheckpointAndSnapshotDoNotWaitForEachOther(t *testing.T) {
+	defer expect.Recover(t)
 	c := newCluster(t, WithPragmas("busy_timeout=500"))
 	n := c.nodes[c.leader("")]
 	checkpointer := expect.Must(n.DB().Conn(t.Context()))
@@ -187,7 +193,7 @@ func TestCheckpointAndSnapshotDoNotWaitForEachOther(t *testing.T) {
 	c.entries.pause()
 	defer c.entries.resume()
 	goal := n.Raft().LastIndex() + 1
-	create := execLater(n.DB(), "CREATE TABLE u (a)")
+	create := execLater(t, n.DB(), "CREATE TABLE u (a)")
 	eventually(t, "the commit is pending", func() bool { return n.Raft().LastIndex() == goal })
 
 	// The writer gets the lock, but cannot begin on a change of the schema.
@@ -196,7 +202,7 @@ func TestCheckpointAndSnapshotDoNotWaitForEachOther(t *testing.T) {
 	defer writer.Close()
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
-	checkpoint := later(func() error {
+	checkpoint := later(t, func() error {
 		_, err := checkpointer.ExecContext(ctx, "PRAGMA wal_checkpoint(TRUNCATE)")
 		return err
 	})
@@ -204,7 +210,7 @@ func TestCheckpointAndSnapshotDoNotWaitForEachOther(t *testing.T) {
 		_, _, err := writer.Checkpoint(wal.Passive, nil)
 		return errors.Is(err, wal.ErrBusy)
 	})
-	snapshot := later(func() error { return n.Raft().Snapshot().Error() })
+	snapshot := later(t, func() error { return n.Raft().Snapshot().Error() })
 	eventually(t, "the state machine has taken the snapshot", func() bool { return c.snapshots.Load() > 0 })
 	expect.Equal(t, len(checkpoint), 0)
 

@@ -29,7 +29,10 @@ func newPath(t *testing.T) string { return filepath.Join(t.TempDir(), "app.db") 
 
 func open(t *testing.T, name string) *sql.DB {
 	db := expect.Must(sql.Open("walstore", name))
-	t.Cleanup(func() { expect.OK(db.Close()) })
+	t.Cleanup(func() {
+		defer expect.Recover(t)
+		expect.OK(db.Close())
+	})
 	return db
 }
 
@@ -48,6 +51,7 @@ type Book struct {
 }
 
 func TestGORM(t *testing.T) {
+	defer expect.Recover(t)
 	for _, settings := range []string{"?_foreign_keys=0&_txlock=immediate", "?_txlock=immediate"} {
 		pool := open(t, newPath(t)+settings)
 		db := expect.Must(gorm.Open(sqlite.Dialector{Conn: pool}, &gorm.Config{Logger: logger.Discard}))
@@ -61,6 +65,7 @@ func TestGORM(t *testing.T) {
 		var wg sync.WaitGroup
 		for range 8 {
 			wg.Go(func() {
+				defer expect.Recover(t)
 				expect.OK(db.Transaction(func(tx *gorm.DB) error {
 					var book Book
 					expect.OK(tx.First(&book).Error)
@@ -87,6 +92,7 @@ func TestGORM(t *testing.T) {
 }
 
 func TestSqlx(t *testing.T) {
+	defer expect.Recover(t)
 	type person struct {
 		Name string
 		Born time.Time
@@ -131,6 +137,7 @@ ALTER TABLE rebuilt RENAME TO parents;
 
 // The default deletes the children, which is what the manual warns of.
 func TestGooseRebuildKeepsChildrenWithForeignKeysOff(t *testing.T) {
+	defer expect.Recover(t)
 	for settings, children := range map[string]string{"?_foreign_keys=0": "2", "": "0"} {
 		pool := open(t, newPath(t)+settings)
 		provider := expect.Must(goose.NewProvider(goose.DialectSQLite3, pool, migrations))

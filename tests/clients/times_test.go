@@ -50,6 +50,7 @@ func TestTimesThatOtherDriversWrote(t *testing.T) {
 		{modernc, "_time_integer_format=unix_nano", 1, true},
 	} {
 		t.Run(c.driver+"?"+c.settings, func(t *testing.T) {
+			defer expect.Recover(t)
 			check := func(settings string, seconds ...string) {
 				path := newPath(t)
 				command(t, writer, append([]string{c.driver, "file:" + path + "?" + c.settings}, seconds...)...)

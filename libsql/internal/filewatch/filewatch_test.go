@@ -10,6 +10,7 @@ import (
 )
 
 func TestEveryKindOfChangeIsNoticed(t *testing.T) {
+	defer expect.Recover(t)
 	path := filepath.Join(t.TempDir(), "file")
 	write := func(path string) error { return os.WriteFile(path, []byte("same size"), 0o600) }
 	for _, step := range []struct {

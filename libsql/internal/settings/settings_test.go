@@ -31,6 +31,7 @@ func verdictOn(t *testing.T, pair string) string {
 }
 
 func TestManualListsEverySettingWithItsVerdict(t *testing.T) {
+	defer expect.Recover(t)
 	manual := string(expect.Must(os.ReadFile("../../../docs/libsql.md")))
 	_, rows, _ := strings.Cut(manual, "| Setting and alias | Verdict | Meaning |\n|---|---|---|\n")
 	rows, _, _ = strings.Cut(rows, "\n\n")
@@ -52,6 +53,7 @@ func TestManualListsEverySettingWithItsVerdict(t *testing.T) {
 }
 
 func TestLayoutPragmasRunFirstAndInTheirOrder(t *testing.T) {
+	defer expect.Recover(t)
 	parsed := expect.Must(Parse("a.db?_fk=0&_vacuum=full&_journal=WAL&_pragma=page_size(512)"))
 	expect.Equal(t, strings.Join(expect.Must(parsed.PlanPragmas(false)), " "), "page_size(512) auto_vacuum=full foreign_keys=false")
 	_, err := parsed.PlanPragmas(true)

@@ -10,6 +10,7 @@ import (
 )
 
 func TestSpilledPageThatTheDiskChangedIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	const size = 64 << 10
 	s := Buffer{Dir: t.TempDir(), PageSize: size}
 	defer s.Reset()
@@ -28,6 +29,7 @@ func TestSpilledPageThatTheDiskChangedIsRefused(t *testing.T) {
 }
 
 func TestPageKeepsItsSlotAndTruncateDropsLaterOnes(t *testing.T) {
+	defer expect.Recover(t)
 	const size = 64 << 10
 	s := Buffer{Dir: t.TempDir(), PageSize: size}
 	defer s.Reset()

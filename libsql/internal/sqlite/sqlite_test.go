@@ -18,6 +18,7 @@ import (
 )
 
 func TestUntestedLibraryIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	expect.OK(checkIdentity(testedModule, testedVersion, testedSourceID))
 	expect.Is(t, checkIdentity("v0.1.0", testedVersion, testedSourceID), walstore.ErrUnsupported)
 	expect.Is(t, checkIdentity("", testedVersion, "2025"), walstore.ErrUnsupported)
@@ -36,6 +37,7 @@ func (f panickyFile) Sync() error {
 }
 
 func TestPanicInACallbackBecomesAnError(t *testing.T) {
+	defer expect.Recover(t)
 	armed := new(atomic.Bool)
 	db := sql.OpenDB(expect.Must(NewConnector(Config{
 		Settings: settings.Settings{Path: filepath.Join(t.TempDir(), "db")},

@@ -32,6 +32,7 @@ func TestKindsOfStatement(t *testing.T) {
 }
 
 func TestEveryAttachedNameIsChecked(t *testing.T) {
+	defer expect.Recover(t)
 	_, err := CheckAttach("ATTACH 'file:b?hex%6Bey=aa' AS b", RefuseKeyURI)
 	expect.Is(t, err, walstore.ErrInvalid)
 	_, err = CheckAttach("ATTACH 'b' AS key KEY 'x'", RefuseKeyURI)

@@ -32,6 +32,7 @@ func store(r *Replica, value []byte, index, term uint64) [2]uint64 {
 }
 
 func TestEntryIsVoidUnlessRaftStoredTheOneBeforeInItsTerm(t *testing.T) {
+	defer expect.Recover(t)
 	r := NewReplica(nil, idleRaft{})
 	chain := &proposer{db: r}
 	var txn uint64
@@ -61,6 +62,7 @@ func TestEntryIsVoidUnlessRaftStoredTheOneBeforeInItsTerm(t *testing.T) {
 }
 
 func TestProposalsAreToldApartByTheirIDs(t *testing.T) {
+	defer expect.Recover(t)
 	r := NewReplica(nil, idleRaft{})
 	chain := &proposer{db: r}
 	part, last := proposeEntry(chain, 2, 77, 64), proposeEntry(chain, 2, 77, 100)

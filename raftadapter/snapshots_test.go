@@ -1,7 +1,9 @@
 package raftadapter_test
 
 import (
+	"fmt"
 	"io"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -143,6 +145,20 @@ func TestOlderSnapshotDoesNotStandInWithoutTheEntriesBetween(t *testing.T) {
 			expect.Equal(t, err != nil, f.guarded)
 		})
 	}
+}
+
+func TestRecoverClusterRefusesEntriesThatWereNeverCommitted(t *testing.T) {
+	withFollower(t, guarded, func(t *testing.T, f *follower) {
+		expect.OK(f.store.StoreLogs(logs(1, 30)))
+		saveSnapshot(f.snapshots, 10, 2)
+		recoverCluster := func() error {
+			return raft.RecoverCluster(rafttest.Config("follower", time.Hour), f.fsm, f.store, f.store, f.store.Snapshots(f.snapshots),
+				rafttest.Network{}.Join("follower"), rafttest.Members("follower"))
+		}
+		expect.Equal(t, strings.Contains(fmt.Sprint(recoverCluster()), "entries 11 to 30 were never committed"), true)
+		expect.OK(f.store.DeleteRange(11, 30))
+		expect.OK(recoverCluster())
+	})
 }
 
 func TestKillDuringAnInstallLeavesNoOldEntries(t *testing.T) {

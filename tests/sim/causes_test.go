@@ -51,6 +51,8 @@ const (
 	outdatedSnapshot cause = "outdated snapshot"
 	// olderSnapshotAtStart: a node that cannot read its newest snapshot starts from an older one, and its log is empty.
 	olderSnapshotAtStart cause = "older snapshot at start"
+	// recoveredStaleLog: RecoverCluster applies stale entries after a snapshot, and its own snapshot then counts as the older.
+	recoveredStaleLog cause = "recovered from a stale log"
 	// overtakenSnapshot: a routine snapshot ends after an install or a Restore, and raft takes it for the latest.
 	overtakenSnapshot cause = "overtaken snapshot"
 	// configurationSetBack: an install replaces a later configuration that is in the follower's log.
@@ -84,7 +86,7 @@ func (s setup) prevents(c cause) bool {
 		return !s.Bolt
 	case fastPathRace, commitPastRequest, deposedSender:
 		return s.Transport
-	case outdatedSnapshot, olderSnapshotAtStart, overtakenSnapshot:
+	case outdatedSnapshot, olderSnapshotAtStart, recoveredStaleLog, overtakenSnapshot:
 		return s.Snapshots
 	case configurationSetBack:
 		return s.Snapshots && s.Transport

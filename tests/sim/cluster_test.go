@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 
 	"github.com/hashicorp/raft"
 
@@ -25,7 +26,7 @@ type cluster struct {
 
 // newCluster returns nodes with empty disks, and the configuration of the first voters.
 func (s *simulation) newCluster(site string, setups []setup) (*cluster, raft.Configuration) {
-	c := &cluster{sim: s, site: site, history: newHistory(state{}, nil)}
+	c := &cluster{sim: s, site: site, history: newHistory(state{})}
 	var members raft.Configuration
 	for i, setup := range setups {
 		id := string(rune('a' + i))
@@ -144,7 +145,10 @@ func (c *cluster) recoverFrom(survivor *node, site string) *cluster {
 			s.tracef("RecoverCluster fails: %v", err)
 			return nil
 		}
-		next.history = newHistory(recovered, nil)
+		next.history = newHistory(recovered)
+		if decodeState(n.snapshots[0].data) != recovered || !slices.Equal(n.snapshots[0].meta.Configuration.Servers, members.Servers) {
+			next.note(recoveredStaleLog, n.setup)
+		}
 	}
 	s.tracef("cluster %q is recovered from %s, with commands through %d", site, survivor.address, next.latest().index)
 	return next

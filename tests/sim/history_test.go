@@ -3,7 +3,6 @@ package sim
 import (
 	"bytes"
 	"hash/fnv"
-	"maps"
 	"slices"
 
 	"github.com/hashicorp/raft"
@@ -38,10 +37,8 @@ type history struct {
 	transitions []transition
 }
 
-func newHistory(initial state, earlier map[entryID]raft.Log) history {
-	h := history{entries: make(map[entryID]raft.Log), leaders: make(map[uint64]*node), transitions: []transition{{result: initial}}}
-	maps.Copy(h.entries, earlier)
-	return h
+func newHistory(initial state) history {
+	return history{entries: make(map[entryID]raft.Log), leaders: make(map[uint64]*node), transitions: []transition{{result: initial}}}
 }
 
 // find returns where the transition at an index is or belongs.

@@ -8,6 +8,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/raftadapter"
 )
 
@@ -173,6 +174,9 @@ func (s *simulation) takeNewerSnapshot(c *cluster) {
 	for id := range c.entries {
 		longest = max(longest, id.index)
 	}
+	config := leader.raft.ReloadableConfig()
+	config.TrailingLogs = min(config.TrailingLogs, 5)
+	expect.OK(leader.raft.ReloadConfig(config))
 	count := longest - min(longest, leader.last) + min(trailing, 30) + logCacheSize + 2
 	s.wait(20*time.Second, leader.write(int(count)))
 	leader.snapshot(0)

@@ -97,6 +97,9 @@ func (g guardedStore) Create(version raft.SnapshotVersion, index, term uint64,
 			return nil, err
 		}
 	} else if l.holds(id) {
+		if err := l.refuseStale(id); err != nil {
+			return nil, err
+		}
 		return l.createRoutine(id, create)
 	}
 	return l.createIncoming(id, create)
@@ -111,6 +114,17 @@ func (l *Log) refuseOutdated(id entryID) error {
 	}
 	if id.index+1 < start {
 		return fmt.Errorf("snapshot at index %d is out of date: the log starts at %d", id.index, start)
+	}
+	return nil
+}
+
+// refuseStale refuses a snapshot of stale entries. RecoverCluster makes one if the node
+// has installed a snapshot and not yet heard from the leader again. It would have commands
+// that were never committed, and raft would then start from the other snapshot, of the later term.
+func (l *Log) refuseStale(id entryID) error {
+	if base := l.current().base; id.index > base.index && id.term < base.term {
+		return fmt.Errorf("entries %d to %d were never committed, since the snapshot before them has a later term; "+
+			"recover from another node, or delete them first with DeleteRange", base.index+1, id.index)
 	}
 	return nil
 }

@@ -37,7 +37,7 @@ func TestOnlyHeartbeatsOfTheCurrentTermTakeTheFastPath(t *testing.T) {
 			case <-handled:
 				return true
 			case rpc := <-mainLoop:
-				rpc.Respond(&raft.AppendEntriesResponse{Success: term >= 5}, nil)
+				rpc.Respond(&raft.AppendEntriesResponse{Term: max(term, 5)}, nil)
 				synctest.Wait()
 				return false
 			}

@@ -84,10 +84,15 @@ func (f *follower) start(t *testing.T) {
 
 // install sends a snapshot, and calls meanwhile once the follower is reading it.
 func (f *follower) install(index, term uint64, meanwhile ...func()) error {
-	return f.leader.InstallSnapshot("follower", "follower", &raft.InstallSnapshotRequest{
+	var reply raft.InstallSnapshotResponse
+	err := f.leader.InstallSnapshot("follower", "follower", &raft.InstallSnapshotRequest{
 		RPCHeader: fromLeader, SnapshotVersion: raft.SnapshotVersionMax, Term: 3, LastLogIndex: index, LastLogTerm: term,
 		Configuration: raft.EncodeConfiguration(rafttest.Members("leader", "follower")), ConfigurationIndex: 1, Size: 1,
-	}, new(raft.InstallSnapshotResponse), io.MultiReader(callsReader(meanwhile), strings.NewReader("x")))
+	}, &reply, io.MultiReader(callsReader(meanwhile), strings.NewReader("x")))
+	if err == nil && !reply.Success {
+		return errors.New("refused")
+	}
+	return err
 }
 
 type callsReader []func()

@@ -58,7 +58,7 @@ func TestLateSnapshotDoesNotBringBackAnOldConfiguration(t *testing.T) {
 			expect.OK(f.install(10, 1))
 			three := raft.EncodeConfiguration(rafttest.Members("leader", "follower", "third"))
 			expect.Equal(t, f.send(10, 1, 11, &raft.Log{Index: 11, Term: 3, Type: raft.LogConfiguration, Data: three}), true)
-			expect.Equal(t, f.install(10, 1) != nil, f.wrapped)
+			expect.OK(f.install(10, 1))
 			expect.Equal(t, len(f.GetConfiguration().Configuration().Servers) == 3, f.wrapped)
 		})
 	}
@@ -172,6 +172,17 @@ func TestKillDuringAnInstallLeavesNoOldEntries(t *testing.T) {
 			expect.Equal(t, bounds(f.store) == [2]uint64{11, 12}, f.guarded)
 		})
 	}
+}
+
+func TestOldEntriesUnderASnapshotGoAtTheNextAppend(t *testing.T) {
+	withFollower(t, guarded, func(t *testing.T, f *follower) {
+		// The node installed the snapshot while it ran without the wrapper.
+		expect.OK(f.store.StoreLogs(append(logs(1, 5), ofTerm(2, 11, 12)...)))
+		saveSnapshot(f.snapshots, 10, 2)
+		f.start(t)
+		expect.Equal(t, f.send(12, 2, 0, ofTerm(3, 13, 13)...), true)
+		expect.Equal(t, bounds(f.store), [2]uint64{11, 13})
+	})
 }
 
 func TestGapThatNoSnapshotFillsIsRefused(t *testing.T) {

@@ -13,6 +13,7 @@ import (
 // way may still take a command, and store it under its successor's term; and a heartbeat
 // that overlaps an election may set the term back. So only a heartbeat of raft's current
 // term takes the fast path, and raft stores no later term while such a one is being handled.
+// The second half needs the group to be raft's stable store too, or it does not see the write.
 type fastPath struct {
 	mu sync.Mutex
 	// term is the latest that raft has begun to store, and open says that it has reached it.
@@ -43,6 +44,12 @@ func (f *fastPath) openFor(term uint64) {
 	if term >= f.term {
 		f.term, f.open = term, true
 	}
+}
+
+func (f *fastPath) isOpenFor(term uint64) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.open && term == f.term
 }
 
 // enter reports whether a heartbeat may take the fast path. If so, leave must follow.
@@ -84,12 +91,6 @@ func (t *transport) SetHeartbeatHandler(handler func(raft.RPC)) {
 			defer g.fastPath.leave()
 			handler(rpc)
 		default:
-			// If the program keeps raft's term in another store, only the reply shows that raft has reached it.
-			in.observeReply(&rpc, func(reply raft.RPCResponse) {
-				if response, ok := reply.Response.(*raft.AppendEntriesResponse); ok && response.Success {
-					g.fastPath.openFor(request.Term)
-				}
-			})
 			in.dispatch(rpc)
 		}
 	})

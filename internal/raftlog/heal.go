@@ -48,8 +48,9 @@ func (g *Group) Heal(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// healCoveredEnd heals the log's last entry if that is damaged and in a snapshot, or else
-// empties the log. NewRaft reads that entry, and would fail if the read deleted it.
+// healCoveredEnd reads the log's last entry before NewRaft does, if that entry is damaged and
+// a snapshot includes it. When no peer has a copy, healing compacts the log past such an entry.
+// NewRaft would fail if that happened between its asking for the last index and its reading it.
 func (g *Group) healCoveredEnd() {
 	_, last, nonEmpty, err := g.log.Bounds()
 	if g.currentTransport() == nil || err != nil || !nonEmpty {

@@ -131,46 +131,71 @@ func (in *inbox) dispatch(rpc raft.RPC) {
 
 // prepare shows a request to the group's layers, and returns why raft must not get it.
 func (in *inbox) prepare(rpc *raft.RPC) error {
-	g := in.t.group
 	switch request := rpc.Command.(type) {
 	case *raft.AppendEntriesRequest:
-		if len(request.Addr) > 0 {
-			g.peers.Meet(raft.Server{ID: raft.ServerID(request.ID), Address: in.t.DecodePeer(request.Addr)})
-		}
-		if err := g.overlap.Admit(request); err != nil {
-			return err
-		}
-		rpc.Command = skipCheckAgainstSnapshot(limitCommitIndex(request), g.guard.OnlyInSnapshot)
+		return in.prepareAppend(rpc, request)
 	case *raft.InstallSnapshotRequest:
-		if err := g.overlap.Admit(request); err != nil {
-			return err
-		}
-		answered := g.guard.NoteInstall(request)
-		in.observeReply(rpc, func(reply raft.RPCResponse) {
-			response, ok := reply.Response.(*raft.InstallSnapshotResponse)
-			installed := ok && response.Success
-			answered(installed)
-			if installed {
-				g.peers.NoteSnapshot(request.LastLogIndex, logstore.DecodeConfiguration(request.Configuration))
-			}
-		})
+		return in.prepareInstall(rpc, request)
 	}
 	return nil
 }
 
-// observeReply has fn see raft's reply to a request before its sender does. If the inbox
+func (in *inbox) prepareAppend(rpc *raft.RPC, request *raft.AppendEntriesRequest) error {
+	g := in.t.group
+	if len(request.Addr) > 0 {
+		g.peers.Meet(raft.Server{ID: raft.ServerID(request.ID), Address: in.t.DecodePeer(request.Addr)})
+	}
+	if err := g.overlap.Admit(request); err != nil {
+		return err
+	}
+	if term := request.Term; !g.fastPath.isOpenFor(term) {
+		// If the program keeps raft's term in another store, only the reply shows that raft has reached it.
+		in.interceptReply(rpc, func(reply *raft.RPCResponse) {
+			if response, ok := reply.Response.(*raft.AppendEntriesResponse); ok && reply.Error == nil && response.Term == term {
+				g.fastPath.openFor(term)
+			}
+		})
+	}
+	rpc.Command = skipCheckAgainstSnapshot(limitCommitIndex(request), g.guard.OnlyInSnapshot)
+	return nil
+}
+
+func (in *inbox) prepareInstall(rpc *raft.RPC, request *raft.InstallSnapshotRequest) error {
+	g := in.t.group
+	if g.guard.HasLaterConfiguration(request.LastLogIndex, request.LastLogTerm) {
+		skipSnapshot(*rpc)
+		in.interceptReply(rpc, func(reply *raft.RPCResponse) { reply.Response = installReplyOf(reply) })
+		check := checkInPlaceOfInstall(request)
+		rpc.Command = check
+		return in.prepareAppend(rpc, check)
+	}
+	if err := g.overlap.Admit(request); err != nil {
+		return err
+	}
+	answered := g.guard.NoteInstall(request)
+	in.interceptReply(rpc, func(reply *raft.RPCResponse) {
+		response, ok := reply.Response.(*raft.InstallSnapshotResponse)
+		installed := ok && response.Success
+		answered(installed)
+		if installed {
+			g.peers.NoteSnapshot(request.LastLogIndex, logstore.DecodeConfiguration(request.Configuration))
+		}
+	})
+	return nil
+}
+
+// interceptReply has fn see raft's reply to a request before its sender does. If the inbox
 // stops first, both get an error.
-func (in *inbox) observeReply(rpc *raft.RPC, fn func(raft.RPCResponse)) {
+func (in *inbox) interceptReply(rpc *raft.RPC, fn func(*raft.RPCResponse)) {
 	replies, sender := make(chan raft.RPCResponse, 1), rpc.RespChan
 	rpc.RespChan = replies
-	shutdown := raft.RPCResponse{Response: emptyReply(*rpc), Error: raft.ErrTransportShutdown}
+	reply := raft.RPCResponse{Response: emptyReply(*rpc), Error: raft.ErrTransportShutdown}
 	go func() {
-		reply := shutdown
 		select {
 		case reply = <-replies:
 		case <-in.stopped:
 		}
-		fn(reply)
+		fn(&reply)
 		sender <- reply
 	}()
 }
@@ -183,12 +208,16 @@ func enqueue(to chan<- raft.RPC, rpc raft.RPC, ifFull error) {
 	}
 }
 
-// refuse answers with an error. It skips a snapshot's bytes, so that the connection can be used again.
 func refuse(rpc raft.RPC, err error) {
+	skipSnapshot(rpc)
+	rpc.Respond(emptyReply(rpc), err)
+}
+
+// skipSnapshot reads the bytes that come with a request, so that its connection can be used again.
+func skipSnapshot(rpc raft.RPC) {
 	if rpc.Reader != nil {
 		_, _ = io.Copy(io.Discard, rpc.Reader)
 	}
-	rpc.Respond(emptyReply(rpc), err)
 }
 
 // emptyReply returns what goes beside an error. The in-memory transport's pipeline needs one of the right type.

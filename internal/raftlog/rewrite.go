@@ -2,7 +2,7 @@ package raftlog
 
 import "github.com/hashicorp/raft"
 
-// These are the only two changes that are made to a request on its way to raft. Neither
+// These are the only changes that are made to a request on its way to raft. None
 // alters the original, which an in-memory transport shares with its sender.
 
 // limitCommitIndex lowers a request's commit index to its own last entry.
@@ -38,4 +38,28 @@ func skipCheckAgainstSnapshot(request *raft.AppendEntriesRequest, onlyInSnapshot
 	checked := *request
 	checked.PrevLogEntry, checked.PrevLogTerm = 0, 0
 	return &checked
+}
+
+// checkInPlaceOfInstall turns a request to install a snapshot into a request without entries,
+// whose previous entry is the snapshot's last. It is for a node that has gone on from that
+// entry to a later configuration, which an install would undo.
+//
+// It is safe because it claims less: only that the leader has that entry. Raft accepts it only
+// if the node has the entry too, and so all before it. That is just what the leader concludes
+// from a successful install. A refusal in its place would leave the leader no way on, since it
+// sends nothing else to a follower that seems to be behind its snapshot.
+func checkInPlaceOfInstall(install *raft.InstallSnapshotRequest) *raft.AppendEntriesRequest {
+	return &raft.AppendEntriesRequest{
+		RPCHeader: install.RPCHeader, Term: install.Term, PrevLogEntry: install.LastLogIndex, PrevLogTerm: install.LastLogTerm,
+		Leader: install.Leader, //nolint:staticcheck // Older leaders set no other field.
+	}
+}
+
+// installReplyOf turns raft's reply to such a request into the one that the leader expects.
+func installReplyOf(reply *raft.RPCResponse) *raft.InstallSnapshotResponse {
+	checked, ok := reply.Response.(*raft.AppendEntriesResponse)
+	if !ok {
+		return new(raft.InstallSnapshotResponse)
+	}
+	return &raft.InstallSnapshotResponse{RPCHeader: checked.RPCHeader, Term: checked.Term, Success: checked.Success}
 }

@@ -74,6 +74,12 @@ func (c cause) explains(failed check) bool {
 	case fastPathRace, tornVote, configurationSetBack:
 		// These can lead to two leaders, and so to two entries of one index and term.
 		return slices.Contains([]check{votesAreSound, oneLeader, entriesAreReal}, failed) || slices.Contains(outcomeChecks, failed)
+	case outdatedSnapshot, overtakenSnapshot, staleLastIndex:
+		// These stop a node, and must not make it differ.
+		return failed != replicasAgree && slices.Contains(outcomeChecks, failed)
+	case uncommittedRestore:
+		// The store then ranks a snapshot of a deposed leader first.
+		return failed == acknowledgedStays || slices.Contains(outcomeChecks, failed)
 	default:
 		return slices.Contains(outcomeChecks, failed)
 	}

@@ -129,13 +129,17 @@ func (p *process) noteRestore(term uint64, result state) {
 	}
 }
 
-// checkKept requires that a node's log or snapshot reaches the last entry that it has acknowledged.
-func (p *process) checkKept(last uint64) {
+// checkKept requires that a node's snapshot and log reach the last entry that it has acknowledged.
+func (p *process) checkKept(first, last uint64) {
+	var covered uint64
 	if len(p.snapshots) > 0 {
-		last = max(last, p.snapshots[0].meta.Index)
+		covered = p.snapshots[0].meta.Index
 	}
-	if last < p.node.acknowledged {
-		p.cluster.fail(acknowledgedStays, "%v has acknowledged entry %d, and now ends at %d", p, p.node.acknowledged, last)
+	if first > covered+1 {
+		last = 0
+	}
+	if kept := max(last, covered); kept < p.node.acknowledged {
+		p.cluster.fail(acknowledgedStays, "%v has acknowledged entry %d, and now has all only through %d", p, p.node.acknowledged, kept)
 	}
 }
 

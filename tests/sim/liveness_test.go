@@ -117,7 +117,7 @@ func (s *simulation) settles(c *cluster) bool {
 		committed = s.commits(c, commitLimit)
 	}
 	if !committed {
-		if !c.stoppedByDamage() && !c.noneCanWin() {
+		if !c.stoppedByDamage() && !c.noneCanWin() && !slices.ContainsFunc(c.nodes, (*node).loopsUnderSnapshot) {
 			c.fail(clusterCommits, "nothing commits within %v of the last fault", commitLimit)
 		}
 		return false
@@ -184,28 +184,29 @@ func (s *simulation) takeNewerSnapshot(c *cluster) {
 	leader.write(1)
 }
 
-// needsNewerSnapshot reports whether a lagging node is in one of the loops that raft
-// has on any store, and that end when the leader's snapshot moves on.
+// needsNewerSnapshot reports whether a lagging node has a reason to wait for the leader's next snapshot.
 func (n *node) needsNewerSnapshot() bool {
+	leader := n.cluster.leader()
+	if leader == nil {
+		return false
+	}
+	// Only an install makes a follower with a full volume compact, and a leader with one keeps losing its term.
+	fullVolume := n.disk.small || leader.node.disk.small
+	// The wrapper does not send the entries that a cache has kept from before an install.
+	staleCache := leader.setup.LogCache && leader.setup.Opaque && leader.node.staleThrough > 0
+	return fullVolume || staleCache || n.loopsUnderSnapshot()
+}
+
+// loopsUnderSnapshot reports whether a node is in a loop that raft has on any store: it
+// keeps refusing requests, because raft looks for an entry of the snapshot in the log.
+func (n *node) loopsUnderSnapshot() bool {
 	leader, p := n.cluster.leader(), n.running
-	if leader == nil || !p.serving() {
+	if leader == nil || !p.serving() || time.Since(n.refusedUnderSnapshot) > catchUpLimit/2 {
 		return false
 	}
-	switch {
-	case n.disk.small || leader.node.disk.small:
-		// Only an install makes it compact.
-		return true
-	case leader.setup.LogCache && leader.setup.Opaque && leader.node.staleThrough > 0:
-		// The leader's cache still has entries that its log has dropped. The wrapper does not send them.
-		return true
-	case len(p.snapshots) == 0:
-		return false
-	case !p.setup.Snapshots || !p.setup.Transport:
-		// Raft looks for the snapshot's last entry in the log.
-		return true
-	}
-	// The leader has backed off to before the start of this node's log, and has no snapshot that reaches it.
-	return len(leader.snapshots) == 0 || leader.snapshots[0].meta.Index < p.snapshots[0].meta.Index
+	// Both wrappers end that, unless the leader has backed off further than its own snapshot can make up for.
+	leaderIsBehind := len(leader.snapshots) == 0 || leader.snapshots[0].meta.Index < p.snapshots[0].meta.Index
+	return !p.setup.Snapshots || !p.setup.Transport || leaderIsBehind
 }
 
 // noneCanWin reports whether raft's rules leave no node able to win an election, as when

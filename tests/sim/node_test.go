@@ -51,7 +51,9 @@ type node struct {
 	// staleSetup the set-up with which it went on from there.
 	staleThrough uint64
 	staleSetup   setup
-	installs     int
+	// refusedUnderSnapshot is when it last refused a request that follows an entry of its snapshot.
+	refusedUnderSnapshot time.Time
+	installs             int
 	// unreadable is the last entry whose read failed.
 	unreadable   uint64
 	unreadableAt time.Time
@@ -159,11 +161,12 @@ func (p *process) openStores(fs *simfs.FS, bolt *raftboltdb.BoltStore) (stores r
 		}
 	}
 	log := p.sim.world.Sabotage.apply(p, base)
+	first, _ := base.FirstIndex()
 	last, _ := base.LastIndex()
 	defer p.sim.lock()()
 	p.store, p.last = base, last
 	if p.checked() {
-		p.checkKept(last)
+		p.checkKept(first, last)
 	}
 	return recorder{p.withMiddleware(log), base, p}, snapshots, transport, nil
 }

@@ -62,13 +62,24 @@ func (p *process) observeReply(request raft.WithRPCHeader, reply raft.RPCRespons
 		r := request.(*raft.RequestVoteRequest)
 		p.checkVote(r.Term, string(r.Addr))
 	}
-	if appended, ok := reply.Response.(*raft.AppendEntriesResponse); ok && appended.Success {
-		for _, log := range request.(*raft.AppendEntriesRequest).Entries {
-			p.noteAcknowledged(entryID{log.Index, log.Term})
-		}
+	if appended, ok := reply.Response.(*raft.AppendEntriesResponse); ok && isRaft(request) {
+		p.observeAppend(request.(*raft.AppendEntriesRequest), appended.Success)
+	}
+	if r, ok := request.(*raft.InstallSnapshotRequest); ok && len(p.snapshots) > 0 && r.LastLogIndex < p.snapshots[0].meta.Index {
+		p.node.refusedUnderSnapshot = time.Now()
 	}
 	if installed(reply) {
 		p.observeInstall(request.(*raft.InstallSnapshotRequest))
+	}
+}
+
+func (p *process) observeAppend(r *raft.AppendEntriesRequest, success bool) {
+	if success {
+		for _, log := range r.Entries {
+			p.noteAcknowledged(entryID{log.Index, log.Term})
+		}
+	} else if len(p.snapshots) > 0 && r.PrevLogEntry <= p.snapshots[0].meta.Index && !isHeartbeat(r) {
+		p.node.refusedUnderSnapshot = time.Now()
 	}
 }
 
@@ -80,6 +91,9 @@ func installed(reply raft.RPCResponse) bool {
 func (p *process) observeInstall(r *raft.InstallSnapshotRequest) {
 	p.sim.tracef("%v has installed snapshot %d", p, r.LastLogIndex)
 	p.node.installs++
+	if len(p.snapshots) == 0 {
+		return // The wrapper has checked the log instead.
+	}
 	if p.snapshots[0].meta.Index > r.LastLogIndex {
 		p.cluster.note(outdatedSnapshot, p.setup)
 	}

@@ -102,9 +102,10 @@ func (r recorder) DeleteRange(first, last uint64) error {
 		p.record(func() { p.node.acknowledged, p.last = min(p.node.acknowledged, first-1), first-1 })
 	}
 	err := r.LogStore.DeleteRange(first, last)
+	start, _ := r.FirstIndex()
 	end, _ := r.LastIndex()
 	p.record(func() {
-		p.checkKept(end)
+		p.checkKept(start, end)
 		if conflict && err != nil {
 			p.last = end
 		}

@@ -26,9 +26,9 @@ type Store struct {
 	closed atomic.Bool
 	// stagedCommit is the commit index that the next StoreLogs stores, or 0.
 	stagedCommit atomic.Uint64
-	// candidateLeads says that a candidate was stored without a vote's term before it,
-	// and termLeads that a vote's term was stored and its candidate not yet.
-	candidateLeads, termLeads atomic.Bool
+	// A vote is stored in two writes. awaitingCandidate says that its term was stored and its
+	// candidate not yet, and candidateCameFirst that a candidate was stored without a term before it.
+	candidateCameFirst, awaitingCandidate atomic.Bool
 
 	// mu serialises StoreLogs, and guards its buffer.
 	mu    sync.Mutex

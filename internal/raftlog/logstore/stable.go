@@ -23,7 +23,7 @@ func (s *Store) Set(key, value []byte) error {
 		return walstore.ErrClosed
 	}
 	if string(key) == voteCandidateKey {
-		s.candidateLeads.Store(!s.termLeads.Swap(false))
+		s.candidateCameFirst.Store(!s.awaitingCandidate.Swap(false))
 	}
 	return s.log.Set(key, value)
 }
@@ -80,10 +80,10 @@ func (s *Store) SetUint64(key []byte, value uint64) error {
 // every request of an earlier term.
 func (s *Store) beginVote(term uint64) error {
 	// A program that copies a vote may store the candidate first.
-	if s.candidateLeads.Swap(false) {
+	if s.candidateCameFirst.Swap(false) {
 		return nil
 	}
-	s.termLeads.Store(true)
+	s.awaitingCandidate.Store(true)
 	previous, _ := s.GetUint64([]byte(voteTermKey))
 	current, _ := s.GetUint64([]byte(CurrentTermKey))
 	candidate, _ := s.Get([]byte(voteCandidateKey))

@@ -14,6 +14,9 @@ import (
 // votes. Raft tells a store neither.
 type leadership struct {
 	mu sync.Mutex
+	// appendedTerm is that of the last entry appended. closedTerm is the latest term whose
+	// entries were followed by another term's: no leader of that term or before may use this log.
+	appendedTerm, closedTerm uint64
 	// term is the latest that this node is known to have reached. All below concerns that term.
 	term uint64
 	// voters are known from two sources. A candidate asks just the other voters for their
@@ -71,6 +74,13 @@ func (l *leadership) end() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.ended = true
+}
+
+// logChangedSince reports whether a later leader has appended to the log after a term's.
+func (l *leadership) logChangedSince(term uint64) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return term <= l.closedTerm
 }
 
 // superseded reports whether a later term has begun.
@@ -133,6 +143,9 @@ func (l *leadership) noteAppend(entries []format.Entry, enqueue func() bool) (qu
 	ordinary := true
 	for i := range entries {
 		e, kind := &entries[i], raft.LogType(entries[i].Type)
+		if e.Term != l.appendedTerm {
+			l.closedTerm, l.appendedTerm = max(l.closedTerm, l.appendedTerm), e.Term
+		}
 		current := l.enter(e.Term)
 		changesMembers := kind != raft.LogCommand && kind != raft.LogNoop && kind != raft.LogBarrier
 		if current && changesMembers {

@@ -15,12 +15,12 @@ const (
 	// slowerBy is how many of a follower's round trips a stall must last, beyond the
 	// threshold, for that follower to count as faster. One commit may take several syncs.
 	slowerBy = 4
-	// unprovenStall is how many thresholds a stall must last if no follower has had
-	// anything to write since it began.
-	unprovenStall = 5
+	// blindThresholds is how many times the threshold a stall must last if the followers
+	// have had nothing to write since it began, so that their present speed is unknown.
+	blindThresholds = 5
 )
 
-var errSuperseded = errors.New("this node has heard of a later term")
+var errSuperseded = errors.New("a later leader has changed the log")
 
 // Sender makes raft's requests to other nodes, and keeps raft from acting on entries that are only queued.
 type Sender struct {
@@ -67,13 +67,13 @@ func (s *Sender) beforeSend(to raft.ServerID, args *raft.AppendEntriesRequest) e
 	}
 	// Raft's replication goroutines outlive their term. One that has read the log
 	// while a later leader changed it would send a mix of both logs.
-	if l.leadership.superseded(args.Term) {
+	if l.leadership.logChangedSince(args.Term) {
 		return errSuperseded
 	}
 	if err := l.queue.failed(); err != nil {
 		return err
 	}
-	if s.givesWay(args) {
+	if s.givesWay(args.ID) {
 		return errStalled
 	}
 	if len(args.Entries) == 0 {
@@ -95,20 +95,25 @@ func (s *Sender) isOwn(sent *raft.Log) bool {
 
 // givesWay reports whether this leader's disk has stalled while a quorum of the others
 // is much faster. If all disks are slow, an election would only stop the cluster.
-func (s *Sender) givesWay(args *raft.AppendEntriesRequest) bool {
+func (s *Sender) givesWay(self []byte) bool {
 	l := s.log
 	stall := l.disk.StalledFor()
 	if stall == 0 {
 		return false
 	}
 	firstQueued, _, queued := l.queue.bounds()
-	return l.leadership.quorumOfOthers(raft.ServerID(args.ID), func(p progress) bool {
+	return l.leadership.quorumOfOthers(raft.ServerID(self), func(p progress) bool {
 		muchFaster := stall >= l.disk.StallThreshold+slowerBy*p.roundTrip
 		ahead := queued && p.stored >= firstQueued
 		// If the stalled write is not a queued one, the followers were sent nothing to compare it with.
-		idle := p.stored >= p.sent && stall >= unprovenStall*l.disk.StallThreshold
+		idle := p.stored >= p.sent && stall >= blindThresholds*l.disk.StallThreshold
 		return muchFaster && (ahead || idle)
 	})
+}
+
+// awaitWhileLeading returns nil once the entries up to an index are durable, unless this node stops leading first.
+func (s *Sender) awaitWhileLeading(index, term uint64, self []byte) error {
+	return s.log.awaitDurable(index, func() bool { return s.log.leadership.superseded(term) || s.givesWay(self) })
 }
 
 // holdReply returns once a reply may reach raft. If it never may, holdReply blanks it,
@@ -118,7 +123,7 @@ func (s *Sender) holdReply(follower *contact, args *raft.AppendEntriesRequest, r
 		return nil
 	}
 	if len(args.Entries) > 0 {
-		err = s.log.awaitDurable(lastIndexOf(args), func() bool { return s.log.leadership.superseded(args.Term) || s.givesWay(args) })
+		err = s.awaitWhileLeading(lastIndexOf(args), args.Term, args.ID)
 	}
 	if err == nil && time.Since(follower.heard) > maxReplyAge {
 		err = s.renewContact(follower, args, resp)
@@ -147,9 +152,9 @@ func (s *Sender) renewContact(follower *contact, args *raft.AppendEntriesRequest
 	return nil
 }
 
-// InstallSnapshot comes after the queued entries, since raft counts its reply toward them.
+// InstallSnapshot comes after the queued entries that it includes, since raft counts its reply toward them.
 func (s *Sender) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, args *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
-	if err := s.log.awaitQueue(); err != nil {
+	if err := s.awaitWhileLeading(args.LastLogIndex, args.Term, args.ID); err != nil {
 		return err
 	}
 	return s.inner.InstallSnapshot(id, target, args, resp, data)

@@ -91,13 +91,15 @@ func withLeader(t *testing.T, test func(t *testing.T, l leader)) {
 
 func TestVotesSnapshotsAndDeletionsWaitForTheQueue(t *testing.T) {
 	for name, call := range map[string]func(leader) error{
-		"asking for a vote":  func(l leader) error { return l.sender.RequestVote("b", "b", &raft.RequestVoteRequest{Term: 2}, nil) },
-		"a pre-vote":         func(l leader) error { return l.sender.CanStand() },
-		"sending a snapshot": func(l leader) error { return l.sender.InstallSnapshot("b", "b", nil, nil, nil) },
-		"taking a snapshot":  func(l leader) error { return l.Admit(&raft.InstallSnapshotRequest{Term: 2}) },
-		"taking entries":     func(l leader) error { return l.Admit(request(3)) },
-		"storing a vote":     func(l leader) error { return l.Set([]byte("vote"), nil) },
-		"a deletion":         func(l leader) error { return l.DeleteRange(1, 1) },
+		"asking for a vote": func(l leader) error { return l.sender.RequestVote("b", "b", &raft.RequestVoteRequest{Term: 2}, nil) },
+		"a pre-vote":        func(l leader) error { return l.sender.CanStand() },
+		"sending a snapshot": func(l leader) error {
+			return l.sender.InstallSnapshot("b", "b", &raft.InstallSnapshotRequest{Term: 1, LastLogIndex: 3}, nil, nil)
+		},
+		"taking a snapshot": func(l leader) error { return l.Admit(&raft.InstallSnapshotRequest{Term: 2}) },
+		"taking entries":    func(l leader) error { return l.Admit(request(3)) },
+		"storing a vote":    func(l leader) error { return l.Set([]byte("vote"), nil) },
+		"a deletion":        func(l leader) error { return l.DeleteRange(1, 1) },
 	} {
 		withLeader(t, func(t *testing.T, l leader) {
 			done := make(chan error, 1)
@@ -110,6 +112,13 @@ func TestVotesSnapshotsAndDeletionsWaitForTheQueue(t *testing.T) {
 			expect.OK(<-done)
 		})
 	}
+}
+
+func TestSnapshotDoesNotWaitForLaterEntries(t *testing.T) {
+	withLeader(t, func(t *testing.T, l leader) {
+		expect.OK(l.sender.InstallSnapshot("b", "b", &raft.InstallSnapshotRequest{Term: 1, LastLogIndex: 1}, nil, nil))
+		expect.Equal(t, l.peers.requests.Load(), 1)
+	})
 }
 
 func TestHeldReplyNeedsFreshContact(t *testing.T) {
@@ -128,7 +137,11 @@ func TestHeldReplyNeedsFreshContact(t *testing.T) {
 
 func TestDeposedLeaderSendsNothingOfItsTerm(t *testing.T) {
 	withLeader(t, func(t *testing.T, l leader) {
-		expect.OK(l.Admit(&raft.AppendEntriesRequest{Term: 2}))
+		// A request alone proves nothing, since raft may refuse it.
+		expect.OK(l.Admit(&raft.AppendEntriesRequest{Term: 1000}))
+		expect.OK(l.sender.AppendEntries("b", "b", request(1), new(raft.AppendEntriesResponse)))
+		go func() { l.outcomes <- nil; l.outcomes <- nil }()
+		expect.OK(l.Append([]format.Entry{{Index: 4, Term: 2}}, engine.AppendOptions{}))
 		expect.Is(t, l.sender.AppendEntries("b", "b", request(1), new(raft.AppendEntriesResponse)), errSuperseded)
 	})
 }

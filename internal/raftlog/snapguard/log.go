@@ -49,12 +49,15 @@ type known struct {
 	// base is the newest snapshot whose last entry the log did not have when it was first seen.
 	base entryID
 	// restored is the snapshot that the state machine is known to have been restored from.
-	// read is the one that was opened last, or else listed first. After NewRaft they are the same.
-	restored, read entryID
+	restored entryID
+	// lastRead is the snapshot that was opened last. If raft is set not to restore one at
+	// start-up, it opens none, and this is the first of the list.
+	lastRead entryID
 	// routine is the latest snapshot that the node began of its own log. routineInProgress
 	// says that it is not known to have ended.
 	routine           entryID
 	routineInProgress bool
+	routineBegan      time.Time
 	// incoming is the latest that it began for an install or a Restore, and incomingID the id of its sink.
 	incoming      entryID
 	incomingID    string
@@ -106,16 +109,14 @@ func (l *Log) Append(entries []format.Entry, o engine.AppendOptions) error {
 
 // prepareFor precedes an append that starts with an entry.
 func (l *Log) prepareFor(next entryID) error {
-	_, last, nonEmpty, err := l.Bounds()
+	first, last, nonEmpty, err := l.Bounds()
 	previous, k := next.index-1, l.current()
 	switch {
 	case err != nil || previous < last:
 		return err
+	case previous == last && first <= k.base.index && k.base.index <= last:
+		return l.clearUnder(k.base, next)
 	case previous == last:
-		followsBase := k.base.index == last && next.term >= k.base.term
-		if followsBase && !l.holds(k.base) {
-			return l.deleteThrough(last)
-		}
 		return nil
 	}
 	newest := max(k.base.index, k.routine.index)
@@ -132,6 +133,27 @@ func (l *Log) prepareFor(next entryID) error {
 		return fmt.Errorf("%w: entry %d follows neither the log, which ends at %d, nor a snapshot; restart this node", walstore.ErrInvalid, next.index, last)
 	}
 	return nil
+}
+
+// clearUnder deletes the entries up to a snapshot, if they are stale and those after it are
+// not. A log that has run without this guard may have such entries from long ago.
+func (l *Log) clearUnder(base, next entryID) error {
+	if l.holds(base) {
+		// The log has caught up with the snapshot by itself, so later appends need not look again.
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		if l.base == base {
+			l.base = entryID{}
+		}
+		return nil
+	}
+	if next.index > base.index+1 {
+		next.term = l.termAt(base.index + 1)
+	}
+	if next.term < base.term {
+		return nil
+	}
+	return l.deleteThrough(base.index)
 }
 
 func (l *Log) deleteThrough(index uint64) error {

@@ -1,6 +1,7 @@
 package snapguard
 
 import (
+	"io"
 	"testing"
 
 	"github.com/hashicorp/raft"
@@ -58,6 +59,7 @@ func TestStaleEntriesAreNotSent(t *testing.T) {
 		expect.Equal(t, l.CheckSend(&raft.AppendEntriesRequest{PrevLogEntry: 4}) != nil, stale)
 		expect.Equal(t, l.CheckSend(&raft.AppendEntriesRequest{Entries: []*raft.Log{{Index: 1}}}) != nil, stale)
 		expect.OK(l.CheckSend(&raft.AppendEntriesRequest{PrevLogEntry: 5}))
+		expect.OK(l.CheckSend(&raft.AppendEntriesRequest{PrevLogEntry: 4, PrevLogTerm: snapshotTerm}))
 		expect.OK(l.CheckSend(new(raft.AppendEntriesRequest)))
 	}
 }
@@ -72,4 +74,23 @@ func TestStaleEntriesCannotBeReadWhileTheyAreDeleted(t *testing.T) {
 		first, _, _, _ := l.Bounds()
 		expect.Equal(t, first, 6)
 	}
+}
+
+// listed is a snapshot store in which each listed snapshot opens.
+type listed struct {
+	raft.SnapshotStore
+	list []*raft.SnapshotMeta
+}
+
+func (l listed) List() ([]*raft.SnapshotMeta, error) { return l.list, nil }
+
+func (listed) Open(string) (*raft.SnapshotMeta, io.ReadCloser, error) {
+	return nil, io.NopCloser(nil), nil
+}
+
+func TestOnlyTheSnapshotThatRaftStartsFromCoversAnEntry(t *testing.T) {
+	l, _ := afterInstall(t, 5, 1)
+	// The second is a Restore that was never replicated.
+	l.Wrap(listed{list: []*raft.SnapshotMeta{{Index: 3, Term: 3}, {Index: 1000, Term: 2}}})
+	expect.Equal(t, [2]bool{l.Covers(3), l.Covers(4)}, [2]bool{true, false})
 }

@@ -12,20 +12,22 @@ import (
 // whichever ends last for its latest. If that is the older, routine one, a leader sends its
 // followers the snapshot for ever and commits nothing. So this file keeps the two apart.
 const (
-	// routineWait bounds the wait for a routine snapshot, since one that has failed is never listed.
-	routineWait, routinePoll = 30 * time.Second, 10 * time.Millisecond
-	// simultaneous is how long after an incoming snapshot a routine one can still begin. It
-	// asks the main loop for the configuration first, which does not answer during an incoming one.
-	simultaneous = time.Second
+	// A routine snapshot has ended once the store lists it. One that has failed is never
+	// listed, so an incoming one waits only until routineLimit after the routine one began.
+	routineLimit, routinePoll = 30 * time.Second, 10 * time.Millisecond
+	// raceWindow is how long after an incoming snapshot has begun a routine one is refused.
+	// Raft asks the main loop before it begins a routine one, and the main loop does not answer
+	// during an incoming one. So only a routine one that was answered just before can still come.
+	raceWindow = time.Second
 )
 
 // createRoutine refuses a routine snapshot that begins together with a newer, incoming one.
 func (l *Log) createRoutine(id entryID, create func() (raft.SnapshotSink, error)) (raft.SnapshotSink, error) {
 	l.mu.Lock()
 	newer := l.incoming
-	overtaken := newer.index > id.index && time.Since(l.incomingBegan) < simultaneous
+	overtaken := newer.index > id.index && time.Since(l.incomingBegan) < raceWindow
 	if !overtaken {
-		l.routine, l.routineInProgress = id, true
+		l.routine, l.routineInProgress, l.routineBegan = id, true, time.Now()
 	}
 	l.mu.Unlock()
 	if overtaken {
@@ -66,7 +68,7 @@ func (l *Log) createIncoming(id entryID, create func() (raft.SnapshotSink, error
 
 func (l *Log) awaitRoutine(id entryID) {
 	defer l.endRoutine(id)
-	for deadline := time.Now().Add(routineWait); l.current().routineInProgress && time.Now().Before(deadline); time.Sleep(routinePoll) {
+	for deadline := l.current().routineBegan.Add(routineLimit); l.current().routineInProgress && time.Now().Before(deadline); time.Sleep(routinePoll) {
 		if newest := l.Newest(); newest != nil && newest.Index >= id.index {
 			return
 		}

@@ -14,7 +14,7 @@ import (
 func (l *Log) NoteStarted() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.restored = l.read
+	l.restored = l.lastRead
 	l.running.Store(true)
 }
 
@@ -73,7 +73,14 @@ func (l *Log) CheckSend(request *raft.AppendEntriesRequest) error {
 	if request.PrevLogEntry == 0 && len(request.Entries) == 0 {
 		return nil
 	}
-	if base := l.current().base; request.PrevLogEntry < base.index && !l.holds(base) {
+	lastTerm := request.PrevLogTerm
+	if n := len(request.Entries); n > 0 {
+		lastTerm = request.Entries[n-1].Term
+	}
+	base := l.current().base
+	// An entry of the snapshot's own term comes from the same leader, so it and all before it are in the snapshot.
+	inSnapshot := lastTerm == base.term && request.PrevLogEntry+uint64(len(request.Entries)) <= base.index
+	if request.PrevLogEntry < base.index && !inSnapshot && !l.holds(base) {
 		return fmt.Errorf("the entries up to index %d were replaced by a snapshot, and are not sent", base.index)
 	}
 	return nil

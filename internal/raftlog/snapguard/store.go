@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/hashicorp/raft"
 
@@ -73,7 +74,7 @@ func (l *Log) noteRead(id entryID) {
 	held := l.holds(id)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.read = id
+	l.lastRead = id
 	if !held && id.after(l.base) {
 		l.base = id
 	}
@@ -93,8 +94,8 @@ func (g guardedStore) Create(version raft.SnapshotVersion, index, term uint64,
 		return g.inner.Create(version, index, term, configuration, configurationIndex, transport)
 	}
 	if l.isInstalling(id) {
-		if err := l.refuseOlderConfiguration(id); err != nil {
-			return nil, err
+		if l.HasLaterConfiguration(index, term) {
+			return nil, fmt.Errorf("snapshot at index %d is out of date: the log has a later configuration", index)
 		}
 	} else if l.holds(id) {
 		if err := l.refuseStale(id); err != nil {
@@ -129,21 +130,21 @@ func (l *Log) refuseStale(id entryID) error {
 	return nil
 }
 
-// refuseOlderConfiguration refuses a snapshot that arrives after the log has gone on to a
-// later configuration. Raft would go back to the snapshot's, and count the wrong quorum.
-func (l *Log) refuseOlderConfiguration(id entryID) error {
-	first, last, _, _ := l.Bounds()
-	base := l.current().base
-	followsBase := id == base && first == id.index+1 && l.termAt(first) >= id.term
-	if !l.holds(id) && !followsBase && id != l.current().routine {
-		return nil
+// HasLaterConfiguration reports whether the node has a snapshot's last entry, and a change of
+// membership after it. If raft installed that snapshot, it would go back to the snapshot's
+// configuration, and count the wrong quorum.
+func (l *Log) HasLaterConfiguration(index, term uint64) bool {
+	continues := l.holds(entryID{index, term}) || l.OnlyInSnapshot(index, term) && l.termAt(index+1) >= term
+	if l.store.Load() == nil || !continues {
+		return false
 	}
-	for index := id.index + 1; index <= last; index++ {
-		if e, err := l.ReadOwn(index); err == nil && raft.LogType(e.Type) == raft.LogConfiguration {
-			return fmt.Errorf("snapshot at index %d is out of date: the log has a later configuration at %d", id.index, index)
+	_, last, _, _ := l.Bounds()
+	for ; last > index; last-- {
+		if e, err := l.ReadOwn(last); err == nil && raft.LogType(e.Type) == raft.LogConfiguration {
+			return true
 		}
 	}
-	return nil
+	return false
 }
 
 // list returns the node's snapshots, the newest first.
@@ -165,15 +166,17 @@ func (l *Log) Newest() *raft.SnapshotMeta {
 	return nil
 }
 
-// Covers reports whether a snapshot that can be opened includes an index. Raft falls
-// back to an older one if it cannot, and then needs the entries between.
+// Covers reports whether an index is in the snapshot that raft would start from, which is
+// the first in the list that can be opened.
 func (l *Log) Covers(index uint64) bool {
-	for _, meta := range l.list() {
-		if index > meta.Index {
-			continue
-		}
+	list := l.list()
+	// Opening one may read all of it.
+	if !slices.ContainsFunc(list, func(meta *raft.SnapshotMeta) bool { return index <= meta.Index }) {
+		return false
+	}
+	for _, meta := range list {
 		if _, data, err := (*l.store.Load()).Open(meta.ID); err == nil {
-			return data.Close() == nil
+			return data.Close() == nil && index <= meta.Index && l.termAt(index) <= meta.Term
 		}
 	}
 	return false

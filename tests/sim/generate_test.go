@@ -103,13 +103,12 @@ func (g *generator) burst() {
 			g.add(step{Do: steadyLoad, Who: theLeader, N: oneOf(g.Rand, 30, 100, 400), For: g.millis(2000, 6000)})
 		}
 		if g.chance(25) {
-			g.aimedFault(afterInstall, duringVote, afterElection, afterTruncation, duringSnapshot)
+			g.aimedFault(afterInstall, duringVote, afterNewTerm, afterElection, afterTruncation, duringSnapshot)
 		} else {
 			g.fault(step{After: g.millis(0, 10, 300, 2000), Who: oneOf(g.Rand, theLeader, theLeader, theLeader, aFollower, aFollower, anyNode, theSubject, allNodes)})
 		}
 		if g.chance(20) {
-			// The fault ends just as the cluster reacts to it.
-			g.add(step{Await: oneOf(g.Rand, afterElection, afterElection, duringVote, afterInstall), After: g.reaction(), Do: mend, Who: allNodes})
+			g.earlyEnd()
 		}
 		g.work()
 	}
@@ -126,7 +125,15 @@ func (g *generator) burst() {
 func (g *generator) outage() {
 	away := step{After: g.millis(300, 2000), Do: oneOf(g.Rand, isolate, isolate, isolate, oneOf(g.Rand, g.faults...)), For: time.Minute}
 	away.Who = oneOf(g.Rand, theLeader, theLeader, aFollower)
+	if g.chance(25) {
+		// Any node may lead then, and not only the one with the shortest timeout.
+		g.add(step{Do: transfer, Who: anyNode})
+	}
 	g.fault(away)
+	if g.chance(25) {
+		g.earlyEnd()
+		return
+	}
 	if g.chance(80) {
 		g.add(step{Do: write, Who: theSubject, N: g.count()})
 	}
@@ -147,6 +154,12 @@ func (g *generator) outage() {
 		g.add(step{After: g.millis(0, 1000, 3000, 6000), Do: write, Who: theLeader, N: oneOf(g.Rand, 1, 3)})
 		g.add(step{After: g.millis(100, 100, 2000), Do: mend, Who: allNodes})
 	}
+}
+
+// earlyEnd ends the faults just as the cluster reacts to them, and has clients come while nodes learn of that.
+func (g *generator) earlyEnd() {
+	g.add(step{Await: oneOf(g.Rand, afterElection, afterElection, afterElection, duringVote), After: g.reaction(), Do: mend, Who: allNodes})
+	g.add(step{Await: afterNewTerm, After: g.millis(0, 1, 1, 10), Do: oneOf(g.Rand, write, write, verify), Who: allNodes, N: 1})
 }
 
 func (g *generator) count() int { return oneOf(g.Rand, 1, 3, 1+g.IntN(20), 1+g.IntN(50), 1+g.IntN(50)) }

@@ -17,22 +17,25 @@ import (
 // These bounds outlast a late message, a timeout and raft's longest back-off in a row.
 const commitLimit, catchUpLimit = 90 * time.Second, 60 * time.Second
 
-// commits reports whether a command is acknowledged within a limit.
+// commits reports whether a command is acknowledged within a limit. It submits one now and then.
 func (s *simulation) commits(c *cluster, limit time.Duration) bool {
+	var submitted []<-chan struct{}
 	return s.eventually(limit, func() bool {
-		leader := c.leader()
-		if leader == nil {
-			return false
+		if leader := c.leader(); leader != nil {
+			submitted = append(submitted, leader.write(1))
+			s.wait(limit/8, submitted[len(submitted)-1])
 		}
-		acknowledged := leader.write(1)
-		s.wait(limit/8, acknowledged)
-		select {
-		case <-acknowledged:
-			return true
-		default:
-			return false
-		}
+		return slices.ContainsFunc(submitted, isClosed)
 	})
+}
+
+func isClosed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
 }
 
 // lagging returns the members that lack the latest state. Without a leader, that is all nodes.

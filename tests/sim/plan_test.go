@@ -100,6 +100,7 @@ type moment string
 const (
 	afterInstall    moment = "install"
 	duringVote      moment = "vote"
+	afterNewTerm    moment = "new term"
 	afterElection   moment = "election"
 	afterTruncation moment = "truncation"
 	duringSnapshot  moment = "snapshot"

@@ -131,7 +131,14 @@ func (r recorder) SetUint64(key []byte, value uint64) error {
 		if err != nil {
 			p.die(err)
 		}
-		p.record(func() { p.checkTerm(value) })
+		isNew := false
+		p.record(func() {
+			isNew = value > p.node.term
+			p.checkTerm(value)
+		})
+		if isNew {
+			p.reached(afterNewTerm)
+		}
 	case voteTermKey:
 		p.record(func() { p.voteTerm = value })
 		p.reached(duringVote)

@@ -198,12 +198,7 @@ func (n *node) rot(back int, header bool) {
 	if !p.serving() || p.setup.Bolt {
 		return
 	}
-	var commands [][]byte
-	for index := p.last; index > 0 && len(commands) < 40; index-- {
-		if e := n.cluster.entries[entryID{index, n.terms[index]}]; e.Type == raft.LogCommand && e.Data != nil {
-			commands = append(commands, e.Data[:commandPrefix])
-		}
-	}
+	commands := n.latestCommands(back%3 != 0)
 	if len(commands) == 0 {
 		return
 	}
@@ -219,10 +214,30 @@ func (n *node) rot(back int, header bool) {
 			n.disk.flip(at, header)
 		}
 	}
-	if back%2 == 0 {
+	if back%4 != 0 {
 		// A restart empties the caches and reads the log.
 		n.crash(false, time.Second)
 	}
+}
+
+// latestCommands returns the beginnings of a node's last commands. With preferContested, it returns
+// only those at whose index another node has stored something else, if there are such.
+func (n *node) latestCommands(preferContested bool) [][]byte {
+	var all, contested [][]byte
+	for index := n.running.last; index > 0 && len(all) < 60; index-- {
+		e := n.cluster.entries[entryID{index, n.terms[index]}]
+		if e.Type != raft.LogCommand || e.Data == nil {
+			continue
+		}
+		all = append(all, e.Data[:commandPrefix])
+		if slices.ContainsFunc(n.cluster.nodes, func(other *node) bool { return other.terms[index] != 0 && other.terms[index] != e.Term }) {
+			contested = append(contested, e.Data[:commandPrefix])
+		}
+	}
+	if preferContested && len(contested) > 0 {
+		return contested
+	}
+	return all
 }
 
 func (d *disk) calm() bool {

@@ -10,7 +10,7 @@ import (
 // allFaults is what a seed draws its subset from. A fault that is listed twice is drawn more often.
 var allFaults = []action{
 	isolate, isolate, isolate, cutOneWay, cutLink, loseMessages, lateMessages, repeat, kill, powerCut, changeSetup,
-	slowDisk, slowCluster, hangDisk, fillDisk, shrinkVolume, rot, rot, failRestore, changeMember, transfer, restore, recoverAll, clone,
+	slowDisk, slowCluster, hangDisk, fillDisk, shrinkVolume, rot, rot, rot, failRestore, changeMember, transfer, restore, recoverAll, clone,
 }
 
 // generator expands a seed into a plan.
@@ -143,13 +143,13 @@ func (g *generator) outage() {
 	}
 	g.add(step{After: g.millis(100, 1000), Do: mend, Who: allNodes})
 	for range g.IntN(3) {
-		if g.chance(70) {
+		if g.chance(55) {
 			g.aimedFault(afterInstall, afterInstall, afterInstall, afterTruncation)
 		} else {
 			// It takes over as soon as it has caught up.
 			g.add(step{Await: afterInstall, After: g.millis(10, 1000), Do: write, Who: theLeader, N: g.IntN(2)})
 			g.add(step{After: g.millis(10, 1000), Do: transfer, Who: theSubject})
-			g.fault(step{After: g.millis(10, 2000), Who: aFollower})
+			g.fault(step{After: g.millis(10, 2000), Who: oneOf(g.Rand, aFollower, aFollower, allNodes)})
 		}
 		g.add(step{After: g.millis(0, 1000, 3000, 6000), Do: write, Who: theLeader, N: oneOf(g.Rand, 1, 3)})
 		g.add(step{After: g.millis(100, 100, 2000), Do: mend, Who: allNodes})

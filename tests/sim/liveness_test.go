@@ -57,14 +57,31 @@ func (c *cluster) lagging() (nodes []*node) {
 // converges reports whether all members reach the latest state. A node that was set
 // back, or a new leader, applies nothing before the next commit, so commands keep coming.
 func (s *simulation) converges(c *cluster, limit time.Duration) bool {
-	const rounds = 4
-	for range rounds {
+	const rounds, maxExtraRounds = 4, 40
+	for round, extra := 0, 0; round < rounds+extra && extra < maxExtraRounds; round++ {
+		before := c.slowest()
 		if s.eventually(limit/rounds, func() bool { return len(c.lagging()) == 0 }) {
 			return true
+		}
+		// Raft's pipeline sends one batch for each CommitTimeout, so a long way takes long on any store.
+		if c.slowest() > before+rounds {
+			extra++
 		}
 		c.leader().write(1)
 	}
 	return false
+}
+
+// slowest returns the index that the member furthest behind has applied.
+func (c *cluster) slowest() uint64 {
+	index := c.latest().index
+	for _, n := range c.lagging() {
+		if n.running == nil {
+			return 0
+		}
+		index = min(index, n.running.state.index)
+	}
+	return index
 }
 
 // checkSlowCluster requires that a cluster without any other fault goes on when all disks become slow.

@@ -55,7 +55,7 @@ func TestSearchFindsAFlawedStoreAndShrinksThePlan(t *testing.T) {
 		t.Run(string(flaw), func(t *testing.T) {
 			w := &worker{dir: t.TempDir()}
 			defer w.stop()
-			for seed := range uint64(2000) {
+			for seed := range uint64(5000) {
 				p := generate(seed)
 				p.World.Sabotage = flaw
 				if r := w.judge(p); !r.failed() || r.Finding.Check != failed || w.reproduces(p, failed, 1) == nil {

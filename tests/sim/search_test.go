@@ -17,22 +17,22 @@ import (
 )
 
 var (
-	firstSeed = flag.Uint64("seed", 1, "the first seed; without -seeds or -soak, the only one")
-	seeds     = flag.Uint64("seeds", 0, "how many seeds to play")
-	soak      = flag.Duration("soak", 0, "play seeds for this long")
-	workers   = flag.Int("workers", runtime.GOMAXPROCS(0), "how many plans to play at a time")
-	keepGoing = flag.Bool("keep-going", false, "list every failing seed, and shrink none")
-	ignore    = flag.String("ignore", "", "checks that do not end a run, separated by commas, to see what follows from them")
-	planFlag  = flag.String("plan", "", "for TestReplay: a plan as JSON, in place of -seed")
-	traceRaft = flag.Bool("raft-log", false, "for TestReplay: print raft's own log too")
+	firstSeed   = flag.Uint64("seed", 1, "the first seed; without -seeds or -soak, the only one")
+	seeds       = flag.Uint64("seeds", 0, "how many seeds to play")
+	soak        = flag.Duration("soak", 0, "play seeds for this long")
+	workers     = flag.Int("workers", runtime.GOMAXPROCS(0), "how many plans to play at a time")
+	keepGoing   = flag.Bool("keep-going", false, "list every failing seed, and shrink none")
+	shrinkLimit = flag.Duration("shrink", time.Minute, "how long to spend on shrinking a failing plan")
+	ignore      = flag.String("ignore", "", "checks that do not end a run, separated by commas, to see what follows from them")
+	planFlag    = flag.String("plan", "", "for TestReplay: a plan as JSON, in place of -seed")
+	traceRaft   = flag.Bool("raft-log", false, "for TestReplay: print raft's own log too")
 )
 
 const (
 	// defaultSeeds take about a minute on two cores.
 	defaultSeeds, shortSeeds = 1000, 20
 	// tries is how often a plan is played before it counts as passing, since Go's scheduler has a say.
-	tries       = 4
-	shrinkLimit = time.Minute
+	tries = 4
 )
 
 func newJob(p plan) job {
@@ -72,7 +72,7 @@ func (w *worker) reproduces(p plan, failed check, tries int) *finding {
 
 // shrink drops steps, in ever smaller runs, for as long as the plan still fails the same check.
 func (w *worker) shrink(p plan, f *finding) (plan, *finding) {
-	deadline := time.Now().Add(shrinkLimit)
+	deadline := time.Now().Add(*shrinkLimit)
 	for _, size := range []int{16, 8, 4, 2, 1, 1} {
 		for end := len(p.Steps); end > 0 && time.Now().Before(deadline); end -= size {
 			shorter := p

@@ -182,8 +182,9 @@ func (p *Publisher) publish(final bool) (err error) {
 	return nil
 }
 
-// writeCopy is step 1, and sets p.pending. It keeps a pending checkpoint of the same
-// active segment, so that retries do not use up a nearly full disk.
+// writeCopy appends a checkpoint to the active segment, which is step 1 of the package
+// comment, and sets p.pending. It keeps a pending checkpoint of the same active segment, so
+// that retries do not use up a nearly full disk.
 func (p *Publisher) writeCopy(final bool) error {
 	if !final && p.pending != nil && p.pending.Start == p.Catalog.Tip().Active.Seq {
 		return nil
@@ -199,8 +200,8 @@ func (p *Publisher) writeCopy(final bool) error {
 	return err
 }
 
-// writeFiles is steps 2 and 3. It returns the sealed segments whose index it wrote. The
-// next checkpoint tries the others again.
+// writeFiles writes the missing indexes and then the manifest, which are steps 2 and 3. It
+// returns the sealed segments whose index it wrote. The next checkpoint tries the others again.
 func (p *Publisher) writeFiles(s *snapshot) (indexed []*catalog.Segment, err error) {
 	p.Stopwatch.Start()
 	defer p.Stopwatch.Stop()

@@ -27,8 +27,9 @@ const maxGroupBytes = 8 << 20
 // Config is what a queue works with.
 type Config struct {
 	Catalog *catalog.Shared
-	Space   *disk.Space
-	Marker  *disk.Marker
+	// Space provides the segment files, and Marker writes the tail mark.
+	Space  *disk.Space
+	Marker *disk.Marker
 	// Cache provides the buffers in which commits are built.
 	Cache  *read.Recent
 	Status *health.Status
@@ -45,6 +46,10 @@ type Config struct {
 }
 
 // Queue orders all changes to a store, and commits them in groups. It is safe for concurrent use.
+//
+// One goroutine at a time has the turn to commit. A caller gets the turn by joining an idle
+// queue, or from the previous holder once its request is at the front. The package comment
+// has the whole protocol.
 type Queue struct {
 	Counters Counters
 	config   Config
@@ -58,7 +63,9 @@ type Queue struct {
 	committing, closing bool
 	// asyncBytes is the memory of the enqueued batches in the queue.
 	asyncBytes int
-	// parked wait to join the queue, and parkedAsync of them are enqueued batches.
+	// parked holds the requests that cannot join the queue yet, because it has no memory
+	// for them or a deletion has yet to fix their indexes. parkedAsync of them are
+	// enqueued batches, which are those from [Append.Enqueue].
 	parked      []*request
 	parkedAsync int
 	// lost holds, for each log that lost enqueued entries, the reason.
@@ -80,8 +87,10 @@ func NewQueue(config Config) *Queue {
 	return q
 }
 
-// Resume positions the writer at the end of the catalog's chain, which must be
-// durable and lie in file. spilled is the controls that only the tail mark holds.
+// Resume positions the writer after the last chunk that recovery found, which must be
+// durable and lie in file. New chunks carry generation, which tells them from the remains
+// of a failed commit. spilled holds the votes, deletions and other controls that a full
+// disk kept out of the segments, so that only the tail mark has them.
 func (q *Queue) Resume(file *disk.SegmentFile, generation uint64, spilled []format.Control) {
 	q.config.Catalog.View(func(cat *catalog.Catalog) {
 		c, active := &q.committer, cat.Active()
@@ -94,9 +103,10 @@ func (q *Queue) Resume(file *disk.SegmentFile, generation uint64, spilled []form
 	})
 }
 
-// runCommits has the turn to commit. It commits the group that starts with own, and
-// passes the turn on. With own nil, it runs on a goroutine of its own, and keeps the
-// turn for as long as no caller waits at the front of the queue.
+// runCommits is called with the turn to commit. own is the calling goroutine's request,
+// which is at the front of the queue. It commits that request's group, and passes the turn
+// on. own is nil on a goroutine that was started for requests on which no caller is
+// blocked. That one keeps the turn until a request with a blocked caller is at the front.
 func (q *Queue) runCommits(own *request) {
 	for {
 		q.gather()
@@ -105,7 +115,7 @@ func (q *Queue) runCommits(own *request) {
 		switch {
 		case next == nil:
 		case !next.async:
-			next.wake <- true
+			next.wake <- true // Its caller now has the turn.
 		case own == nil:
 			continue
 		default:
@@ -131,7 +141,7 @@ func (q *Queue) gather() {
 		runtime.Gosched()
 		q.mu.Lock()
 		if len(q.waiting) > before {
-			idle = -1
+			idle = -1 // A request has arrived, so the count starts again.
 		}
 	}
 	q.round++
@@ -139,10 +149,11 @@ func (q *Queue) gather() {
 	for n < len(q.waiting) && bytes < maxGroupBytes {
 		r := q.waiting[n]
 		// Requests are resolved against the catalog as it is before the group. So a log
-		// may have any number of appends in a group, or one other request.
+		// may have any number of appends in a group, or one other request. A request
+		// for the whole store, such as a rotation or a new log, is a group by itself.
 		alone := r.log == nil && r.kind != reqSync
-		logIsIn := r.log != nil && r.log.round == q.round
-		clashes := logIsIn && (r.kind != reqAppend || !r.log.onlyAppends)
+		logInGroup := r.log != nil && r.log.round == q.round
+		clashes := logInGroup && (r.kind != reqAppend || !r.log.onlyAppends)
 		if n > 0 && (alone || clashes) {
 			break
 		}
@@ -159,8 +170,8 @@ func (q *Queue) gather() {
 	q.waiting = slices.Delete(q.waiting, 0, n)
 }
 
-// finish ends the group's requests, and returns the request that has the next turn, or
-// nil.
+// finish wakes the group's callers and the watchers of its logs, and admits parked requests.
+// It returns the request that has the next turn, or nil. own is as for runCommits.
 func (q *Queue) finish(own *request) *request {
 	q.mu.Lock()
 	defer q.mu.Unlock()
@@ -191,7 +202,7 @@ func (q *Queue) finish(own *request) *request {
 		}
 		q.expectedCallers++
 		if r != own {
-			r.wake <- false
+			r.wake <- false // It is finished, and does not get the turn.
 		}
 	}
 	freeBuffers := q.group[0] == own && own.kind == reqFreeBuffers
@@ -223,7 +234,8 @@ func (q *Queue) failLaterAppends(failed *request) {
 }
 
 // finishAsync ends a request that has no caller blocked on it. If enqueued entries
-// failed, their log refuses appends until [Log.Resume].
+// failed, their log refuses appends until [Log.Resume]. ErrNotFound is no such loss: it
+// says that the log itself was dropped.
 func (q *Queue) finishAsync(r *request) {
 	if r.kind == reqSync || r.kind == reqProbe {
 		r.future.err = r.err
@@ -246,7 +258,8 @@ func (q *Queue) LostEntries() error {
 	return nil
 }
 
-// Close refuses all further requests but the store's own.
+// Close refuses all further requests from users. The store's background work and its last
+// checkpoint can still commit.
 func (q *Queue) Close() {
 	q.mu.Lock()
 	defer q.mu.Unlock()

@@ -96,8 +96,8 @@ func (t *Tracker) HealForRead(l *commit.Log, index uint64, readErr error, attemp
 	return err == nil
 }
 
-// heal is steps 2 to 4, for the damaged entry at an index and those right after it. It
-// returns the last index that it asked for.
+// heal asks for, checks and stores copies of the damaged entry at an index and those right
+// after it: steps 2 to 4 of the package comment. It returns the last index that it asked for.
 func (t *Tracker) heal(l *commit.Log, h *logHealer, index uint64, urgent bool) (last uint64, err error) {
 	select {
 	case h.busy <- struct{}{}:

@@ -16,8 +16,8 @@ import (
 // removeRetry is the pause before a file that could not be removed is tried again.
 const removeRetry = 5 * time.Second
 
-// Reclaimer frees a store's dead segments. It belongs to the goroutine that uses
-// Checkpoints, except for Pin.
+// Reclaimer frees a store's dead segments, which are those without a live entry. Only the
+// goroutine that publishes checkpoints may use it. Any goroutine may use its Pin.
 type Reclaimer struct {
 	Dir         disk.Dir
 	Catalog     *catalog.Shared
@@ -48,9 +48,14 @@ func (r *Reclaimer) setProblem(seq uint64, p problem) {
 	r.problems[seq] = p
 }
 
-// Free frees the dead segments. With reuse set, their files may become spares. A file
-// that cannot be removed is reported, and does not stop the others.
+// Free frees the dead segments. With reuse set, their files may be kept for the writer to
+// use again. A file that cannot be removed is reported, and does not stop the others.
+//
+// A file goes only once no recovery can need it: the deletions and moves that emptied it
+// are durable, and the tail mark says so. The steps are those of the package comment.
 func (r *Reclaimer) Free(reuse bool) error {
+	// Step 1. Recovery scans the segments from ReplayStart on, so those stay. So do those
+	// that an archiver has yet to copy, unless the disk is full.
 	dead := catalog.Query(r.Catalog, func(c *catalog.Catalog) []*catalog.Segment { return c.DeadSegments(0, r.Checkpoints.ReplayStart()) })
 	if !r.Status.OutOfSpace() {
 		dead = r.Pin.unpinned(dead)
@@ -59,6 +64,7 @@ func (r *Reclaimer) Free(reuse bool) error {
 	if len(dead) == 0 {
 		return nil
 	}
+	// Step 2. This checkpoint is only a precaution, so freeing goes on without it.
 	stillListed := slices.ContainsFunc(dead, r.Checkpoints.ListsAsLive)
 	if stillListed && r.Checkpoints.Affordable(catalog.SizeOf(dead)) && !r.Status.OutOfSpace() {
 		if err := r.Checkpoints.Publish(); errors.Is(err, disk.ErrFailed) {
@@ -67,11 +73,13 @@ func (r *Reclaimer) Free(reuse bool) error {
 			r.Status.Report(err)
 		}
 	}
+	// Step 3. Otherwise a power cut could undo the deletions, and their entries would be missing.
 	if r.Queue.HasUnsynced() {
 		if err := r.Queue.Flush(); err != nil {
 			return err
 		}
 	}
+	// Step 4. Otherwise recovery could drop damaged deletions as a torn write, with the same result.
 	if err := r.Marker.Flush(); err != nil {
 		return err
 	}
@@ -87,7 +95,7 @@ func (r *Reclaimer) Free(reuse bool) error {
 	return nil
 }
 
-// remove is step 5 for one segment.
+// remove deletes or recycles a segment's file, and then forgets the segment. It is step 5.
 func (r *Reclaimer) remove(seg *catalog.Segment, reuse bool) error {
 	err := r.Space.Recycle(seg, reuse)
 	r.Reader.ForgetSegments(func(seq uint64) bool { return seq == seg.Seq })

@@ -7,9 +7,11 @@ package wal
 // the lock early, and the next one runs on pages that are not durable yet. A commit in that
 // stage is pending, and a transaction that can see its pages depends on it.
 //
-// The actors are writers, readers and the backend. A transaction takes these steps:
+// The actors are writers, readers and the backend, which makes commits durable: a Local by
+// syncing its log, and a Replica through raft. To publish a commit is to make it visible to
+// readers. A transaction takes these steps:
 //
-//  1. The writer gets the write lock, and takes a snapshot that includes all pending commits.
+//  1. The writer gets the write lock, and a view of the database that includes all pending commits.
 //     The last of those is its dependency. It runs, and reads their pages from memory.
 //  2. At COMMIT it encodes its pages and appends itself to DB.pending, unless its dependency
 //     has failed meanwhile.
@@ -23,7 +25,7 @@ package wal
 // Four rules make this safe.
 //
 //   - Readers see only what is published. A connection gets a dependency only while it holds
-//     the write lock, or from its own commit.
+//     the write lock, or when its own commit returns to SQLite before it is durable.
 //   - Failure cascades. When a commit fails, failPending fails all later ones with it, and a
 //     running writer that depends on one of them fails at its next Read, or else at step 2.
 //   - No commit takes effect without the one that it builds on. In a Local, one goroutine at a
@@ -35,9 +37,10 @@ package wal
 //     nothing, the driver calls AwaitDependency. A real commit needs no such wait, since it
 //     succeeds only after its dependency has.
 //
-// Two kinds of commit allow no dependents, so the next writer waits for their outcome. One has
-// parts, whose pages are no longer in memory. The other changes the schema: SQLite recognises a
-// schema by its cookie, and after a failure the same cookie could come to mean another schema.
+// Two kinds of commit allow no dependents, so the next writer waits for their outcome. One is too
+// large for a single entry, and the pages of its earlier entries are no longer in memory. The other
+// changes the schema. SQLite recognises a schema by a counter in page 1, its cookie, and after a
+// failure the same cookie could come to mean another schema.
 
 import (
 	"context"
@@ -57,13 +60,16 @@ var errDependencyFailed = errors.New("the transaction was built on one whose com
 type pendingCommit struct {
 	// after is the state that it leads to. In a Replica its index is a guess until the commit
 	// is published, since raft chooses indexes.
-	after   state
+	after state
+	// stateID names that state, so that a connection can tell whether its page cache is current.
 	stateID uint64
+	// entries has just one if the commit allows dependents. value is the last one, encoded.
 	entries []*entry
-	// value is the encoded last entry.
-	value                  []byte
+	value   []byte
+	// sync says that SQLite asked for a sync.
 	allowsDependents, sync bool
-	sender                 sender
+	// sender is the backend's means of making this commit durable.
+	sender sender
 
 	// The outcome is written under db.mu, and then done is closed. After a failure, err is
 	// the error for its own writer, and dependentErr the one for those that depend on it.
@@ -109,10 +115,12 @@ func (p *pendingCommit) page(number uint32) []byte {
 
 // AwaitDependency is called after each statement, and returns nil once the statement's outcome
 // may be given to the caller. exposesData says that the outcome tells something about the
-// data. If it does not, there is no wait while the transaction goes on, or after its rollback.
+// data, as a row or a violated constraint does. Any other outcome waits only if it reports the
+// success of a transaction, so not while the transaction is still open or after its rollback.
 func (c *Conn) AwaitDependency(ctx context.Context, exposesData bool) error {
 	dependency := c.dependency
 	if !c.reading {
+		// The transaction has ended, and the next one gets a dependency of its own.
 		c.dependency = nil
 	}
 	// A transaction that is still open was only rolled back to a savepoint, and may yet succeed.
@@ -149,7 +157,8 @@ func (db *DB) addPending(p, dependency *pendingCommit) (contended bool, err erro
 
 // The rest of this file is called with db.mu held.
 
-// latest returns the state that the database will have once all pending commits are published.
+// latest returns the state that the database will have once all pending commits are published,
+// and that state's id.
 func (db *DB) latest() (s state, id uint64) {
 	if p := db.lastPending(); p != nil {
 		return p.after, p.stateID

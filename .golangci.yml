@@ -29,7 +29,7 @@ linters:
         # A new package under internal is a helper until it gets a rule of its own.
         helpers:
           <<: *layer
-          files: ["${config-path}/internal/**", "!${config-path}/internal/{format,payload,catalog,disk,read,load,engine,repair,raftlog,testkit}/**", "!$test"]
+          files: ["${config-path}/internal/**", "!${config-path}/internal/{format,payload,catalog,disk,read,load,snapshot,engine,repair,raftlog,testkit}/**", "!$test"]
           allow: [&directio github.com/walstore/walstore/directio$,
             &files github.com/walstore/walstore/internal/files$]
         # The next three do no I/O.
@@ -64,6 +64,10 @@ linters:
           files: ["${config-path}/internal/load/**", "!$test"]
           allow: [*format, *payload, *catalog, *disk,
             &read github.com/walstore/walstore/internal/read$]
+        snapshot:
+          <<: *layer
+          files: ["${config-path}/internal/snapshot/**", "!$test"]
+          allow: [*directio, *files, *wire, *format, *catalog, *disk, *read]
         background:
           <<: *layer
           files: ["${config-path}/internal/engine/background/**", "!$test"]
@@ -107,18 +111,19 @@ linters:
           <<: *layer
           files: ["${config-path}/internal/engine/*.go", "!$test"]
           allow: [*directio, *files, *wire, *format, *catalog, *disk, *read, *load, *background, *health, *commit, *checkpoint, *reclaim,
+            &snapshot github.com/walstore/walstore/internal/snapshot$,
             &damage github.com/walstore/walstore/internal/engine/damage$,
             &upkeep github.com/walstore/walstore/internal/engine/upkeep$,
             &meter github.com/walstore/walstore/internal/meter$]
         repair:
           <<: *layer
           files: ["${config-path}/internal/repair/**", "!$test"]
-          allow: [*directio, *files, *format, *catalog, *disk, *read, *load,
+          allow: [*directio, *files, *format, *catalog, *disk, *read, *load, *snapshot,
             &engine github.com/walstore/walstore/internal/engine$]
         root:
           <<: *layer
           files: ["${config-path}/*.go", "!$test"]
-          allow: [*directio, *format, *catalog, *disk, *read, *health, *commit, *engine,
+          allow: [*directio, *format, *catalog, *disk, *read, *health, *commit, *snapshot, *engine,
             &repair github.com/walstore/walstore/internal/repair$]
         recovery:
           <<: *layer

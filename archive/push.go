@@ -63,9 +63,11 @@ func (a *Archive) push(ctx context.Context, store *walstore.Store, cleanedUp fun
 		return nil, err
 	}
 	snapshot, err := engine.ArchivalOf(store).Export()
-	switch {
-	case err != nil:
+	if err != nil {
 		return nil, err
+	}
+	defer snapshot.Release()
+	switch {
 	case old.Number > 0 && old.Store != snapshot.Store:
 		return nil, fmt.Errorf("%w: it belongs to another store", ErrConflict)
 	case old.Sequence > snapshot.Sequence:

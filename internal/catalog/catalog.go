@@ -29,6 +29,10 @@ type Catalog struct {
 	// latest state.
 	Digest    uint64
 	StateSize int
+	// SnapshotCount is the number of snapshots that the logs have recorded, and
+	// SnapshotBytes the sum of their sizes.
+	SnapshotCount int
+	SnapshotBytes int64
 
 	// pending is the batch whose last record has not been seen yet.
 	pending []change

@@ -103,12 +103,14 @@ func (c *Catalog) set(l *Log, key string, value []byte) {
 	c.unset(l, key)
 	l.values[key] = value
 	c.addToDigest(l.ID, key, value, 1)
+	c.countSnapshot(key, value, 1)
 }
 
 func (c *Catalog) unset(l *Log, key string) {
 	if value, ok := l.values[key]; ok {
 		delete(l.values, key)
 		c.addToDigest(l.ID, key, value, -1)
+		c.countSnapshot(key, value, -1)
 	}
 }
 

@@ -72,7 +72,7 @@ func (d Dir) Install(cat *catalog.Catalog) error {
 		err = m.Reserve(cat.LogCount())
 	}
 	if err == nil {
-		err = m.Commit(func(mark *Mark) { mark.Digest, mark.Clean = cat.Digest, true })
+		err = m.Commit(func(mark *Mark) { mark.Digest, mark.Clean, mark.Snapshots = cat.Digest, true, cat.SnapshotCount > 0 })
 	}
 	if err = errors.Join(err, m.Close()); err != nil {
 		return err

@@ -15,6 +15,12 @@ const (
 	markBaseSize = 32 << 10
 	markPerLog   = 256
 	maxMarkSize  = 1 << 27
+
+	// A mark of featureVersion ends with a bit for each feature that the store uses and
+	// that a reader must know. It is written only while there is one, since releases
+	// that know no features refuse it.
+	featureVersion   = 2
+	featureSnapshots = 1 << 0
 )
 
 // Mark is the tail mark: a record, kept outside the segments, of how far they are durable.
@@ -46,6 +52,9 @@ type Claims struct {
 	Digest uint64
 	// Clean says that the store was closed and nothing follows Sequence.
 	Clean bool
+	// Snapshots says that a log may have snapshots. A release that ignored them would
+	// start a raft node without its state.
+	Snapshots bool
 }
 
 func (m *Mark) encode(store uint64) []byte {
@@ -58,11 +67,15 @@ func (m *Mark) encode(store uint64) []byte {
 		w.Bytes(c.Key)
 		w.Bytes(c.Value)
 	}
-	return wire.Wrap(markMagic, store, 0, w)
+	if !m.Snapshots {
+		return wire.Wrap(markMagic, store, 0, w)
+	}
+	w.Uint(featureSnapshots)
+	return wire.WrapVersion(markMagic, featureVersion, store, 0, w)
 }
 
 func decodeMark(file []byte) (store uint64, m *Mark, err error) {
-	store, body, err := wire.Unwrap(markMagic, 0, file)
+	version, store, body, err := wire.UnwrapVersion(markMagic, featureVersion, 0, file)
 	if err != nil {
 		return 0, nil, err
 	}
@@ -77,6 +90,13 @@ func decodeMark(file []byte) (store uint64, m *Mark, err error) {
 			break
 		}
 		m.Spilled = append(m.Spilled, c)
+	}
+	if version == featureVersion {
+		features := r.Uint()
+		if unknown := features &^ featureSnapshots; unknown != 0 {
+			return 0, nil, fmt.Errorf("%w: features %#x", format.ErrUnsupported, unknown)
+		}
+		m.Snapshots = features&featureSnapshots != 0
 	}
 	return store, m, r.Done()
 }

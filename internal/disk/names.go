@@ -5,9 +5,11 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+
+	"github.com/walstore/walstore/internal/format"
 )
 
-// The names in a store's directory. Everything else there is left alone.
+// The names in a store's directory, apart from those of [format.Snapshot]. Everything else there is left alone.
 const (
 	segmentSuffix  = ".seg"
 	indexSuffix    = ".idx"
@@ -46,7 +48,9 @@ func parseName(name, prefix, suffix string) (uint64, bool) {
 // Listing is the store's numbered files, each kind in ascending order.
 type Listing struct {
 	Segments, Indexes, Manifests []uint64
-	hasCurrent                   bool
+	// Snapshots has the names of the snapshots' files, finished or not.
+	Snapshots  []string
+	hasCurrent bool
 }
 
 // List returns the numbered files in the directory.
@@ -60,6 +64,8 @@ func (d Dir) List() (Listing, error) {
 			l.Indexes = append(l.Indexes, n)
 		} else if n, ok := parseName(name, manifestPrefix, ""); ok {
 			l.Manifests = append(l.Manifests, n)
+		} else if format.IsSnapshotFile(name) {
+			l.Snapshots = append(l.Snapshots, name)
 		}
 		l.hasCurrent = l.hasCurrent || name == CurrentName
 	}

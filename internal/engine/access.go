@@ -4,7 +4,9 @@ import (
 	"time"
 
 	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/snapshot"
 )
 
 // Handle is embedded in walstore.Store. Its one method is not exported, so users see
@@ -34,6 +36,12 @@ func (m Monitor) StalledFor() time.Duration { return m.store.watchdog.StalledFor
 // Room returns how many bytes the store can write without asking the volume for more.
 func (m Monitor) Room() int64 { return m.store.space.Room() }
 
+// Tight reports whether the volume is short of space. It does no I/O, and may be a second behind.
+func (m Monitor) Tight() bool { return m.store.upkeep.Tight() }
+
+// FreeSpace returns the free bytes of the volume, and whether its file system reports them.
+func (m Monitor) FreeSpace() (int64, bool) { return files.Space(m.store.dir.FS, m.store.dir.Path) }
+
 // LogSource reads the entries of any log as they are stored, without owning or healing it.
 type LogSource struct{ store *Store }
 
@@ -56,6 +64,15 @@ func (src LogSource) Read(name string, index uint64, e *format.Entry) error {
 		return err
 	}
 	return l.Read(index, e)
+}
+
+// Snapshots returns the snapshots of the log of that name.
+func (src LogSource) Snapshots(name string) (*snapshot.Set, error) {
+	l, err := src.store.Log(name)
+	if err != nil {
+		return nil, err
+	}
+	return l.Snapshots(), nil
 }
 
 // LogHandle is to walstore.Log what [Handle] is to walstore.Store.

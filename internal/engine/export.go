@@ -13,6 +13,8 @@ import (
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/engine/reclaim"
 	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/read"
+	"github.com/walstore/walstore/internal/snapshot"
 )
 
 // Snapshot is a store at one moment, as an archive copies it.
@@ -22,6 +24,48 @@ type Snapshot struct {
 	Checkpoint []byte
 	// Segments ends with the active one, as far as it was written.
 	Segments []Segment
+	// Files has the files of the snapshots that Checkpoint records. They are pinned until Release.
+	Files []SnapshotFile
+}
+
+// SnapshotFile is the file of one of a log's snapshots. A name always means the same bytes.
+type SnapshotFile struct {
+	Name string
+	Size int64
+	// Log, Index and Term say what it is a snapshot of.
+	Log         string
+	Index, Term uint64
+	pinned      *snapshot.Pinned
+}
+
+// Copy verifies the file, mends it and writes it out. It fails with ErrDeleted if the store
+// is read-only and its writer has removed the snapshot meanwhile.
+func (f SnapshotFile) Copy(w io.Writer) error {
+	err := f.pinned.Copy(w)
+	if errors.Is(err, read.ErrNotFound) {
+		return fmt.Errorf("%s: %w", f.Name, ErrDeleted)
+	}
+	return err
+}
+
+// Release lets the store delete the Files that it no longer needs. It may be called again.
+func (s *Snapshot) Release() {
+	for _, f := range s.Files {
+		f.pinned.Release()
+	}
+}
+
+// pinSnapshots pins the snapshots of all logs. It is called inside a view of the catalog.
+func (s *Store) pinSnapshots(cat *catalog.Catalog) (pinned []SnapshotFile) {
+	for _, l := range cat.SortedLogs() {
+		for _, record := range l.Snapshots() {
+			pinned = append(pinned, SnapshotFile{
+				Name: record.FileName(), Size: snapshot.FileSize(record), Log: l.Name, Index: record.Index, Term: record.Term,
+				pinned: s.snapshotsOf(l, l.Name).Pin(record),
+			})
+		}
+	}
+	return pinned
 }
 
 // Segment is the used part of a segment file.
@@ -55,14 +99,14 @@ func (a Archival) Backlog() reclaim.Backlog {
 	return catalog.Query(a.store.cat, a.store.upkeep.Reclaimer.Pin.Backlog)
 }
 
-// Export returns a snapshot of the store, once all of that is durable.
+// Export returns a snapshot of the store, once all of that is durable. The caller releases it.
 func (a Archival) Export() (snapshot *Snapshot, err error) {
 	s := a.store
 	if err := s.Refresh(); err != nil {
 		return nil, err
 	}
 	s.cat.View(func(cat *catalog.Catalog) {
-		snapshot = &Snapshot{Store: cat.StoreID, Sequence: cat.Sequence, Checkpoint: cat.EncodeCheckpoint()}
+		snapshot = &Snapshot{Store: cat.StoreID, Sequence: cat.Sequence, Checkpoint: cat.EncodeCheckpoint(), Files: s.pinSnapshots(cat)}
 		live := cat.Usage()
 		for _, current := range cat.Segments {
 			seg := *current
@@ -74,9 +118,12 @@ func (a Archival) Export() (snapshot *Snapshot, err error) {
 		}
 	})
 	if !s.config.ReadOnly && s.queue.HasUnsynced() {
-		err = s.queue.Sync()
+		if err := s.queue.Sync(); err != nil {
+			snapshot.Release()
+			return nil, err
+		}
 	}
-	return snapshot, err
+	return snapshot, nil
 }
 
 // copySegment verifies a segment and writes it to w. It fails with ErrDeleted if the
@@ -116,7 +163,8 @@ func (s *Store) stillNeeds(seq uint64) bool {
 	})
 }
 
-// Import makes a store of a directory that holds a snapshot's segments.
+// Import makes a store of a directory that holds a snapshot's segments and Files. It
+// verifies the Files first.
 func Import(path string, store uint64, checkpoint []byte) error {
 	cat, err := catalog.DecodeCheckpoint(store, checkpoint)
 	if err != nil {
@@ -125,6 +173,13 @@ func Import(path string, store uint64, checkpoint []byte) error {
 	dir, err := disk.NewDir(directio.Default(), path, hclog.NewNullLogger())
 	if err != nil {
 		return err
+	}
+	for _, l := range cat.SortedLogs() {
+		for _, record := range l.Snapshots() {
+			if err := (snapshot.File{Dir: dir, Log: l.Name, Record: record}).Mend(); err != nil {
+				return err
+			}
+		}
 	}
 	return dir.Install(cat)
 }

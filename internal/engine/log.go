@@ -28,10 +28,12 @@ type Log struct {
 func (l *Log) Name() string { return l.writes.Name }
 
 // view calls fn in a view of the catalog, unless the log was dropped or the store closed.
-func (l *Log) view(fn func(state *catalog.Log)) (err error) {
-	l.store.cat.View(func(*catalog.Catalog) {
-		if err = l.store.reader.Usable(l.writes.State); err == nil {
-			fn(l.writes.State)
+func (l *Log) view(fn func(state *catalog.Log)) error { return l.store.viewLog(l.writes.State, fn) }
+
+func (s *Store) viewLog(state *catalog.Log, fn func(state *catalog.Log)) (err error) {
+	s.cat.View(func(*catalog.Catalog) {
+		if err = s.reader.Usable(state); err == nil {
+			fn(state)
 		}
 	})
 	return err
@@ -109,11 +111,13 @@ func (l *Log) Get(key []byte) (value []byte, err error) {
 	return append([]byte{}, value...), nil
 }
 
-// Keys returns the keys of the log's state, sorted.
+// Keys returns the keys of the log's state, sorted, without the records of snapshots.
 func (l *Log) Keys() (keys [][]byte, err error) {
 	err = l.view(func(state *catalog.Log) {
 		for _, key := range state.Keys() {
-			keys = append(keys, []byte(key))
+			if !format.IsSnapshotKey(key) {
+				keys = append(keys, []byte(key))
+			}
 		}
 	})
 	return keys, err
@@ -137,6 +141,9 @@ func (l *Log) SetRetention(r format.Retention) error {
 func (l *Log) control(op format.Op, key, value []byte) error {
 	if len(key) > format.MaxKeySize {
 		return fmt.Errorf("%w: key of %d bytes, and the limit is %d", format.ErrTooLarge, len(key), format.MaxKeySize)
+	}
+	if format.IsSnapshotKey(string(key)) {
+		return fmt.Errorf("%w: key %.80q is reserved for the record of a snapshot", format.ErrInvalid, key)
 	}
 	if len(value) > format.MaxValueSize {
 		return fmt.Errorf("%w: value of %d bytes, and the limit is %d", format.ErrTooLarge, len(value), format.MaxValueSize)

@@ -71,7 +71,7 @@ func (s *Store) Logs() (infos []catalog.Info) {
 	return infos
 }
 
-// DropLog deletes a log that nobody owns.
+// DropLog deletes a log that nobody owns, with its snapshots.
 func (s *Store) DropLog(name string) error {
 	s.namesMu.Lock()
 	defer s.namesMu.Unlock()
@@ -83,7 +83,7 @@ func (s *Store) DropLog(name string) error {
 		return fmt.Errorf("log %q: %w", name, directio.ErrLocked)
 	}
 	defer l.owned.Store(false)
-	if err := l.control(format.OpDrop, nil, nil); err != nil {
+	if err := l.Snapshots().RemoveWithLog(func() error { return l.control(format.OpDrop, nil, nil) }); err != nil {
 		return err
 	}
 	l.writes.Forget()
@@ -98,7 +98,8 @@ func (s *Store) logsChanged() {
 	s.queue.NotifyAll()
 	s.logsMu.Lock()
 	defer s.logsMu.Unlock()
-	s.cat.View(func(*catalog.Catalog) {
+	s.cat.View(func(c *catalog.Catalog) {
+		s.snapshots.Forget(c.SnapshotFiles)
 		maps.DeleteFunc(s.logs, func(state *catalog.Log, _ *Log) bool { return state.Dropped })
 	})
 }

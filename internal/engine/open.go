@@ -81,6 +81,7 @@ func recoverStore(dir disk.Dir, config Config, repair RepairFunc) (s *Store, err
 	if err := s.activate(found); err != nil {
 		return nil, errors.Join(err, s.release())
 	}
+	s.resumeSnapshots(found.Files)
 	return s, nil
 }
 
@@ -145,7 +146,7 @@ func (s *Store) activate(found *load.Result) error {
 	// to the leftovers of a write that was torn.
 	mark := disk.Mark{Spilled: found.Spilled, Claims: disk.Claims{
 		Sequence: cat.Sequence, Segment: active.Seq, Size: active.Size(),
-		Generation: generation, Checkpoint: found.Checkpoint.Sequence, Digest: cat.Digest,
+		Generation: generation, Checkpoint: found.Checkpoint.Sequence, Digest: cat.Digest, Snapshots: cat.SnapshotCount > 0,
 	}}
 	if err := s.marker.Commit(func(m *disk.Mark) { *m = mark }); err != nil {
 		return err

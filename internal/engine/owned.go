@@ -8,6 +8,7 @@ import (
 	"github.com/walstore/walstore/internal/engine/commit"
 	"github.com/walstore/walstore/internal/engine/damage"
 	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/snapshot"
 )
 
 // These are the types that the owner of a log needs.
@@ -56,6 +57,10 @@ type Owned interface {
 	SetHealer(h Healer)
 	// ReadOwn is Read without healing.
 	ReadOwn(index uint64) (format.Entry, error)
+	// Snapshots returns the log's snapshots.
+	Snapshots() *snapshot.Set
+	// BytesAfter estimates the disk space that the live entries after an index take.
+	BytesAfter(index uint64) uint64
 	// Release ends the ownership that [Own] took.
 	Release()
 }
@@ -105,6 +110,10 @@ func (l ownedLog) Append(entries []format.Entry, o AppendOptions) error {
 func (l ownedLog) Seek(from uint64) (index uint64, ok bool) {
 	l.store.cat.View(func(*catalog.Catalog) { index, ok = l.writes.State.Extents.Ceiling(from) })
 	return index, ok
+}
+
+func (l ownedLog) BytesAfter(index uint64) uint64 {
+	return catalog.Query(l.store.cat, func(*catalog.Catalog) uint64 { return l.writes.State.BytesAfter(index) })
 }
 
 func (l ownedLog) Read(index uint64) (e format.Entry, err error) {

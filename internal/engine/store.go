@@ -19,6 +19,7 @@ import (
 	"github.com/walstore/walstore/internal/engine/upkeep"
 	"github.com/walstore/walstore/internal/load"
 	"github.com/walstore/walstore/internal/read"
+	"github.com/walstore/walstore/internal/snapshot"
 )
 
 // Store is an open store.
@@ -37,6 +38,7 @@ type Store struct {
 	upkeep      *upkeep.Runner
 	damage      *damage.Tracker
 	scrubber    *damage.Scrubber
+	snapshots   *snapshot.Manager
 	// refresher is nil unless the store is read-only.
 	refresher *refresher
 
@@ -70,18 +72,19 @@ func assemble(dir disk.Dir, config Config, found *load.Result) *Store {
 	} else {
 		s.reader = read.New(dir, cat, config.CacheSize, nil)
 	}
+	s.snapshots = s.newSnapshotManager()
 	wakeUpkeep, commitTime := background.NewSignal(), new(disk.Stopwatch)
 	s.queue = commit.NewQueue(commit.Config{
 		Catalog: cat, Space: s.space, Marker: s.marker, Cache: s.reader.Recent(), Status: status, Stopwatch: commitTime, Upkeep: wakeUpkeep,
-		Compression: config.Compression, MaxEntrySize: config.MaxEntrySize, QueueSize: config.QueueSize, SyncBytes: config.SyncBytes,
+		Evict: s.snapshots.Evict, Compression: config.Compression, MaxEntrySize: config.MaxEntrySize, QueueSize: config.QueueSize, SyncBytes: config.SyncBytes,
 		FullSync: config.FullSync, PagePerHeader: config.PagePerHeader, ReadOnly: config.ReadOnly,
 	})
 	s.damage = damage.NewTracker(damage.Config{Catalog: cat, Queue: s.queue, Reader: s.reader, Status: status, Tasks: s.workers, Upkeep: wakeUpkeep})
-	s.scrubber = damage.NewScrubber(s.damage, dir, config.ScrubRate)
+	s.scrubber = damage.NewScrubber(s.damage, dir, config.ScrubRate, s.scrubSnapshots)
 	s.checkpoints = &checkpoint.Publisher{Dir: dir, Catalog: cat, Queue: s.queue, Marker: s.marker, Status: status, SegmentSize: config.SegmentSize}
 	s.upkeep = &upkeep.Runner{
 		Dir: dir, Catalog: cat, Queue: s.queue, Checkpoints: s.checkpoints, Space: s.space, Reader: s.reader, Status: status,
-		Tasks: s.workers, Wake: wakeUpkeep, TakeHealed: s.damage.TakeHealed,
+		Tasks: s.workers, Wake: wakeUpkeep, TakeHealed: s.damage.TakeHealed, SettleSnapshots: s.snapshots.Settle,
 		Reclaimer: &reclaim.Reclaimer{
 			Dir: dir, Catalog: cat, Queue: s.queue, Checkpoints: s.checkpoints, Space: s.space, Marker: s.marker, Reader: s.reader, Status: status,
 		},
@@ -114,6 +117,7 @@ func (s *Store) startBackground() {
 // Close writes and syncs all that is queued, and releases the directory.
 func (s *Store) Close() (err error) {
 	s.closeOnce.Do(func() {
+		s.snapshots.Close()
 		s.queue.Close()
 		if !s.config.ReadOnly {
 			s.workers.Stop()

@@ -19,7 +19,7 @@ import (
 )
 
 const (
-	// Version is the format version that this code reads and writes.
+	// Version is the first format version, which an envelope has unless it needs a later one.
 	Version = 1
 	// HeaderSize is the size of an envelope without its body.
 	HeaderSize = 24
@@ -40,9 +40,14 @@ func Sum(crc uint32, p []byte) uint32 { return crc32.Update(crc, castagnoli, p) 
 
 // Wrap puts body in an envelope.
 func Wrap(magic string, store uint64, page uint32, body []byte) []byte {
+	return WrapVersion(magic, Version, store, page, body)
+}
+
+// WrapVersion is Wrap for a body that has a version of its own.
+func WrapVersion(magic string, version uint16, store uint64, page uint32, body []byte) []byte {
 	b := make([]byte, HeaderSize, HeaderSize+len(body))
 	copy(b, magic)
-	le.PutUint16(b[4:], Version)
+	le.PutUint16(b[4:], version)
 	le.PutUint32(b[8:], uint32(len(body)))
 	le.PutUint64(b[16:], store)
 	b = append(b, body...)
@@ -52,21 +57,28 @@ func Wrap(magic string, store uint64, page uint32, body []byte) []byte {
 
 // Unwrap verifies the envelope at the start of b. The body aliases b.
 func Unwrap(magic string, page uint32, b []byte) (store uint64, body []byte, err error) {
+	_, store, body, err = UnwrapVersion(magic, Version, page, b)
+	return store, body, err
+}
+
+// UnwrapVersion is Unwrap for a body that may have any version up to newest.
+func UnwrapVersion(magic string, newest uint16, page uint32, b []byte) (version uint16, store uint64, body []byte, err error) {
 	if len(b) < HeaderSize || string(b[:4]) != magic {
-		return 0, nil, fmt.Errorf("no %q header", magic)
+		return 0, 0, nil, fmt.Errorf("no %q header", magic)
 	}
 	n := le.Uint32(b[8:])
 	if uint64(n) > uint64(len(b)-HeaderSize) {
-		return 0, nil, errors.New("cut short")
+		return 0, 0, nil, errors.New("cut short")
 	}
 	b = b[:HeaderSize+int(n)]
 	if le.Uint32(b[12:]) != Sum(Sum(page, b[:12]), b[16:]) {
-		return 0, nil, errors.New("checksum mismatch")
+		return 0, 0, nil, errors.New("checksum mismatch")
 	}
-	if v := le.Uint16(b[4:]); v != Version {
-		return 0, nil, fmt.Errorf("%w: version %d, and this build reads version %d", ErrUnsupported, v, Version)
+	version = le.Uint16(b[4:])
+	if version < Version || version > newest {
+		return 0, 0, nil, fmt.Errorf("%w: version %d, and this build reads up to version %d", ErrUnsupported, version, newest)
 	}
-	return le.Uint64(b[16:]), b[HeaderSize:], nil
+	return version, le.Uint64(b[16:]), b[HeaderSize:], nil
 }
 
 // Writer appends fields.

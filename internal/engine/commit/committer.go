@@ -51,6 +51,9 @@ func (c *committer) commit(group []*request) {
 	}
 	c.config.Catalog.View(func(cat *catalog.Catalog) { resolve(cat, group, c.config.Status.Reclaiming.Load()) })
 	err := c.write(group)
+	if c.madeRoom(err) {
+		err = c.write(group)
+	}
 	c.noteAppends(group, err)
 	if err == nil {
 		if r := group[0]; r.kind == reqProbe {
@@ -73,6 +76,15 @@ func (c *committer) commit(group []*request) {
 			r.err = err
 		}
 	}
+}
+
+// madeRoom reports whether a commit failed only for lack of space, and some has been freed.
+func (c *committer) madeRoom(err error) bool {
+	if !errors.Is(err, directio.ErrNoSpace) || c.config.Evict == nil {
+		return false
+	}
+	takenBack := !errors.Is(err, ErrUnknownOutcome) && !errors.Is(err, disk.ErrFailed)
+	return c.config.Evict() && takenBack
 }
 
 // workload sums up what a group asks for.

@@ -37,6 +37,9 @@ type Config struct {
 	Stopwatch *disk.Stopwatch
 	// Upkeep is notified when a segment may be due to be sealed or freed.
 	Upkeep background.Signal
+	// Evict, unless it is nil, is called on a full disk. It deletes the files that matter
+	// less than the log, and reports whether there were any.
+	Evict func() bool
 
 	// The rest are the store's options of the same names.
 	Compression                       format.Codec

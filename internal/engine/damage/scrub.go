@@ -24,13 +24,16 @@ const (
 
 var errScrubEnded = errors.New("the segment is gone, or the store is closing")
 
-// Scrubber verifies segments slowly, to find bit rot while peers still have the entries.
+// Scrubber verifies segments and snapshots slowly, to find bit rot while peers still have
+// the entries, and before a second bad page defeats a snapshot's parity.
 type Scrubber struct {
 	// Scrubbed counts the bytes verified.
 	Scrubbed atomic.Uint64
 	tracker  *Tracker
 	dir      disk.Dir
 	wake     background.Signal
+	// snapshots verifies and mends the snapshots, and calls pace after each read.
+	snapshots func(pace func(bytes int) error) error
 	// rate is in bytes a second. Nothing is scrubbed unless it is positive.
 	rate atomic.Int64
 	// nextPass is when the next pass may begin. It belongs to the scrubber's task.
@@ -38,8 +41,8 @@ type Scrubber struct {
 }
 
 // NewScrubber returns a scrubber that reports to a tracker.
-func NewScrubber(tracker *Tracker, dir disk.Dir, rate int64) *Scrubber {
-	s := &Scrubber{tracker: tracker, dir: dir, wake: background.NewSignal()}
+func NewScrubber(tracker *Tracker, dir disk.Dir, rate int64, snapshots func(pace func(bytes int) error) error) *Scrubber {
+	s := &Scrubber{tracker: tracker, dir: dir, wake: background.NewSignal(), snapshots: snapshots}
 	s.rate.Store(rate)
 	return s
 }
@@ -56,7 +59,7 @@ func (s *Scrubber) NoteHealer() {
 	}
 }
 
-// pass verifies each segment with live entries once.
+// pass verifies each segment with live entries once, and then the snapshots.
 func (s *Scrubber) pass() (err error) {
 	if s.rate.Load() <= 0 || time.Now().Before(s.nextPass) {
 		return nil
@@ -66,8 +69,22 @@ func (s *Scrubber) pass() (err error) {
 			err = cmp.Or(err, failure)
 		}
 	}
+	if failure := s.snapshots(s.pace); !errors.Is(failure, errScrubEnded) {
+		err = cmp.Or(err, failure)
+	}
 	s.nextPass = time.Now().Add(scrubPause)
 	return err
+}
+
+// pace counts bytes that were read, after waiting for as long as the rate allows for them.
+func (s *Scrubber) pace(bytes int) error {
+	select {
+	case <-time.After(time.Duration(int64(bytes) * int64(time.Second) / s.rate.Load())):
+		s.Scrubbed.Add(uint64(bytes))
+		return nil
+	case <-s.tracker.Tasks.Done():
+		return errScrubEnded
+	}
 }
 
 // scrub verifies one segment. That may be the active one, as far as it is written now,
@@ -80,16 +97,13 @@ func (s *Scrubber) scrub(seq uint64) error {
 	sc := disk.NewScanner(s.dir, s.tracker.Catalog.StoreID())
 	defer sc.Close()
 	sc.Pace = func(bytes int) error {
-		select {
-		case <-time.After(time.Duration(int64(bytes) * int64(time.Second) / s.rate.Load())):
-		case <-s.tracker.Tasks.Done():
-			return errScrubEnded
+		if err := s.pace(bytes); err != nil {
+			return err
 		}
 		// Keeping the file open would keep the space of a segment that was freed.
 		if s.liveSegment(seq) == nil {
 			return errScrubEnded
 		}
-		s.Scrubbed.Add(uint64(bytes))
 		return nil
 	}
 	found, err := sc.Segment(seg, func(*format.Chunk, int) {})

@@ -70,7 +70,12 @@ func (u *Runner) observe() {
 	a.quiet = a.heavyWrites.observe(demand, quietBytes) >= quietAfter || emptied
 	a.idle = a.operations.observe(counters.Commits.Load()+hits+misses, 0) >= quietAfter || emptied
 	a.tight = u.fitToVolume() || time.Since(a.fullAt) < tightAfterFull
+	u.tight.Store(a.tight)
 }
+
+// Tight reports whether the volume was short of space at the start of the last round, or
+// has been found full since. Any goroutine may call it.
+func (u *Runner) Tight() bool { return u.tight.Load() || u.Status.OutOfSpace() }
 
 // fitToVolume scales segments and allocations to the volume's free space, if the file
 // system reports that. It returns whether the volume is short of space.

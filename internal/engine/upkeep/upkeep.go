@@ -3,6 +3,7 @@ package upkeep
 import (
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/walstore/walstore/directio"
@@ -40,6 +41,11 @@ type Runner struct {
 	Wake background.Signal
 	// TakeHealed returns the damaged segments whose entries have all become readable.
 	TakeHealed func() []uint64
+	// SettleSnapshots deletes the snapshot files that failed calls have left behind.
+	SettleSnapshots func()
+
+	// tight is a copy of activity.tight for other goroutines.
+	tight atomic.Bool
 
 	// mu guards the rest, and the use of Checkpoints and Reclaimer.
 	mu      sync.Mutex
@@ -75,6 +81,9 @@ func (u *Runner) Pause() (resume func()) {
 
 // round does all that is due.
 func (u *Runner) round() (err error) {
+	if u.SettleSnapshots != nil {
+		u.SettleSnapshots()
+	}
 	defer u.Pause()()
 	u.observe()
 	// Freeing comes first, since the later steps need space.

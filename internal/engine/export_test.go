@@ -4,6 +4,7 @@ import (
 	"errors"
 
 	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/format"
 )
 
 // PollInterval is how often Follow looks for commits.
@@ -37,4 +38,10 @@ func ChooseExpiry(l interface{ engineLog() *Log }, last uint64) (expire func() e
 		expire = func() error { return l.engineLog().writes.Expire(last, epoch, retention) }
 	})
 	return expire
+}
+
+// Replace stores a copy of an entry, as healing does after its own checks.
+func Replace(log Owned, e format.Entry) error {
+	writes := log.(ownedLog).writes
+	return writes.Replace([]format.Entry{e}, writes.State.Epoch)
 }

@@ -157,7 +157,7 @@ type preVoting struct {
 
 // RequestPreVote keeps a node whose disk cannot write from starting an election.
 func (t preVoting) RequestPreVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
-	if err := t.sender.CanStand(); err != nil {
+	if err := t.sender.CanStartElection(); err != nil {
 		return err
 	}
 	return t.inner.RequestPreVote(id, target, args, resp)

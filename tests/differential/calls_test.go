@@ -88,6 +88,7 @@ func (c caller) next() func(store) string {
 }
 
 func TestRandomCallsGetRaftBoltDBsAnswers(t *testing.T) {
+	defer expect.Recover(t)
 	for seed := range uint64(4) {
 		boltDir, dir := t.TempDir(), t.TempDir()
 		want, got := openBolt(boltDir), openWalstore(dir)

@@ -14,6 +14,7 @@ import (
 )
 
 func TestAnotherLibrarysLogIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	bolt := func(name string) func(dir string) string {
 		return func(dir string) string {
 			expect.OK(expect.Must(raftboltdb.NewBoltStore(filepath.Join(dir, name))).Close())

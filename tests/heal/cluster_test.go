@@ -106,6 +106,7 @@ func newCluster(options ...walstore.Option) *cluster {
 func simulated(t *testing.T, test func(t *testing.T, c *cluster), options ...walstore.Option) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		c := newCluster(options...)
 		defer c.end()
 		test(t, c)

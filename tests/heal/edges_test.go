@@ -25,6 +25,7 @@ import (
 )
 
 func TestDamagedEntryThatNoPeerHasStopsTheNodeUntilItIsRepaired(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, c *cluster) {
 		c.apply(commands(3)...)
 		old := c.leader()
@@ -59,6 +60,7 @@ func (s twoSnapshots) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error)
 }
 
 func TestUnreadableSnapshotCoversNothing(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, c *cluster) {
 		n := c.nodes[0]
 		c.apply(commands(2)...)
@@ -78,7 +80,9 @@ func TestUnreadableSnapshotCoversNothing(t *testing.T) {
 }
 
 func TestOtherClusterIsRefusedAfterWideDamage(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		ours, theirs := newCluster(), newCluster()
 		defer ours.end()
 		defer theirs.end()
@@ -102,7 +106,9 @@ func TestOtherClusterIsRefusedAfterWideDamage(t *testing.T) {
 }
 
 func TestMembersMayBootstrapInAnotherOrder(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		c := &cluster{}
 		for _, id := range ids {
 			c.nodes = append(c.nodes, &node{id: id, disk: simfs.New(), snapshots: raft.NewInmemSnapshotStore()})
@@ -124,6 +130,7 @@ func TestMembersMayBootstrapInAnotherOrder(t *testing.T) {
 }
 
 func TestDivergedNodeCatchesUpAfterItsSnapshotEntryIsDropped(t *testing.T) {
+	defer expect.Recover(t)
 	for _, harm := range []bool{false, true} {
 		simulated(t, func(t *testing.T, c *cluster) {
 			c.leader()
@@ -156,7 +163,9 @@ func TestDivergedNodeCatchesUpAfterItsSnapshotEntryIsDropped(t *testing.T) {
 }
 
 func TestLostChunkDoesNotHideADeletionMadeOnAFullDisk(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		disk := simfs.New()
 		_, log := openOwned(t, disk)
 		add := func(index, term uint64) uint64 {

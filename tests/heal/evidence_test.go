@@ -53,7 +53,10 @@ func diskWith(servers []string, entries ...raft.Log) *simfs.FS {
 func healFrom(t *testing.T, a, b *simfs.FS) (*raftadapter.Store, error) {
 	network := rafttest.Network{}
 	ours, theirs := expect.Must(openStore(a)), expect.Must(openStore(b))
-	t.Cleanup(func() { expect.OK(errors.Join(ours.Close(), theirs.Close())) })
+	t.Cleanup(func() {
+		defer expect.Recover(t)
+		expect.OK(errors.Join(ours.Close(), theirs.Close()))
+	})
 	ours.Transport(network.Join("a"))
 	theirs.Transport(network.Join("b")).Consumer()
 	return ours, ours.Heal(t.Context())
@@ -83,7 +86,9 @@ func TestCopyWithoutAChecksumNeedsAnIdenticalEntryOfItsTermOrLater(t *testing.T)
 		"only a no-op":   {log{noop, entry(3, 9)}, log{noop, salted(entry(3, 9))}, "no identical entry"},
 	} {
 		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
 			synctest.Test(t, func(t *testing.T) {
+				defer expect.Recover(t)
 				ours := diskWith(ids[:2], tc.ours...)
 				wipe(ours, command(9))
 				store, err := healFrom(t, ours, diskWith(ids[:2], tc.theirs...))
@@ -103,6 +108,7 @@ func TestCopyWithoutAChecksumNeedsAnIdenticalEntryOfItsTermOrLater(t *testing.T)
 }
 
 func TestBootstrapEntryHealsInItsOwnOrder(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, c *cluster) {
 		c.stop(c.nodes...)
 		for i, n := range c.nodes {
@@ -139,6 +145,7 @@ func (c *cluster) recoverAt(site string) *cluster {
 }
 
 func TestRecoveredClusterHealsFromItsNewAddresses(t *testing.T) {
+	defer expect.Recover(t)
 	for _, originalRuns := range []bool{false, true} {
 		simulated(t, func(t *testing.T, original *cluster) {
 			original.apply(commands(3)...)
@@ -165,6 +172,7 @@ func TestRecoveredClusterHealsFromItsNewAddresses(t *testing.T) {
 }
 
 func TestNodesThatAreAllDamagedHealEachOtherBeforeNewRaft(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, c *cluster) {
 		c.apply(commands(3)...)
 		c.stop(c.nodes...)
@@ -202,6 +210,7 @@ func TestNodesThatAreAllDamagedHealEachOtherBeforeNewRaft(t *testing.T) {
 func TestCopyDoesNotReplaceALaterEntry(t *testing.T) {
 	for name, term := range map[string]uint64{"another term": 2, "the same term": 1} {
 		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
 			disk := diskWith(ids, raft.Log{Term: 1, Data: command(1)})
 			spoil(disk, command(1))
 			_, log := openOwned(t, disk, walstore.TolerateDamage(), walstore.WithScrubRate(0))

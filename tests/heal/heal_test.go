@@ -30,6 +30,7 @@ func (c *cluster) others(n *node) []*node {
 func padding() []byte { return sample.Value(999, 100<<10) }
 
 func TestLeaderHealsWhatALaggingFollowerNeeds(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, c *cluster) {
 		leader := c.leader()
 		lagging := c.others(leader)[0]
@@ -43,6 +44,7 @@ func TestLeaderHealsWhatALaggingFollowerNeeds(t *testing.T) {
 }
 
 func TestNodeHealsInsideNewRaftWithoutALeader(t *testing.T) {
+	defer expect.Recover(t)
 	large := sample.Value(77, 3<<20)
 	for name, harm := range map[string]func(*simfs.FS){
 		"an entry":       func(disk *simfs.FS) { spoil(disk, command(5)) },
@@ -53,6 +55,7 @@ func TestNodeHealsInsideNewRaftWithoutALeader(t *testing.T) {
 		"a bad sector":   func(disk *simfs.FS) { disk.BreakSector(simstore.Segment(2), 0) },
 	} {
 		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
 			simulated(t, func(t *testing.T, c *cluster) {
 				c.apply(append(commands(40), large, command(100))...)
 				c.stop(c.nodes...)
@@ -70,6 +73,7 @@ func TestNodeHealsInsideNewRaftWithoutALeader(t *testing.T) {
 }
 
 func TestScrubFindsAndHealsRotThatNobodyReads(t *testing.T) {
+	defer expect.Recover(t)
 	var mu sync.Mutex
 	seen := make(map[walstore.EventKind]walstore.Event)
 	listener := walstore.WithListener(func(e walstore.Event) {
@@ -95,6 +99,7 @@ func TestScrubFindsAndHealsRotThatNobodyReads(t *testing.T) {
 }
 
 func TestErrorSaysWhatToDo(t *testing.T) {
+	defer expect.Recover(t)
 	for advice, prepare := range map[string]func(c *cluster){
 		"start the other nodes": func(*cluster) {},
 		"walstore repair DIR --from": func(c *cluster) {
@@ -118,6 +123,7 @@ func TestErrorSaysWhatToDo(t *testing.T) {
 }
 
 func TestDamageThatTheSnapshotCoversNeedsNoPeer(t *testing.T) {
+	defer expect.Recover(t)
 	for _, damaged := range []int{2, 4} {
 		simulated(t, func(t *testing.T, c *cluster) {
 			c.apply(commands(5)...)
@@ -138,8 +144,10 @@ func TestDamageThatTheSnapshotCoversNeedsNoPeer(t *testing.T) {
 
 // The other cluster has the same addresses, and the same indexes and terms.
 func TestCopyFromAnotherClusterIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	for _, wiped := range []bool{false, true} {
 		synctest.Test(t, func(t *testing.T) {
+			defer expect.Recover(t)
 			ours, theirs := newCluster(), newCluster()
 			defer ours.end()
 			defer theirs.end()
@@ -163,6 +171,7 @@ func TestCopyFromAnotherClusterIsRefused(t *testing.T) {
 
 // A raft that was never bootstrapped is in term 0, as the questions are.
 func TestQuestionLeavesANodeWithoutTheWrapperAlone(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, func(t *testing.T, c *cluster) {
 		c.apply(commands(5)...)
 		c.stop(c.nodes...)

@@ -32,6 +32,7 @@ type packedCase struct {
 // process. The term changes every 300 entries, and the indexes skip 50 after 1,000.
 func (c packedCase) killed(t *testing.T) (h history) {
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		h = history{disk: simfs.New(), entries: make(map[uint64]format.Entry)}
 		store, log := openOwned(t, h.disk, c.options...)
 		if c.held {
@@ -114,6 +115,7 @@ func TestZeroedPageOfPackedEntriesHealsAfterAKill(t *testing.T) {
 		"restart, and vote": {restart: true, vote: true},
 	} {
 		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
 			h := c.killed(t)
 			pages := packedPages(h.disk)
 			places := slices.SortedFunc(maps.Keys(pages), func(a, b pagePlace) int { return int(pages[a][0]) - int(pages[b][0]) })

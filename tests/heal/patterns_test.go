@@ -21,6 +21,7 @@ var allPatterns = flag.Bool("all", false, "try all 4,096 patterns of damaged cop
 
 // A pattern has a bit for each of four entries on each of three nodes.
 func TestEveryPatternRecoversWholeOrRefuses(t *testing.T) {
+	defer expect.Recover(t)
 	const entries = 4
 	var stopped cluster
 	simulated(t, func(_ *testing.T, c *cluster) {
@@ -35,6 +36,7 @@ func TestEveryPatternRecoversWholeOrRefuses(t *testing.T) {
 	recovered := 0
 	for _, pattern := range patterns {
 		synctest.Test(t, func(t *testing.T) {
+			defer expect.Recover(t)
 			c := &cluster{commands: stopped.commands}
 			defer c.end()
 			lost := 1<<entries - 1

@@ -18,6 +18,7 @@ import (
 
 // Two clusters share five entries of term 1, and each has then made its own entry 6 in term 2.
 func TestRepairTakesNoEntryFromACloneThatSharesOnlyEarlierTerms(t *testing.T) {
+	defer expect.Recover(t)
 	disk, start := simfs.New(), time.Now()
 	for dir, own := range map[string]uint64{"/ours": 100, "/clone": 200} {
 		store := expect.Must(raftadapter.Open(dir, walstore.WithFS(disk), walstore.WithLogger(hclog.NewNullLogger())))

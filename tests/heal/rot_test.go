@@ -36,6 +36,7 @@ type history struct {
 // histories returns the same store after a clean close and after a crash.
 func histories(t *testing.T, seed uint64) (closed, crashed history) {
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		rng := rand.New(rand.NewPCG(seed, 0))
 		h := history{disk: simfs.New(), entries: make(map[uint64]format.Entry)}
 		store, log := openOwned(t, h.disk, walstore.WithSegmentSize(256<<10))
@@ -154,6 +155,7 @@ func (h history) injuries(rng *rand.Rand, yield func(what string, disk *simfs.FS
 // heals reports whether a damaged disk opens, and requires that it then becomes whole.
 func (h history) heals(t *testing.T, what string, disk *simfs.FS) (opened bool) {
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		store, log, err := tryOwned(disk, walstore.TolerateDamage())
 		if err != nil {
 			expect.Is(t, err, walstore.ErrCorrupt)
@@ -175,6 +177,7 @@ func (h history) heals(t *testing.T, what string, disk *simfs.FS) (opened bool) 
 }
 
 func TestDamageToOnePageHeals(t *testing.T) {
+	defer expect.Recover(t)
 	closed, crashed := histories(t, 1)
 	for _, tc := range []struct {
 		name    string
@@ -198,6 +201,7 @@ func TestDamageToOnePageHeals(t *testing.T) {
 }
 
 func TestDamageWithoutAnIndexHeals(t *testing.T) {
+	defer expect.Recover(t)
 	h, _ := histories(t, 2)
 	for _, name := range expect.Must(h.disk.List("/s")) {
 		if strings.HasSuffix(name, ".idx") {
@@ -219,6 +223,7 @@ func TestDamageWithoutAnIndexHeals(t *testing.T) {
 }
 
 func TestDamageThatMayHideAVoteOrADeletionIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	for name, change := range map[string]func(log engine.Owned) error{
 		"vote":   func(log engine.Owned) error { return log.Set([]byte("vote"), []byte("b")) },
 		"prefix": func(log engine.Owned) error { return log.DeleteRange(1, 2) },
@@ -228,6 +233,7 @@ func TestDamageThatMayHideAVoteOrADeletionIsRefused(t *testing.T) {
 		},
 	} {
 		synctest.Test(t, func(t *testing.T) {
+			defer expect.Recover(t)
 			disk := simfs.New()
 			_, log := openOwned(t, disk)
 			add := func(term uint64) uint64 {
@@ -251,6 +257,7 @@ func TestDamageThatMayHideAVoteOrADeletionIsRefused(t *testing.T) {
 }
 
 func TestWithoutTheOptionOpenStillRefuses(t *testing.T) {
+	defer expect.Recover(t)
 	_, h := histories(t, 3)
 	spoil(h.disk, h.entries[slices.Max(slices.Collect(maps.Keys(h.entries)))].Value)
 	_, _, err := tryOwned(h.disk)
@@ -259,6 +266,7 @@ func TestWithoutTheOptionOpenStillRefuses(t *testing.T) {
 }
 
 func TestCopyThatFailsTheStoredChecksumIsNotTaken(t *testing.T) {
+	defer expect.Recover(t)
 	h, _ := histories(t, 4)
 	want := h.entries[60]
 	spoil(h.disk, want.Value)
@@ -281,7 +289,9 @@ func TestCopyThatFailsTheStoredChecksumIsNotTaken(t *testing.T) {
 }
 
 func TestFramesHealAndStayFrames(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		want := format.Entry{Index: 1, Term: 1, Frames: true, Value: sample.Frames(5, 4096)}
 		h := history{disk: simfs.New(), entries: map[uint64]format.Entry{1: want}}
 		store, log := openOwned(t, h.disk)
@@ -297,6 +307,7 @@ func TestFramesHealAndStayFrames(t *testing.T) {
 
 // After a cut, an entry whose read had returned is whole, and any other is whole or still known to be damaged.
 func TestHealingSurvivesAPowerCutAtEveryCall(t *testing.T) {
+	defer expect.Recover(t)
 	closed, crashed := histories(t, 5)
 	cuts := 0
 	for _, h := range []history{closed, crashed} {

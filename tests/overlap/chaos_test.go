@@ -15,6 +15,7 @@ var seeds = flag.Uint64("seeds", 8, "how many random schedules to run")
 
 // Each step submits commands, and brings a fault while they are in flight.
 func TestRandomFaultsCommitNothingEarlyAndLoseNothing(t *testing.T) {
+	defer expect.Recover(t)
 	for seed := range *seeds {
 		simulated(t, []wiring{pipelined, plain}[seed%2], func(t *testing.T, c *cluster) {
 			rng := rand.New(rand.NewPCG(seed, 0))

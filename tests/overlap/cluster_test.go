@@ -102,6 +102,7 @@ type cluster struct {
 func simulated(t *testing.T, wire wiring, test func(t *testing.T, c *cluster), options ...walstore.Option) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		c := &cluster{wire: wire, options: options, network: rafttest.Network{}, rng: rand.New(rand.NewPCG(1, 1))}
 		ids := []string{"a", "b", "c"}
 		for _, id := range ids {

@@ -19,6 +19,7 @@ import (
 
 // The clock is simulated, so these are counts of syncs in a row rather than timings.
 func TestCommitTakesOneSyncInsteadOfTwo(t *testing.T) {
+	defer expect.Recover(t)
 	for name, tc := range map[string]struct {
 		wire  wiring
 		syncs time.Duration
@@ -50,6 +51,7 @@ func slowLeaderAndOneFollower(c *cluster) {
 }
 
 func TestNothingCommitsBeforeTheLeaderHasIt(t *testing.T) {
+	defer expect.Recover(t)
 	for _, wire := range []wiring{pipelined, plain} {
 		simulated(t, wire, func(t *testing.T, c *cluster) {
 			slowLeaderAndOneFollower(c)
@@ -59,6 +61,7 @@ func TestNothingCommitsBeforeTheLeaderHasIt(t *testing.T) {
 }
 
 func TestSuiteCatchesAWrapperThatReleasesRepliesEarly(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, leaky, func(t *testing.T, c *cluster) {
 		slowLeaderAndOneFollower(c)
 		expect.Equal(t, c.earlyCommit() > 0, true)
@@ -66,6 +69,7 @@ func TestSuiteCatchesAWrapperThatReleasesRepliesEarly(t *testing.T) {
 }
 
 func TestLoneVoterSyncsFirstAndOverlapsAgainWithOthers(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, pipelined, func(t *testing.T, c *cluster) {
 		leader := c.leader()
 		for _, n := range c.others(leader) {
@@ -103,6 +107,7 @@ func catchesUp(t *testing.T, c *cluster, n *node) {
 }
 
 func TestStalledLeaderGivesWayAndRejoins(t *testing.T) {
+	defer expect.Recover(t)
 	for _, wire := range []wiring{pipelined, plain} {
 		simulated(t, wire, func(t *testing.T, c *cluster) {
 			old := c.leader()
@@ -118,6 +123,7 @@ func TestStalledLeaderGivesWayAndRejoins(t *testing.T) {
 }
 
 func TestFailedQueuedWriteIsNeverAcknowledgedAndLeavesNoHole(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, pipelined, func(t *testing.T, c *cluster) {
 		old := c.leader()
 		old.full.Store(true)
@@ -140,6 +146,7 @@ func TestFailedQueuedWriteIsNeverAcknowledgedAndLeavesNoHole(t *testing.T) {
 }
 
 func TestDeposedLeaderDoesNotAcknowledgeQueuedEntries(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, pipelined, func(t *testing.T, c *cluster) {
 		leader := c.leader()
 		leader.frozen.Store(true)
@@ -157,6 +164,7 @@ func TestDeposedLeaderDoesNotAcknowledgeQueuedEntries(t *testing.T) {
 }
 
 func TestQueuedBytesAreBounded(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, pipelined, func(t *testing.T, c *cluster) {
 		leader := c.leader()
 		before := expect.Must(leader.store.LastIndex())
@@ -170,6 +178,7 @@ func TestQueuedBytesAreBounded(t *testing.T) {
 }
 
 func TestEntryOverTheLimitIsRefusedRatherThanQueued(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, pipelined, func(t *testing.T, c *cluster) {
 		// LogCache passes on only the text of an error.
 		err := c.leader().Apply(make([]byte, 2000), 0).Error()
@@ -179,6 +188,7 @@ func TestEntryOverTheLimitIsRefusedRatherThanQueued(t *testing.T) {
 }
 
 func TestOptionalMethodsPassThrough(t *testing.T) {
+	defer expect.Recover(t)
 	store := expect.Must(raftadapter.Open("/s", walstore.WithFS(simfs.New())))
 	defer store.Close()
 	inner := expect.Must(raft.NewTCPTransport("127.0.0.1:0", nil, 1, time.Minute, io.Discard))
@@ -197,6 +207,7 @@ func TestOptionalMethodsPassThrough(t *testing.T) {
 }
 
 func TestManyGroupsOnOneStoreOverlapTogether(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, pipelined, func(t *testing.T, c *cluster) {
 		var leaders []*raft.Raft
 		for g := range 4 {
@@ -234,6 +245,7 @@ func TestManyGroupsOnOneStoreOverlapTogether(t *testing.T) {
 func TestEntryThatFitsNowhereLeavesTheClusterWorking(t *testing.T) {
 	for name, wire := range map[string]wiring{"unwrapped": unused, "wrapped": pipelined} {
 		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
 			simulated(t, wire, func(t *testing.T, c *cluster) {
 				c.leader()
 				for _, n := range c.nodes {

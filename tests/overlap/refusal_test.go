@@ -24,6 +24,7 @@ import (
 func TestFollowerThatRefusedAnAppendCatchesUp(t *testing.T) {
 	for name, setup := range map[string]tcpSetup{"wrapped": {wrapped: true}, "unwrapped without a pipeline": {inFlight: 1}} {
 		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
 			p := newTCPPair(t, setup)
 			for range 16 {
 				p.refuseOnce()
@@ -35,6 +36,7 @@ func TestFollowerThatRefusedAnAppendCatchesUp(t *testing.T) {
 
 // This is the control. It takes raft about two refusals.
 func TestRaftAloneForgetsAFollowerThatRefusedAnAppend(t *testing.T) {
+	defer expect.Recover(t)
 	p := newTCPPair(t, tcpSetup{bolt: true})
 	for range 200 {
 		p.refuseOnce()
@@ -110,6 +112,7 @@ func (s tcpSetup) start(t *testing.T, id string) (*raft.Raft, *refusing, raft.Se
 	log := &refusing{LogStore: store}
 	r := expect.Must(raft.NewRaft(rafttest.Config(id, 100*time.Millisecond), rafttest.EmptyFSM{}, log, store, raft.NewInmemSnapshotStore(), transport))
 	t.Cleanup(func() {
+		defer expect.Recover(t)
 		stopped := r.Shutdown()
 		tcp.release()
 		expect.OK(errors.Join(stopped.Error(), store.Close()))

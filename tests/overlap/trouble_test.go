@@ -11,6 +11,7 @@ import (
 )
 
 func TestVerifyLeaderDoesNotCountAHeldReply(t *testing.T) {
+	defer expect.Recover(t)
 	for _, wire := range []wiring{pipelined, plain} {
 		simulated(t, wire, func(t *testing.T, c *cluster) {
 			old := c.leader()
@@ -27,6 +28,7 @@ func TestVerifyLeaderDoesNotCountAHeldReply(t *testing.T) {
 }
 
 func TestLeaderStaysWhenAllDisksAreSlow(t *testing.T) {
+	defer expect.Recover(t)
 	for _, wire := range []wiring{pipelined, plain} {
 		simulated(t, wire, func(t *testing.T, c *cluster) {
 			leader := c.leader()
@@ -47,6 +49,7 @@ func TestLeaderStaysWhenAllDisksAreSlow(t *testing.T) {
 }
 
 func TestLeaderWhoseVolumeFilledCatchesUpThroughASnapshot(t *testing.T) {
+	defer expect.Recover(t)
 	simulated(t, pipelined, func(t *testing.T, c *cluster) {
 		old := c.leader()
 		old.disk.Load().SetCapacity(2 << 20)

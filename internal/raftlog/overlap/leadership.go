@@ -25,10 +25,10 @@ type leadership struct {
 	voters       map[raft.ServerID]bool
 	voterCount   int
 	reconfigured bool
-	// confirmed says that the node has sent its own entry of that term through a Sender,
+	// leading says that the node has sent its own entry of that term through a Sender,
 	// and ended that it will not lead in that term again.
-	confirmed, ended bool
-	followers        map[raft.ServerID]progress
+	leading, ended bool
+	followers      map[raft.ServerID]progress
 }
 
 // progress is how a follower keeps up with this leader.
@@ -43,7 +43,7 @@ type progress struct {
 func (l *leadership) enter(term uint64) bool {
 	if term > l.term {
 		l.term, l.voterCount = term, 1
-		l.reconfigured, l.confirmed, l.ended = false, false, false
+		l.reconfigured, l.leading, l.ended = false, false, false
 		l.voters, l.followers = make(map[raft.ServerID]bool), make(map[raft.ServerID]progress)
 	}
 	return term == l.term && term > 0
@@ -92,7 +92,7 @@ func (l *leadership) superseded(term uint64) bool {
 
 // noteSent notes that entries through an index leave for a follower. It reports whether
 // this node has yet to be seen leading in that term.
-func (l *leadership) noteSent(term uint64, follower raft.ServerID, index uint64) (unconfirmed bool) {
+func (l *leadership) noteSent(term uint64, follower raft.ServerID, index uint64) (notYetSeen bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if !l.enter(term) {
@@ -101,15 +101,15 @@ func (l *leadership) noteSent(term uint64, follower raft.ServerID, index uint64)
 	p := l.followers[follower]
 	p.sent = index
 	l.followers[follower] = p
-	return !l.confirmed && !l.ended
+	return !l.leading && !l.ended
 }
 
-// confirm notes that the node has sent an entry that it made in that term.
-func (l *leadership) confirm(term uint64) {
+// noteLeading notes that the node has sent an entry that it made in that term.
+func (l *leadership) noteLeading(term uint64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.enter(term) {
-		l.confirmed = true
+		l.leading = true
 	}
 }
 
@@ -153,7 +153,7 @@ func (l *leadership) noteAppend(entries []format.Entry, enqueue func() bool) (qu
 		}
 		ordinary = ordinary && current && !changesMembers
 	}
-	leads := l.confirmed && !l.ended
+	leads := l.leading && !l.ended
 	return ordinary && leads && l.voterCount >= 2 && enqueue()
 }
 

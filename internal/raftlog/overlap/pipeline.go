@@ -11,17 +11,17 @@ import (
 )
 
 const (
-	// These bound a request that is made by joining others.
-	maxJoinedBytes, maxJoinedCalls = 256 << 10, 256
+	// These bound a request that is made by merging others.
+	maxMergedBytes, maxMergedCalls = 256 << 10, 256
 	// maxInFlight is more than raft's transports allow.
 	maxInFlight = 256
 )
 
-// pipeline joins raft's requests to one follower, and holds back the replies.
+// pipeline merges raft's requests to one follower, and holds back the replies.
 //
 // A leader that does not wait for its disk makes many small requests. A follower
 // syncs once for each, and over TCP does not even read the next before it has
-// answered. So while one is on its way, those that follow are joined.
+// answered. So while one is on its way, those that follow are merged.
 type pipeline struct {
 	sender *Sender
 	inner  raft.AppendPipeline
@@ -29,9 +29,9 @@ type pipeline struct {
 	follower contact
 	// calls come from raft, sent is in flight, and answered goes back to raft.
 	calls    chan *call
-	sent     chan *joinedRequest
+	sent     chan *mergedRequest
 	answered chan raft.AppendFuture
-	// inFlight counts the joined requests without a reply, and replied signals that one has come.
+	// inFlight counts the merged requests without a reply, and replied signals that one has come.
 	inFlight atomic.Int32
 	replied  chan struct{}
 	// closing is closed by Close, and ended once nothing more is sent.
@@ -66,9 +66,9 @@ func (c *call) Error() error {
 	}
 }
 
-// joinedRequest is consecutive calls as one request. It claims just what they do in a
+// mergedRequest is consecutive calls as one request. It claims just what they do in a
 // row: the first call's previous entry, all their entries, and the last call's commit index.
-type joinedRequest struct {
+type mergedRequest struct {
 	calls  []*call
 	args   raft.AppendEntriesRequest
 	resp   raft.AppendEntriesResponse
@@ -77,25 +77,25 @@ type joinedRequest struct {
 }
 
 // add reports whether a call continues the request and fits.
-func (j *joinedRequest) add(c *call) bool {
-	bytes := j.bytes
+func (m *mergedRequest) add(c *call) bool {
+	bytes := m.bytes
 	for _, e := range c.args.Entries {
 		bytes += len(e.Data) + len(e.Extensions) + entryOverhead
 	}
-	if len(j.calls) == 0 {
-		j.args = *c.args
-		j.args.Entries = slices.Clip(j.args.Entries)
+	if len(m.calls) == 0 {
+		m.args = *c.args
+		m.args.Entries = slices.Clip(m.args.Entries)
 	} else {
-		sameKind := c.args.Term == j.args.Term && c.args.ProtocolVersion == j.args.ProtocolVersion
-		continues := c.args.PrevLogEntry == j.args.PrevLogEntry+uint64(len(j.args.Entries))
-		if !sameKind || !continues || bytes > maxJoinedBytes || len(j.calls) == maxJoinedCalls {
+		sameKind := c.args.Term == m.args.Term && c.args.ProtocolVersion == m.args.ProtocolVersion
+		continues := c.args.PrevLogEntry == m.args.PrevLogEntry+uint64(len(m.args.Entries))
+		if !sameKind || !continues || bytes > maxMergedBytes || len(m.calls) == maxMergedCalls {
 			return false
 		}
-		j.args.Entries = append(j.args.Entries, c.args.Entries...)
-		j.args.LeaderCommitIndex = c.args.LeaderCommitIndex
+		m.args.Entries = append(m.args.Entries, c.args.Entries...)
+		m.args.LeaderCommitIndex = c.args.LeaderCommitIndex
 	}
-	j.calls = append(j.calls, c)
-	j.bytes = bytes
+	m.calls = append(m.calls, c)
+	m.bytes = bytes
 	return true
 }
 
@@ -107,7 +107,7 @@ func (s *Sender) AppendEntriesPipeline(id raft.ServerID, target raft.ServerAddre
 	}
 	p := &pipeline{
 		sender: s, inner: inner, follower: contact{Server: raft.Server{ID: id, Address: target}},
-		calls: make(chan *call), sent: make(chan *joinedRequest, maxInFlight), answered: make(chan raft.AppendFuture, maxJoinedCalls),
+		calls: make(chan *call), sent: make(chan *mergedRequest, maxInFlight), answered: make(chan raft.AppendFuture, maxMergedCalls),
 		replied: make(chan struct{}, 1), closing: make(chan struct{}), ended: make(chan struct{}),
 	}
 	go p.send()
@@ -115,7 +115,7 @@ func (s *Sender) AppendEntriesPipeline(id raft.ServerID, target raft.ServerAddre
 	return p, nil
 }
 
-// AppendEntries returns once the request is part of a joined one.
+// AppendEntries returns once the request is part of a merged one.
 func (p *pipeline) AppendEntries(args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) (raft.AppendFuture, error) {
 	if err := p.sender.beforeSend(p.follower.ID, args); err != nil {
 		return nil, err
@@ -150,9 +150,9 @@ func (p *pipeline) send() {
 				return
 			}
 		}
-		request := new(joinedRequest)
+		request := new(mergedRequest)
 		request.add(next)
-		next = p.join(request)
+		next = p.merge(request)
 		request.sentAt = time.Now()
 		p.inFlight.Add(1)
 		p.sent <- request
@@ -162,10 +162,10 @@ func (p *pipeline) send() {
 	}
 }
 
-// join adds calls to a request while the follower is busy with the last one, and returns
+// merge adds calls to a request while the follower is busy with the last one, and returns
 // a call that did not fit. A reply that takes much longer than a sync is held up by
 // the network, where waiting gains nothing.
-func (p *pipeline) join(request *joinedRequest) (leftOver *call) {
+func (p *pipeline) merge(request *mergedRequest) (leftOver *call) {
 	if p.inFlight.Load() == 0 {
 		return nil
 	}
@@ -229,8 +229,8 @@ func (p *pipeline) nextReply() (reply raft.AppendFuture, justArrived bool) {
 	}
 }
 
-// answer gives each call the reply to the joined request.
-func (p *pipeline) answer(request *joinedRequest, resp raft.AppendEntriesResponse, err error) {
+// answer gives each call the reply to the merged request.
+func (p *pipeline) answer(request *mergedRequest, resp raft.AppendEntriesResponse, err error) {
 	for _, c := range request.calls {
 		select {
 		case <-p.closing:

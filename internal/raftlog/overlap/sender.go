@@ -9,26 +9,27 @@ import (
 )
 
 const (
-	// maxReplyAge is how old a reply may be when raft gets it. It is the least election
+	// maxReplyAge is how old a reply may be when raft gets it. It is the shortest election
 	// timeout that raft accepts, so the follower cannot have timed out since it replied.
 	maxReplyAge = 5 * time.Millisecond
 	// slowerBy is how many of a follower's round trips a stall must last, beyond the
 	// threshold, for that follower to count as faster. One commit may take several syncs.
 	slowerBy = 4
-	// blindThresholds is how many times the threshold a stall must last if the followers
+	// idleStallFactor is how many times the threshold a stall must last if the followers
 	// have had nothing to write since it began, so that their present speed is unknown.
-	blindThresholds = 5
+	idleStallFactor = 5
 )
 
 var errSuperseded = errors.New("a later leader has changed the log")
 
-// Sender makes raft's requests to other nodes, and keeps raft from acting on entries that are only queued.
+// Sender makes raft's requests to other nodes. It keeps raft from acting on entries that are
+// only queued, which means in the Log's memory and not yet synced. That is step 4 in doc.go.
 type Sender struct {
 	log   *Log
 	inner raft.Transport
 }
 
-// Sender returns the other half of the overlap for a transport.
+// Sender returns the Sender for a transport.
 func (l *Log) Sender(inner raft.Transport) *Sender { return &Sender{l, inner} }
 
 // contact is a follower, and when it is last known to have been in this leader's term.
@@ -63,7 +64,7 @@ func lastIndexOf(args *raft.AppendEntriesRequest) uint64 {
 func (s *Sender) beforeSend(to raft.ServerID, args *raft.AppendEntriesRequest) error {
 	l := s.log
 	if args.Term == 0 {
-		return nil // It is not raft's, and no raft acts on it.
+		return nil // It is a query of another package's, such as healing's, and no raft acts on it.
 	}
 	// Raft's replication goroutines outlive their term. One that has read the log
 	// while a later leader changed it would send a mix of both logs.
@@ -80,15 +81,18 @@ func (s *Sender) beforeSend(to raft.ServerID, args *raft.AppendEntriesRequest) e
 		return nil
 	}
 	last := args.Entries[len(args.Entries)-1]
-	if l.leadership.noteSent(args.Term, to, last.Index) && last.Term == args.Term && s.isOwn(last) {
-		l.leadership.confirm(args.Term)
+	// Sending an entry of its own term shows that this node leads, and that raft uses this
+	// Sender. That is what allows the Log to queue the term's later appends.
+	firstOfTerm := l.leadership.noteSent(args.Term, to, last.Index)
+	if firstOfTerm && last.Term == args.Term && s.isFromThisLog(last) {
+		l.leadership.noteLeading(args.Term)
 	}
 	return nil
 }
 
-// isOwn reports whether an entry comes from this very log, rather than from another
+// isFromThisLog reports whether an entry comes from this very log, rather than from another
 // group that was given the same transport.
-func (s *Sender) isOwn(sent *raft.Log) bool {
+func (s *Sender) isFromThisLog(sent *raft.Log) bool {
 	e, err := s.log.ReadOwn(sent.Index)
 	return err == nil && e.Term == sent.Term && e.Time.Equal(sent.AppendedAt)
 }
@@ -104,9 +108,11 @@ func (s *Sender) givesWay(self []byte) bool {
 	firstQueued, _, queued := l.queue.bounds()
 	return l.leadership.quorumOfOthers(raft.ServerID(self), func(p progress) bool {
 		muchFaster := stall >= l.disk.StallThreshold+slowerBy*p.roundTrip
+		// The follower has stored an entry that this node is still writing.
 		ahead := queued && p.stored >= firstQueued
-		// If the stalled write is not a queued one, the followers were sent nothing to compare it with.
-		idle := p.stored >= p.sent && stall >= blindThresholds*l.disk.StallThreshold
+		// Or it has stored all that it was sent, and the stall is very long. It was then sent
+		// nothing that compares with the stalled write.
+		idle := p.stored >= p.sent && stall >= idleStallFactor*l.disk.StallThreshold
 		return muchFaster && (ahead || idle)
 	})
 }
@@ -152,7 +158,8 @@ func (s *Sender) renewContact(follower *contact, args *raft.AppendEntriesRequest
 	return nil
 }
 
-// InstallSnapshot comes after the queued entries that it includes, since raft counts its reply toward them.
+// InstallSnapshot waits until the entries that the snapshot includes are durable here, since raft
+// takes the reply as the follower's acknowledgement of them.
 func (s *Sender) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, args *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
 	if err := s.awaitWhileLeading(args.LastLogIndex, args.Term, args.ID); err != nil {
 		return err
@@ -160,7 +167,8 @@ func (s *Sender) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, ar
 	return s.inner.InstallSnapshot(id, target, args, resp, data)
 }
 
-// RequestVote claims the last entry, so it waits until that is stored.
+// RequestVote names this node's last entry, so it waits until that is durable. It also shows that
+// the receiver is a voter, and an append is queued only if there is another voter.
 func (s *Sender) RequestVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
 	if err := s.log.awaitQueue(); err != nil {
 		return err
@@ -169,8 +177,8 @@ func (s *Sender) RequestVote(id raft.ServerID, target raft.ServerAddress, args *
 	return s.inner.RequestVote(id, target, args, resp)
 }
 
-// CanStand returns why this node should not start an election, or nil.
-func (s *Sender) CanStand() error {
+// CanStartElection returns why this node should not start an election, or nil.
+func (s *Sender) CanStartElection() error {
 	if s.log.stalled() {
 		return errStalled
 	}

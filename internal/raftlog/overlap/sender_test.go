@@ -71,6 +71,7 @@ func request(index uint64) *raft.AppendEntriesRequest {
 func withLeader(t *testing.T, test func(t *testing.T, l leader)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		store, _ := simstore.Open(t, simfs.New())
 		disk := &gatedLog{Owned: expect.Must(engine.Own(store, "raft", format.Raft))}
 		l := leader{peers: new(peers), outcomes: make(chan error), Log: NewLog(disk, Disk{
@@ -90,9 +91,10 @@ func withLeader(t *testing.T, test func(t *testing.T, l leader)) {
 }
 
 func TestVotesSnapshotsAndDeletionsWaitForTheQueue(t *testing.T) {
+	defer expect.Recover(t)
 	for name, call := range map[string]func(leader) error{
 		"asking for a vote": func(l leader) error { return l.sender.RequestVote("b", "b", &raft.RequestVoteRequest{Term: 2}, nil) },
-		"a pre-vote":        func(l leader) error { return l.sender.CanStand() },
+		"a pre-vote":        func(l leader) error { return l.sender.CanStartElection() },
 		"sending a snapshot": func(l leader) error {
 			return l.sender.InstallSnapshot("b", "b", &raft.InstallSnapshotRequest{Term: 1, LastLogIndex: 3}, nil, nil)
 		},
@@ -103,7 +105,10 @@ func TestVotesSnapshotsAndDeletionsWaitForTheQueue(t *testing.T) {
 	} {
 		withLeader(t, func(t *testing.T, l leader) {
 			done := make(chan error, 1)
-			go func() { done <- call(l) }()
+			go func() {
+				defer expect.Recover(t)
+				done <- call(l)
+			}()
 			time.Sleep(time.Second / 2)
 			if len(done) > 0 || l.peers.requests.Load() > 0 {
 				t.Fatalf("%s did not wait", name)
@@ -115,6 +120,7 @@ func TestVotesSnapshotsAndDeletionsWaitForTheQueue(t *testing.T) {
 }
 
 func TestSnapshotDoesNotWaitForLaterEntries(t *testing.T) {
+	defer expect.Recover(t)
 	withLeader(t, func(t *testing.T, l leader) {
 		expect.OK(l.sender.InstallSnapshot("b", "b", &raft.InstallSnapshotRequest{Term: 1, LastLogIndex: 1}, nil, nil))
 		expect.Equal(t, l.peers.requests.Load(), 1)
@@ -122,6 +128,7 @@ func TestSnapshotDoesNotWaitForLaterEntries(t *testing.T) {
 }
 
 func TestHeldReplyNeedsFreshContact(t *testing.T) {
+	defer expect.Recover(t)
 	for _, movedOn := range []bool{false, true} {
 		withLeader(t, func(t *testing.T, l leader) {
 			time.AfterFunc(time.Second, func() {
@@ -136,6 +143,7 @@ func TestHeldReplyNeedsFreshContact(t *testing.T) {
 }
 
 func TestDeposedLeaderSendsNothingOfItsTerm(t *testing.T) {
+	defer expect.Recover(t)
 	withLeader(t, func(t *testing.T, l leader) {
 		// A request alone proves nothing, since raft may refuse it.
 		expect.OK(l.Admit(&raft.AppendEntriesRequest{Term: 1000}))
@@ -147,6 +155,7 @@ func TestDeposedLeaderSendsNothingOfItsTerm(t *testing.T) {
 }
 
 func TestUnwritableQueueRefusesOnlyRequestsThatNameIt(t *testing.T) {
+	defer expect.Recover(t)
 	withLeader(t, func(t *testing.T, l leader) {
 		l.outcomes <- walstore.ErrNoSpace
 		synctest.Wait()

@@ -151,13 +151,18 @@ linters:
         snapguard:
           <<: *layer
           files: ["${config-path}/internal/raftlog/snapguard/**", "!$test"]
-          allow: [*format, *engine, *root]
+          allow: [*format, *engine, *root, *logstore]
+        snapstore:
+          <<: *layer
+          files: ["${config-path}/internal/raftlog/snapstore/**", "!$test"]
+          allow: [*wire, *format, *snapshot, *engine, *root, *logstore]
         raftlog:
           <<: *layer
           files: ["${config-path}/internal/raftlog/*.go", "!$test"]
           allow: [*directio, *foreign, *format, *engine, *root, *logstore,
             &overlap github.com/walstore/walstore/internal/raftlog/overlap$,
             &healing github.com/walstore/walstore/internal/raftlog/healing$,
+            &snapstore github.com/walstore/walstore/internal/raftlog/snapstore$,
             &snapguard github.com/walstore/walstore/internal/raftlog/snapguard$]
         raftadapter:
           <<: *layer

@@ -24,7 +24,9 @@ func (f *fastTransport) heartbeat(term uint64) {
 }
 
 func TestOnlyHeartbeatsOfTheCurrentTermTakeTheFastPath(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		s := openSimulated(t, simfs.New())
 		_, inmem := raft.NewInmemTransport("")
 		inner := &fastTransport{InmemTransport: inmem}

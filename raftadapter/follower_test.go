@@ -57,6 +57,7 @@ func openSimulated(t *testing.T, disk *simfs.FS) *raftadapter.Store {
 func withFollower(t *testing.T, f follower, test func(t *testing.T, f *follower)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		f.store, f.snapshots, f.fsm = openSimulated(t, simfs.New()), raft.NewInmemSnapshotStore(), new(countingFSM)
 		test(t, &f)
 	})
@@ -78,7 +79,10 @@ func (f *follower) start(t *testing.T) {
 		transport = f.store.Transport(transport)
 	}
 	r := expect.Must(raft.NewRaft(config, f.fsm, log, f.store, snapshots, transport))
-	t.Cleanup(func() { expect.OK(r.Shutdown().Error()) })
+	t.Cleanup(func() {
+		defer expect.Recover(t)
+		expect.OK(r.Shutdown().Error())
+	})
 	f.Raft, f.leader = r, network.Join("leader")
 }
 

@@ -116,7 +116,48 @@ func (s *Store) SetUint64(key []byte, value uint64) error { return s.group.SetUi
 // GetUint64 returns a number, or 0 and [ErrKeyNotFound].
 func (s *Store) GetUint64(key []byte) (uint64, error) { return s.group.GetUint64(key) }
 
-// Snapshots wraps raft's snapshot store. Pass the result to [raft.NewRaft]. A state
+// SnapshotStore returns a snapshot store for [raft.NewRaft] that keeps this group's
+// snapshots in the store's directory, the newest retain of them. It has all the guards
+// of [Store.Snapshots].
+//
+// A snapshot is stored whole or not at all, is verified as it is read, and mends a damaged
+// bit or sector by itself. A leader keeps up to 1 GiB of entries for a follower that is
+// still installing one.
+//
+// NewRaft fails, and names the way on, if the log needs a snapshot that the store has lost
+// or never had. A node that has used another snapshot store needs [Store.ImportSnapshots]
+// first. Releases that know no snapshots refuse a store that has any.
+func (s *Store) SnapshotStore(retain int) (raft.SnapshotStore, error) {
+	return s.group.SnapshotStore(retain)
+}
+
+// ImportSnapshots copies the snapshots of another store, such as a [raft.FileSnapshotStore],
+// for [Store.SnapshotStore]. Call it before [raft.NewRaft]. It leaves the other store as it
+// is, and skips the snapshots that are no newer than its own, so it may run at every start.
+// It fails if the newest cannot be copied, and leaves out an older one that cannot.
+func (s *Store) ImportSnapshots(from raft.SnapshotStore) error { return s.group.ImportSnapshots(from) }
+
+// SnapshotWhenDue keeps the log from outgrowing its disk. It has the node take a snapshot
+// whenever [Store.SnapshotDue] would say so, and compacts trailing entries beyond half that
+// budget, whatever TrailingLogs says. It returns when the node has shut down or the store
+// is closed, so run it as
+//
+//	go store.SnapshotWhenDue(node)
+//
+// The node must use [Store.SnapshotStore] or [Store.Snapshots].
+func (s *Store) SnapshotWhenDue(node *raft.Raft) {
+	s.group.SnapshotWhenDue(node, func() error { return node.Snapshot().Error() })
+}
+
+// SnapshotDue is for a program that decides itself when to take a snapshot. The channel has
+// a value, renewed at least each second, while one is due, and is closed with the store.
+//
+// A snapshot is due when the newest is damaged, when the volume is short of room, or when
+// the entries after the newest exceed a budget. That is 256 MiB or the snapshot's size,
+// whichever is more, but at most a quarter of the log and the free space together.
+func (s *Store) SnapshotDue() <-chan struct{} { return s.group.SnapshotDue() }
+
+// Snapshots wraps a snapshot store of the program's own. Pass the result to [raft.NewRaft]. A state
 // machine still gets the sinks and readers of the inner store, which the result's
 // method Unwrap() raft.SnapshotStore returns.
 //

@@ -26,7 +26,10 @@ import (
 func open(t testing.TB, dir string, opts ...walstore.Option) *raftadapter.Store {
 	t.Helper()
 	s := expect.Must(raftadapter.Open(dir, opts...))
-	t.Cleanup(func() { expect.OK(s.Close()) })
+	t.Cleanup(func() {
+		defer expect.Recover(t)
+		expect.OK(s.Close())
+	})
 	return s
 }
 
@@ -42,6 +45,7 @@ func bounds(s raft.LogStore) [2]uint64 {
 }
 
 func TestEmptyStoreAnswersAsRaftExpects(t *testing.T) {
+	defer expect.Recover(t)
 	s := open(t, t.TempDir())
 	expect.Equal(t, bounds(s), [2]uint64{})
 	expect.Equal(t, s.GetLog(0, new(raft.Log)), raft.ErrLogNotFound)
@@ -58,6 +62,7 @@ func TestEmptyStoreAnswersAsRaftExpects(t *testing.T) {
 }
 
 func TestEveryFieldRoundTripsAndNothingIsShared(t *testing.T) {
+	defer expect.Recover(t)
 	dir := t.TempDir()
 	want := func() []*raft.Log {
 		return []*raft.Log{
@@ -92,6 +97,7 @@ func TestEveryFieldRoundTripsAndNothingIsShared(t *testing.T) {
 }
 
 func TestDeleteRangeClampsAndGapsAreAccepted(t *testing.T) {
+	defer expect.Recover(t)
 	s := open(t, t.TempDir())
 	expect.OK(errors.Join(s.StoreLogs(logs(1, 10)), s.StoreLogs(logs(101, 110))))
 	expect.Equal(t, s.GetLog(50, new(raft.Log)), raft.ErrLogNotFound)
@@ -107,6 +113,7 @@ func TestDeleteRangeClampsAndGapsAreAccepted(t *testing.T) {
 }
 
 func TestBadInputChangesNothing(t *testing.T) {
+	defer expect.Recover(t)
 	s := open(t, t.TempDir())
 	expect.OK(errors.Join(s.StoreLogs(logs(1, 10)), s.Set([]byte("text"), []byte("abc"))))
 	before := s.Store().Stats().Commits
@@ -131,6 +138,7 @@ func TestBadInputChangesNothing(t *testing.T) {
 }
 
 func TestCommitIndexPersistsWithTheNextAppend(t *testing.T) {
+	defer expect.Recover(t)
 	dir := t.TempDir()
 	s := open(t, dir)
 	reopened := func() uint64 {
@@ -149,12 +157,14 @@ func TestCommitIndexPersistsWithTheNextAppend(t *testing.T) {
 }
 
 func TestRaftsConcurrencyAndReadsAfterClose(t *testing.T) {
+	defer expect.Recover(t)
 	s := open(t, t.TempDir(), walstore.WithSegmentSize(32<<10), walstore.WithCacheSize(0))
 	expect.OK(s.StoreLogs(logs(1, 1)))
 	var wg sync.WaitGroup
 	var reads atomic.Int64
 	untilClosed := func(step func(n uint64) error) {
 		wg.Go(func() {
+			defer expect.Recover(t)
 			for n := uint64(0); ; n++ {
 				if err := step(n); err != nil && !errors.Is(err, raft.ErrLogNotFound) {
 					if !errors.Is(err, walstore.ErrClosed) {
@@ -194,6 +204,7 @@ func TestRaftsConcurrencyAndReadsAfterClose(t *testing.T) {
 }
 
 func TestGroupsAreSeparateAndAlwaysSync(t *testing.T) {
+	defer expect.Recover(t)
 	store := expect.Must(walstore.Open("/s", walstore.WithFS(simfs.New()), walstore.WithDurability(walstore.WriteOnly)))
 	a, b := expect.Must(raftadapter.New(store, "../a")), expect.Must(raftadapter.New(store, "b\x00"))
 	before := store.Stats().Syncs
@@ -217,6 +228,7 @@ func TestGroupsAreSeparateAndAlwaysSync(t *testing.T) {
 }
 
 func TestLinksNoBoltS3OrCLI(t *testing.T) {
+	defer expect.Recover(t)
 	cmd := exec.Command("go", "list", "-deps", ".")
 	cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
 	deps := string(expect.Must(cmd.Output()))
@@ -244,12 +256,14 @@ func raftBenchmarks() map[string]func(*testing.B) {
 }
 
 func BenchmarkRaft(b *testing.B) {
+	defer expect.Recover(b)
 	for name, bench := range raftBenchmarks() {
 		b.Run(name, bench)
 	}
 }
 
 func TestRaftsOwnBenchmarksRun(t *testing.T) {
+	defer expect.Recover(t)
 	benchtime := flag.Lookup("test.benchtime").Value
 	defer func(old string) { expect.OK(benchtime.Set(old)) }(benchtime.String())
 	expect.OK(benchtime.Set("50x"))
@@ -261,6 +275,7 @@ func TestRaftsOwnBenchmarksRun(t *testing.T) {
 }
 
 func TestSteadyAppendAllocatesNothing(t *testing.T) {
+	defer expect.Recover(t)
 	if testing.Short() {
 		t.Skip("the race detector, which runs the short tests, empties pools at random")
 	}

@@ -24,6 +24,7 @@ var (
 )
 
 func TestRepeatedSnapshotLeavesAcknowledgedEntries(t *testing.T) {
+	defer expect.Recover(t)
 	for _, setup := range []follower{unguarded, guarded, bothWrappers} {
 		withFollower(t, setup, func(t *testing.T, f *follower) {
 			f.start(t)
@@ -39,6 +40,7 @@ func TestRepeatedSnapshotLeavesAcknowledgedEntries(t *testing.T) {
 }
 
 func TestSnapshotFromBeforeTheLogIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	withFollower(t, guarded, func(t *testing.T, f *follower) {
 		f.start(t)
 		expect.OK(f.install(10, 1))
@@ -52,6 +54,7 @@ func TestSnapshotFromBeforeTheLogIsRefused(t *testing.T) {
 }
 
 func TestLateSnapshotDoesNotBringBackAnOldConfiguration(t *testing.T) {
+	defer expect.Recover(t)
 	for _, setup := range []follower{unguarded, bothWrappers} {
 		withFollower(t, setup, func(t *testing.T, f *follower) {
 			f.start(t)
@@ -65,6 +68,7 @@ func TestLateSnapshotDoesNotBringBackAnOldConfiguration(t *testing.T) {
 }
 
 func TestStaleLogIsReplacedAfterOneInstall(t *testing.T) {
+	defer expect.Recover(t)
 	for _, last := range []uint64{5, 10, 30} {
 		for _, setup := range []follower{unguarded, bothWrappers, {guarded: true, wrapped: true, cached: true}} {
 			withFollower(t, setup, func(t *testing.T, f *follower) {
@@ -83,6 +87,7 @@ func TestStaleLogIsReplacedAfterOneInstall(t *testing.T) {
 }
 
 func TestStaleEntriesAreNeitherMadeUpNorApplied(t *testing.T) {
+	defer expect.Recover(t)
 	for _, setup := range []follower{unguarded, guarded, bothWrappers} {
 		withFollower(t, setup, func(t *testing.T, f *follower) {
 			expect.OK(f.store.StoreLogs(logs(1, 30)))
@@ -99,6 +104,7 @@ func TestStaleEntriesAreNeitherMadeUpNorApplied(t *testing.T) {
 }
 
 func TestFollowerCommitsOnlyWhatTheRequestHasChecked(t *testing.T) {
+	defer expect.Recover(t)
 	for _, setup := range []follower{unguarded, {wrapped: true}} {
 		withFollower(t, setup, func(t *testing.T, f *follower) {
 			expect.OK(f.store.StoreLogs(logs(1, 30)))
@@ -110,6 +116,7 @@ func TestFollowerCommitsOnlyWhatTheRequestHasChecked(t *testing.T) {
 }
 
 func TestSnapshotThatWasNotRestoredChecksNoRequest(t *testing.T) {
+	defer expect.Recover(t)
 	withFollower(t, bothWrappers, func(t *testing.T, f *follower) {
 		expect.OK(f.store.StoreLogs(logs(1, 30)))
 		f.start(t)
@@ -132,6 +139,7 @@ func TestSnapshotThatWasNotRestoredChecksNoRequest(t *testing.T) {
 }
 
 func TestOlderSnapshotDoesNotStandInWithoutTheEntriesBetween(t *testing.T) {
+	defer expect.Recover(t)
 	for _, setup := range []follower{unguarded, guarded} {
 		withFollower(t, setup, func(t *testing.T, f *follower) {
 			snapshots := raft.SnapshotStore(expect.Must(raft.NewFileSnapshotStore(t.TempDir(), 2, io.Discard)))
@@ -148,6 +156,7 @@ func TestOlderSnapshotDoesNotStandInWithoutTheEntriesBetween(t *testing.T) {
 }
 
 func TestRecoverClusterRefusesEntriesThatWereNeverCommitted(t *testing.T) {
+	defer expect.Recover(t)
 	withFollower(t, guarded, func(t *testing.T, f *follower) {
 		expect.OK(f.store.StoreLogs(logs(1, 30)))
 		saveSnapshot(f.snapshots, 10, 2)
@@ -162,6 +171,7 @@ func TestRecoverClusterRefusesEntriesThatWereNeverCommitted(t *testing.T) {
 }
 
 func TestKillDuringAnInstallLeavesNoOldEntries(t *testing.T) {
+	defer expect.Recover(t)
 	for _, setup := range []follower{unguarded, guarded, {guarded: true, noRestore: true}} {
 		withFollower(t, setup, func(t *testing.T, f *follower) {
 			// The snapshot was stored, and the log not yet cleared.
@@ -175,6 +185,7 @@ func TestKillDuringAnInstallLeavesNoOldEntries(t *testing.T) {
 }
 
 func TestOldEntriesUnderASnapshotGoAtTheNextAppend(t *testing.T) {
+	defer expect.Recover(t)
 	withFollower(t, guarded, func(t *testing.T, f *follower) {
 		// The node installed the snapshot while it ran without the wrapper.
 		expect.OK(f.store.StoreLogs(append(logs(1, 5), ofTerm(2, 11, 12)...)))
@@ -185,7 +196,27 @@ func TestOldEntriesUnderASnapshotGoAtTheNextAppend(t *testing.T) {
 	})
 }
 
+func TestTransportSendsNoEntryOfAStaleLog(t *testing.T) {
+	defer expect.Recover(t)
+	withFollower(t, bothWrappers, func(t *testing.T, f *follower) {
+		expect.OK(f.store.StoreLogs(logs(1, 5)))
+		saveSnapshot(f.snapshots, 10, 2)
+		expect.Must(f.store.Snapshots(f.snapshots).List())
+		network := rafttest.Network{}
+		network.Join("peer")
+		transport := f.store.Transport(network.Join("node"))
+		stale := &raft.AppendEntriesRequest{Term: 3, PrevLogEntry: 3, PrevLogTerm: 1, Entries: logs(4, 5)}
+		pipeline := expect.Must(transport.AppendEntriesPipeline("peer", "peer"))
+		defer pipeline.Close()
+		_, pipelined := pipeline.AppendEntries(stale, new(raft.AppendEntriesResponse))
+		for _, err := range []error{pipelined, transport.AppendEntries("peer", "peer", stale, new(raft.AppendEntriesResponse))} {
+			expect.Equal(t, strings.Contains(fmt.Sprint(err), "replaced by a snapshot"), true)
+		}
+	})
+}
+
 func TestGapThatNoSnapshotFillsIsRefused(t *testing.T) {
+	defer expect.Recover(t)
 	withFollower(t, guarded, func(t *testing.T, f *follower) {
 		saveSnapshot(f.store.Snapshots(f.snapshots), 3, 1)
 		expect.OK(f.store.StoreLogs(logs(1, 5)))
@@ -195,14 +226,19 @@ func TestGapThatNoSnapshotFillsIsRefused(t *testing.T) {
 }
 
 func TestRestoreWaitsForARoutineSnapshot(t *testing.T) {
+	defer expect.Recover(t)
 	for takes, waits := range map[time.Duration]time.Duration{3 * time.Second: 3 * time.Second, time.Hour: 30 * time.Second} {
 		synctest.Test(t, func(t *testing.T) {
+			defer expect.Recover(t)
 			s := openSimulated(t, simfs.New())
 			snapshots := s.Snapshots(expect.Must(raft.NewFileSnapshotStore(t.TempDir(), 2, io.Discard)))
 			expect.OK(s.StoreLogs(logs(1, 5)))
 			routine := expect.Must(snapshots.Create(raft.SnapshotVersionMax, 5, 1, raft.Configuration{}, 1, nil))
 			defer routine.Close()
-			defer time.AfterFunc(takes, func() { expect.OK(routine.Close()) }).Stop()
+			defer time.AfterFunc(takes, func() {
+				defer expect.Recover(t)
+				expect.OK(routine.Close())
+			}).Stop()
 			start := time.Now()
 			saveSnapshot(snapshots, 6, 1)
 			expect.Equal(t, time.Since(start).Round(time.Second), waits)
@@ -218,6 +254,7 @@ func TestRestoreWaitsForARoutineSnapshot(t *testing.T) {
 }
 
 func TestWrappersHandOnTheProgramsOwnValues(t *testing.T) {
+	defer expect.Recover(t)
 	s, inner := openSimulated(t, simfs.New()), raft.NewInmemSnapshotStore()
 	snapshots := s.Snapshots(inner)
 	_, ownSink := expect.Must(snapshots.Create(raft.SnapshotVersionMax, 1, 1, raft.Configuration{}, 1, nil)).(*raft.InmemSnapshotSink)

@@ -36,6 +36,8 @@ type Owned interface {
 	Read(index uint64) (format.Entry, error)
 	// Bounds returns the first and last index, and whether there are any.
 	Bounds() (first, last uint64, ok bool, err error)
+	// Info describes the log as it is on disk.
+	Info() (catalog.Info, error)
 	// Seek returns the lowest index at or after the given one.
 	Seek(index uint64) (uint64, bool)
 	// DeleteRange removes a prefix, a suffix or everything.

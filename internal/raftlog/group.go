@@ -2,7 +2,8 @@
 // documents it, and for the replicated database. A call from raft passes these layers:
 //
 //	logstore   raft's interfaces
-//	snapguard  keeps the log consistent with snapshots, once Snapshots is called
+//	snapstore  spares what a follower needs from compaction, once SnapshotStore is called
+//	snapguard  keeps the log consistent with snapshots, once Snapshots or SnapshotStore is called
 //	healing    remembers the peers that damaged entries can be fetched from
 //	overlap    queues a leader's appends, once raft uses Transport
 //	engine     the log itself
@@ -14,6 +15,7 @@ package raftlog
 import (
 	"errors"
 	"sync"
+	"sync/atomic"
 
 	"github.com/hashicorp/raft"
 
@@ -24,15 +26,18 @@ import (
 	"github.com/walstore/walstore/internal/raftlog/logstore"
 	"github.com/walstore/walstore/internal/raftlog/overlap"
 	"github.com/walstore/walstore/internal/raftlog/snapguard"
+	"github.com/walstore/walstore/internal/raftlog/snapstore"
 )
 
 // DefaultGroup is the name of the log that [Open] uses.
 const DefaultGroup = "raft"
 
-// Options lets the replicated database take part. Each field may be nil.
+// Options lets the replicated database take part. Each field may be left out.
 type Options struct {
 	// Layer wraps the engine's log, below all other layers.
 	Layer func(engine.Owned) engine.Owned
+	// WrapSinks says that the state machine does not assert the type of its snapshot store's sinks.
+	WrapSinks bool
 	// Outgoing returns a request as it is sent, and Explain adds to the error of sending it.
 	Outgoing func(*raft.AppendEntriesRequest) *raft.AppendEntriesRequest
 	Explain  func(sent *raft.AppendEntriesRequest, err error) error
@@ -43,9 +48,11 @@ type Options struct {
 // Group is one raft group's log and stable state.
 type Group struct {
 	*logstore.Store
-	guard   *snapguard.Log
-	peers   *healing.Peers
-	overlap *overlap.Log
+	growth   *growthMeter
+	retainer *snapstore.Retainer
+	guard    *snapguard.Log
+	peers    *healing.Peers
+	overlap  *overlap.Log
 	// log is below the overlap, and so has only what is on disk.
 	log engine.Owned
 
@@ -53,7 +60,13 @@ type Group struct {
 	ownsStore    bool
 	options      Options
 	maxEntrySize int
+	monitor      engine.Monitor
 	fastPath     fastPath
+	// ownSnapshots is nil until SnapshotStore is called.
+	ownSnapshots atomic.Pointer[snapstore.Store]
+	// due is made by the first call of SnapshotDue, and closing is closed by Close.
+	dueOnce      sync.Once
+	due, closing chan struct{}
 
 	// mu guards transport, which is the wrapper in use or nil, and that wrapper's inbox.
 	mu        sync.Mutex
@@ -85,13 +98,15 @@ func New(store *walstore.Store, name string, o Options) (*Group, error) {
 	}
 	monitor := engine.MonitorOf(store)
 	config := monitor.Config()
-	g := &Group{log: log, store: store, options: o, maxEntrySize: config.MaxEntrySize}
+	g := &Group{log: log, store: store, options: o, maxEntrySize: config.MaxEntrySize, monitor: engine.MonitorOf(store), closing: make(chan struct{})}
 	g.overlap = overlap.NewLog(log, overlap.Disk{
 		QueueSize: config.QueueSize, MaxEntrySize: config.MaxEntrySize, StallThreshold: config.StallThreshold, StalledFor: monitor.StalledFor, Room: monitor.Room,
 	})
 	g.peers = healing.NewPeers(g.overlap)
 	g.guard = snapguard.NewLog(g.peers, g.overlap.Flush)
-	g.Store = logstore.New(g.guard)
+	g.retainer = snapstore.NewRetainer(g.guard, g.monitor.Tight)
+	g.growth = &growthMeter{Owned: g.retainer, step: make(chan struct{}, 1)}
+	g.Store = logstore.New(g.growth)
 	g.fastPath.idle.L = &g.fastPath.mu
 	return g, nil
 }
@@ -101,6 +116,7 @@ func (g *Group) Close() error {
 	if !g.MarkClosed() {
 		return nil
 	}
+	close(g.closing)
 	g.mu.Lock()
 	g.detach()
 	g.mu.Unlock()
@@ -109,6 +125,11 @@ func (g *Group) Close() error {
 	if g.ownsStore {
 		return errors.Join(err, g.store.Close())
 	}
+	return err
+}
+
+func (g *Group) checkOpen() error {
+	_, err := g.LastIndex()
 	return err
 }
 
@@ -127,13 +148,3 @@ func (g *Group) SetUint64(key []byte, value uint64) error {
 	}
 	return err
 }
-
-// Snapshots wraps raft's snapshot store.
-func (g *Group) Snapshots(snapshots raft.SnapshotStore) raft.SnapshotStore {
-	guarded := g.guard.Wrap(snapshots)
-	g.healCoveredEnd()
-	return guarded
-}
-
-// IsMonotonic reports whether raft should clear the log after an install or a Restore.
-func (g *Group) IsMonotonic() bool { return g.guard.AllStale() }

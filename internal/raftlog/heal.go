@@ -26,7 +26,7 @@ func (t *transport) healer(attached context.Context) engine.Healer {
 
 // Heal reads the whole log, which heals what is damaged.
 func (g *Group) Heal(ctx context.Context) error {
-	if _, err := g.LastIndex(); err != nil {
+	if err := g.checkOpen(); err != nil {
 		return err
 	}
 	t := g.currentTransport()

@@ -99,6 +99,7 @@ func (s *simulation) inject(next step, n *node) {
 	case shrinkVolume:
 		n.shrinkVolume()
 	case rot:
+		n.rotSnapshot(next.Pick, next.N)
 		n.rot(next.N, next.Pick%4 == 0)
 	case failRestore:
 		n.failNextOpen, n.failNextRestore = next.Pick%2 == 0, next.Pick%2 == 1

@@ -33,7 +33,7 @@ func (s *simulation) newCluster(site string, setups []setup) (*cluster, raft.Con
 		n := &node{
 			cluster: c, id: raft.ServerID(id), address: raft.ServerAddress(site + id), rng: s.newRand(site + id),
 			timeout: s.world.Timeouts[i], trailingLogs: s.world.TrailingLogs[i],
-			setup: setup, disk: disk{fs: simfs.New()}, cast: make(map[uint64]string), granted: make(map[uint64]string), terms: make(map[uint64]uint64),
+			setup: setup, disk: disk{fs: simfs.New(), rottedSnapshots: make(map[string]bool)}, cast: make(map[uint64]string), granted: make(map[uint64]string), terms: make(map[uint64]uint64),
 		}
 		c.nodes = append(c.nodes, n)
 		if i < s.world.Voters {
@@ -97,6 +97,7 @@ func (n *node) copyOf(source *node) error {
 	image.SetCapacity(0)
 	n.snapshots, n.terms, n.term, n.cast = source.snapshots, maps.Clone(source.terms), source.term, maps.Clone(source.cast)
 	n.disk.rotted, n.disk.lostChecksums, n.inheritedTorn = source.disk.rotted, source.disk.lostChecksums, source.inheritedTorn
+	n.disk.rottedSnapshots = maps.Clone(source.disk.rottedSnapshots)
 	if sourceBolt == nil && !n.setup.Bolt {
 		n.disk.fs = image
 		return nil

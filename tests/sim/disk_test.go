@@ -9,7 +9,7 @@ import (
 	"github.com/walstore/walstore/internal/testkit/simfs"
 )
 
-const storeDir = "/store"
+const storeDir, snapshotSuffix = "/store", ".snap"
 
 // disk is a node's disk and its faults, which outlast the node's processes.
 type disk struct {
@@ -26,6 +26,8 @@ type disk struct {
 	crash      func()
 	// rotted says that bits were flipped, and lostChecksums that some were in a chunk's header.
 	rotted, lostChecksums bool
+	// rottedSnapshots has the snapshot files with a flipped bit. A second one could be too much for their parity.
+	rottedSnapshots map[string]bool
 }
 
 func (d *disk) setCapacity(capacity int64) {
@@ -57,10 +59,10 @@ func (p *process) diskCall(sync bool) {
 	unlock()
 }
 
-// fileHook is a [simfs.Hook]. Only the syncs of segments take time: the store holds a
+// fileHook is a [simfs.Hook]. Only the syncs of segments and snapshots take time: the store holds a
 // mutex during some others, and the simulated clock stands while a goroutine waits for a mutex.
 func (p *process) fileHook(op simfs.Op, path string) error {
-	p.diskCall(op == simfs.Sync && strings.HasSuffix(path, ".seg"))
+	p.diskCall(op == simfs.Sync && (strings.HasSuffix(path, ".seg") || strings.Contains(path, snapshotSuffix)))
 	return nil
 }
 

@@ -58,6 +58,9 @@ func (g *generator) world() world {
 	}
 	// Few of raft's own faults are excused where all nodes have both wrappers, so that mix is the most common.
 	g.drawSetup = oneOf(g.Rand, g.bothWrappers, g.bothWrappers, g.anySetup, g.sameSetup())
+	if w.OwnSnapshots = g.chance(35); w.OwnSnapshots {
+		w.SnapshotWhenDue, g.drawSetup = g.chance(50), g.withSnapshots
+	}
 	for range nodes {
 		w.Setups = append(w.Setups, g.drawSetup())
 	}
@@ -79,6 +82,12 @@ func forEachNode[T any](g *generator, nodes int, choices ...T) []T {
 
 func (g *generator) bothWrappers() setup {
 	return setup{Snapshots: true, Transport: true, LogCache: g.chance(30), Opaque: g.chance(20)}
+}
+
+func (g *generator) withSnapshots() setup {
+	s := g.bothWrappers()
+	s.Transport = g.chance(85)
+	return s
 }
 
 func (g *generator) anySetup() setup {

@@ -58,11 +58,11 @@ func (p *process) checkReal(verb string, log *raft.Log) {
 	if known && sameEntry(&made, log) {
 		return
 	}
-	where := "an index without a committed command"
-	if _, committed := p.cluster.find(log.Index); committed {
-		where = "the index of a committed command"
+	where := ""
+	if at, found := p.cluster.find(log.Index); found && p.cluster.transitions[at].term == log.Term {
+		where = ", in place of a committed command"
 	}
-	p.cluster.fail(entriesAreReal, "%v %s a %v that no leader stored, of term %d, at %d, %s", p, verb, log.Type, log.Term, log.Index, where)
+	p.cluster.fail(entriesAreReal, "%v %s a %v that no leader stored, at %d in term %d%s", p, verb, log.Type, log.Index, log.Term, where)
 }
 
 // checkStored takes in an entry that raft stores. A new one must come from the leader of its term.
@@ -116,7 +116,7 @@ func (p *process) checkApplied(before state, log *raft.Log) {
 	}
 }
 
-// noteRestore takes in a snapshot that a leader has stored for Raft.Restore.
+// noteRestore takes in a snapshot that a leader is about to store for Raft.Restore.
 func (p *process) noteRestore(term uint64, result state) {
 	c := p.cluster
 	for id := range c.entries {
@@ -126,6 +126,17 @@ func (p *process) noteRestore(term uint64, result state) {
 	}
 	if at, found := c.find(result.index); !found {
 		c.transitions = slices.Insert(c.transitions, at, transition{term: term, result: result, restore: true})
+		p.node.openRestore = result
+	}
+}
+
+// settleRestore takes a Restore out of the history again if its snapshot was not stored.
+func (p *process) settleRestore() {
+	c, open := p.cluster, p.node.openRestore
+	p.node.openRestore = state{}
+	stored := slices.ContainsFunc(p.snapshots, func(s storedSnapshot) bool { return decodeState(s.data) == open })
+	if open.index > 0 && !stored {
+		c.transitions = slices.DeleteFunc(c.transitions, func(t transition) bool { return t.restore && t.result == open })
 	}
 }
 

@@ -183,7 +183,8 @@ func (s *simulation) takeNewerSnapshot(c *cluster) {
 	// Compaction frees a small volume only if raft keeps few entries.
 	trailing := slices.Max(s.world.TrailingLogs)
 	keepsMuch := trailing*uint64(s.world.CommandSize) > smallestVolume/8 || trailing > 100
-	if !s.commits(c, commitLimit/4) || keepsMuch {
+	// A volume that the log has filled has no room for the snapshot either.
+	if !s.commits(c, commitLimit/4) || keepsMuch || s.world.OwnSnapshots {
 		c.growVolumes()
 	}
 	leader := c.leader()

@@ -11,6 +11,7 @@ import (
 	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/raftadapter"
 )
@@ -33,6 +34,8 @@ type node struct {
 	disk      disk
 	bolt      *raftboltdb.BoltStore
 	snapshots []storedSnapshot
+	// openRestore is the state of a Restore whose snapshot is being committed, or zero.
+	openRestore state
 	// These make the next use of a snapshot fail.
 	failNextOpen, failNextRestore bool
 
@@ -119,6 +122,7 @@ func (n *node) start() {
 	n.running, n.refusal, s.listening[n.address] = p, nil, p
 	n.inheritedTorn = n.inheritedTorn || p.setup.Bolt
 	n.disk.fs.SetHook(p.fileHook)
+	n.disk.fs.ReportsSpace = s.world.OwnSnapshots
 	s.tracef("%v starts", p)
 	fs, bolt := n.disk.fs, n.bolt
 	s.processes.Go(func() {
@@ -153,7 +157,10 @@ func (p *process) openStores(fs *simfs.FS, bolt *raftboltdb.BoltStore) (stores r
 			return stores, nil, nil, err
 		}
 		base = ours
-		if p.setup.Snapshots {
+		if p.sim.world.OwnSnapshots {
+			p.loadOwnSnapshots(fs)
+			snapshots = observedSnapshots{expect.Must(ours.SnapshotStore(retainedSnapshots)), p}
+		} else if p.setup.Snapshots {
 			snapshots = ours.Snapshots(snapshots)
 		}
 		if p.setup.Transport && !p.offline {
@@ -191,6 +198,9 @@ func (p *process) boot(fs *simfs.FS, bolt *raftboltdb.BoltStore) (err error) {
 	r, err := raft.NewRaft(p.config(), fsm{p}, stores, stores, snapshots, transport)
 	defer p.sim.lock()()
 	p.raft = r
+	if ours, ok := p.store.(*raftadapter.Store); ok && err == nil && p.sim.world.SnapshotWhenDue {
+		go ours.SnapshotWhenDue(r)
+	}
 	if err == nil && p.snapshotFailed && p.last == 0 {
 		p.cluster.note(olderSnapshotAtStart, p.setup)
 	}

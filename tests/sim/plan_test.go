@@ -29,6 +29,9 @@ type world struct {
 	PreVote, NoRestoreOnStart bool
 	// These are features of raft's TCP transport.
 	Pipeline, FastPath bool
+	// OwnSnapshots has every walstore node keep its snapshots in its store, and
+	// SnapshotWhenDue also take them when the store says so.
+	OwnSnapshots, SnapshotWhenDue bool
 	// Salted has middleware add a random nonce to each command, as encryption does.
 	Salted bool
 	// Uncached turns off the store's cache, so that reads meet damage at once.

@@ -5,6 +5,8 @@ import (
 	"testing"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore/internal/testkit/expect"
 )
 
 // sabotage names a flaw of a log store.
@@ -53,6 +55,7 @@ func TestSearchFindsAFlawedStoreAndShrinksThePlan(t *testing.T) {
 	}
 	for flaw, failed := range map[sabotage]check{makesUpEntries: entriesAreReal, losesEntries: acknowledgedStays, alwaysCleared: acknowledgedStays} {
 		t.Run(string(flaw), func(t *testing.T) {
+			defer expect.Recover(t)
 			w := &worker{dir: t.TempDir()}
 			defer w.stop()
 			for seed := range uint64(5000) {

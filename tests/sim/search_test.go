@@ -147,6 +147,7 @@ func TestRandomSchedules(t *testing.T) {
 	for range *workers {
 		w := &worker{dir: t.TempDir()}
 		wg.Go(func() {
+			defer expect.Recover(t)
 			defer w.stop()
 			for n := next.Add(1); n <= count && !found.Load() && (*soak == 0 || time.Since(began) < *soak); n = next.Add(1) {
 				seed := *firstSeed + n - 1
@@ -174,6 +175,7 @@ func TestRandomSchedules(t *testing.T) {
 
 // TestReplay prints the course of the plan that -plan or -seed gives. It tries a few times to make it fail.
 func TestReplay(t *testing.T) {
+	defer expect.Recover(t)
 	p := generate(*firstSeed)
 	if *planFlag != "" {
 		p = plan{}

@@ -26,16 +26,17 @@ type snapshotStore struct{ p *process }
 func (s snapshotStore) Create(version raft.SnapshotVersion, index, term uint64,
 	configuration raft.Configuration, configurationIndex uint64, _ raft.Transport,
 ) (raft.SnapshotSink, error) {
-	s.p.reached(duringSnapshot)
-	defer s.p.sim.lock()()
-	s.p.sim.serial++
-	meta := raft.SnapshotMeta{
-		Version: version, ID: fmt.Sprintf("%08d", s.p.sim.serial), Index: index, Term: term,
-		Configuration: configuration, ConfigurationIndex: configurationIndex,
-	}
+	return s.p.newSink(raft.SnapshotMeta{Version: version, Index: index, Term: term, Configuration: configuration, ConfigurationIndex: configurationIndex}), nil
+}
+
+func (p *process) newSink(meta raft.SnapshotMeta) *snapshotSink {
+	p.reached(duringSnapshot)
+	defer p.sim.lock()()
+	p.sim.serial++
+	meta.ID = fmt.Sprintf("%08d", p.sim.serial)
 	return &snapshotSink{
-		p: s.p, snapshot: storedSnapshot{meta: meta}, began: time.Now(), routine: calledFrom("takeSnapshot"), forRestore: calledFrom("restoreUserSnapshot"),
-	}, nil
+		p: p, snapshot: storedSnapshot{meta: meta}, began: time.Now(), routine: calledFrom("takeSnapshot"), forRestore: calledFrom("restoreUserSnapshot"),
+	}
 }
 
 func (s snapshotStore) List() (list []*raft.SnapshotMeta, _ error) {
@@ -81,8 +82,17 @@ func (k *snapshotSink) ID() string { return k.snapshot.meta.ID }
 
 func (k *snapshotSink) Write(data []byte) (int, error) {
 	k.p.diskCall(true)
-	k.snapshot.data = append(k.snapshot.data, data...)
+	k.take(data)
 	return len(data), nil
+}
+
+// take keeps a snapshot's bytes, which come in one write.
+func (k *snapshotSink) take(data []byte) {
+	k.snapshot.data = slices.Clone(data)
+	if k.forRestore {
+		// The caller of Restore cannot know the index that raft will choose.
+		k.snapshot.data = state{k.snapshot.meta.Index, decodeState(data).hash}.encode()
+	}
 }
 
 func (k *snapshotSink) Cancel() error {
@@ -96,23 +106,22 @@ func (k *snapshotSink) Close() error {
 	}
 	k.closed = true
 	k.p.diskCall(false)
+	k.beginRestore()
 	k.store()
 	k.p.diskCall(false)
 	return nil
+}
+
+func (k *snapshotSink) beginRestore() {
+	if k.forRestore {
+		k.p.record(func() { k.p.noteRestore(k.snapshot.meta.Term, decodeState(k.snapshot.data)) })
+	}
 }
 
 func (k *snapshotSink) store() {
 	p, meta := k.p, &k.snapshot.meta
 	defer p.sim.lock()()
 	meta.Size = int64(len(k.snapshot.data))
-	if k.forRestore {
-		// The caller of Restore cannot know the index that raft will choose.
-		restored := state{meta.Index, decodeState(k.snapshot.data).hash}
-		k.snapshot.data = restored.encode()
-		if p.checked() {
-			p.noteRestore(meta.Term, restored)
-		}
-	}
 	list := append(slices.Clone(p.snapshots), k.snapshot)
 	slices.SortFunc(list, func(a, b storedSnapshot) int {
 		return cmp.Or(cmp.Compare(b.meta.Term, a.meta.Term), cmp.Compare(b.meta.Index, a.meta.Index), cmp.Compare(b.meta.ID, a.meta.ID))
@@ -121,6 +130,9 @@ func (k *snapshotSink) store() {
 	if p.checked() {
 		p.sim.tracef("%v stores snapshot %d of term %d", p, meta.Index, meta.Term)
 		p.noteSnapshot(meta)
+		if k.forRestore {
+			p.settleRestore()
+		}
 		if k.routine && p.snapshots[0].meta.Index > meta.Index {
 			p.noteOvertaken(time.Since(k.began))
 		}

@@ -31,6 +31,7 @@ func FuzzMessages(f *testing.F) {
 	f.Add(encodeAnswer([]format.Entry{{Index: 1, Key: []byte("k"), Value: []byte("v")}})[wire.HeaderSize:])
 	f.Add([]byte{0xff, 0xff, 0xff, 0xff, 0x7f, 0xff, 0xff, 0x7f})
 	f.Fuzz(func(t *testing.T, body []byte) {
+		defer expect.Recover(t)
 		sample.BoundAllocation(t, len(body), func() {
 			request := new(query).encode()
 			request.Entries[0].Data = wire.Wrap(queryMagic, 0, 0, body)
@@ -45,7 +46,9 @@ func FuzzMessages(f *testing.F) {
 }
 
 func TestAnswersAreBoundedInSizeAndRate(t *testing.T) {
+	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		queries, replies := make(chan raft.RPC), make(chan raft.RPCResponse, 1)
 		go Serve(openWithEntries(t), queries, t.Context().Done())
 		ask := func(q query) raft.RPCResponse {

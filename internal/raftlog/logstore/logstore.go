@@ -150,3 +150,14 @@ func DecodeConfiguration(data []byte) (c raft.Configuration) {
 	defer func() { _ = recover() }()
 	return raft.DecodeConfiguration(data)
 }
+
+// TermAt returns the term of a log's entry at an index, also of a damaged one, or 0 if there is none.
+func TermAt(log engine.Owned, index uint64) uint64 {
+	e, err := log.ReadOwn(index)
+	if damage, ok := format.AsDamage(err); ok {
+		return damage.Term
+	} else if err != nil {
+		return 0
+	}
+	return e.Term
+}

@@ -25,6 +25,7 @@ func (s *Store) vote() string {
 }
 
 func TestVoteIsStoredWholeOrNotAtAll(t *testing.T) {
+	defer expect.Recover(t)
 	disk := simfs.New()
 	s := open(t, disk)
 	for term, candidate := range []string{"a", "b", "c"} {
@@ -37,6 +38,7 @@ func TestVoteIsStoredWholeOrNotAtAll(t *testing.T) {
 }
 
 func TestVoteThatIsCopiedCandidateFirstIsKept(t *testing.T) {
+	defer expect.Recover(t)
 	s := open(t, simfs.New())
 	for term, candidate := range []string{"a", "b"} {
 		term := uint64(term + 1)
@@ -46,6 +48,7 @@ func TestVoteThatIsCopiedCandidateFirstIsKept(t *testing.T) {
 }
 
 func TestVoteOfTheCurrentTermIsNeverCleared(t *testing.T) {
+	defer expect.Recover(t)
 	s := open(t, simfs.New())
 	expect.OK(errors.Join(s.SetUint64([]byte(CurrentTermKey), 2), s.SetUint64([]byte(voteTermKey), 2), s.Set([]byte(voteCandidateKey), []byte("a"))))
 	expect.OK(s.SetUint64([]byte(voteTermKey), 2))

@@ -2,9 +2,11 @@
 // hashicorp/raft v1.7.3 does not.
 //
 // When raft installs a snapshot it keeps the old log, although that may hold entries
-// that were never committed. Call such a log stale: it does not have the snapshot's last
-// entry. [Log] learns of snapshots from the calls to the store that [Log.Wrap] returns.
-// It never sees a sink's Close, since a state machine must get its own store's sink.
+// that were never committed. If the log lacks the snapshot's last entry, nothing shows
+// which those are, so such a log and all its old entries are called stale.
+// [Log] learns of snapshots from the calls to the store that [Log.Wrap] returns.
+// With a program's own store it never sees a sink's Close, since the state machine must get
+// that store's sink.
 //
 // Its invariants:
 //

@@ -11,6 +11,7 @@ import (
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/raftlog/logstore"
 )
 
 // entryID names a log entry, or a snapshot by its last entry. The zero value names none.
@@ -18,13 +19,14 @@ type entryID struct{ index, term uint64 }
 
 func idOf(meta *raft.SnapshotMeta) entryID { return entryID{meta.Index, meta.Term} }
 
-// after is the order of raft's snapshot stores. The term comes first, since a Restore
-// that a deposed leader never replicated may have any index.
+// after is the order of raft's snapshot stores. The term comes first. A leader stores the
+// snapshot of a Restore at an index of its caller's choice, and may be deposed before any other node has it.
 func (id entryID) after(other entryID) bool {
 	return id.term > other.term || id.term == other.term && id.index > other.index
 }
 
 // Log is a log that knows of the node's snapshots. Until Wrap is called it changes nothing.
+// An entry is stale if the log does not show that it leads up to the snapshot; see doc.go.
 type Log struct {
 	engine.Owned
 	// flush returns once earlier appends are on disk.
@@ -35,25 +37,29 @@ type Log struct {
 	// elected starts to send while its first append is still deleting stale entries.
 	hiddenThrough atomic.Uint64
 	// running says that start-up is over: raft has started, appended or begun a snapshot.
-	// openedAtStart says that a snapshot was asked for before that.
+	// openedAtStart says that raft has tried to open a snapshot before that, so that the next
+	// one which it opens is an older one in its place.
 	running, openedAtStart atomic.Bool
 
 	mu sync.Mutex
 	known
 	// installing counts, for each snapshot, the requests to install it that raft has yet to answer.
 	installing map[entryID]int
+	// closing is a semaphore that a sink holds while it is judged and closed.
+	closing chan struct{}
 }
 
 // known is what the calls to the snapshot store have shown.
 type known struct {
-	// base is the newest snapshot whose last entry the log did not have when it was first seen.
+	// base is the newest snapshot that does not come from this log: when the snapshot was
+	// listed or opened, the log lacked its last entry. Usually it was installed.
 	base entryID
 	// restored is the snapshot that the state machine is known to have been restored from.
 	restored entryID
 	// lastRead is the snapshot that was opened last. If raft is set not to restore one at
-	// start-up, it opens none, and this is the first of the list.
+	// start-up, it opens none, and this is the newest that the snapshot store has listed.
 	lastRead entryID
-	// routine is the latest snapshot that the node began of its own log. routineInProgress
+	// routine is the latest snapshot that the node began of its own state machine. routineInProgress
 	// says that it is not known to have ended.
 	routine           entryID
 	routineInProgress bool
@@ -62,11 +68,13 @@ type known struct {
 	incoming      entryID
 	incomingID    string
 	incomingBegan time.Time
+	// closed is the newest snapshot whose sink was seen to close.
+	closed entryID
 }
 
 // NewLog wraps a log.
 func NewLog(log engine.Owned, flush func()) *Log {
-	return &Log{Owned: log, flush: flush, installing: make(map[entryID]int)}
+	return &Log{Owned: log, flush: flush, installing: make(map[entryID]int), closing: make(chan struct{}, 1)}
 }
 
 func (l *Log) current() known {
@@ -75,16 +83,7 @@ func (l *Log) current() known {
 	return l.known
 }
 
-// termAt returns the term of the entry at an index, also of a damaged one, or 0 if there is none.
-func (l *Log) termAt(index uint64) uint64 {
-	e, err := l.ReadOwn(index)
-	if damage, ok := format.AsDamage(err); ok {
-		return damage.Term
-	} else if err != nil {
-		return 0
-	}
-	return e.Term
-}
+func (l *Log) termAt(index uint64) uint64 { return logstore.TermAt(l, index) }
 
 func (l *Log) holds(id entryID) bool { return id.term != 0 && l.termAt(id.index) == id.term }
 
@@ -107,18 +106,21 @@ func (l *Log) Append(entries []format.Entry, o engine.AppendOptions) error {
 	return l.Owned.Append(entries, o)
 }
 
-// prepareFor precedes an append that starts with an entry.
+// prepareFor deletes stale entries before an append that starts with next, or refuses that append.
 func (l *Log) prepareFor(next entryID) error {
 	first, last, nonEmpty, err := l.Bounds()
 	previous, k := next.index-1, l.current()
 	switch {
 	case err != nil || previous < last:
+		// The log refuses an index that does not increase.
 		return err
 	case previous == last && first <= k.base.index && k.base.index <= last:
+		// The append continues the log, which still has entries up to the snapshot.
 		return l.clearUnder(k.base, next)
 	case previous == last:
 		return nil
 	}
+	// The append leaves a gap, which only a snapshot may fill.
 	newest := max(k.base.index, k.routine.index)
 	if newest < previous {
 		if meta := l.Newest(); meta != nil {
@@ -147,10 +149,13 @@ func (l *Log) clearUnder(base, next entryID) error {
 		}
 		return nil
 	}
+	termAfterBase := next.term
 	if next.index > base.index+1 {
-		next.term = l.termAt(base.index + 1)
+		termAfterBase = l.termAt(base.index + 1)
 	}
-	if next.term < base.term {
+	// Terms never fall along a history, so such an entry does not follow the snapshot. Then
+	// the node cannot win an election, and raft replaces that entry before this runs again.
+	if termAfterBase < base.term {
 		return nil
 	}
 	return l.deleteThrough(base.index)

@@ -31,7 +31,7 @@ func afterInstall(t *testing.T, last, snapshotTerm uint64) (*Log, *watchedLog) {
 	inner := &watchedLog{expect.Must(engine.Own(store, "raft", format.Raft)), func() {}}
 	flushed := false
 	l := NewLog(inner, func() { flushed = true })
-	snapshots := l.Wrap(raft.NewInmemSnapshotStore())
+	snapshots := l.Wrap(raft.NewInmemSnapshotStore(), false)
 	for index := range last {
 		expect.OK(l.Append([]format.Entry{{Index: index + 1, Term: 1}}, engine.AppendOptions{}))
 	}
@@ -43,6 +43,7 @@ func afterInstall(t *testing.T, last, snapshotTerm uint64) (*Log, *watchedLog) {
 }
 
 func TestOnlyAWhollyStaleLogMayBeCleared(t *testing.T) {
+	defer expect.Recover(t)
 	for _, tc := range []struct {
 		last, snapshotTerm uint64
 		allStale           bool
@@ -54,6 +55,7 @@ func TestOnlyAWhollyStaleLogMayBeCleared(t *testing.T) {
 }
 
 func TestStaleEntriesAreNotSent(t *testing.T) {
+	defer expect.Recover(t)
 	for snapshotTerm, stale := range map[uint64]bool{1: false, 2: true} {
 		l, _ := afterInstall(t, 5, snapshotTerm)
 		expect.Equal(t, l.CheckSend(&raft.AppendEntriesRequest{PrevLogEntry: 4}) != nil, stale)
@@ -65,6 +67,7 @@ func TestStaleEntriesAreNotSent(t *testing.T) {
 }
 
 func TestStaleEntriesCannotBeReadWhileTheyAreDeleted(t *testing.T) {
+	defer expect.Recover(t)
 	for _, last := range []uint64{3, 5} {
 		l, inner := afterInstall(t, last, 2)
 		var during error
@@ -89,8 +92,9 @@ func (listed) Open(string) (*raft.SnapshotMeta, io.ReadCloser, error) {
 }
 
 func TestOnlyTheSnapshotThatRaftStartsFromCoversAnEntry(t *testing.T) {
+	defer expect.Recover(t)
 	l, _ := afterInstall(t, 5, 1)
 	// The second is a Restore that was never replicated.
-	l.Wrap(listed{list: []*raft.SnapshotMeta{{Index: 3, Term: 3}, {Index: 1000, Term: 2}}})
+	l.Wrap(listed{list: []*raft.SnapshotMeta{{Index: 3, Term: 3}, {Index: 1000, Term: 2}}}, false)
 	expect.Equal(t, [2]bool{l.Covers(3), l.Covers(4)}, [2]bool{true, false})
 }

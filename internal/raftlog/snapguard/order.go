@@ -10,7 +10,8 @@ import (
 // Raft writes a routine snapshot, of the node's own log, in a goroutine of its own. An
 // incoming one, from an install or a Restore, is written by the main loop. Raft takes
 // whichever ends last for its latest. If that is the older, routine one, a leader sends its
-// followers the snapshot for ever and commits nothing. So this file keeps the two apart.
+// followers the snapshot for ever and commits nothing. So where sinks are not wrapped, this
+// file keeps the two apart.
 const (
 	// A routine snapshot has ended once the store lists it. One that has failed is never
 	// listed, so an incoming one waits only until routineLimit after the routine one began.

@@ -11,16 +11,21 @@ import (
 	"github.com/walstore/walstore"
 )
 
-// Wrap returns the snapshot store that raft is to use.
-func (l *Log) Wrap(store raft.SnapshotStore) raft.SnapshotStore {
+// Wrap returns the snapshot store that raft is to use. With wrapSinks it wraps the sinks too, which
+// is exact where the guards of order.go have to guess. A state machine then cannot assert their type.
+func (l *Log) Wrap(store raft.SnapshotStore, wrapSinks bool) raft.SnapshotStore {
+	if already, ok := store.(guardedStore); ok && already.log == l {
+		return store
+	}
 	l.store.Store(&store)
 	l.running.Store(false)
-	return guardedStore{store, l}
+	return guardedStore{store, l, wrapSinks}
 }
 
 type guardedStore struct {
-	inner raft.SnapshotStore
-	log   *Log
+	inner     raft.SnapshotStore
+	log       *Log
+	wrapSinks bool
 }
 
 // Unwrap returns the store that was wrapped.
@@ -80,7 +85,7 @@ func (l *Log) noteRead(id entryID) {
 	}
 }
 
-// Create returns the wrapped store's own sink.
+// Create refuses a snapshot that raft must not store.
 func (g guardedStore) Create(version raft.SnapshotVersion, index, term uint64,
 	configuration raft.Configuration, configurationIndex uint64, transport raft.Transport,
 ) (raft.SnapshotSink, error) {
@@ -93,14 +98,18 @@ func (g guardedStore) Create(version raft.SnapshotVersion, index, term uint64,
 		}
 		return g.inner.Create(version, index, term, configuration, configurationIndex, transport)
 	}
-	if l.isInstalling(id) {
-		if l.HasLaterConfiguration(index, term) {
-			return nil, fmt.Errorf("snapshot at index %d is out of date: the log has a later configuration", index)
-		}
-	} else if l.holds(id) {
-		if err := l.refuseStale(id); err != nil {
-			return nil, err
-		}
+	installing := l.isInstalling(id)
+	routine := !installing && l.holds(id)
+	if installing && l.HasLaterConfiguration(index, term) {
+		return nil, fmt.Errorf("snapshot at index %d is out of date: the log has a later configuration", index)
+	}
+	if err := l.refuseStale(id); routine && err != nil {
+		return nil, err
+	}
+	switch {
+	case g.wrapSinks:
+		return l.createGuarded(id, routine, create)
+	case routine:
 		return l.createRoutine(id, create)
 	}
 	return l.createIncoming(id, create)

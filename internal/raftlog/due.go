@@ -1,0 +1,166 @@
+package raftlog
+
+import (
+	"errors"
+	"sort"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore/internal/engine"
+	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/raftlog/logstore"
+)
+
+// Raft looks whether a snapshot is due every few minutes, and counts entries, not bytes. So
+// a log of large entries can fill its volume first. This file watches the bytes instead.
+//
+// The log has a budget. A snapshot is due when the entries after the last one exceed it, and
+// the entries that trail before the snapshot get half as much again.
+const (
+	// leastBudget is the budget of a node with a small snapshot and a large volume. With a larger
+	// snapshot the budget is that one's size, so snapshots write no more than the log does.
+	leastBudget = 256 << 20
+	// volumeShare caps the budget at that part of what the log and the free space are together.
+	// The rest is for the trailing entries, the snapshots, and what is appended while one is written.
+	volumeShare = 4
+	// worthCompacting is the least log that a snapshot is taken for on a tight volume.
+	worthCompacting = 256 << 10
+	// The budget is checked after each dueStep bytes that are appended, and at each dueInterval.
+	dueStep, dueInterval = 1 << 20, time.Second
+	// longestRetryPause bounds the pause after a snapshot has failed, which doubles from dueInterval.
+	longestRetryPause = time.Minute
+)
+
+// growthMeter is a log that signals each time it has grown by dueStep.
+type growthMeter struct {
+	engine.Owned
+	grown atomic.Int64
+	step  chan struct{}
+}
+
+func (m *growthMeter) Append(entries []format.Entry, o engine.AppendOptions) error {
+	bytes := format.PageSize
+	for i := range entries {
+		bytes += len(entries[i].Value)
+	}
+	if m.grown.Add(int64(bytes)) >= dueStep {
+		m.grown.Store(0)
+		signal(m.step)
+	}
+	return m.Owned.Append(entries, o)
+}
+
+func signal(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+// budget returns how many bytes of entries may follow a snapshot, which may be nil.
+func (g *Group) budget(newest *raft.SnapshotMeta) uint64 {
+	budget := uint64(leastBudget)
+	if newest != nil {
+		budget = max(budget, uint64(newest.Size))
+	}
+	if free, known := g.monitor.FreeSpace(); known {
+		budget = min(budget, (uint64(free)+g.log.BytesAfter(0))/volumeShare)
+	}
+	return budget
+}
+
+// snapshotIsDue judges by the newest usable snapshot, which may be nil.
+func (g *Group) snapshotIsDue(newest *raft.SnapshotMeta) bool {
+	if own := g.ownSnapshots.Load(); own != nil && own.NewestIsDamaged() {
+		return true
+	}
+	var covered uint64
+	if newest != nil {
+		covered = newest.Index
+	}
+	bytes := g.log.BytesAfter(covered)
+	return bytes > g.budget(newest) || bytes > worthCompacting && g.monitor.Tight()
+}
+
+// awaitCheck waits until the budget is to be checked, and reports whether the group is still open.
+func (g *Group) awaitCheck() bool {
+	select {
+	case <-g.growth.step:
+	case <-time.After(dueInterval):
+	case <-g.closing:
+		return false
+	}
+	return true
+}
+
+// SnapshotDue returns a channel that has a value while a snapshot is due, and is closed with the group.
+func (g *Group) SnapshotDue() <-chan struct{} {
+	g.dueOnce.Do(func() {
+		g.due = make(chan struct{}, 1)
+		go func() {
+			defer close(g.due)
+			for g.awaitCheck() {
+				if g.snapshotIsDue(g.guard.Newest()) {
+					signal(g.due)
+					continue
+				}
+				// A value that came while the program took a snapshot is out of date.
+				select {
+				case <-g.due:
+				default:
+				}
+			}
+		}()
+	})
+	return g.due
+}
+
+// SnapshotWhenDue calls take whenever a snapshot is due, and bounds the trailing entries in
+// bytes. It returns when the node has shut down or the group is closed.
+func (g *Group) SnapshotWhenDue(node *raft.Raft, take func() error) {
+	pause, notBefore := dueInterval, time.Time{}
+	for g.awaitCheck() && node.State() != raft.Shutdown {
+		newest := g.guard.Newest()
+		// This may make the room that the snapshot needs.
+		g.trimTrailing(node, newest)
+		if time.Now().Before(notBefore) || !g.snapshotIsDue(newest) {
+			continue
+		}
+		err := take()
+		if errors.Is(err, raft.ErrNothingNewToSnapshot) && node.Barrier(dueInterval).Error() == nil {
+			// Raft takes no snapshot before something has been applied since its start. Only a leader can help that.
+			err = take()
+		}
+		// Raft logs a failure. If the snapshot got no further, the entries after it are not committed yet.
+		if after := g.guard.Newest(); err == nil && after != nil && (newest == nil || after.Index > newest.Index) {
+			pause = dueInterval
+			g.trimTrailing(node, after)
+		} else {
+			notBefore, pause = time.Now().Add(pause), min(2*pause, longestRetryPause)
+		}
+	}
+}
+
+// trimTrailing compacts the log as raft would with a lower TrailingLogs.
+func (g *Group) trimTrailing(node *raft.Raft, newest *raft.SnapshotMeta) {
+	first, _ := g.FirstIndex()
+	// Raft may not have got as far as a snapshot that it has failed to install.
+	if newest == nil || first == 0 || first > newest.Index || newest.Index > node.AppliedIndex() {
+		return
+	}
+	if term := logstore.TermAt(g.log, newest.Index); term != 0 && term != newest.Term {
+		return
+	}
+	allowed := g.log.BytesAfter(newest.Index)
+	if !g.monitor.Tight() {
+		allowed += g.budget(newest) / 2
+	}
+	if g.log.BytesAfter(0) <= allowed {
+		return
+	}
+	excess := sort.Search(int(newest.Index-first), func(n int) bool { return g.log.BytesAfter(first+uint64(n)) <= allowed })
+	// The store reports a failure, and the next check tries again.
+	_ = g.DeleteRange(first, first+uint64(excess))
+}

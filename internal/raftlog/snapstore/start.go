@@ -1,0 +1,97 @@
+package snapstore
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/raftlog/logstore"
+	"github.com/walstore/walstore/internal/snapshot"
+)
+
+// checkStart returns why a node must not start from these snapshots, or nil.
+//
+// Raft does not check that its snapshot and its log fit together. If entries are missing
+// between them it panics, and if the log is empty it starts without them.
+func (s *Store) checkStart() error {
+	usable, lost, err := s.newestUsable()
+	if err != nil {
+		return err
+	}
+	needed, err := s.indexNeeded(usable.Index)
+	if err != nil {
+		return err
+	}
+	if lost.Damage != nil && !s.logHolds(lost) {
+		// The node has told a leader that it has the lost one's entries.
+		needed = max(needed, lost.Index)
+	}
+	switch {
+	case needed <= usable.Index:
+		return nil
+	case lost.Damage != nil:
+		return fmt.Errorf("this node needs a snapshot that includes index %d, and has lost it; "+
+			"take a peer's with `walstore repair DIR --from OTHERDIR`, or replace the node: %w", needed, lost.Damage)
+	}
+	return fmt.Errorf("%w: the log needs a snapshot that includes index %d, and the store has none; if this node has used another "+
+		"snapshot store, bring its snapshots along with Store.ImportSnapshots or `walstore migrate`", walstore.ErrInvalid, needed)
+}
+
+// newestUsable returns the newest snapshot that reads to its end, and the newest one before it in the list.
+// Raft would find damage too late: once it has been told of a snapshot, it does not start from the log alone.
+func (s *Store) newestUsable() (usable, lost snapshot.Info, err error) {
+	list, err := s.files.List()
+	for _, info := range list {
+		if info.Damage == nil {
+			info.Damage = s.verify(info.ID)
+		}
+		switch {
+		case info.Damage == nil:
+			return info, lost, nil
+		case !errors.Is(info.Damage, walstore.ErrCorrupt):
+			return usable, lost, info.Damage
+		case lost.Damage == nil:
+			lost = info
+		}
+	}
+	return usable, lost, err
+}
+
+func (s *Store) verify(id string) error {
+	_, data, err := s.files.Open(id)
+	if err != nil {
+		return err
+	}
+	_, err = io.Copy(io.Discard, data)
+	return cmp.Or(err, data.Close())
+}
+
+// indexNeeded returns the last index after a snapshot's that the log has had and has no longer, or 0.
+func (s *Store) indexNeeded(after uint64) (needed uint64, err error) {
+	info, err := s.log.Info()
+	switch {
+	case err != nil:
+		return 0, err
+	case info.Entries == 0 && after == 0:
+		return max(info.Next, 1) - 1, nil
+	case info.Entries == 0:
+		// Raft may have deleted all entries after the snapshot for a conflict, so nothing shows that any is missing.
+		return 0, nil
+	case info.Entries > info.Last-info.First:
+		return max(info.First, 1) - 1, nil
+	}
+	// An install has left a gap.
+	for index := after + 1; index <= info.Last; index++ {
+		if next, _ := s.log.Seek(index); next > index {
+			needed, index = next-1, next
+		}
+	}
+	return needed, nil
+}
+
+// logHolds reports whether the log has a snapshot's last entry.
+func (s *Store) logHolds(info snapshot.Info) bool {
+	return logstore.TermAt(s.log, info.Index) == info.Term
+}

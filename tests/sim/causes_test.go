@@ -47,7 +47,7 @@ const (
 	commitPastRequest cause = "commit past the request"
 	// staleUnderSnapshot: a leader sends entries that it kept under an installed snapshot.
 	staleUnderSnapshot cause = "stale entries under a snapshot"
-	// outdatedSnapshot: a follower installs a snapshot from before the start of its log.
+	// outdatedSnapshot: a follower goes back to a snapshot from before the start of its log, or from before stale entries.
 	outdatedSnapshot cause = "outdated snapshot"
 	// olderSnapshotAtStart: a node that cannot read its newest snapshot starts from an older one, and its log is empty.
 	olderSnapshotAtStart cause = "older snapshot at start"
@@ -74,7 +74,7 @@ func (c cause) explains(failed check) bool {
 	case fastPathRace, tornVote, configurationSetBack:
 		// These can lead to two leaders, and so to two entries of one index and term.
 		return slices.Contains([]check{votesAreSound, oneLeader, entriesAreReal}, failed) || slices.Contains(outcomeChecks, failed)
-	case outdatedSnapshot, overtakenSnapshot, staleLastIndex:
+	case overtakenSnapshot, staleLastIndex:
 		// These stop a node, and must not make it differ.
 		return failed != replicasAgree && slices.Contains(outcomeChecks, failed)
 	case uncommittedRestore:

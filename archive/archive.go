@@ -1,11 +1,11 @@
 // Package archive keeps copies of a store in S3-compatible storage or in a directory, and
 // restores them.
 //
-// Each push publishes a restore point: the whole store at one moment. A sealed segment is
-// uploaded once, and shared by all points that have it.
+// Each push publishes a restore point: the whole store at one moment. A sealed segment or
+// a snapshot is uploaded once, and shared by all points that have it.
 //
-// An archive holds segments, a manifest for each point, and the object CURRENT, which
-// names the newest manifest. A push uploads the segments, then its manifest, and then
+// An archive holds segments, snapshots, a manifest for each point, and the object CURRENT, which
+// names the newest manifest. A push uploads the files, then its manifest, and then
 // replaces CURRENT by a conditional write. So a point is visible whole or not at all, and
 // of two concurrent pushes only one publishes. Expired objects are deleted after that.
 // Every download is checked against its SHA-256.

@@ -74,14 +74,16 @@ func value(index uint64) []byte {
 
 type source struct {
 	*walstore.Store
+	dir  string
 	log  *walstore.Log
 	last uint64
 }
 
 func newSource(t *testing.T, segmentSize int64) *source {
-	store := expect.Must(walstore.Open(t.TempDir(), walstore.WithSegmentSize(segmentSize)))
+	dir := t.TempDir()
+	store := expect.Must(walstore.Open(dir, walstore.WithSegmentSize(segmentSize)))
 	t.Cleanup(func() { _ = store.Close() })
-	return &source{Store: store, log: expect.Must(store.OpenLog("events"))}
+	return &source{Store: store, dir: dir, log: expect.Must(store.OpenLog("events"))}
 }
 
 func (s *source) grow(entries int) {

@@ -38,17 +38,17 @@ func (d dirBucket) path(name string) string {
 	return filepath.Join(string(d), filepath.FromSlash(name))
 }
 
-// contextWriter is a file whose writes fail once ctx has ended, which stops a long copy.
+// contextWriter is a writer that fails once ctx has ended, which stops a long copy.
 type contextWriter struct {
 	ctx context.Context
-	*os.File
+	w   io.Writer
 }
 
 func (c contextWriter) Write(p []byte) (int, error) {
 	if err := c.ctx.Err(); err != nil {
 		return 0, err
 	}
-	return c.File.Write(p)
+	return c.w.Write(p)
 }
 
 func (d dirBucket) put(ctx context.Context, name string, fill func(io.Writer) error) error {
@@ -118,14 +118,14 @@ func (d dirBucket) compareAndSwap(ctx context.Context, name string, data []byte,
 
 func (d dirBucket) list(context.Context) (map[string]object, error) {
 	objects := make(map[string]object)
-	for _, dir := range []string{"segments", "manifests"} {
+	for _, dir := range []string{segmentsPrefix, snapshotsPrefix, manifestsPrefix} {
 		entries, err := os.ReadDir(d.path(dir))
 		if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return nil, err
 		}
 		for _, e := range entries {
 			if info, err := e.Info(); err == nil {
-				objects[dir+"/"+e.Name()] = object{info.Size(), info.ModTime()}
+				objects[dir+e.Name()] = object{info.Size(), info.ModTime()}
 			}
 		}
 	}

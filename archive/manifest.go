@@ -9,25 +9,36 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"path"
 	"regexp"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/disk"
 )
 
 // CURRENT holds a reference to the newest manifest. It is the only object that
 // is ever replaced.
 const (
 	currentName     = "CURRENT"
-	manifestFormat  = 1
 	maxManifestSize = 256 << 20
+
+	segmentsPrefix  = "segments/"
+	snapshotsPrefix = "snapshots/"
+	manifestsPrefix = "manifests/"
+)
+
+// The formats of a manifest. A release refuses one that is later than it knows.
+const (
+	baseFormat      = 1
+	snapshotsFormat = 2
 )
 
 // validName matches the names of all objects but CURRENT. A name from a manifest is used
-// only if it matches, and never becomes a path in a restored store.
-var validName = regexp.MustCompile(`^(segments/\d{20}-\d+-[0-9a-f]{8}\.seg|manifests/\d{20}-[0-9a-f]{16}\.json)$`)
+// only if it matches.
+var validName = regexp.MustCompile(`^(segments/\d{20}-\d+-[0-9a-f]{8}\.seg|snapshots/\d+-\d+-[0-9a-f]{16}\.snap|manifests/\d{20}-[0-9a-f]{16}\.json)$`)
 
 // Segment is an archived segment, or the written part of the active one.
 type Segment struct {
@@ -38,12 +49,45 @@ type Segment struct {
 	Time     time.Time `json:"time"`
 }
 
+// Snapshot is an archived snapshot of one of the store's logs.
+type Snapshot struct {
+	Log   string `json:"log"`
+	Index uint64 `json:"index"`
+	Term  uint64 `json:"term"`
+	// Name, Size and SHA256 describe the object, which includes checksums and parity.
+	Name   string `json:"name"`
+	Size   int64  `json:"size"`
+	SHA256 string `json:"sha256"`
+}
+
 // Point is a state of the store that can be restored.
 type Point struct {
 	// Number identifies the point. It starts at 1, and grows with each published push.
 	Number   uint64    `json:"number"`
 	Time     time.Time `json:"time"`
 	Segments []Segment `json:"segments"`
+	// Snapshots has those of each log, newest first.
+	Snapshots []Snapshot `json:"snapshots,omitempty"`
+}
+
+// archivedFile is a segment or a snapshot.
+type archivedFile struct {
+	name   string
+	size   int64
+	sha256 string
+	// restoredName is its name in a store's directory.
+	restoredName string
+}
+
+// files returns the point's segments and snapshots.
+func (p *Point) files() (files []archivedFile) {
+	for _, seg := range p.Segments {
+		files = append(files, archivedFile{seg.Name, seg.Size, seg.SHA256, disk.SegmentName(seg.Sequence)})
+	}
+	for _, s := range p.Snapshots {
+		files = append(files, archivedFile{s.Name, s.Size, s.SHA256, path.Base(s.Name)})
+	}
+	return files
 }
 
 // reference names a manifest.
@@ -63,7 +107,10 @@ type manifest struct {
 	Store      uint64 `json:"store,string"`
 	Sequence   uint64 `json:"chunk_sequence"`
 	Checkpoint []byte `json:"checkpoint"`
-	// Earlier is the retained points, oldest first. Retired has each segment that only
+	// Omitted names the files of older snapshots that the checkpoint records, but that were
+	// damaged or removed before they could be uploaded. A restore removes those records.
+	Omitted []string `json:"omitted,omitempty"`
+	// Earlier is the retained points, oldest first. Retired has each file that only
 	// earlier points use, with the number of the last point that does.
 	Earlier []reference       `json:"earlier"`
 	Retired map[string]uint64 `json:"retired"`
@@ -71,7 +118,7 @@ type manifest struct {
 	self reference
 }
 
-func manifestPrefix(number uint64) string { return fmt.Sprintf("manifests/%020d-", number) }
+func manifestPrefix(number uint64) string { return fmt.Sprintf("%s%020d-", manifestsPrefix, number) }
 
 func digest(data []byte) string { return fmt.Sprintf("%x", sha256.Sum256(data)) }
 
@@ -112,7 +159,7 @@ func (a *Archive) readCurrent(ctx context.Context) (*manifest, string, error) {
 		// was lost.
 		present, err := a.bucket.list(ctx)
 		for name := range present {
-			if strings.HasPrefix(name, "manifests/") && !strings.HasPrefix(name, manifestPrefix(1)) {
+			if strings.HasPrefix(name, manifestsPrefix) && !strings.HasPrefix(name, manifestPrefix(1)) {
 				return nil, "", damaged(currentName, "object is missing")
 			}
 		}
@@ -143,7 +190,7 @@ func (a *Archive) readManifest(ctx context.Context, ref reference) (*manifest, e
 		return nil, damaged(ref.Name, "checksum mismatch")
 	}
 	err = json.Unmarshal(data, m)
-	if m.Format > manifestFormat {
+	if m.Format > snapshotsFormat {
 		return nil, fmt.Errorf("%w: archive format %d", walstore.ErrUnsupported, m.Format)
 	} else if err != nil {
 		return nil, damaged(ref.Name, err.Error())
@@ -163,13 +210,24 @@ func (m *manifest) objects() map[string]bool {
 	for _, ref := range append(slices.Clone(m.Earlier), m.self) {
 		names[ref.Name] = true
 	}
-	for _, seg := range m.Segments {
-		names[seg.Name] = true
+	for _, f := range m.files() {
+		names[f.name] = true
 	}
 	for name := range m.Retired {
 		names[name] = true
 	}
 	return names
+}
+
+// lowestFormat returns the format that a reader of m must know. The snapshots of earlier
+// points count too, since a release without snapshots would take their names for damage.
+func (m *manifest) lowestFormat() int {
+	for name := range m.objects() {
+		if strings.HasPrefix(name, snapshotsPrefix) {
+			return snapshotsFormat
+		}
+	}
+	return baseFormat
 }
 
 // manifests returns every retained manifest, oldest first.

@@ -3,11 +3,9 @@ package archive
 import (
 	"bytes"
 	"context"
-	"crypto/sha256"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"runtime/trace"
 	"slices"
@@ -25,7 +23,7 @@ const maxRestarts = 10
 // Push uploads what the archive lacks of the store and publishes a restore point,
 // unless the newest one is already up to date. The store may be read-only and
 // have a live writer. An interrupted push publishes nothing, and the next one
-// keeps the segments that it finished.
+// keeps the segments and snapshots that it finished.
 //
 // A push that cannot delete what has expired still succeeds, and logs a warning.
 func (a *Archive) Push(ctx context.Context, store *walstore.Store) (*Point, error) {
@@ -42,6 +40,7 @@ func (a *Archive) pushWithRestarts(ctx context.Context, store *walstore.Store, c
 	for range maxRestarts {
 		point, err = a.push(ctx, store, cleanedUp)
 		// Unless an Archiver holds the segments, the store may free one before it is read.
+		// Another process may also remove a snapshot before it is opened.
 		// An upload is gone if another push has completed the object, or if the response
 		// to our own completion was lost.
 		if !errors.Is(err, walstore.ErrDeleted) && !errors.Is(err, errUploadGone) {
@@ -62,34 +61,35 @@ func (a *Archive) push(ctx context.Context, store *walstore.Store, cleanedUp fun
 	} else if err != nil {
 		return nil, err
 	}
-	snapshot, err := engine.ArchivalOf(store).Export()
+	state, err := engine.ArchivalOf(store).Export()
 	if err != nil {
 		return nil, err
 	}
-	defer snapshot.Release()
+	defer state.Release()
 	switch {
-	case old.Number > 0 && old.Store != snapshot.Store:
+	case old.Number > 0 && old.Store != state.Store:
 		return nil, fmt.Errorf("%w: it belongs to another store", ErrConflict)
-	case old.Sequence > snapshot.Sequence:
+	case old.Sequence > state.Sequence:
 		return nil, fmt.Errorf("%w: it is ahead of this store", ErrConflict)
 	}
 	present, err := a.bucket.list(ctx)
 	if err != nil {
 		return nil, err
 	}
-	objectsMissing := slices.ContainsFunc(old.Segments, func(seg Segment) bool { return present[seg.Name].size != seg.Size })
-	if bytes.Equal(old.Checkpoint, snapshot.Checkpoint) && !objectsMissing && !a.oldestExpired(old.Earlier) {
+	objectsMissing := slices.ContainsFunc(old.files(), func(f archivedFile) bool { return present[f.name].size != f.size })
+	if bytes.Equal(old.Checkpoint, state.Checkpoint) && !objectsMissing && !a.oldestExpired(old.Earlier) {
 		return &old.Point, nil
 	}
 	m := &manifest{
-		Format: manifestFormat, Point: Point{Number: old.Number + 1, Time: time.Now().UTC()},
-		Store: snapshot.Store, Sequence: snapshot.Sequence, Checkpoint: snapshot.Checkpoint,
+		Point: Point{Number: old.Number + 1, Time: time.Now().UTC()},
+		Store: state.Store, Sequence: state.Sequence, Checkpoint: state.Checkpoint,
 	}
 	cleaning := &cleanup{bucket: a.bucket}
-	if m.Segments, err = a.upload(ctx, snapshot.Segments, old, present, cleaning); err != nil {
+	if err := a.upload(ctx, state, m, old, present, cleaning); err != nil {
 		return nil, err
 	}
 	a.carryRetained(m, old)
+	m.Format = m.lowestFormat()
 	if err := a.publish(ctx, m, version); errors.Is(err, ErrConflict) {
 		return a.concurrentPoint(ctx, m, old, err)
 	} else if err != nil {
@@ -117,56 +117,18 @@ func (a *Archive) concurrentPoint(ctx context.Context, m, old *manifest, conflic
 	return &winner.Point, nil
 }
 
-func objectName(seg *engine.Segment) string {
-	return fmt.Sprintf("segments/%020d-%d-%08x.seg", seg.Sequence, seg.Size, seg.Chain)
-}
-
-// upload uploads the segments that the archive lacks, and returns the list for the
-// manifest. It leaves out a segment that the store has freed meanwhile, unless the
-// checkpoint needs it.
-func (a *Archive) upload(ctx context.Context, segments []engine.Segment, old *manifest, present map[string]object, cleaning *cleanup) ([]Segment, error) {
-	known := make(map[string]Segment)
-	wanted := make(map[string]bool)
-	progress := &progressWriter{report: a.progress}
-	for _, seg := range old.Segments {
-		if present[seg.Name].size == seg.Size {
-			known[seg.Name] = seg
-		}
+// upload uploads the files that the archive lacks, and lists all of them in m. The segments
+// go first, since the store's writer may reuse their files, while an open snapshot stays.
+func (a *Archive) upload(ctx context.Context, state *engine.Snapshot, m, old *manifest, present map[string]object, cleaning *cleanup) error {
+	u, err := a.newUploader(state, old, present)
+	if err != nil {
+		return err
 	}
-	for i := range segments {
-		name := objectName(&segments[i])
-		if _, done := known[name]; !done {
-			wanted[name] = true
-			progress.total += segments[i].Size
-		}
+	cleaning.beforeUpload(ctx, u.wanted, present)
+	if err := u.segments(ctx, state.Segments, m); err != nil {
+		return err
 	}
-	cleaning.beforeUpload(ctx, wanted, present)
-
-	var listed []Segment
-	for i := range segments {
-		seg := &segments[i]
-		name := objectName(seg)
-		if !wanted[name] {
-			listed = append(listed, known[name])
-			continue
-		}
-		sum := sha256.New()
-		fill := func(w io.Writer) error { return seg.Copy(io.MultiWriter(w, sum, progress)) }
-		var err error
-		if o, ok := present[name]; ok && o.size == seg.Size && time.Since(o.modified) < orphanAge/2 {
-			// An interrupted push has uploaded it. Only its checksum is needed.
-			err = fill(io.Discard)
-		} else if err = a.bucket.put(ctx, name, fill); err == nil {
-			meter.Count("archive.segments", 1)
-			meter.Count("archive.bytes", float32(seg.Size))
-		}
-		if err == nil {
-			listed = append(listed, Segment{seg.Sequence, name, seg.Size, fmt.Sprintf("%x", sum.Sum(nil)), seg.Time.UTC()})
-		} else if seg.Needed || !errors.Is(err, walstore.ErrDeleted) {
-			return nil, fmt.Errorf("%s: %w", name, err)
-		}
-	}
-	return listed, nil
+	return u.snapshots(ctx, state.Files, m)
 }
 
 // oldestExpired reports whether the oldest of these points is beyond the retention limits.
@@ -174,7 +136,7 @@ func (a *Archive) oldestExpired(earlier []reference) bool {
 	return len(earlier) > a.keepPoints || len(earlier) > 0 && time.Since(earlier[0].Time) > a.keepFor
 }
 
-// carryRetained lists in m the earlier points that have not expired, and their segments.
+// carryRetained lists in m the earlier points that have not expired, and their files.
 func (a *Archive) carryRetained(m, old *manifest) {
 	if old.Number == 0 {
 		return
@@ -185,11 +147,11 @@ func (a *Archive) carryRetained(m, old *manifest) {
 	}
 	m.Retired = make(map[string]uint64)
 	maps.Copy(m.Retired, old.Retired)
-	for _, seg := range old.Segments {
-		m.Retired[seg.Name] = old.Number
+	for _, f := range old.files() {
+		m.Retired[f.name] = old.Number
 	}
-	for _, seg := range m.Segments {
-		delete(m.Retired, seg.Name)
+	for _, f := range m.files() {
+		delete(m.Retired, f.name)
 	}
 	maps.DeleteFunc(m.Retired, func(_ string, last uint64) bool { return len(m.Earlier) == 0 || last < m.Earlier[0].Number })
 }

@@ -15,32 +15,32 @@ import (
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
-	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/staging"
 )
 
-// download passes each segment to use, and then checks its size and checksum.
-func (a *Archive) download(ctx context.Context, segments []Segment, use func(Segment, io.Reader) error) error {
+// download passes each file to use, and then checks its size and checksum.
+func (a *Archive) download(ctx context.Context, all []archivedFile, use func(archivedFile, io.Reader) error) error {
 	progress := &progressWriter{report: a.progress}
-	for _, seg := range segments {
-		progress.total += seg.Size
+	for _, f := range all {
+		progress.total += f.size
 	}
-	for _, seg := range segments {
-		r, _, err := a.bucket.get(ctx, seg.Name)
+	for _, f := range all {
+		r, _, err := a.bucket.get(ctx, f.name)
 		if errors.Is(err, fs.ErrNotExist) {
-			return damaged(seg.Name, "object is missing")
+			return damaged(f.name, "object is missing")
 		} else if err != nil {
 			return err
 		}
 		sum := sha256.New()
 		before := progress.done
-		if err := errors.Join(use(seg, io.TeeReader(io.LimitReader(r, seg.Size+1), io.MultiWriter(sum, progress))), r.Close()); err != nil {
-			return fmt.Errorf("%s: %w", seg.Name, err)
+		data := io.TeeReader(io.LimitReader(r, f.size+1), contextWriter{ctx, io.MultiWriter(sum, progress)})
+		if err := errors.Join(use(f, data), r.Close()); err != nil {
+			return fmt.Errorf("%s: %w", f.name, err)
 		}
-		if progress.done-before != seg.Size || fmt.Sprintf("%x", sum.Sum(nil)) != seg.SHA256 {
-			return damaged(seg.Name, "size or checksum mismatch")
+		if progress.done-before != f.size || fmt.Sprintf("%x", sum.Sum(nil)) != f.sha256 {
+			return damaged(f.name, "size or checksum mismatch")
 		}
 	}
 	return nil
@@ -53,17 +53,17 @@ func (a *Archive) Verify(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	var segments []Segment
+	var distinct []archivedFile
 	seen := make(map[string]bool)
 	for _, m := range all {
-		for _, seg := range m.Segments {
-			if !seen[seg.Name] {
-				seen[seg.Name] = true
-				segments = append(segments, seg)
+		for _, f := range m.files() {
+			if !seen[f.name] {
+				seen[f.name] = true
+				distinct = append(distinct, f)
 			}
 		}
 	}
-	return a.download(ctx, segments, func(_ Segment, r io.Reader) error {
+	return a.download(ctx, distinct, func(_ archivedFile, r io.Reader) error {
 		_, err := io.Copy(io.Discard, r)
 		return err
 	})
@@ -93,16 +93,31 @@ func (a *Archive) Restore(ctx context.Context, dir string, number uint64) (*Poin
 	return &m.Point, nil
 }
 
+// removeOmitted removes the records of the snapshots that a point lacks.
+func removeOmitted(dir string, omitted []string) error {
+	if len(omitted) == 0 {
+		return nil
+	}
+	store, err := walstore.Open(dir, walstore.WithLogger(hclog.NewNullLogger()))
+	if err != nil {
+		return err
+	}
+	return errors.Join(engine.ArchivalOf(store).RemoveSnapshots(omitted), store.Close())
+}
+
 func (a *Archive) restore(ctx context.Context, m *manifest, dir string) error {
 	if err := os.Mkdir(dir, 0o700); err != nil {
 		return err
 	}
-	if err := a.download(ctx, m.Segments, func(seg Segment, r io.Reader) error {
-		return files.Write(directio.Default(), filepath.Join(dir, disk.SegmentName(seg.Sequence)), r)
+	if err := a.download(ctx, m.files(), func(f archivedFile, r io.Reader) error {
+		return files.Write(directio.Default(), filepath.Join(dir, f.restoredName), r)
 	}); err != nil {
 		return err
 	}
-	if err := engine.Import(dir, m.Store, m.Checkpoint); err != nil {
+	if err := engine.Import(dir, m.Store, m.Checkpoint, m.Omitted...); err != nil {
+		return err
+	}
+	if err := removeOmitted(dir, m.Omitted); err != nil {
 		return err
 	}
 	// Opening rebuilds the indexes, and closing writes them.

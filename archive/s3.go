@@ -22,11 +22,12 @@ import (
 
 const (
 	// S3 wants 5 MiB or more in every part but the last, and 10,000 parts at
-	// most, which is far beyond the largest segment. Listings come in pages of
-	// up to 1,000.
-	partSize     = 8 << 20
-	pageSize     = 1000
-	abortTimeout = 10 * time.Second
+	// most. A snapshot can have any size, so the parts double after each partsPerSize of
+	// them. Listings come in pages of up to 1,000.
+	firstPartSize = 8 << 20
+	partsPerSize  = 1000
+	pageSize      = 1000
+	abortTimeout  = 10 * time.Second
 )
 
 // The permissions that the requests need. Errors name them.
@@ -65,14 +66,20 @@ type upload struct {
 	parts   []minio.CompletePart
 }
 
+// partSize returns the size of the part that follows so many others.
+func partSize(sent int) int {
+	const largest = 1 << 30
+	return int(min(int64(firstPartSize)<<(sent/partsPerSize), largest))
+}
+
 func (u *upload) Write(p []byte) (int, error) {
 	for rest := p; len(rest) > 0; {
-		if len(u.part) == partSize {
+		if len(u.part) == partSize(len(u.parts)) {
 			if err := u.sendPart(); err != nil {
 				return 0, err
 			}
 		}
-		n := min(len(rest), partSize-len(u.part))
+		n := min(len(rest), partSize(len(u.parts))-len(u.part))
 		u.part = append(u.part, rest[:n]...)
 		rest = rest[n:]
 	}
@@ -312,12 +319,21 @@ func (b *s3Bucket) remove(ctx context.Context, name string) error {
 }
 
 func (b *s3Bucket) pendingUploads(ctx context.Context) ([]pendingUpload, error) {
+	segments, err := b.pendingUploadsUnder(ctx, segmentsPrefix)
+	if err != nil {
+		return nil, err
+	}
+	snapshots, err := b.pendingUploadsUnder(ctx, snapshotsPrefix)
+	return append(segments, snapshots...), err
+}
+
+func (b *s3Bucket) pendingUploadsUnder(ctx context.Context, prefix string) ([]pendingUpload, error) {
 	var found []pendingUpload
 	page := minio.ListMultipartUploadsResult{IsTruncated: true}
 	for page.IsTruncated {
 		key, id := page.NextKeyMarker, page.NextUploadIDMarker
 		err := b.retry(ctx, actionListUploads, func() (err error) {
-			page, err = b.client.ListMultipartUploads(ctx, b.name, b.prefix+"segments/", key, id, "", pageSize)
+			page, err = b.client.ListMultipartUploads(ctx, b.name, b.prefix+prefix, key, id, "", pageSize)
 			return err
 		})
 		// Some servers say so of a bucket that has never had an upload.

@@ -159,7 +159,7 @@ func TestTwoPushesOfOneStateBothSucceed(t *testing.T) {
 	defer expect.Recover(t)
 	eachKind(t, func(t *testing.T, location string) {
 		// The other push runs before the first part of the push is sent, and after.
-		for _, after := range []int64{0, partSize + 1<<20} {
+		for _, after := range []int64{0, firstPartSize + 1<<20} {
 			location := strings.Replace(location, "node?", fmt.Sprint("node", after, "?"), 1)
 			location = strings.Replace(location, "archive", fmt.Sprint("archive", after), 1)
 			s := newSource(t, 16<<20)

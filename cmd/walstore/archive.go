@@ -95,13 +95,16 @@ func (o *output) points(points []archive.Point, verdict string) error {
 	if o.json {
 		return printJSON(o, points)
 	}
-	o.line("POINT\tTIME\tSEGMENTS\tSIZE")
+	o.line("POINT\tTIME\tSEGMENTS\tSIZE\tSNAPSHOTS")
 	for _, p := range points {
 		var bytes int64
 		for _, seg := range p.Segments {
 			bytes += seg.Size
 		}
-		o.line(fmt.Sprintf("%d\t%s\t%d\t%s", p.Number, p.Time.Format(time.RFC3339), len(p.Segments), size(bytes)))
+		for _, snapshot := range p.Snapshots {
+			bytes += snapshot.Size
+		}
+		o.line(fmt.Sprintf("%d\t%s\t%d\t%s\t%d", p.Number, p.Time.Format(time.RFC3339), len(p.Segments), size(bytes), len(p.Snapshots)))
 	}
 	if verdict != "" {
 		o.line(verdict)

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -35,13 +36,23 @@ type SnapshotFile struct {
 	// Log, Index and Term say what it is a snapshot of.
 	Log         string
 	Index, Term uint64
-	pinned      *snapshot.Pinned
+	// Newest says that the log has no newer snapshot.
+	Newest bool
+	pinned *snapshot.Pinned
 }
 
-// Copy verifies the file, mends it and writes it out. It fails with ErrDeleted if the store
-// is read-only and its writer has removed the snapshot meanwhile.
-func (f SnapshotFile) Copy(w io.Writer) error {
-	err := f.pinned.Copy(w)
+// Open keeps the file open until Release, so that Copy works even if the store is
+// read-only and its writer removes the snapshot. It fails with ErrDeleted if that has
+// happened already.
+func (f SnapshotFile) Open() error { return f.asDeleted(f.pinned.KeepOpen()) }
+
+// Copy verifies the file, mends it and writes it out. Without Open, it can fail as that does.
+func (f SnapshotFile) Copy(w io.Writer) error { return f.asDeleted(f.pinned.Copy(w)) }
+
+// Release is [Snapshot.Release] for this file alone.
+func (f SnapshotFile) Release() { f.pinned.Release() }
+
+func (f SnapshotFile) asDeleted(err error) error {
 	if errors.Is(err, read.ErrNotFound) {
 		return fmt.Errorf("%s: %w", f.Name, ErrDeleted)
 	}
@@ -51,17 +62,17 @@ func (f SnapshotFile) Copy(w io.Writer) error {
 // Release lets the store delete the Files that it no longer needs. It may be called again.
 func (s *Snapshot) Release() {
 	for _, f := range s.Files {
-		f.pinned.Release()
+		f.Release()
 	}
 }
 
 // pinSnapshots pins the snapshots of all logs. It is called inside a view of the catalog.
 func (s *Store) pinSnapshots(cat *catalog.Catalog) (pinned []SnapshotFile) {
 	for _, l := range cat.SortedLogs() {
-		for _, record := range l.Snapshots() {
+		for i, record := range l.Snapshots() {
 			pinned = append(pinned, SnapshotFile{
 				Name: record.FileName(), Size: snapshot.FileSize(record), Log: l.Name, Index: record.Index, Term: record.Term,
-				pinned: s.snapshotsOf(l, l.Name).Pin(record),
+				Newest: i == 0, pinned: s.snapshotsOf(l, l.Name).Pin(record),
 			})
 		}
 	}
@@ -126,6 +137,20 @@ func (a Archival) Export() (snapshot *Snapshot, err error) {
 	return snapshot, nil
 }
 
+// RemoveSnapshots removes the snapshots whose files have the given names.
+func (a Archival) RemoveSnapshots(names []string) error {
+	var all []SnapshotFile
+	a.store.cat.View(func(cat *catalog.Catalog) { all = a.store.pinSnapshots(cat) })
+	var err error
+	for _, f := range all {
+		f.Release()
+		if err == nil && slices.Contains(names, f.Name) {
+			err = f.pinned.Remove()
+		}
+	}
+	return err
+}
+
 // copySegment verifies a segment and writes it to w. It fails with ErrDeleted if the
 // segment was freed meanwhile.
 func (s *Store) copySegment(seg *catalog.Segment, w io.Writer) error {
@@ -164,8 +189,8 @@ func (s *Store) stillNeeds(seq uint64) bool {
 }
 
 // Import makes a store of a directory that holds a snapshot's segments and Files. It
-// verifies the Files first.
-func Import(path string, store uint64, checkpoint []byte) error {
+// first verifies the Files, except for those named in absent, which the store will report as lost.
+func Import(path string, store uint64, checkpoint []byte, absent ...string) error {
 	cat, err := catalog.DecodeCheckpoint(store, checkpoint)
 	if err != nil {
 		return fmt.Errorf("%w: checkpoint: %w", format.ErrCorrupt, err)
@@ -176,6 +201,9 @@ func Import(path string, store uint64, checkpoint []byte) error {
 	}
 	for _, l := range cat.SortedLogs() {
 		for _, record := range l.Snapshots() {
+			if slices.Contains(absent, record.FileName()) {
+				continue
+			}
 			if err := (snapshot.File{Dir: dir, Log: l.Name, Record: record}).Mend(); err != nil {
 				return err
 			}

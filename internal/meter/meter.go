@@ -26,7 +26,7 @@ var counters = [...]string{
 	"rotations", "segmentsReused", "entriesMoved", "cache.hits", "cache.misses", "stalls", "errors",
 	"recovery.bytesReplayed", "recovery.tornWrites", "recovery.filesRebuilt", "recovery.refused",
 	"scrub.bytes", "damage.found", "damage.entriesHealed",
-	"archive.parts", "archive.segments", "archive.bytes", "archive.errors",
+	"archive.parts", "archive.segments", "archive.snapshots", "archive.bytes", "archive.errors",
 }
 
 // sink is the Metrics type of either library.

@@ -168,8 +168,12 @@ func (f File) scan(visit func(*loaded) error) error {
 		return err
 	}
 	defer file.handle.Close()
+	return file.scanOpen(visit)
+}
+
+func (f openFile) scanOpen(visit func(*loaded) error) error {
 	for number := range stripeCount(f.Record) {
-		l, err := file.load(number)
+		l, err := f.load(number)
 		if err != nil {
 			return err
 		}

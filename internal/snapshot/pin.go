@@ -17,6 +17,8 @@ type Pinned struct {
 	set      *Set
 	state    *fileState
 	released bool
+	// kept has a handle from KeepOpen until Release.
+	kept openFile
 }
 
 // Pin pins a snapshot. It must be called inside a view of the catalog that has the record.
@@ -60,6 +62,9 @@ func (p *Pinned) Release() {
 	p.state.pins--
 	unused := p.state.removed && p.state.pins == 0
 	m.mu.Unlock()
+	if p.kept.handle != nil {
+		_ = p.kept.handle.Close() // it was only read
+	}
 	// If the store takes no writes, the next open deletes the file.
 	if unused && m.beginChange() == nil {
 		defer m.busy.Done()
@@ -110,10 +115,25 @@ func (p *Pinned) keepMended(l *loaded) {
 	m.config.Mended(int64(len(l.mended)) * pageSize)
 }
 
+// KeepOpen opens the file for Copy. That protects it from another process, which does not
+// know of the pin. It must not run concurrently with another method.
+func (p *Pinned) KeepOpen() (err error) {
+	if p.kept.handle == nil {
+		p.kept, err = p.open()
+	}
+	return p.noteDamage(err)
+}
+
+// Remove is [Set.Remove] for this snapshot.
+func (p *Pinned) Remove() error { return p.set.Remove(p.Record.ID()) }
+
 // Copy writes the [FileSize] bytes of the file to w, verified and mended. Under the same
 // name they are the same snapshot in any store that has its record.
 func (p *Pinned) Copy(w io.Writer) error {
-	return p.noteDamage(p.scan(func(l *loaded) error {
+	if err := p.KeepOpen(); err != nil {
+		return err
+	}
+	return p.noteDamage(p.kept.scanOpen(func(l *loaded) error {
 		p.keepMended(l)
 		_, err := w.Write(l.slab.Bytes)
 		return err

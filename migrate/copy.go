@@ -47,6 +47,9 @@ type source struct {
 	contiguous bool
 	// missingTail is for [Result.MissingTail].
 	missingTail string
+	// snapshots is nil if the source has none. snapshotDir is for [Result.SnapshotDir].
+	snapshots   snapshotReader
+	snapshotDir string
 	closers     []func() error
 }
 
@@ -76,26 +79,34 @@ type copier struct {
 	ctx      context.Context
 	location location
 	// from is nil until openSource has opened the location.
-	from   *source
-	result Result
+	from *source
+	// snapshots is nil if none are copied.
+	snapshots *snapshotSelection
+	result    Result
 }
 
-// openSource opens the source and checks that it has its term.
+// openSource opens the source and checks that it has its term and its snapshots.
 func (c *copier) openSource() error {
 	return recoverFaults(func() (err error) {
 		if c.from, err = c.location.open(c.location.path, c.options); err != nil {
 			return err
 		}
-		return c.requireCurrentTerm(c.location.termAdvice)
+		if err := c.requireCurrentTerm(c.location.termAdvice); err != nil {
+			return err
+		}
+		if err := c.selectSnapshots(); err != nil {
+			return err
+		}
+		first, err := c.from.logs.FirstIndex()
+		if err != nil {
+			return err
+		}
+		return c.checkCoverage(first)
 	})
 }
 
-// copyAndVerify opens the source, and then the target twice: to fill it, and to
-// read back what was stored.
+// copyAndVerify opens the target twice: to fill it, and to read back what was stored.
 func (c *copier) copyAndVerify(open func() (target, error)) error {
-	if err := c.openSource(); err != nil {
-		return err
-	}
 	for _, pass := range []func(target) error{c.copy, c.verify} {
 		to, err := open()
 		if err != nil {
@@ -192,8 +203,29 @@ func (c *copier) stableValues() (values []stableValue, err error) {
 	return values, nil
 }
 
+// snapshotTarget is a target that also keeps snapshots: a group in a store.
+type snapshotTarget interface {
+	raft.LogStore
+	ImportSnapshots(from raft.SnapshotStore) error
+	snapshotReader() (snapshotReader, error)
+}
+
 func (c *copier) copy(to target) error {
+	if err := c.copyEntries(to); err != nil {
+		return err
+	}
+	if err := c.copyKeys(to); err != nil {
+		return err
+	}
+	if group, ok := to.(snapshotTarget); ok {
+		return c.importSnapshots(group)
+	}
+	return nil
+}
+
+func (c *copier) copyEntries(to target) error {
 	r := &c.result
+	var afterGap uint64
 	var batch []*raft.Log
 	size := 0
 	err := c.eachEntry(0, func(log *raft.Log) error {
@@ -202,6 +234,7 @@ func (c *copier) copy(to target) error {
 			r.First = log.Index
 		} else if log.Index != r.Last+1 {
 			r.Gaps++
+			afterGap = log.Index
 		}
 		r.Last = log.Index
 		batch = append(batch, log)
@@ -216,9 +249,14 @@ func (c *copier) copy(to target) error {
 	if err == nil {
 		err = to.StoreLogs(batch)
 	}
-	if err != nil {
+	if err != nil || r.Gaps == 0 {
 		return err
 	}
+	return c.checkCoverage(afterGap)
+}
+
+func (c *copier) copyKeys(to target) error {
+	r := &c.result
 	values, err := c.stableValues()
 	r.From, r.Keys, r.MissingTail = c.from.library, len(values), c.from.missingTail
 	for _, p := range values {
@@ -270,5 +308,13 @@ func (c *copier) verify(to target) error {
 			return errors.Join(fmt.Errorf("%w at key %q", errDiffers, p.key), err)
 		}
 	}
-	return err
+	group, keepsSnapshots := to.(snapshotTarget)
+	if err != nil || !keepsSnapshots || c.snapshots == nil {
+		return err
+	}
+	copies, err := group.snapshotReader()
+	if err != nil {
+		return err
+	}
+	return c.verifySnapshots(copies)
 }

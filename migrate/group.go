@@ -105,14 +105,14 @@ func isUnfinished(store *walstore.Store, group string) bool {
 	return string(term) == unfinishedMarker
 }
 
-// isBlank reports whether a log has neither entries nor keys.
+// isBlank reports whether a log has no entries, keys or snapshots.
 func isBlank(store *walstore.Store, info walstore.LogInfo) bool {
 	log, err := store.Log(info.Name)
 	if err != nil {
 		return false
 	}
 	keys, err := log.Keys()
-	return err == nil && len(keys) == 0 && info.Entries == 0
+	return err == nil && len(keys) == 0 && info.Entries == 0 && !hasSnapshots(store, info.Name)
 }
 
 // pendingGroup is a target that keeps CurrentTerm in memory, so that the marker

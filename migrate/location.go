@@ -21,15 +21,20 @@ type location struct {
 	suggestedSuffix string
 	// termAdvice says what to do if the source lacks its current term.
 	termAdvice string
-	open       func(path string, o *options) (*source, error)
+	// snapshotBases is the directories in which the node may have its FileSnapshotStore.
+	// snapshotAdvice says that no snapshot was found, and what to do.
+	snapshotBases  []string
+	snapshotAdvice string
+	open           func(path string, o *options) (*source, error)
 }
 
 func boltLocation(path string) location {
-	return location{path: path, file: path, suggestedSuffix: "-walstore", open: openBolt}
+	return location{path: path, file: path, suggestedSuffix: "-walstore", snapshotBases: []string{filepath.Dir(path)}, open: openBolt}
 }
 
 func walLocation(dir string) location {
-	return location{path: dir, file: filepath.Join(dir, foreign.WALMeta), suggestedSuffix: "-walstore", open: openWAL}
+	bases := []string{dir, filepath.Join(dir, "..")}
+	return location{path: dir, file: filepath.Join(dir, foreign.WALMeta), suggestedSuffix: "-walstore", snapshotBases: bases, open: openWAL}
 }
 
 // locateWithStable finds the log at or in logsPath and, unless stablePath is
@@ -85,6 +90,47 @@ func locateForeign(path string, stable location) (location, error) {
 	return boltLocation(found[0].Path), nil
 }
 
+// withFileSnapshots returns a location that also has the node's FileSnapshotStore, if the
+// options ask for that. Unless they name its directory, it is looked for in bases.
+func (s location) withFileSnapshots(o *options, bases []string, dst string) (location, error) {
+	if o.snapshotMode != snapshotsRequired {
+		return s, nil
+	}
+	s.snapshotAdvice = "no snapshot is beside it; name the directory that the program gave to raft.NewFileSnapshotStore with " + snapshotDirOption
+	if o.snapshotDir != "" {
+		if _, err := os.ReadDir(o.snapshotDir); err != nil {
+			return s, fmt.Errorf("%s: %w", snapshotDirOption, err)
+		}
+		bases = []string{o.snapshotDir}
+		if filepath.Base(o.snapshotDir) == snapshotsDirName {
+			bases = []string{filepath.Dir(filepath.Clean(o.snapshotDir))}
+		}
+		s.snapshotAdvice = "no snapshot is in " + o.snapshotDir + "; name the directory that the program gave to raft.NewFileSnapshotStore"
+	}
+	found, err := findFileSnapshots(bases)
+	if err != nil || found == "" {
+		return s, err
+	}
+	if isWithin(string(found), dst) {
+		return s, fmt.Errorf("%w: %s lies among the source's snapshots, which are never changed", walstore.ErrInvalid, dst)
+	}
+	openLogs := s.open
+	s.open = func(path string, o *options) (*source, error) {
+		from, err := openLogs(path, o)
+		if err == nil {
+			from.snapshots, from.snapshotDir = found, string(found)
+		}
+		return from, err
+	}
+	return s, nil
+}
+
+// isWithin reports whether path is dir, or lies below it.
+func isWithin(dir, path string) bool {
+	rel, err := filepath.Rel(staging.Resolve(dir), staging.Resolve(path))
+	return err == nil && filepath.IsLocal(rel)
+}
+
 // requireOutside refuses a destination inside the source's directory, since it would be
 // lost when the operator deletes the old log.
 func (s location) requireOutside(dst string) error {
@@ -92,8 +138,7 @@ func (s location) requireOutside(dst string) error {
 		return nil
 	}
 	own := staging.Resolve(s.path)
-	rel, err := filepath.Rel(own, staging.Resolve(dst))
-	if err == nil && rel != "." && filepath.IsLocal(rel) {
+	if isWithin(own, dst) && staging.Resolve(dst) != own {
 		return fmt.Errorf("%w: %s lies inside the source, which is never changed; name a place beside it, such as %s", walstore.ErrInvalid, dst, own+s.suggestedSuffix)
 	}
 	return nil

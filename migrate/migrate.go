@@ -9,6 +9,9 @@
 //
 // A source whose current term is missing, or lower than the term of its last
 // entry, is refused. See [WithStableFile] and [AllowMissingTerm].
+//
+// Raft's snapshots move into the store with [WithSnapshots]. Those that a store
+// holds move back by default.
 package migrate
 
 import (
@@ -45,6 +48,15 @@ type Result struct {
 	// crash can cause that without losing anything, but a deleted file looks the same. So
 	// check that Last is the node's last index.
 	MissingTail string
+	// Snapshots counts the copied snapshots. SnapshotDir is the directory that they were
+	// read from, or that [ToBoltDB] wrote them to.
+	Snapshots   int
+	SnapshotDir string
+	// DamagedSnapshots lists the ids of older snapshots that were damaged, and left out.
+	DamagedSnapshots []string
+	// NeedsSnapshot says that no snapshot was copied, although the log does not reach back
+	// to index 1. The program must then go on using its old snapshot store.
+	NeedsSnapshot bool
 }
 
 // Option configures a migration.
@@ -60,6 +72,8 @@ type options struct {
 	tornTail         bool
 	allowMissingTerm bool
 	newTimeFormat    bool
+	snapshotMode     snapshotMode
+	snapshotDir      string
 	// storeOptions are for opening a destination store.
 	storeOptions []walstore.Option
 }
@@ -84,6 +98,21 @@ func WithGroup(name string) Option {
 // raft-boltdb file or raft-wal directory at path. [ToBoltDB] writes the keys to a new
 // file at path, and only the entries to its destination.
 func WithStableFile(path string) Option { return func(o *options) { o.stableFile = path } }
+
+// WithSnapshots also copies the snapshots of a [raft.FileSnapshotStore], for a program
+// that will use [raftadapter.Store.SnapshotStore]. Earlier releases of walstore cannot
+// open a store that has snapshots. dir is what the program gave to
+// [raft.NewFileSnapshotStore], or "" to look beside the source.
+//
+// For [ToBoltDB], dir is where the new FileSnapshotStore goes, or "" for beside the new
+// file. In both directions, a log that needs a snapshot is refused if none is found.
+func WithSnapshots(dir string) Option {
+	return func(o *options) { o.snapshotMode, o.snapshotDir = snapshotsRequired, dir }
+}
+
+// WithoutSnapshots has [ToBoltDB] leave out the snapshots that the store holds. For the
+// other functions that is the default.
+func WithoutSnapshots() Option { return func(o *options) { o.snapshotMode = snapshotsExcluded } }
 
 // AllowMissingTerm accepts a source whose current term is missing, or lower than the
 // term of its last entry. That is safe if the program goes on using its old
@@ -131,6 +160,9 @@ func newOptions(opts []Option) *options {
 func ToWalstore(ctx context.Context, src, dst string, opts ...Option) (*Result, error) {
 	o := newOptions(opts)
 	from, err := locateWithStable(src, o.stableFile, dst)
+	if err == nil {
+		from, err = from.withFileSnapshots(o, append(from.snapshotBases, src), dst)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("migrate %s: %w", src, err)
 	}
@@ -140,13 +172,18 @@ func ToWalstore(ctx context.Context, src, dst string, opts ...Option) (*Result, 
 
 // ToBoltDB copies a raft group of the store in src to a new file for
 // raft-boltdb v1 or v2. See [WithNewTimeFormat].
+//
+// If the group has snapshots, they go to a new [raft.FileSnapshotStore]: the directory
+// "snapshots" beside dst, which must be missing or empty. See [WithSnapshots].
 func ToBoltDB(ctx context.Context, src, dst string, opts ...Option) (*Result, error) {
 	from := location{path: src, file: filepath.Join(src, "CURRENT"), open: openWalstore, suggestedSuffix: "-raft.db"}
 	from.termAdvice = "keep the stable store that the program uses now, since --stable would write a file without the term"
+	from.snapshotAdvice = "the store has no snapshot; keep the snapshot store that the program uses now"
 	return migrate(ctx, from, dst, newOptions(opts), (*copier).toBolt)
 }
 
-// FromStore copies any open raft store to a store in dst.
+// FromStore copies any open raft store to a store in dst. For snapshots that are not in
+// a FileSnapshotStore, call [raftadapter.Store.ImportSnapshots] afterwards.
 func FromStore(ctx context.Context, logs raft.LogStore, stable raft.StableStore, dst string, opts ...Option) (*Result, error) {
 	o := newOptions(opts)
 	if logs == nil || stable == nil {
@@ -158,6 +195,13 @@ func FromStore(ctx context.Context, logs raft.LogStore, stable raft.StableStore,
 	from := location{termAdvice: "pass the stable store that raft was given, as --stable does for the command"}
 	from.open = func(string, *options) (*source, error) {
 		return &source{library: "custom", logs: logs, stable: stable}, nil
+	}
+	if o.snapshotMode == snapshotsRequired && o.snapshotDir == "" {
+		return nil, fmt.Errorf("%w: FromStore needs a directory in WithSnapshots", walstore.ErrInvalid)
+	}
+	from, err := from.withFileSnapshots(o, nil, dst)
+	if err != nil {
+		return nil, err
 	}
 	return migrate(ctx, from, dst, o, (*copier).toWalstore)
 }
@@ -196,36 +240,27 @@ func (c *copier) toWalstore(dst string) error {
 		return c.addGroup(dst)
 	}
 	return staging.BuildFrom(c.location.file, dst, func(path string) error {
+		if err := c.openSource(); err != nil {
+			return err
+		}
 		return c.copyAndVerify(func() (target, error) { return openGroup(path, c.group, c.storeOptions...) })
 	})
-}
-
-func (c *copier) toBolt(dst string) error {
-	if err := requireMissing(dst); err != nil {
-		return err
-	}
-	if c.stableFile == "" || staging.Resolve(c.stableFile) == staging.Resolve(dst) {
-		return staging.BuildFrom(c.location.file, dst, func(path string) error {
-			return c.copyAndVerify(func() (target, error) { return createBolt(path, c.options) })
-		})
-	}
-	if err := errors.Join(requireMissing(c.stableFile), c.location.requireOutside(c.stableFile)); err != nil {
-		return err
-	}
-	return c.buildSplitBolt(dst, c.stableFile)
-}
-
-func requireMissing(path string) error {
-	if _, err := os.Lstat(path); err == nil {
-		return fmt.Errorf("%s: %w", path, os.ErrExist)
-	}
-	return nil
 }
 
 // groupStore is a raft group whose Close also closes its store.
 type groupStore struct{ *raftadapter.Store }
 
 func (s groupStore) Close() error { return s.Store.Store().Close() }
+
+// snapshotReader returns the group's snapshots, without the guard that keeps raft from
+// opening an older one. Reading them removes none.
+func (s groupStore) snapshotReader() (snapshotReader, error) {
+	snapshots, err := s.SnapshotStore(1)
+	if guarded, ok := snapshots.(interface{ Unwrap() raft.SnapshotStore }); ok {
+		return guarded.Unwrap(), nil
+	}
+	return snapshots, err
+}
 
 func openGroup(dir, group string, opts ...walstore.Option) (groupStore, error) {
 	store, err := walstore.Open(dir, opts...)

@@ -9,13 +9,11 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/staging"
 )
 
 // requireCurrentTerm refuses a source whose current term is lower than the term
@@ -30,13 +28,9 @@ func (c *copier) requireCurrentTerm(advice string) error {
 	if err := c.from.logs.GetLog(index, &last); err != nil {
 		return damaged(fmt.Errorf("entry %d: %w", index, err))
 	}
-	values, err := c.stableValues()
+	term, err := c.currentTerm()
 	if err != nil {
 		return err
-	}
-	var term uint64
-	if at := slices.IndexFunc(values, func(p stableValue) bool { return string(p.key) == termKey }); at >= 0 {
-		term = binary.BigEndian.Uint64(values[at].value)
 	}
 	if term >= last.Term {
 		return nil
@@ -47,6 +41,16 @@ func (c *copier) requireCurrentTerm(advice string) error {
 	}
 	return fmt.Errorf("%w: entry %d has term %d, but the source has %s, so the node could vote twice; %s, or copy it as it is with --allow-missing-term (migrate.AllowMissingTerm)",
 		walstore.ErrInvalid, index, last.Term, found, advice)
+}
+
+// currentTerm returns the source's current term, or 0 if it has none.
+func (c *copier) currentTerm() (uint64, error) {
+	values, err := c.stableValues()
+	at := slices.IndexFunc(values, func(p stableValue) bool { return string(p.key) == termKey })
+	if at < 0 {
+		return 0, err
+	}
+	return binary.BigEndian.Uint64(values[at].value), nil
 }
 
 // withStableFile returns a location that also has the stable keys of a second one.
@@ -131,30 +135,15 @@ func (t splitTarget) Set(key, value []byte) error    { return t.stable.Set(key, 
 func (t splitTarget) Get(key []byte) ([]byte, error) { return t.stable.Get(key) }
 func (t splitTarget) Close() error                   { return errors.Join(t.target.Close(), t.stable.Close()) }
 
-// buildSplitBolt copies the entries to one new bolt file, and the stable keys to
-// another. Neither appears before both are verified. The stable file is first, so
-// that a kill never leaves entries without their term.
-func (c *copier) buildSplitBolt(logsFile, stableFile string) error {
-	stablePublished := false
-	err := staging.BuildFrom(c.location.file, logsFile, func(logsPath string) error {
-		err := staging.BuildFrom(c.location.file, stableFile, func(stablePath string) error {
-			return c.copyAndVerify(func() (target, error) {
-				logs, err := createBolt(logsPath, c.options)
-				if err != nil {
-					return nil, err
-				}
-				stable, err := createBolt(stablePath, c.options)
-				if err != nil {
-					return nil, errors.Join(err, logs.Close())
-				}
-				return splitTarget{logs, stable}, nil
-			})
-		})
-		stablePublished = err == nil
-		return err
-	})
-	if err != nil && stablePublished {
-		return errors.Join(err, os.Remove(stableFile))
+// createSplitBolt opens one bolt file for the entries, and another for the stable keys.
+func createSplitBolt(logsPath, stablePath string, o *options) (target, error) {
+	logs, err := createBolt(logsPath, o)
+	if err != nil {
+		return nil, err
 	}
-	return err
+	stable, err := createBolt(stablePath, o)
+	if err != nil {
+		return nil, errors.Join(err, logs.Close())
+	}
+	return splitTarget{logs, stable}, nil
 }

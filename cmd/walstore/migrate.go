@@ -22,6 +22,11 @@ type migrationJSON struct {
 	Keys        int      `json:"keys"`
 	Ambiguous   []string `json:"ambiguous,omitempty"`
 	MissingTail string   `json:"missing_tail,omitempty"`
+
+	Snapshots        int      `json:"snapshots,omitempty"`
+	SnapshotDir      string   `json:"snapshot_dir,omitempty"`
+	DamagedSnapshots []string `json:"damaged_snapshots,omitempty"`
+	NeedsSnapshot    bool     `json:"needs_snapshot,omitempty"`
 }
 
 // cleanUpOnInterrupt lets a command remove its unfinished work after Ctrl-C.
@@ -31,10 +36,57 @@ func cleanUpOnInterrupt(cmd *cobra.Command) (stop func()) {
 	return stop
 }
 
+// snapshotFlags is the flags of migrate that concern snapshots.
+type snapshotFlags struct {
+	wanted, excluded bool
+	dir              string
+}
+
+func (f *snapshotFlags) register(cmd *cobra.Command) {
+	cmd.Flags().BoolVar(&f.wanted, "snapshots", false, "also copy raft's snapshots, and refuse a log whose snapshot is missing")
+	cmd.Flags().StringVar(&f.dir, "snapshot-dir", "", "like --snapshots, with the directory that the program gives to raft.NewFileSnapshotStore")
+	cmd.Flags().BoolVar(&f.excluded, "no-snapshots", false, "copy only the log, since the program keeps its own snapshot store")
+}
+
+// option returns the option that the flags ask for, or nil.
+func (f *snapshotFlags) option(cmd *cobra.Command) (migrate.Option, error) {
+	wanted := f.wanted || f.dir != ""
+	switch {
+	case f.dir == "" && cmd.Flags().Changed("snapshot-dir"):
+		return nil, errors.New("--snapshot-dir needs the name of a directory")
+	case wanted && f.excluded:
+		return nil, errors.New("--no-snapshots contradicts --snapshots and --snapshot-dir")
+	case wanted:
+		return migrate.WithSnapshots(f.dir), nil
+	case f.excluded:
+		return migrate.WithoutSnapshots(), nil
+	}
+	return nil, nil
+}
+
+// report says what became of the snapshots.
+func (f *snapshotFlags) report(out *output, r *migrate.Result, toBolt bool) {
+	switch {
+	case r.Snapshots > 0 && toBolt:
+		out.line(fmt.Sprintf("copied and verified %d snapshots to %s", r.Snapshots, r.SnapshotDir))
+	case r.Snapshots > 0:
+		out.line(fmt.Sprintf("copied and verified %d snapshots from %s; the program must now use SnapshotStore", r.Snapshots, r.SnapshotDir))
+	case f.excluded || !r.NeedsSnapshot:
+	case toBolt:
+		out.line("warning: this log needs a snapshot, and the store has none; keep the program's snapshot store")
+	default:
+		out.line("warning: this log needs a snapshot, and none was copied; keep the program's snapshot store, or for SnapshotStore migrate again with --snapshots")
+	}
+	for _, id := range r.DamagedSnapshots {
+		out.line(fmt.Sprintf("warning: the older snapshot %q is damaged, and was left out", id))
+	}
+}
+
 func migrateCommand(out *output) *cobra.Command {
 	var to, group, stable, timeFormat string
 	var numbers []string
 	var tornTail, missingTerm bool
+	var snapshots snapshotFlags
 	cmd := &cobra.Command{
 		Use:   "migrate SRC DST",
 		Short: "Copy a raft-boltdb file or raft-wal directory to a store, or a store back",
@@ -57,8 +109,12 @@ func migrateCommand(out *output) *cobra.Command {
 			if stable == "" && cmd.Flags().Changed("stable") {
 				return errors.New("--stable needs the name of a file")
 			}
+			snapshotOption, err := snapshots.option(cmd)
+			if err != nil {
+				return err
+			}
 			update, finish := out.progress("migrating", false)
-			opts := []migrate.Option{migrate.WithProgress(update), migrate.WithStableFile(stable), migrate.WithUint64Keys(numbers...)}
+			opts := []migrate.Option{migrate.WithProgress(update), migrate.WithStableFile(stable), migrate.WithUint64Keys(numbers...), snapshotOption}
 			if cmd.Flags().Changed("group") {
 				opts = append(opts, migrate.WithGroup(group))
 			}
@@ -80,6 +136,7 @@ func migrateCommand(out *output) *cobra.Command {
 				return printJSON(out, migrationJSON(*r))
 			}
 			out.line(fmt.Sprintf("copied and verified %d entries (%d to %d) and %d stable keys from %s to %s", r.Entries, r.First, r.Last, r.Keys, r.From, args[1]))
+			snapshots.report(out, r, to == "boltdb")
 			if to == "boltdb" && stable != "" {
 				out.line("the stable keys are in " + stable)
 			}
@@ -108,5 +165,6 @@ func migrateCommand(out *output) *cobra.Command {
 	cmd.Flags().StringVar(&timeFormat, "time-format", "old", "with --to boltdb: old for go-msgpack v0.5.5, new for v1.1.5; go-msgpack/v2 reads both")
 	cmd.Flags().StringArrayVar(&numbers, "uint64-key", nil, "an application key that holds a number; may be repeated")
 	cmd.Flags().BoolVar(&tornTail, "allow-torn-tail", false, "accept a raft-wal log whose last write was cut short")
+	snapshots.register(cmd)
 	return cmd
 }

@@ -3,11 +3,13 @@ package main
 import (
 	"errors"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rafttest"
 	"github.com/walstore/walstore/raftadapter"
 )
 
@@ -45,4 +47,30 @@ func TestMigrateAddsAGroupToAStore(t *testing.T) {
 	command(t, 0, args("check", dir), "raft raft 1 1 1", "shard raft 1 1 1")
 	command(t, 2, args("migrate", file, dir, "--group", "shard"), `already has a log named "shard"`)
 	command(t, 2, args("migrate", file, dir), "--group")
+}
+
+func TestSnapshotsAreMigratedAndArchived(t *testing.T) {
+	defer expect.Recover(t)
+	dir, in := votedNode(t)
+	group := expect.Must(raftadapter.Open(dir))
+	expect.OK(group.StoreLog(&raft.Log{Index: 2, Term: 3}))
+	sink := expect.Must(expect.Must(group.SnapshotStore(1)).Create(1, 2, 3, rafttest.Members("a"), 1, nil))
+	expect.OK(errors.Join(sink.Close(), group.DeleteRange(1, 1), group.Close()))
+
+	command(t, 0, args("migrate", "--to", "boltdb", dir, in("old/raft.db")), "1 snapshots to "+in("old/snapshots"))
+	command(t, 2, args("migrate", "--to", "boltdb", dir, in("old/again.db")), "not empty", "--snapshot-dir")
+	command(t, 0, args("migrate", "--to", "boltdb", dir, in("bare/raft.db"), "--no-snapshots"))
+	command(t, 0, args("migrate", in("old"), in("log only")), "warning: this log needs a snapshot", "--snapshots")
+	expect.Equal(t, strings.Contains(command(t, 0, args("migrate", in("old"), in("quiet"), "--no-snapshots")), "warning"), false)
+	command(t, 0, args("migrate", in("old"), in("whole"), "--snapshots"), "1 snapshots from "+in("old/snapshots"))
+	command(t, 2, args("migrate", in("bare"), in("named"), "--snapshots"), "lacks entries before index 2", "--snapshot-dir")
+	command(t, 2, args("migrate", in("bare"), in("named"), "--snapshots", "--no-snapshots"), "contradicts")
+	command(t, 2, args("migrate", in("bare"), in("named"), "--snapshot-dir", ""), "--snapshot-dir needs")
+	command(t, 0, args("migrate", in("bare"), in("named"), "--snapshot-dir", in("old"), "--json"), `"snapshots": 1`)
+
+	url := "file://" + filepath.ToSlash(in("archive"))
+	command(t, 0, args("archive", "push", in("whole"), url), "SNAPSHOTS", "KiB 1 pushed")
+	command(t, 0, args("archive", "list", url, "--json"), `"log": "raft", "index": 2, "term": 3`)
+	command(t, 0, args("archive", "restore", url, in("restored")))
+	command(t, 0, args("migrate", "--to", "boltdb", in("restored"), in("back/raft.db")), "1 snapshots")
 }

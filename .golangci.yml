@@ -128,7 +128,7 @@ linters:
         recovery:
           <<: *layer
           files: ["${config-path}/recovery/**", "!$test"]
-          allow: [*directio, *format, *disk, *load, *engine, *repair,
+          allow: [*directio, *format, *disk, *load, *snapshot, *engine, *repair,
             &root github.com/walstore/walstore$]
         archive:
           <<: *layer

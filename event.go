@@ -30,10 +30,11 @@ const (
 	// EventError reports a failure to write, also one in the background.
 	EventError
 	// EventDamage says that Segment was found to be damaged, with the first such place
-	// in Err. It is sent once for each segment.
+	// in Err. It is sent once for each segment. With a Segment of 0 it reports a
+	// snapshot that is beyond repair.
 	EventDamage
 	// EventHealed says that damaged entries were replaced by a peer's copies. Entries
-	// is their number.
+	// is their number. If that is 0, Bytes of a snapshot were replaced by its parity.
 	EventHealed
 )
 

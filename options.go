@@ -153,7 +153,8 @@ func WithCreateCheck(check func(fsys directio.FS, dir string) error) Option {
 	return func(o *options) { o.createCheck = check }
 }
 
-// VerifyAll makes Open read and verify every segment, not only the tail.
+// VerifyAll makes Open read and verify every segment, not only the tail. It also
+// reads and mends every snapshot, but only reports a lost one; see [SnapshotInfo].
 func VerifyAll() Option { return func(o *options) { o.config.VerifyAll = true } }
 
 // TolerateDamage lets Open succeed on a damaged store, if it can prove which entries
@@ -166,9 +167,10 @@ func VerifyAll() Option { return func(o *options) { o.config.VerifyAll = true } 
 // raftadapter's Transport.
 func TolerateDamage() Option { return func(o *options) { o.config.Tolerant = true } }
 
-// WithScrubRate has the background verify the segments at that many bytes a second,
-// with ten minutes between two passes. It reports damage, has it healed where a raft
-// log can be, and rewrites each damaged segment whose entries can all be read.
+// WithScrubRate has the background verify the segments and snapshots at that many bytes
+// a second, with ten minutes between two passes. It reports damage, mends snapshots, has
+// entries healed where a raft log can be, and rewrites each damaged segment whose entries
+// can all be read.
 //
 // By default it runs at 1 MiB a second once a log uses raftadapter's Transport, and
 // not otherwise. A rate of 0 turns it off.

@@ -45,6 +45,14 @@ type Stats struct {
 	BytesScrubbed, DamageFound, EntriesHealed uint64
 	// DamagedSegments is how many of those segments are not yet rewritten.
 	DamagedSegments int
+
+	// Snapshots is the number of snapshots of all logs, and LostSnapshots how many of
+	// those are known to be beyond repair.
+	Snapshots, LostSnapshots int
+	// SnapshotBytes is the sum of their sizes. Their files take 2.5% more.
+	SnapshotBytes int64
+	// PagesMended counts the bad pages of snapshots that were replaced by their parity.
+	PagesMended uint64
 }
 
 // Stats returns the store's figures. It does no I/O and never waits for any.

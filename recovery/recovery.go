@@ -32,6 +32,9 @@ func DryRun() Option { return func(o *options) { o.dryRun = true } }
 // From makes Repair take the damaged entries of raft logs from the store in another
 // directory, and cut nothing. That is another node of the same cluster, which may be
 // running, or a restored archive. It is only read. Entries that it lacks stay damaged.
+//
+// A lost snapshot is replaced by a copy of the same snapshot, or by one of that store
+// from which the raft log can go on.
 func From(dir string) Option { return func(o *options) { o.from = &dir } }
 
 // WithProgress has fn told how many bytes of the total have been verified.
@@ -86,11 +89,18 @@ func (o options) check(path string) (*Report, error) {
 	if err != nil {
 		return nil, err
 	}
-	return newReport(found, found), nil
+	snapshots, err := repair.VerifySnapshots(dir, found.Catalog, true, o.progress)
+	if err != nil {
+		return nil, err
+	}
+	report := newReport(found, found)
+	report.addSnapshots(snapshots)
+	return report, nil
 }
 
 // Repair makes a damaged store sound. It cuts each damaged log back to its last
-// good entry, and rebuilds a lost manifest, index or tail mark. Whatever it
+// good entry, and rebuilds a lost manifest, index or tail mark. It mends snapshots
+// by their parity, and removes lost ones, except one that a raft log needs. Whatever it
 // removes is first saved under dir/quarantine. If it is interrupted, run it
 // again. The report describes the damage as it was found.
 //
@@ -124,10 +134,7 @@ func (o options) repair(path string) (*Report, error) {
 	}
 	report := newReport(&plan.Found, plan.Result)
 	report.Cuts, report.Freed = cutsOf(plan.Cuts), cutsOf(plan.Freed)
-	if plan.Needed() && !o.dryRun {
-		report.Quarantine, err = plan.Execute(engine.Defaults())
-	}
-	return report, err
+	return report, o.finish(plan, report)
 }
 
 func (o options) repairFromPeer(dir disk.Dir) (*Report, error) {
@@ -144,8 +151,33 @@ func (o options) repairFromPeer(dir disk.Dir) (*Report, error) {
 	report.Healed, report.Missing = cutsOf(plan.Healed), cutsOf(plan.Missing)
 	// Damage is tolerated only where it cannot hide a change of state.
 	report.StateUnsure = false
-	if plan.Needed() && !o.dryRun {
-		report.Quarantine, err = plan.Execute(engine.Defaults())
+	return report, o.finish(plan, report)
+}
+
+// logPlan is a plan to repair the logs, with or without a peer.
+type logPlan interface {
+	Needed() bool
+	Execute(engine.Config) (quarantine string, err error)
+	PlanSnapshots(live bool, progress load.Progress) (*repair.SnapshotPlan, error)
+}
+
+// finish plans the repair of the snapshots. Unless this is a dry run, it then repairs
+// the logs, and after them the snapshots, whose records need a log that can be written.
+func (o options) finish(logs logPlan, report *Report) error {
+	snapshots, err := logs.PlanSnapshots(o.dryRun, o.progress)
+	if err != nil {
+		return err
 	}
-	return report, err
+	defer snapshots.Close()
+	report.addSnapshots(snapshots.Snapshots)
+	if o.dryRun {
+		return nil
+	}
+	if logs.Needed() {
+		report.Quarantine, err = logs.Execute(engine.Defaults())
+	}
+	if err == nil && snapshots.Needed() {
+		report.Quarantine, err = snapshots.Execute(engine.Defaults(), report.Quarantine)
+	}
+	return err
 }

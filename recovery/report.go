@@ -10,7 +10,7 @@ import (
 // Report is what [Check] or [Repair] found.
 type Report struct {
 	// Damage is what makes Open or a read fail, or lies in a segment that is
-	// in use. The store is sound if there is none.
+	// in use or in a snapshot. The store is sound if there is none.
 	Damage []*walstore.CorruptError
 	// Warnings are damaged files whose contents are known from elsewhere: an
 	// index, or one copy of the tail mark.
@@ -24,6 +24,8 @@ type Report struct {
 	Bytes          int64
 	// Logs describes the logs; for a repair, as it leaves them.
 	Logs []walstore.LogInfo
+	// Snapshots describes the snapshots of all logs, as they were found.
+	Snapshots []Snapshot
 
 	// Cuts lists what a repair removes.
 	Cuts []Cut
@@ -47,7 +49,7 @@ func (r *Report) Sound() bool { return len(r.Damage) == 0 }
 // MayKeepID reports whether a repair leaves all that a raft node has acknowledged,
 // so that the node may go on under its server id.
 func (r *Report) MayKeepID() bool {
-	return len(r.Cuts)+len(r.Freed)+len(r.Missing) == 0 && !r.StateUnsure
+	return len(r.Cuts)+len(r.Freed)+len(r.Missing) == 0 && !r.StateUnsure && !r.leavesLostSnapshot()
 }
 
 // Cut is a range of a log's indexes, such as the end that a repair removes.

@@ -47,22 +47,23 @@ type cutJSON struct {
 }
 
 type reportJSON struct {
-	Sound       bool         `json:"sound"`
-	Damage      []damageJSON `json:"damage"`
-	Warnings    []damageJSON `json:"warnings"`
-	Torn        *damageJSON  `json:"torn,omitempty"`
-	Segments    int          `json:"segments"`
-	Chunks      uint64       `json:"chunks"`
-	Frames      uint64       `json:"frames"`
-	Bytes       int64        `json:"bytes"`
-	Logs        []logJSON    `json:"logs"`
-	Cuts        []cutJSON    `json:"cuts,omitempty"`
-	Freed       []cutJSON    `json:"freed,omitempty"`
-	Healed      []cutJSON    `json:"healed,omitempty"`
-	Missing     []cutJSON    `json:"missing,omitempty"`
-	MayKeepID   *bool        `json:"may_keep_id,omitempty"`
-	StateUnsure bool         `json:"state_unsure"`
-	Quarantine  string       `json:"quarantine,omitempty"`
+	Sound       bool           `json:"sound"`
+	Damage      []damageJSON   `json:"damage"`
+	Warnings    []damageJSON   `json:"warnings"`
+	Torn        *damageJSON    `json:"torn,omitempty"`
+	Segments    int            `json:"segments"`
+	Chunks      uint64         `json:"chunks"`
+	Frames      uint64         `json:"frames"`
+	Bytes       int64          `json:"bytes"`
+	Logs        []logJSON      `json:"logs"`
+	Snapshots   []snapshotJSON `json:"snapshots"`
+	Cuts        []cutJSON      `json:"cuts,omitempty"`
+	Freed       []cutJSON      `json:"freed,omitempty"`
+	Healed      []cutJSON      `json:"healed,omitempty"`
+	Missing     []cutJSON      `json:"missing,omitempty"`
+	MayKeepID   *bool          `json:"may_keep_id,omitempty"`
+	StateUnsure bool           `json:"state_unsure"`
+	Quarantine  string         `json:"quarantine,omitempty"`
 }
 
 func damagesJSON(list []*walstore.CorruptError) []damageJSON {
@@ -86,7 +87,7 @@ func (o *output) report(r *recovery.Report, verdict string, sound bool, mayKeepI
 	doc := reportJSON{
 		Sound: sound, Damage: damagesJSON(r.Damage), Warnings: damagesJSON(r.Warnings), Torn: (*damageJSON)(r.Torn),
 		Segments: r.Segments, Chunks: r.Chunks, Frames: r.Frames, Bytes: r.Bytes, Logs: logsJSON(r.Logs),
-		StateUnsure: r.StateUnsure, Quarantine: r.Quarantine,
+		Snapshots: checkedSnapshots(r.Snapshots), StateUnsure: r.StateUnsure, Quarantine: r.Quarantine,
 	}
 	doc.Cuts, doc.Freed = cutsJSON(r.Cuts), cutsJSON(r.Freed)
 	doc.Healed, doc.Missing = cutsJSON(r.Healed), cutsJSON(r.Missing)
@@ -116,6 +117,7 @@ func (o *output) reportText(r *reportJSON, verdict string) {
 		o.line(fmt.Sprintf("%s\t%d\t%s\t%s\t%s", filepath.Base(d.File), d.Offset, log, span, d.Reason))
 	}
 	o.logs(r.Logs)
+	o.snapshots(r.Snapshots)
 	o.line("")
 	for _, d := range r.Warnings {
 		o.line(fmt.Sprintf("warning: %s: %s; nothing is lost, and a repair writes it anew", filepath.Base(d.File), d.Reason))
@@ -135,6 +137,7 @@ func (o *output) reportText(r *reportJSON, verdict string) {
 	for _, cut := range r.Missing {
 		o.line(fmt.Sprintf("log %s: the other store has no copy of indexes %s", escape(cut.Log), indexes(cut.First, cut.Last)))
 	}
+	o.snapshotActions(r.Snapshots)
 	if r.StateUnsure {
 		o.line("a key-value state, such as a raft term or vote, may be older than what was acknowledged")
 	}

@@ -1,6 +1,8 @@
 package main
 
 import (
+	"slices"
+
 	"github.com/spf13/cobra"
 
 	"github.com/walstore/walstore/recovery"
@@ -17,7 +19,10 @@ What it removes is first saved in DIR/quarantine. If it is interrupted, run it a
 
 A raft node that lost entries or state must rejoin its cluster as a new member.
 With --from it loses none: the damaged entries are taken from another node's store
-or a restored archive, which is only read, and nothing is cut.`,
+or a restored archive, which is only read, and nothing is cut.
+
+A damaged snapshot is mended by its parity. One that is beyond that is removed, unless
+a raft node cannot start without it. With --from, the other store's takes its place.`,
 		Args: arguments(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if err := requireOwner(args[0]); err != nil && !dryRun {
@@ -41,7 +46,7 @@ or a restored archive, which is only read, and nothing is cut.`,
 		},
 	}
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "show what would be removed, and change nothing")
-	cmd.Flags().StringVar(&from, "from", "", "take damaged raft entries from the store in this `directory`")
+	cmd.Flags().StringVar(&from, "from", "", "take damaged raft entries and lost snapshots from the store in this `directory`")
 	return cmd
 }
 
@@ -50,11 +55,15 @@ func repairVerdict(report *recovery.Report, dryRun bool) (verdict string, sound 
 	if report.MayKeepID() {
 		identity = "a raft node may keep its id"
 	}
+	snapshotLost := slices.ContainsFunc(report.Snapshots, func(s recovery.Snapshot) bool { return s.Action == recovery.SnapshotLeave })
 	switch {
 	case dryRun && !report.Sound() && report.MayKeepID():
 		return "damaged: this was a dry run, and nothing was changed\nafter the repair, " + identity, false
 	case dryRun && !report.Sound():
 		return "damaged: this was a dry run, and nothing was changed\nthe repair would not let a raft node keep its id", false
+	case snapshotLost:
+		return "damaged: a snapshot is still lost\n" +
+			"take one from another node or a restored archive with --from, or else empty the directory and rejoin the cluster as a new member", false
 	case len(report.Missing) > 0:
 		return "damaged: the other store lacks some entries\na raft node may keep its id only once they are taken from yet another", false
 	case report.Quarantine == "":

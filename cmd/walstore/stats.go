@@ -9,16 +9,17 @@ import (
 )
 
 type statsJSON struct {
-	Segments   int       `json:"segments"`
-	DiskBytes  int64     `json:"disk_bytes"`
-	IndexBytes int64     `json:"index_bytes"`
-	Logs       []logJSON `json:"logs"`
+	Segments   int            `json:"segments"`
+	DiskBytes  int64          `json:"disk_bytes"`
+	IndexBytes int64          `json:"index_bytes"`
+	Logs       []logJSON      `json:"logs"`
+	Snapshots  []snapshotJSON `json:"snapshots"`
 }
 
 func statsCommand(out *output) *cobra.Command {
 	return &cobra.Command{
 		Use:   "stats DIR",
-		Short: "List a store's logs and their sizes, without reading the entries",
+		Short: "List a store's logs, snapshots and sizes, without reading the entries",
 		Args:  arguments(1),
 		RunE: func(_ *cobra.Command, args []string) error {
 			store, err := walstore.Open(args[0], walstore.ReadOnly())
@@ -26,13 +27,18 @@ func statsCommand(out *output) *cobra.Command {
 				return err
 			}
 			defer store.Close()
-			st := store.Stats()
-			doc := statsJSON{st.Segments, st.DiskBytes, st.IndexBytes, logsJSON(store.Logs())}
+			st, logs := store.Stats(), store.Logs()
+			snapshots, err := listedSnapshots(store, logs)
+			if err != nil {
+				return err
+			}
+			doc := statsJSON{st.Segments, st.DiskBytes, st.IndexBytes, logsJSON(logs), snapshots}
 			if out.json {
 				return printJSON(out, doc)
 			}
 			out.line(fmt.Sprintf("%d segments hold %s; the index takes %s of memory", doc.Segments, size(doc.DiskBytes), size(doc.IndexBytes)))
 			out.logs(doc.Logs)
+			out.snapshots(doc.Snapshots)
 			return nil
 		},
 	}

@@ -55,3 +55,19 @@ func (c *Catalog) SnapshotFiles() map[string]bool {
 	}
 	return names
 }
+
+// HasAll reports whether the log has an entry at every index from first to last.
+func (l *Log) HasAll(first, last uint64) bool {
+	var count uint64
+	for _, e := range l.Extents[l.Extents.Find(first):] {
+		if e.First > last || e.Part == nil {
+			break
+		}
+		end := e.To
+		if e.Last > last {
+			end = e.seek(last + 1)
+		}
+		count += uint64(end - e.seek(first))
+	}
+	return count > 0 && count-1 == last-first
+}

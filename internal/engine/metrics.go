@@ -16,6 +16,8 @@ type gaugeTotals struct {
 	mu                sync.Mutex
 	diskBytes         int64
 	segments, damaged int
+	snapshotBytes     int64
+	lostSnapshots     int
 	// stalls has only the stores that are stalled.
 	stalls map[*reporter]time.Duration
 }
@@ -28,6 +30,8 @@ func (g *gaugeTotals) replace(r *reporter, last, now Stats) {
 	g.diskBytes += now.DiskBytes - last.DiskBytes
 	g.segments += now.Segments - last.Segments
 	g.damaged += now.DamagedSegments - last.DamagedSegments
+	g.snapshotBytes += now.SnapshotBytes - last.SnapshotBytes
+	g.lostSnapshots += now.LostSnapshots - last.LostSnapshots
 	if now.Stalled == 0 {
 		delete(g.stalls, r)
 		return
@@ -63,6 +67,8 @@ func (r *reporter) sendGauges(last Stats) {
 	meter.Gauge("diskBytes", float32(g.diskBytes))
 	meter.Gauge("segments", float32(g.segments))
 	meter.Gauge("damage.segments", float32(g.damaged))
+	meter.Gauge("snapshotBytes", float32(g.snapshotBytes))
+	meter.Gauge("damage.snapshots", float32(g.lostSnapshots))
 	meter.Gauge("stalledFor", float32(g.longestStall().Milliseconds()))
 }
 
@@ -92,7 +98,7 @@ func (r *reporter) send() error {
 		{"cache.hits", now.CacheHits - last.CacheHits}, {"cache.misses", now.CacheMisses - last.CacheMisses},
 		{"stalls", now.Stalls - last.Stalls}, {"errors", now.Errors - last.Errors},
 		{"scrub.bytes", now.BytesScrubbed - last.BytesScrubbed}, {"damage.found", now.DamageFound - last.DamageFound},
-		{"damage.entriesHealed", now.EntriesHealed - last.EntriesHealed},
+		{"damage.entriesHealed", now.EntriesHealed - last.EntriesHealed}, {"damage.pagesMended", now.PagesMended - last.PagesMended},
 		{"recovery.bytesReplayed", uint64(now.BytesReplayed - last.BytesReplayed)},
 		{"recovery.tornWrites", uint64(now.TornWrites - last.TornWrites)},
 		{"recovery.filesRebuilt", uint64(now.FilesRebuilt - last.FilesRebuilt)},

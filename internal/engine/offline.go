@@ -7,7 +7,7 @@ import (
 	"github.com/walstore/walstore/internal/load"
 )
 
-// This file has the two repairs that write to a store without opening it. Their caller has locked the directory.
+// This file has the repairs that write to a store without opening it. Their caller has locked the directory.
 
 // Rebuild makes the files agree with a catalog that a repair has cut. It publishes that
 // catalog, moves the surviving entries out of the damaged segments, and closes the
@@ -47,6 +47,25 @@ func Heal(dir disk.Dir, config Config, found *load.Result, healers map[string]He
 	}
 	if err == nil {
 		err = s.shutDown()
+	}
+	return errors.Join(err, s.release())
+}
+
+// Edit loads a store whose logs are sound or tolerably damaged, calls edit with it, and
+// closes it. Unlike Open it starts no background work.
+func Edit(dir disk.Dir, config Config, edit func(*Store) error) error {
+	found, err := load.Load(dir, load.Options{Tolerant: true})
+	if err != nil {
+		return err
+	}
+	if len(found.Damage) > 0 {
+		return found.Damage[0]
+	}
+	s := assemble(dir, config, found)
+	if err = s.activate(found); err == nil {
+		err = edit(s)
+		s.snapshots.Close()
+		err = errors.Join(err, s.shutDown())
 	}
 	return errors.Join(err, s.release())
 }

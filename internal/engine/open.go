@@ -73,6 +73,7 @@ func recoverStore(dir disk.Dir, config Config, repair RepairFunc) (s *Store, err
 	}
 	s = assemble(dir, config, found)
 	if config.ReadOnly {
+		s.verifySnapshots()
 		return s, nil
 	}
 	if torn := found.Torn; torn != nil {
@@ -82,6 +83,7 @@ func recoverStore(dir disk.Dir, config Config, repair RepairFunc) (s *Store, err
 		return nil, errors.Join(err, s.release())
 	}
 	s.resumeSnapshots(found.Files)
+	s.verifySnapshots()
 	return s, nil
 }
 

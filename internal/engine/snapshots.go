@@ -104,6 +104,17 @@ func (s *Store) resumeSnapshots(found disk.Listing) {
 	}
 }
 
+// verifySnapshots carries out the option VerifyAll. A lost snapshot does not keep the
+// store from opening, since its log may be able to do without it.
+func (s *Store) verifySnapshots() {
+	if !s.config.VerifyAll {
+		return
+	}
+	if err := s.scrubSnapshots(func(int) error { return nil }); err != nil {
+		s.dir.Logger.Warn("cannot read a snapshot", "error", err)
+	}
+}
+
 // scrubSnapshots is the part of a scrub that follows the segments.
 func (s *Store) scrubSnapshots(pace func(bytes int) error) (err error) {
 	for _, set := range s.snapshotSets() {

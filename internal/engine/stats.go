@@ -31,6 +31,10 @@ type Stats struct {
 
 	BytesScrubbed, DamageFound, EntriesHealed uint64
 	DamagedSegments                           int
+
+	Snapshots, LostSnapshots int
+	SnapshotBytes            int64
+	PagesMended              uint64
 }
 
 // recoveryStats returns the figures that are fixed when a store is opened.
@@ -57,10 +61,12 @@ func (s *Store) Stats() Stats {
 		Stalled: s.watchdog.StalledFor(), Stalls: s.watchdog.Stalls.Load(), Errors: s.status.Errors.Load(),
 		BytesScrubbed: s.scrubber.Scrubbed.Load(), DamageFound: s.damage.Found.Load(),
 		EntriesHealed: s.damage.Healed.Load(), DamagedSegments: s.damage.Outstanding(),
+		LostSnapshots: s.snapshots.Damaged(), PagesMended: s.snapshots.PagesMended.Load(),
 	}
 	st.CacheHits, st.CacheMisses = s.reader.Lookups()
 	s.cat.View(func(c *catalog.Catalog) {
 		st.Logs, st.Segments, st.IndexBytes = c.LogCount(), len(c.Segments), c.IndexBytes()
+		st.Snapshots, st.SnapshotBytes = c.SnapshotCount, c.SnapshotBytes
 	})
 	return st
 }

@@ -30,6 +30,15 @@ type Snapshot struct {
 	Serial uint64
 	// HeaderSize and Size are the lengths of the file's header and of the user's bytes.
 	HeaderSize, Size int64
+	// Checksum is the CRC32C of the metadata and then the user's bytes. Unlike the
+	// checksums in the file, it is the same in every copy of the snapshot.
+	Checksum uint32
+}
+
+// SameContent reports whether two records, of any stores, describe copies of one snapshot.
+func (s Snapshot) SameContent(other Snapshot) bool {
+	other.Nonce, other.Serial = s.Nonce, s.Serial
+	return s == other
 }
 
 // ID returns the name by which users know the snapshot.
@@ -44,7 +53,7 @@ func (s Snapshot) Key() []byte { return []byte(snapshotKeyPrefix + s.ID()) }
 // Value returns the stored form of the record.
 func (s Snapshot) Value() []byte {
 	var w wire.Writer
-	w.Uint(s.Term, s.Index, s.Nonce, s.Serial, uint64(s.HeaderSize), uint64(s.Size))
+	w.Uint(s.Term, s.Index, s.Nonce, s.Serial, uint64(s.HeaderSize), uint64(s.Size), uint64(s.Checksum))
 	return w
 }
 
@@ -59,7 +68,7 @@ func DecodeSnapshot(key string, value []byte) (Snapshot, bool) {
 	r := wire.NewReader(value)
 	s := Snapshot{
 		Term: r.Uint(), Index: r.Uint(), Nonce: r.Uint(), Serial: r.Max(MaxCounter),
-		HeaderSize: int64(r.Max(MaxSnapshotHeader)), Size: int64(r.Max(maxSnapshotSize)),
+		HeaderSize: int64(r.Max(MaxSnapshotHeader)), Size: int64(r.Max(maxSnapshotSize)), Checksum: r.Uint32(),
 	}
 	r.Require(s.HeaderSize >= wire.HeaderSize && string(s.Key()) == key)
 	return s, r.Done() == nil

@@ -25,7 +25,7 @@ var counters = [...]string{
 	"commits", "entriesWritten", "bytesWritten", "bytesZeroed", "syncs",
 	"rotations", "segmentsReused", "entriesMoved", "cache.hits", "cache.misses", "stalls", "errors",
 	"recovery.bytesReplayed", "recovery.tornWrites", "recovery.filesRebuilt", "recovery.refused",
-	"scrub.bytes", "damage.found", "damage.entriesHealed",
+	"scrub.bytes", "damage.found", "damage.entriesHealed", "damage.pagesMended",
 	"archive.parts", "archive.segments", "archive.snapshots", "archive.bytes", "archive.errors",
 }
 

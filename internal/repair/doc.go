@@ -1,6 +1,7 @@
 // Package repair makes a damaged store sound, for package recovery and for the option
 // TruncateOnCorruption. A [Plan] cuts each damaged log back to its last good entry. A
-// [PeerPlan] instead takes the damaged entries from another node's store.
+// [PeerPlan] instead takes the damaged entries from another node's store. A
+// [SnapshotPlan] follows either, and mends, removes or replaces the damaged snapshots.
 //
 // Its invariants:
 //

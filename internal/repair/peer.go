@@ -89,13 +89,17 @@ func (p *PeerPlan) survey(reader *read.Reader, log *catalog.Log) error {
 	sharedTerm, differs := p.compare(reader, log, cmp.Or(unproven.Index, firstDamaged))
 	switch {
 	case contradicted || differs:
-		return fmt.Errorf("%w: log %q of the other store is not from the same cluster: it has other bytes under the same index and term", format.ErrInvalid, log.Name)
+		return otherCluster(log)
 	case max(sharedTerm, provenTerm) < unproven.Term:
 		// A copy of a cluster shares the earlier terms, and reuses the later ones.
 		return fmt.Errorf("%w: log %q of the other store shares no intact entry of term %d or later with this one, so it may be from another cluster",
 			format.ErrInvalid, log.Name, unproven.Term)
 	}
 	return nil
+}
+
+func otherCluster(log *catalog.Log) error {
+	return fmt.Errorf("%w: log %q of the other store is not from the same cluster: it has other bytes under the same index and term", format.ErrInvalid, log.Name)
 }
 
 func extend(ranges []Cut, log string, index uint64) []Cut {

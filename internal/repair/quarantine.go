@@ -77,6 +77,13 @@ func (p *Plan) filesToSave() (copies, moves []string) {
 			moves = append(moves, disk.SegmentName(seq))
 		}
 	}
+	// The damage may have hidden the record of a snapshot, whose file the next open would delete.
+	recorded := p.Catalog.SnapshotFiles()
+	for _, name := range p.Files.Snapshots {
+		if !recorded[name] {
+			moves = append(moves, name)
+		}
+	}
 	return copies, moves
 }
 

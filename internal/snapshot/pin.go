@@ -143,7 +143,7 @@ func (p *Pinned) Copy(w io.Writer) error {
 // Scrub verifies and mends each of the log's snapshots. It calls pace with the size of
 // each part that it has read, and stops if that fails. Damage is not an error here.
 func (s *Set) Scrub(pace func(bytes int) error) (failed error) {
-	records, err := s.records()
+	records, err := s.Records()
 	if err != nil {
 		return nil // The log was dropped, or the store is closing.
 	}

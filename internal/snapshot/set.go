@@ -47,14 +47,15 @@ func (s *Set) file(record format.Snapshot) File {
 	return File{Dir: s.manager.config.Dir, Log: s.log.Name, Record: record}
 }
 
-func (s *Set) records() (records []format.Snapshot, err error) {
+// Records returns the records of the committed snapshots, newest first.
+func (s *Set) Records() (records []format.Snapshot, err error) {
 	err = s.log.View(func(l *catalog.Log) { records = l.Snapshots() })
 	return records, err
 }
 
 // recorded reports whether the catalog has a record.
 func (s *Set) recorded(record format.Snapshot) bool {
-	records, _ := s.records()
+	records, _ := s.Records()
 	return slices.Contains(records, record)
 }
 
@@ -124,7 +125,7 @@ func (s *Set) Remove(id string) error {
 	defer m.busy.Done()
 	m.recording.acquire()
 	defer m.recording.release()
-	records, err := s.records()
+	records, err := s.Records()
 	if err != nil {
 		return err
 	}
@@ -144,12 +145,14 @@ func (s *Set) RemoveWithLog(drop func() error) error {
 	defer m.busy.Done()
 	m.recording.acquire()
 	defer m.recording.release()
-	records, err := s.records()
+	records, err := s.Records()
 	if err != nil {
 		return err
 	}
-	// After a failure the files stay, until the next open finds whether the log does.
 	if err := drop(); err != nil {
+		for _, record := range records {
+			m.settleLater(record, leftover{set: s, mayBeRecorded: true})
+		}
 		return err
 	}
 	for _, record := range records {

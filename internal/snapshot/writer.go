@@ -8,6 +8,7 @@ import (
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/wire"
 )
 
 // firstBufferSize is what a writer starts with, so that many small snapshots take little memory.
@@ -49,7 +50,7 @@ func (s *Set) Create(index, term uint64, metadata []byte) (*Writer, error) {
 	}
 	defer m.busy.Done()
 	m.Settle()
-	existing, err := s.records()
+	existing, err := s.Records()
 	if err != nil {
 		return nil, err
 	}
@@ -58,6 +59,7 @@ func (s *Set) Create(index, term uint64, metadata []byte) (*Writer, error) {
 	record := format.Snapshot{Term: term, Index: index, Nonce: binary.LittleEndian.Uint64(nonce[:]), Serial: m.nextSerial(existing)}
 	header := encodeHeader(record, metadata)
 	record.HeaderSize = int64(len(header))
+	record.Checksum = wire.Sum(0, metadata)
 	w := &Writer{
 		set: s, file: &unfinishedFile{set: s, record: record, turn: newSemaphore()}, metadata: bytes.Clone(metadata),
 		turn: newSemaphore(), record: record, filling: stripe{nonce: record.Nonce}, buffer: directio.NewSlab(firstBufferSize),
@@ -83,6 +85,13 @@ func (m *Manager) nextSerial(existing []format.Snapshot) uint64 {
 // ID returns the id that the snapshot will have.
 func (w *Writer) ID() string { return w.file.record.ID() }
 
+// Size returns how many bytes have been written.
+func (w *Writer) Size() int64 {
+	w.turn.acquire()
+	defer w.turn.release()
+	return w.record.Size
+}
+
 // Write adds to the snapshot. After an error the file is gone, and Commit fails too.
 func (w *Writer) Write(p []byte) (n int, err error) {
 	w.turn.acquire()
@@ -90,7 +99,9 @@ func (w *Writer) Write(p []byte) (n int, err error) {
 	for w.err == nil && n < len(p) {
 		// A full stripe waits for one more byte, so that Commit always has a last one.
 		if w.filling.length < stripePayload {
-			n += w.fill(p[n:])
+			taken := w.fill(p[n:])
+			w.record.Checksum = wire.Sum(w.record.Checksum, p[n:][:taken])
+			n += taken
 		} else if err := w.flush(); err != nil {
 			w.end(err)
 		}

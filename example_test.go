@@ -3,6 +3,7 @@ package walstore_test
 import (
 	"context"
 	"fmt"
+	"io"
 	"log"
 	"os"
 	"slices"
@@ -150,4 +151,50 @@ func ExampleWithCompression() {
 	info, _ := events.Info()
 	fmt.Println(info.Bytes/info.Entries, "bytes an entry")
 	// Output: 16 bytes an entry
+}
+
+// A program saves its state, drops the entries that led to it, and later rebuilds the
+// state from the snapshot and the entries after it.
+func ExampleLog_SaveSnapshot() {
+	_, events, _, cleanUp := openEvents()
+	defer cleanUp()
+	for _, letter := range []string{"a", "b", "c"} {
+		if _, err := events.Append(walstore.Entry{Value: []byte(letter)}); err != nil {
+			log.Panic(err)
+		}
+	}
+
+	saved, err := events.SaveSnapshot(2, func(w io.Writer) error {
+		_, err := io.WriteString(w, "ab")
+		return err
+	})
+	if err != nil {
+		log.Panic(err)
+	}
+	if err := events.DeleteRange(0, saved.Index); err != nil {
+		log.Panic(err)
+	}
+
+	snapshots, err := events.Snapshots()
+	if err != nil {
+		log.Panic(err)
+	}
+	newest := snapshots[0]
+	r, err := events.OpenSnapshot(newest.ID)
+	if err != nil {
+		log.Panic(err)
+	}
+	defer r.Close()
+	state, err := io.ReadAll(r)
+	if err != nil {
+		log.Panic(err)
+	}
+	for entry, err := range events.Entries(newest.Index + 1) {
+		if err != nil {
+			log.Panic(err)
+		}
+		state = append(state, entry.Value...)
+	}
+	fmt.Printf("%s\n", state)
+	// Output: abc
 }

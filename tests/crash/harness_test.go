@@ -91,7 +91,12 @@ func newRun(sc scenario, seed uint64) *run {
 }
 
 // fileKind names a file without its number.
-func fileKind(path string) string { return strings.Trim(filepath.Base(path), "0123456789-.") }
+func fileKind(path string) string {
+	if strings.HasSuffix(path, ".snap") {
+		return "snap"
+	}
+	return strings.Trim(filepath.Base(path), "0123456789-.")
+}
 
 // before is the hook: it crashes the disk as it is before each call that can change it.
 func (r *run) before(op simfs.Op, path string) error {
@@ -137,6 +142,7 @@ func (r *run) recover(fsys *simfs.FS, allowed []model.State, again bool) error {
 		defer mu.Unlock()
 		allowed = states
 	}
+	refused := refusedByReleases(fsys)
 	if again {
 		fsys.SetHook(func(op simfs.Op, _ string) error {
 			mu.Lock()
@@ -152,6 +158,12 @@ func (r *run) recover(fsys *simfs.FS, allowed []model.State, again bool) error {
 		return err
 	}
 	found, err := match(d, allowed)
+	if err == nil {
+		err = noPartialFile(fsys, found)
+	}
+	if err == nil && countSnapshots(found) > 0 && !refused {
+		err = errors.New("a release that ignores snapshots would have opened the store")
+	}
 	if err == nil && again {
 		// What recovery served must itself survive.
 		for _, op := range []model.Op{{Kind: model.Create, Log: "raft-after"}, {Kind: model.Append, Log: "raft-after", Entries: []walstore.Entry{{Index: 1, Value: make([]byte, 5000)}}}} {
@@ -224,6 +236,7 @@ func (r *run) play(seed uint64) error {
 		}
 		// A deletion of nothing writes nothing, and so need not sync.
 		nothing := op.Kind == model.Delete && len(state[op.Log].Entries) == len(next[op.Log].Entries)
+		nothing = nothing || op.Kind == model.CancelSnapshot
 		state = next
 		if !nothing && (!r.writeOnly || op.Kind != model.Append || model.IsRaft(op.Log)) {
 			r.allow(op, false, state)

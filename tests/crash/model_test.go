@@ -2,6 +2,7 @@ package crash
 
 import (
 	"math/rand/v2"
+	"slices"
 	"testing"
 
 	"github.com/walstore/walstore"
@@ -40,7 +41,7 @@ func playOnDisk(t *testing.T, dir string, sc scenario, seed uint64, extra ...wal
 
 func TestStoreAgreesWithTheModel(t *testing.T) {
 	defer expect.Recover(t)
-	for _, sc := range scenarios {
+	for _, sc := range append(slices.Clip(scenarios), smallSnapshots) {
 		playOnDisk(t, t.TempDir(), sc, *firstSeed)
 		if !testing.Short() {
 			playOnDisk(t, t.TempDir(), sc, *firstSeed+1, walstore.WithCacheSize(0))

@@ -109,7 +109,7 @@ func TestFailingCallsLoseNothingAcknowledged(t *testing.T) {
 	}
 	faults, states := 0, 0
 	for seed := *firstSeed; seed < *firstSeed+uint64(rounds); seed++ {
-		for _, sc := range scenarios[:4] {
+		for _, sc := range append(scenarios[:4:4], smallSnapshots) {
 			r, rng, burst := newRun(sc.shortened(), seed), rand.New(rand.NewPCG(seed, 3)), 0
 			r.fs.Buffered = seed%2 == 0
 			r.fs.KeepsFailedPages = r.fs.Buffered
@@ -143,7 +143,7 @@ func TestFailingCallsLoseNothingAcknowledged(t *testing.T) {
 func TestPowerCutsOnAFullDisk(t *testing.T) {
 	defer expect.Recover(t)
 	for seed := *firstSeed; seed <= *firstSeed+uint64(*crashStates/20000); seed++ {
-		for _, sc := range scenarios[:4] {
+		for _, sc := range append(scenarios[:4:4], smallSnapshots) {
 			r, calls := newRun(sc.shortened(), seed), 0
 			r.fault = func(simfs.Op, string) error {
 				calls++

@@ -33,8 +33,10 @@ type stoppedStore struct {
 
 // stoppedStores returns stores after a clean close, and after a kill that came before
 // the tail mark could follow the last commits.
-func stoppedStores(t *testing.T) (all []stoppedStore) {
-	for _, sc := range scenarios[:2] {
+func stoppedStores(t *testing.T) []stoppedStore { return stoppedStoresOf(t, scenarios[:2]...) }
+
+func stoppedStoresOf(t *testing.T, scenarios ...scenario) (all []stoppedStore) {
+	for _, sc := range scenarios {
 		synctest.Test(t, func(*testing.T) {
 			disk, rng, state := simfs.New(), rand.New(rand.NewPCG(*firstSeed, 5)), model.State{}
 			d := expect.Must(sc.open(disk))
@@ -184,7 +186,7 @@ func afterCuts(want, got model.State, cuts []recovery.Cut, unsure bool) error {
 			}
 		}
 		if unsure {
-			found.Values = log.Values
+			found.Values, found.Snapshots = log.Values, log.Snapshots
 		}
 		if err := (model.State{name: log}).Diff(model.State{name: found}); err != nil {
 			return err

@@ -50,6 +50,8 @@ func (d *Driver) Do(op Op) error {
 		return d.Store.Sync(context.Background())
 	case op.Kind == Drop:
 		return d.Store.DropLog(op.Log)
+	case op.Kind == SaveSnapshot || op.Kind == CancelSnapshot || op.Kind == RemoveSnapshot:
+		return d.doSnapshot(op)
 	case IsRaft(op.Log):
 		return d.doRaft(op)
 	}
@@ -136,6 +138,9 @@ func (d *Driver) readLog(info walstore.LogInfo) (Log, error) {
 		return log, fmt.Errorf("log has %d entries %d..%d but reports %+v", len(log.Entries), first, last, info)
 	}
 	if err := readOtherWays(l, log); err != nil {
+		return log, err
+	}
+	if log.Snapshots, err = readSnapshots(l); err != nil {
 		return log, err
 	}
 	keys, err := l.Keys()

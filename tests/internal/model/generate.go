@@ -18,6 +18,8 @@ type Workload struct {
 	MaxValue int
 	// MaxEntries is the length at which a log is compacted.
 	MaxEntries int
+	// MinSnapshot and MaxSnapshot bound the sizes of snapshots. With a maximum of 0 there are none.
+	MinSnapshot, MaxSnapshot int
 }
 
 // Next returns a valid operation for the state.
@@ -38,6 +40,9 @@ func (w Workload) Next(rng *rand.Rand, s State) Op {
 		name = w.Logs[min(rng.IntN(len(w.Logs)), rng.IntN(len(w.Logs)))]
 	}
 	l := s[name]
+	if w.MaxSnapshot > 0 && rng.IntN(3) == 0 {
+		return w.snapshot(rng, name, l)
+	}
 	first, last := l.Bounds()
 	within := func() uint64 { return first + rng.Uint64N(last-first+1) }
 	switch roll := rng.IntN(100); {

@@ -4,6 +4,7 @@ package model
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -22,6 +23,8 @@ type Log struct {
 	Commit  uint64
 	// Retained says that the store may have deleted any entries but the last.
 	Retained bool
+	// Snapshots has the newest first.
+	Snapshots []Snapshot
 }
 
 // IsRaft reports whether a name is that of a raft group.
@@ -49,6 +52,10 @@ const (
 	Retain  Kind = "retain"
 	Sync    Kind = "sync"
 	Reopen  Kind = "reopen"
+
+	SaveSnapshot   Kind = "save snapshot"
+	CancelSnapshot Kind = "cancel snapshot" // after writing it
+	RemoveSnapshot Kind = "remove snapshot" // the oldest
 )
 
 // Op is one operation.
@@ -59,6 +66,7 @@ type Op struct {
 	Commit      uint64
 	First, Last uint64
 	Key, Value  string
+	Snapshot    Snapshot
 }
 
 func (op Op) String() string {
@@ -74,7 +82,7 @@ func (s State) Apply(op Op) State {
 	next := maps.Clone(s)
 	l := s[op.Log]
 	switch op.Kind {
-	case Sync, Reopen:
+	case Sync, Reopen, CancelSnapshot:
 		return s
 	case Drop:
 		delete(next, op.Log)
@@ -92,6 +100,11 @@ func (s State) Apply(op Op) State {
 		values := map[string]string{}
 		maps.Copy(values, l.Values)
 		values[op.Key], l.Values = op.Value, values
+	case SaveSnapshot:
+		l.Snapshots = slices.Concat([]Snapshot{op.Snapshot}, l.Snapshots)
+		slices.SortStableFunc(l.Snapshots, func(a, b Snapshot) int { return cmp.Compare(b.Index, a.Index) })
+	case RemoveSnapshot:
+		l.Snapshots = l.Snapshots[:len(l.Snapshots)-1]
 	case Retain:
 		l.Retained = true
 	}
@@ -120,6 +133,9 @@ func (l Log) diff(got Log) error {
 	}
 	if l.Commit != got.Commit || l.Retained != got.Retained {
 		return fmt.Errorf("commit index %d and retention %v, want %d and %v", got.Commit, got.Retained, l.Commit, l.Retained)
+	}
+	if !slices.EqualFunc(l.Snapshots, got.Snapshots, sameSnapshot) {
+		return fmt.Errorf("snapshots are %v, want %v, or their bytes differ", got.Snapshots, l.Snapshots)
 	}
 	want := l.Entries
 	if l.Retained && len(got.Entries) > 0 {

@@ -10,8 +10,9 @@ import (
 	"testing"
 )
 
-// root is the repository, as seen from this package.
-const root = "../.."
+// root is a symbolic link to the repository. The cache of go test watches only paths inside
+// this module, so with "../.." a cached pass would outlast a change to a page.
+const root = "testdata/repository"
 
 // page is a Markdown file, split into its fenced code blocks and the rest.
 type page struct {

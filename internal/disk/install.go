@@ -14,8 +14,8 @@ import (
 )
 
 // HasStore reports whether the directory holds a store, even a damaged one. An interrupted
-// creation does not count. That leaves no CURRENT, segment or index, and only tail marks
-// of generation 0.
+// creation does not count. That leaves no CURRENT, segment, index or snapshot, and only tail
+// marks of generation 0.
 func (d Dir) HasStore() (bool, error) {
 	found, err := d.List()
 	if errors.Is(err, fs.ErrNotExist) {
@@ -25,7 +25,7 @@ func (d Dir) HasStore() (bool, error) {
 	} else if err != nil {
 		return false, fmt.Errorf("%w: a store is a directory: %w", format.ErrInvalid, err)
 	}
-	if found.hasCurrent || len(found.Segments)+len(found.Indexes) > 0 {
+	if found.hasCurrent || len(found.Segments)+len(found.Indexes)+len(found.Snapshots) > 0 {
 		return true, nil
 	}
 	marks, err := d.ReadMarks()

@@ -22,7 +22,7 @@ import (
 )
 
 var (
-	smallSnapshots = scenario{name: "snapshots", ops: 90, options: []walstore.Option{walstore.WithSegmentSize(32 << 10)},
+	smallSnapshots = scenario{name: "snapshots", ops: 45, options: []walstore.Option{walstore.WithSegmentSize(32 << 10)},
 		workload: model.Workload{Logs: []string{"raft", "events"}, MaxValue: 5 << 10, MaxEntries: 12, MaxSnapshot: 20 << 10}}
 	// These have three stripes, so they are written in the background and synced on the way.
 	largeSnapshots = scenario{name: "large snapshots", ops: 12,

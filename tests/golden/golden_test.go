@@ -1,4 +1,4 @@
-// Package golden holds stores written in format version 1. Every later release
+// Package golden holds stores written in each format version. Every later release
 // must open them, so they are never regenerated; a new format adds its own.
 package golden
 
@@ -28,7 +28,12 @@ var create = flag.Bool("create", false, "write the golden stores that do not exi
 // unpack returns a copy of a golden store. With -create, a missing one is first made by
 // write, which calls capture at the moment whose files are to be kept.
 func unpack(t *testing.T, name string, write func(dir string, capture func())) string {
-	path := filepath.Join("testdata", "v1", name+".tar.gz")
+	return unpackVersion(t, "v1", name, write)
+}
+
+// unpackVersion is unpack for a store in the folder of any version.
+func unpackVersion(t *testing.T, version, name string, write func(dir string, capture func())) string {
+	path := filepath.Join("testdata", version, name+".tar.gz")
 	if _, err := os.Stat(path); *create && errors.Is(err, fs.ErrNotExist) {
 		dir := t.TempDir()
 		write(dir, func() { pack(dir, path) })

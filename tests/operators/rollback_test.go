@@ -32,14 +32,23 @@ func digestOf(store *walstore.Store) string {
 	return fmt.Sprintf("%x", digest.Sum(nil))
 }
 
-func TestEachReleaseOpensAStoreThatWasPacked(t *testing.T) {
+func TestRollbackToEachRelease(t *testing.T) {
 	defer expect.Recover(t)
 	t.Parallel()
-	rig.EachRelease(t, "testdata/reader/main.go", testRollback)
+	rig.EachRelease(t, "testdata/reader/main.go", func(t *testing.T, _, program string) {
+		t.Run("opens a store that was packed", func(t *testing.T) {
+			defer expect.Recover(t)
+			testRollback(t, program)
+		})
+		t.Run("refuses a store while it has snapshots", func(t *testing.T) {
+			defer expect.Recover(t)
+			testRollbackWithSnapshots(t, program)
+		})
+	})
 }
 
 // The copy is taken while the store is open and at rest, so it is also what a kill leaves.
-func testRollback(t *testing.T, _, program string) {
+func testRollback(t *testing.T, program string) {
 	dir, killed := t.TempDir(), t.TempDir()
 	store, _ := open(t, dir)
 	for _, name := range []string{"one", "two"} {

@@ -3,6 +3,7 @@ package main
 
 import (
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"os"
 
@@ -17,7 +18,12 @@ func must[T any](v T, err error) T {
 }
 
 func main() {
-	store := must(walstore.Open(os.Args[1], walstore.VerifyAll()))
+	store, err := walstore.Open(os.Args[1], walstore.VerifyAll())
+	if errors.Is(err, walstore.ErrUnsupported) {
+		fmt.Println("ErrUnsupported:", err)
+		os.Exit(1)
+	}
+	must(store, err)
 	digest := sha256.New()
 	for _, info := range store.Logs() {
 		log := must(store.Log(info.Name))

@@ -52,7 +52,7 @@ func open(path string, opts []Option) (*engine.Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := dir.Admit(!o.config.ReadOnly && !o.mustExist, o.createCheck); err != nil {
+	if err := dir.EnsureOpenable(!o.config.ReadOnly && !o.mustExist, o.createCheck); err != nil {
 		return nil, err
 	}
 	return engine.Open(dir, o.config, o.repair)

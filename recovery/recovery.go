@@ -60,12 +60,12 @@ func newOptions(opts []Option) options {
 func (o options) open(path string, lock bool) (disk.Dir, io.Closer, error) {
 	dir, err := disk.NewDir(o.fs, path, hclog.NewNullLogger())
 	if err == nil {
-		err = dir.Admit(false, nil)
+		err = dir.EnsureOpenable(false, nil)
 	}
 	if err != nil {
 		return dir, nil, err
 	}
-	return dir.Anchor(lock)
+	return dir.Pin(lock)
 }
 
 // Check reads and verifies all of the store in dir. It neither locks nor

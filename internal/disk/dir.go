@@ -41,11 +41,11 @@ func NewDir(fsys directio.FS, path string, logger hclog.Logger) (Dir, error) {
 	return Dir{fsys, filepath.Clean(path), logger}, nil
 }
 
-// Anchor returns a Dir that refers to the directory that is at the path now, even if that
+// Pin returns a Dir that refers to the directory that is at the path now, even if that
 // is moved, until the closer is closed. With lock set it also excludes other writers.
-func (d Dir) Anchor(lock bool) (anchored Dir, held io.Closer, err error) {
-	d.FS, held, err = files.Anchor(d.FS, d.Path, lock)
-	return d, held, err
+func (d Dir) Pin(lock bool) (pinned Dir, closer io.Closer, err error) {
+	d.FS, closer, err = files.PinDir(d.FS, d.Path, lock)
+	return d, closer, err
 }
 
 // File returns the path of a file in the directory.
@@ -82,7 +82,7 @@ func (d Dir) ReadFile(name string, limit int64) ([]byte, error) {
 // they are durable.
 func (d Dir) Sync() error {
 	switch err := d.FS.SyncDir(d.Path); {
-	case err == nil || files.Shortage(err):
+	case err == nil || files.IsResourceShortage(err):
 		return err
 	case errors.Is(err, syscall.EINVAL) || errors.Is(err, errors.ErrUnsupported):
 		return fmt.Errorf("the file system cannot sync a directory, so a power cut could lose the store's files; use another: %w", err)

@@ -18,8 +18,8 @@ import (
 func newDir() (Dir, *simfs.FS) {
 	fsys := simfs.New()
 	dir := Dir{FS: fsys, Path: "/s", Logger: hclog.NewNullLogger()}
-	expect.OK(dir.Admit(true, nil))
-	expect.OK(dir.Install(catalog.New(sample.StoreID)))
+	expect.OK(dir.EnsureOpenable(true, nil))
+	expect.OK(dir.CreateMetadata(catalog.New(sample.StoreID)))
 	return dir, fsys
 }
 
@@ -37,7 +37,7 @@ func cutPowerAtEveryCall(dir Dir, fsys *simfs.FS, work func(), check func(Dir)) 
 }
 
 func TestGoldenBytes(t *testing.T) {
-	mark := Mark{1, Claims{2, 3, 4096, 5, 6, 7, true, false}, []format.Control{{Op: format.OpSet, Log: 1, Key: []byte("k"), Value: []byte("v")}}}
+	mark := Mark{1, MarkState{2, 3, 4096, 5, 6, 7, true, false}, []format.Control{{Op: format.OpSet, Log: 1, Key: []byte("k"), Value: []byte("v")}}}
 	sample.Golden(t, "tail mark", mark.encode(sample.StoreID), `
 			5753544d 0100 0000 11000000 a7f96d45 8877665544332211
 			01020380200506070101030100016b0176`)

@@ -14,7 +14,7 @@
 //
 // Its invariants:
 //
-//   - All I/O is relative to the directory that [Dir.Anchor] pinned.
+//   - All I/O is relative to the directory that [Dir.Pin] pinned.
 //   - A file's name is durable before any acknowledged data depends on it.
 //   - CURRENT always names a manifest with an intact checkpoint, and a power cut can tear
 //     at most one copy of the tail mark.

@@ -29,15 +29,15 @@ const (
 type Mark struct {
 	// Counter grows with every write. The copy with the higher counter is the current one.
 	Counter uint64
-	Claims
+	MarkState
 	// Spilled holds the control records, such as votes, that could not be written to a
 	// segment because the disk was full. They follow chunk Sequence, and the next commit
 	// writes them to a segment before anything else.
 	Spilled []format.Control
 }
 
-// Claims is the fixed-size part of a mark, which can be compared with ==.
-type Claims struct {
+// MarkState is the fixed-size part of a mark, which can be compared with ==.
+type MarkState struct {
 	// Sequence is the newest durable chunk. It lies in Segment, whose file
 	// has at least Size bytes.
 	Sequence, Segment uint64
@@ -80,7 +80,7 @@ func decodeMark(file []byte) (store uint64, m *Mark, err error) {
 		return 0, nil, err
 	}
 	r := wire.NewReader(body)
-	m = &Mark{Counter: r.Max(format.MaxCounter), Claims: Claims{
+	m = &Mark{Counter: r.Max(format.MaxCounter), MarkState: MarkState{
 		Sequence: r.Max(format.MaxCounter), Segment: r.Max(format.MaxCounter), Size: int64(r.Max(format.MaxCounter)),
 		Generation: r.Max(format.MaxCounter), Checkpoint: r.Uint(), Digest: r.Uint(), Clean: r.Bool(),
 	}}

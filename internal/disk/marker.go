@@ -29,8 +29,8 @@ type Marker struct {
 	size    int64
 	written Mark
 
-	// lastWritten is a copy of written.Claims, which the commit path reads without a lock.
-	lastWritten atomic.Pointer[Claims]
+	// lastWritten is a copy of written.MarkState, which the commit path reads without a lock.
+	lastWritten atomic.Pointer[MarkState]
 	// Writing times the write in progress.
 	Writing Stopwatch
 }
@@ -63,7 +63,7 @@ func (m *Marker) Current() Mark {
 }
 
 // Written returns the contents of the mark that was last written. It never waits for I/O.
-func (m *Marker) Written() *Claims { return m.lastWritten.Load() }
+func (m *Marker) Written() *MarkState { return m.lastWritten.Load() }
 
 // Update changes the mark in memory. The next Flush writes it.
 func (m *Marker) Update(change func(*Mark)) {
@@ -78,15 +78,15 @@ func (m *Marker) Flush() error {
 	m.ioMu.Lock()
 	defer m.ioMu.Unlock()
 	mark := m.Current()
-	if mark.Claims == m.written.Claims {
+	if mark.MarkState == m.written.MarkState {
 		return nil
 	}
 	return m.write(mark, 1)
 }
 
-// Commit writes a changed mark to both files, and then applies the change in memory. After
+// WriteBoth writes a changed mark to both files, and then applies the change in memory. After
 // an error one file may have the change, until the next Flush.
-func (m *Marker) Commit(change func(*Mark)) error {
+func (m *Marker) WriteBoth(change func(*Mark)) error {
 	m.ioMu.Lock()
 	defer m.ioMu.Unlock()
 	mark := m.Current()
@@ -98,11 +98,11 @@ func (m *Marker) Commit(change func(*Mark)) error {
 	return nil
 }
 
-// Present fails with [files.ErrGone] if a file was removed or replaced. It must not run
+// CheckPresent fails with [files.ErrGone] if a file was removed or replaced. It must not run
 // concurrently with Close.
-func (m *Marker) Present() (err error) {
+func (m *Marker) CheckPresent() (err error) {
 	for i, name := range MarkNames {
-		err = errors.Join(err, files.Present(m.dir.FS, m.dir.File(name), m.files[i]))
+		err = errors.Join(err, files.CheckPresent(m.dir.FS, m.dir.File(name), m.files[i]))
 	}
 	return err
 }
@@ -123,19 +123,19 @@ func (m *Marker) write(mark Mark, copies int) error {
 		}
 		if err := files.WritePages(m.files[m.next], data, 0); err != nil {
 			// The file's contents are unknown now. This makes the next Flush write again.
-			m.written.Claims = Claims{}
+			m.written.MarkState = MarkState{}
 			return fmt.Errorf("write tail mark: %w", err)
 		}
 		m.next = 1 - m.next
 		m.written = mark
 	}
-	m.lastWritten.Store(&mark.Claims)
+	m.lastWritten.Store(&mark.MarkState)
 	return nil
 }
 
-// Reserve preallocates both files for that many logs, so that spilled controls fit on a
+// Preallocate grows both files for that many logs, so that spilled controls fit on a
 // full disk.
-func (m *Marker) Reserve(logs int) error {
+func (m *Marker) Preallocate(logs int) error {
 	m.ioMu.Lock()
 	defer m.ioMu.Unlock()
 	want := int64(min(markBaseSize+logs*markPerLog/markBaseSize*markBaseSize, maxMarkSize))

@@ -45,11 +45,11 @@ func (sp *Space) NoteCommit(bytes int64) {
 	sp.lastCommit = now
 }
 
-// Rest deletes the spares, and stops preallocation until the next commit. Only the writer
+// EnterIdle deletes the spares, and stops preallocation until the next commit. Only the writer
 // calls it.
-func (sp *Space) Rest() {
+func (sp *Space) EnterIdle() {
 	sp.written.Store(0)
-	sp.Trim(0)
+	sp.RemoveSpares(0)
 }
 
 // lookahead returns how far ahead of the writer space may be allocated: four times what it
@@ -64,7 +64,7 @@ func (sp *Space) HasExcess() bool {
 	sp.namesMu.Lock()
 	defer sp.namesMu.Unlock()
 	seq, active, _ := sp.current()
-	_, excess := active.RestingSize()
+	_, excess := active.IdleSize()
 	return excess || sp.last > seq
 }
 

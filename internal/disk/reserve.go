@@ -62,8 +62,8 @@ func ignoreNoSpace(err error) error {
 	return err
 }
 
-// Spend releases all but keep bytes.
-func (r *Reserve) Spend(keep int64) error {
+// Shrink releases all but keep bytes.
+func (r *Reserve) Shrink(keep int64) error {
 	r.size = min(r.size, keep&^(format.PageSize-1))
 	if r.size == 0 {
 		if err := r.dir.Remove(ReserveName); err != nil {

@@ -33,21 +33,21 @@ const rewriteMagic = "WSRW"
 type rewrite struct {
 	// generation is that of the tail mark when the rewrite began.
 	generation uint64
-	Stretch
+	ByteRange
 }
 
-// Stretch is a range of bytes in a segment.
-type Stretch struct {
+// ByteRange is a range of bytes in a segment.
+type ByteRange struct {
 	Segment        uint64
 	Offset, Length int64
 }
 
 // RewriteTail writes a range of the open segment f again and syncs it. generation is the
 // tail mark's.
-func (d Dir) RewriteTail(f directio.File, store, generation uint64, tail Stretch) error {
+func (d Dir) RewriteTail(f directio.File, store, generation uint64, tail ByteRange) error {
 	job := rewrite{generation, tail}
 	side, err := d.saveRewrite(f, store, job)
-	if errors.Is(err, directio.ErrNoSpace) && FindReserve(d).Spend(0) == nil {
+	if errors.Is(err, directio.ErrNoSpace) && FindReserve(d).Shrink(0) == nil {
 		side, err = d.saveRewrite(f, store, job)
 	}
 	if errors.Is(err, directio.ErrNoSpace) {
@@ -130,7 +130,7 @@ func readRewrite(side directio.File) (store uint64, job rewrite, complete bool) 
 		return 0, job, false
 	}
 	r := wire.NewReader(body)
-	job = rewrite{r.Uint(), Stretch{r.Max(math.MaxInt64), int64(r.Max(format.MaxSegmentPages * format.PageSize)), int64(r.Max(uint64(max(0, size-format.PageSize))))}}
+	job = rewrite{r.Uint(), ByteRange{r.Max(math.MaxInt64), int64(r.Max(format.MaxSegmentPages * format.PageSize)), int64(r.Max(uint64(max(0, size-format.PageSize))))}}
 	return store, job, r.Done() == nil && readable(side, size)
 }
 
@@ -139,7 +139,7 @@ func readable(f directio.File, size int64) bool {
 	slab := directio.NewSlab(format.PageSize)
 	defer slab.Release()
 	for offset := int64(0); offset < size; offset += format.PageSize {
-		if _, err := f.ReadAt(slab.Bytes, offset); files.BadSector(err) {
+		if _, err := f.ReadAt(slab.Bytes, offset); files.IsBadSector(err) {
 			return false
 		}
 	}

@@ -25,9 +25,9 @@ const (
 // Scanner means that it could not examine them.
 type BadChunk struct {
 	Reason string
-	// Ours says that the pages may be a damaged chunk of this place: they begin with such
+	// MayBelong says that the pages may be a damaged chunk of this place: they begin with such
 	// a header, or cannot be read. It is false for blank pages and for stale chunks.
-	Ours bool
+	MayBelong bool
 }
 
 func (b *BadChunk) Error() string { return b.Reason }
@@ -38,7 +38,7 @@ var (
 	errEndOfFile   = &BadChunk{Reason: "file ends early"}
 	errBlankPage   = &BadChunk{Reason: format.ErrNoChunk.Error()}
 	ErrOtherStore  = &BadChunk{Reason: "chunk is from another store"}
-	ErrUnreadable  = &BadChunk{Reason: "a sector cannot be read", Ours: true}
+	ErrUnreadable  = &BadChunk{Reason: "a sector cannot be read", MayBelong: true}
 	ErrMisplaced   = &BadChunk{Reason: "chunk is stale or misplaced"}
 )
 
@@ -63,10 +63,10 @@ type Scanner struct {
 	offset int64
 	ended  bool
 	step   int
-	// unreadable has the offsets of the unreadable pages in data. MetUnreadable is set
+	// unreadable has the offsets of the unreadable pages in data. SawBadSector is set
 	// when a call touches one. Only the caller resets it.
-	unreadable    []int64
-	MetUnreadable bool
+	unreadable   []int64
+	SawBadSector bool
 
 	// Pace, if set, is called before each read to limit the rate, and keeps the reads
 	// small. An error from it ends the scan.
@@ -137,7 +137,7 @@ func (sc *Scanner) Bytes(seq uint64, offset int64, n int) ([]byte, error) {
 			sc.slab = directio.NewSlab(size)
 		}
 		sc.data = nil
-		read, unreadable, err := files.ReadPast(sc.file, sc.slab.Bytes[:size], offset)
+		read, unreadable, err := files.ReadTolerant(sc.file, sc.slab.Bytes[:size], offset)
 		if err != nil {
 			return nil, fmt.Errorf("read at offset %d: %w", offset, err)
 		}
@@ -147,7 +147,7 @@ func (sc *Scanner) Bytes(seq uint64, offset int64, n int) ([]byte, error) {
 	if start+int64(n) > int64(len(sc.data)) {
 		return nil, errEndOfFile
 	}
-	sc.MetUnreadable = sc.MetUnreadable || sc.hasUnreadable(offset, n)
+	sc.SawBadSector = sc.SawBadSector || sc.hasUnreadable(offset, n)
 	return sc.data[start:][:n], nil
 }
 
@@ -188,7 +188,7 @@ func (sc *Scanner) At(seq uint64, offset int64, minBase, maxBase uint64) (*forma
 	}
 	buf, err := sc.Bytes(seq, offset, c.Pages*format.PageSize)
 	if errors.Is(err, errEndOfFile) {
-		return nil, &BadChunk{Reason: "file ends inside a chunk", Ours: true}
+		return nil, &BadChunk{Reason: "file ends inside a chunk", MayBelong: true}
 	} else if err != nil {
 		return nil, err
 	}
@@ -197,7 +197,7 @@ func (sc *Scanner) At(seq uint64, offset int64, minBase, maxBase uint64) (*forma
 	} else if err != nil && sc.hasUnreadable(offset, len(buf)) {
 		return nil, ErrUnreadable
 	} else if err != nil {
-		return nil, &BadChunk{Reason: err.Error(), Ours: true}
+		return nil, &BadChunk{Reason: err.Error(), MayBelong: true}
 	}
 	return c, nil
 }
@@ -226,9 +226,9 @@ func (sc *Scanner) Search(seq uint64, from, to int64, minBase, maxBase uint64, f
 	return nil
 }
 
-// Follow returns the chunk at an offset if it follows the tip of the catalog:
+// ChainedAt returns the chunk at an offset if it follows the tip of the catalog:
 // it has the next sequence number, that chunk's checksum, and no lower generation.
-func (sc *Scanner) Follow(tip catalog.Tip, seq uint64, offset int64) (*format.Chunk, error) {
+func (sc *Scanner) ChainedAt(tip catalog.Tip, seq uint64, offset int64) (*format.Chunk, error) {
 	base := tip.Active.EndPage() - uint64(offset/format.PageSize)
 	c, err := sc.At(seq, offset, base, base)
 	if err == nil && (c.Sequence != tip.Sequence+1 || c.Previous != tip.Checksum || c.Generation < tip.Generation) {
@@ -244,19 +244,19 @@ func (sc *Scanner) Follow(tip catalog.Tip, seq uint64, offset int64) (*format.Ch
 // the first.
 func (sc *Scanner) Next(tip catalog.Tip) (*format.Chunk, uint64, error) {
 	seg := &tip.Active
-	c, err := sc.Follow(tip, seg.Seq, seg.Size())
+	c, err := sc.ChainedAt(tip, seg.Seq, seg.Size())
 	_, bad := AsBadChunk(err)
 	intact := err == nil && c.FirstDamaged() == nil
 	readFailed := err != nil && !bad
 	if intact || readFailed || seg.Pages == 0 {
 		return c, seg.Seq, err
 	}
-	c, nextErr := sc.Follow(tip, seg.Seq+1, 0)
+	c, nextErr := sc.ChainedAt(tip, seg.Seq+1, 0)
 	if _, bad := AsBadChunk(nextErr); !bad {
 		return c, seg.Seq + 1, nextErr
 	}
 	if err == nil {
-		c, err = sc.Follow(tip, seg.Seq, seg.Size())
+		c, err = sc.ChainedAt(tip, seg.Seq, seg.Size())
 	}
 	return c, seg.Seq, err
 }

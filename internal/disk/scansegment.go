@@ -5,10 +5,10 @@ import (
 	"github.com/walstore/walstore/internal/format"
 )
 
-// Segment verifies a segment whose size the catalog knows, and returns the damage in it.
+// VerifySegment verifies a segment whose size the catalog knows, and returns the damage in it.
 // It calls visit for each good chunk, with the number of gaps before that. A gap is a run
 // of pages without a good chunk, or a break in the chain of checksums.
-func (sc *Scanner) Segment(seg *catalog.Segment, visit func(c *format.Chunk, gaps int)) ([]*format.Damage, error) {
+func (sc *Scanner) VerifySegment(seg *catalog.Segment, visit func(c *format.Chunk, gaps int)) ([]*format.Damage, error) {
 	var damage []*format.Damage
 	report := func(offset int64, reason string) {
 		damage = append(damage, sc.dir.Corrupt(SegmentName(seg.Seq), offset, reason))
@@ -43,10 +43,10 @@ func (sc *Scanner) Segment(seg *catalog.Segment, visit func(c *format.Chunk, gap
 	return damage, nil
 }
 
-// Index rebuilds a segment's index, which has a part for each log, from the good chunks.
+// RebuildIndex rebuilds a segment's index, which has a part for each log, from the good chunks.
 // With inferLost set it also lists the raft entries that a gap must have held, judging by
 // the entries on both sides. It sets seg.UnindexedMoves.
-func (sc *Scanner) Index(seg *catalog.Segment, inferLost bool) (map[uint32]catalog.FoundPart, []*format.Damage, error) {
+func (sc *Scanner) RebuildIndex(seg *catalog.Segment, inferLost bool) (map[uint32]catalog.FoundPart, []*format.Damage, error) {
 	rebuilt := catalog.NewSegment(seg.Seq, seg.Base)
 	found := make(map[uint32]catalog.FoundPart)
 	gapsSeen, end := 0, seg.Base
@@ -57,7 +57,7 @@ func (sc *Scanner) Index(seg *catalog.Segment, inferLost bool) (map[uint32]catal
 			found[log] = p
 		}
 	}
-	damage, err := sc.Segment(seg, func(c *format.Chunk, gaps int) {
+	damage, err := sc.VerifySegment(seg, func(c *format.Chunk, gaps int) {
 		if gaps > gapsSeen {
 			noteGap()
 			lostFrom, lostTo = end, c.Page

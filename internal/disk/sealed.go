@@ -45,9 +45,9 @@ func (d Dir) ReadIndex(store uint64, seg *catalog.Segment) (map[uint32]*catalog.
 	return parts, nil
 }
 
-// Shorten truncates a sealed segment's file if much of it is unused preallocation. It
+// TruncateSealed truncates a sealed segment's file if much of it is unused preallocation. It
 // ignores errors, since a long file only wastes space.
-func (d Dir) Shorten(seg *catalog.Segment) {
+func (d Dir) TruncateSealed(seg *catalog.Segment) {
 	f, err := d.FS.Open(d.SegmentPath(seg.Seq), directio.Write|directio.Cached)
 	if err != nil {
 		return

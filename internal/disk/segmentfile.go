@@ -46,17 +46,17 @@ func (f *SegmentFile) whileBusy(from int64, io func() error) error {
 	return err
 }
 
-// RestingSize returns the size that the file needs in an idle store, and whether it is
+// IdleSize returns the size that the file needs in an idle store, and whether it is
 // much longer than that.
-func (f *SegmentFile) RestingSize() (size int64, excess bool) {
+func (f *SegmentFile) IdleSize() (size int64, excess bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	size = f.used + min(max(f.used, FirstAllocation), idleHeadroom)
 	return size, f.size > size+idleHeadroom/2
 }
 
-// Cut truncates the file. size must not be below what the writer has claimed.
-func (f *SegmentFile) Cut(size int64) error {
+// Shrink truncates the file. size must not be below what the writer has claimed.
+func (f *SegmentFile) Shrink(size int64) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for f.busy {

@@ -22,7 +22,7 @@ const MaxSpares = 2
 // Space manages the files of the active segment and the spares: it creates, grows, reuses
 // and deletes them.
 //
-// Three parties call it. The writer, which is whichever goroutine is committing, enters a
+// Three parties call it. The writer, which is whichever goroutine is committing, activates a
 // segment and claims pages in it. One background goroutine calls Prepare, so that the
 // writer seldom waits for an allocation. Another recycles dead segments.
 type Space struct {
@@ -62,7 +62,7 @@ type Space struct {
 // would otherwise do without direct I/O or preallocation.
 func NewSpace(d Dir, segmentSize int64, requireDirect bool) *Space {
 	sp := &Space{dir: d, requireDirect: requireDirect, open: make(map[uint64]*SegmentFile)}
-	sp.Fit(segmentSize, math.MaxInt64)
+	sp.SetLimits(segmentSize, math.MaxInt64)
 	sp.interval.Store(int64(2 * busyInterval))
 	return sp
 }
@@ -71,7 +71,7 @@ func NewSpace(d Dir, segmentSize int64, requireDirect bool) *Space {
 // segment file.
 func (sp *Space) Resume(active *catalog.Segment, last uint64) (*SegmentFile, error) {
 	sp.last = last
-	f, err := sp.Enter(active.Seq, active.Size())
+	f, err := sp.Activate(active.Seq, active.Size())
 	if err == nil && f.size < active.Size() {
 		// Damage has shortened the file. Restore its size, which the next tail mark will
 		// record.
@@ -87,8 +87,8 @@ func (sp *Space) Resume(active *catalog.Segment, last uint64) (*SegmentFile, err
 	return f, err
 }
 
-// Fit sets the size at which a segment is sealed, and the free space of the volume.
-func (sp *Space) Fit(limit, free int64) {
+// SetLimits sets the size at which a segment is sealed, and the free space of the volume.
+func (sp *Space) SetLimits(limit, free int64) {
 	sp.limit.Store(limit)
 	sp.free.Store(free)
 }
@@ -105,10 +105,10 @@ func (sp *Space) Stats() SpaceStats {
 	return SpaceStats{!sp.noDirect.Load(), !sp.noAllocate.Load(), sp.zeroed.Load(), sp.reused.Load()}
 }
 
-// Present fails with [files.ErrGone] if the active file was removed or replaced.
-func (sp *Space) Present() error {
+// CheckPresent fails with [files.ErrGone] if the active file was removed or replaced.
+func (sp *Space) CheckPresent() error {
 	seq, active, _ := sp.current()
-	err := files.Present(sp.dir.FS, sp.dir.SegmentPath(seq), active.File)
+	err := files.CheckPresent(sp.dir.FS, sp.dir.SegmentPath(seq), active.File)
 	if now, _, _ := sp.current(); now != seq {
 		return nil // The writer has moved on, and the file may have been freed.
 	}
@@ -118,9 +118,9 @@ func (sp *Space) Present() error {
 // SegmentLimit returns the size at which a segment is sealed.
 func (sp *Space) SegmentLimit() int64 { return sp.limit.Load() }
 
-// Enter makes segment seq the active one, and returns its file, which it creates if need
+// Activate makes segment seq the active one, and returns its file, which it creates if need
 // be. If the file has to be opened, its first used bytes count as claimed.
-func (sp *Space) Enter(seq uint64, used int64) (*SegmentFile, error) {
+func (sp *Space) Activate(seq uint64, used int64) (*SegmentFile, error) {
 	sp.mu.Lock()
 	f := sp.open[seq]
 	if f != nil {
@@ -197,8 +197,8 @@ func (sp *Space) fallBack(flag *atomic.Bool, refused string) error {
 	return nil
 }
 
-// Leave closes a file, after waiting for any allocation or zeroing in it.
-func (sp *Space) Leave(f *SegmentFile) {
+// CloseFile closes a file, after waiting for any allocation or zeroing in it.
+func (sp *Space) CloseFile(f *SegmentFile) {
 	f.mu.Lock()
 	for f.busy {
 		f.idle.Wait()
@@ -234,9 +234,9 @@ func (sp *Space) Recycle(seg *catalog.Segment, reuse bool) error {
 	return err
 }
 
-// Trim deletes all spares but the first keep, and reports whether it deleted any. Only the
+// RemoveSpares deletes all spares but the first keep, and reports whether it deleted any. Only the
 // writer calls it.
-func (sp *Space) Trim(keep uint64) bool {
+func (sp *Space) RemoveSpares(keep uint64) bool {
 	sp.namesMu.Lock()
 	defer sp.namesMu.Unlock()
 	active, _, _ := sp.current()
@@ -246,7 +246,7 @@ func (sp *Space) Trim(keep uint64) bool {
 		f := sp.open[sp.last]
 		sp.mu.Unlock()
 		if f != nil {
-			sp.Leave(f)
+			sp.CloseFile(f)
 		}
 		if files.Remove(sp.dir.FS, sp.dir.SegmentPath(sp.last)) != nil {
 			break
@@ -267,9 +267,9 @@ func (sp *Space) Allocated() (bytes int64) {
 	return bytes
 }
 
-// Room returns the bytes of the active file and the spares that the writer has not
+// Unclaimed returns the bytes of the active file and the spares that the writer has not
 // claimed.
-func (sp *Space) Room() (bytes int64) {
+func (sp *Space) Unclaimed() (bytes int64) {
 	sp.mu.Lock()
 	defer sp.mu.Unlock()
 	for _, f := range sp.open {

@@ -34,13 +34,13 @@ func (m Monitor) Config() Config { return m.store.config }
 func (m Monitor) StalledFor() time.Duration { return m.store.watchdog.StalledFor() }
 
 // Room returns how many bytes the store can write without asking the volume for more.
-func (m Monitor) Room() int64 { return m.store.space.Room() }
+func (m Monitor) Room() int64 { return m.store.space.Unclaimed() }
 
 // Tight reports whether the volume is short of space. It does no I/O, and may be a second behind.
 func (m Monitor) Tight() bool { return m.store.upkeep.Tight() }
 
 // FreeSpace returns the free bytes of the volume, and whether its file system reports them.
-func (m Monitor) FreeSpace() (int64, bool) { return files.Space(m.store.dir.FS, m.store.dir.Path) }
+func (m Monitor) FreeSpace() (int64, bool) { return files.FreeSpace(m.store.dir.FS, m.store.dir.Path) }
 
 // LogSource reads the entries of any log as they are stored, without owning or healing it.
 type LogSource struct{ store *Store }

@@ -157,7 +157,7 @@ func (s *Store) copySegment(seg *catalog.Segment, w io.Writer) error {
 	sc := disk.NewScanner(s.dir, s.cat.StoreID())
 	defer sc.Close()
 	var failed error
-	found, err := sc.Segment(seg, func(c *format.Chunk, _ int) {
+	found, err := sc.VerifySegment(seg, func(c *format.Chunk, _ int) {
 		var data []byte
 		if failed == nil {
 			data, failed = sc.Bytes(seg.Seq, seg.Offset(format.AddressOf(c.Page, 0)), c.Pages*format.PageSize)
@@ -209,5 +209,5 @@ func Import(path string, store uint64, checkpoint []byte, absent ...string) erro
 			}
 		}
 	}
-	return dir.Install(cat)
+	return dir.CreateMetadata(cat)
 }

@@ -31,7 +31,7 @@ func (s *Store) OpenLog(name string, kind format.LogKind) (*Log, error) {
 		return l, err
 	}
 	// The tail mark must have room for every log's controls on a full disk.
-	if err := s.marker.Reserve(catalog.Query(s.cat, (*catalog.Catalog).LogCount) + 1); err != nil {
+	if err := s.marker.Preallocate(catalog.Query(s.cat, (*catalog.Catalog).LogCount) + 1); err != nil {
 		return nil, err
 	}
 	if err := s.queue.Control(nil, format.Control{Op: format.OpCreate, Number: uint64(kind), Key: []byte(name)}); err != nil {

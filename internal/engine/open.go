@@ -25,10 +25,10 @@ const generationStep = 1 << 32
 // RepairFunc changes a store's files before it is loaded. It is called with the directory locked.
 type RepairFunc func(dir disk.Dir, config Config) error
 
-// Open opens the store in a directory that [disk.Dir.Admit] has admitted, and
+// Open opens the store in a directory that [disk.Dir.EnsureOpenable] has accepted, and
 // creates it if there is none. repair may be nil.
 func Open(dir disk.Dir, config Config, repair RepairFunc) (*Store, error) {
-	dir, dirHandle, err := dir.Anchor(!config.ReadOnly)
+	dir, dirHandle, err := dir.Pin(!config.ReadOnly)
 	if err != nil {
 		return nil, err
 	}
@@ -114,7 +114,7 @@ func prepareFiles(dir disk.Dir) error {
 	}
 	var id [8]byte
 	_, _ = rand.Read(id[:]) // documented never to fail
-	return dir.Install(catalog.New(binary.LittleEndian.Uint64(id[:])))
+	return dir.CreateMetadata(catalog.New(binary.LittleEndian.Uint64(id[:])))
 }
 
 // activate readies a loaded store for writing. No other goroutine uses the catalog yet.
@@ -134,7 +134,7 @@ func (s *Store) activate(found *load.Result) error {
 	if err := s.dir.Sync(); err != nil {
 		return err
 	}
-	file, err := s.space.Resume(active, s.dir.Tidy(found.Files, cat, found.Manifest.Number))
+	file, err := s.space.Resume(active, s.dir.RemoveLeftovers(found.Files, cat, found.Manifest.Number))
 	if err != nil {
 		return err
 	}
@@ -146,17 +146,17 @@ func (s *Store) activate(found *load.Result) error {
 	// Both copies of the tail mark get the new generation before any chunk does.
 	// Otherwise a later open could choose the same one, and a new chunk could chain
 	// to the leftovers of a write that was torn.
-	mark := disk.Mark{Spilled: found.Spilled, Claims: disk.Claims{
+	mark := disk.Mark{Spilled: found.Spilled, MarkState: disk.MarkState{
 		Sequence: cat.Sequence, Segment: active.Seq, Size: active.Size(),
 		Generation: generation, Checkpoint: found.Checkpoint.Sequence, Digest: cat.Digest, Snapshots: cat.SnapshotCount > 0,
 	}}
-	if err := s.marker.Commit(func(m *disk.Mark) { *m = mark }); err != nil {
+	if err := s.marker.WriteBoth(func(m *disk.Mark) { *m = mark }); err != nil {
 		return err
 	}
 	// The new generation has made this file obsolete, so it does no harm if it stays.
 	_ = s.dir.Remove(disk.RewriteName)
 	// This grows only a tail mark that was cut short, which can wait for space.
-	if err := s.marker.Reserve(cat.LogCount()); !errors.Is(err, directio.ErrNoSpace) {
+	if err := s.marker.Preallocate(cat.LogCount()); !errors.Is(err, directio.ErrNoSpace) {
 		return err
 	}
 	return nil

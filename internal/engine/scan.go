@@ -22,7 +22,7 @@ func (s *Store) Scan(visit func(file string, offset int64, c *format.Chunk) bool
 	defer sc.Close()
 	for i, more := 0, true; i < len(segments) && more; i++ {
 		seg := &segments[i]
-		found, err := sc.Segment(seg, func(c *format.Chunk, _ int) {
+		found, err := sc.VerifySegment(seg, func(c *format.Chunk, _ int) {
 			more = more && visit(disk.SegmentName(seg.Seq), seg.Offset(format.AddressOf(c.Page, 0)), c)
 		})
 		if err != nil {

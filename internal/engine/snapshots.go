@@ -62,7 +62,7 @@ func (s *Store) markSnapshotsInUse(inUse bool) error {
 	if s.marker.Current().Snapshots == inUse {
 		return nil
 	}
-	err := s.marker.Commit(func(m *disk.Mark) { m.Snapshots = inUse })
+	err := s.marker.WriteBoth(func(m *disk.Mark) { m.Snapshots = inUse })
 	if err != nil {
 		// The copies may differ now. This makes the next snapshot write both again.
 		s.marker.Update(func(m *disk.Mark) { m.Snapshots = false })

@@ -11,19 +11,19 @@ import (
 // this makes the checksums fail.
 const badSectorFill = 0xa5
 
-// ReadPast is ReadAt for whole pages that continues past bad sectors. It fills each
+// ReadTolerant is ReadAt for whole pages that continues past bad sectors. It fills each
 // unreadable page with a pattern, and returns the offsets of those pages. A short count
 // means that the file ended.
-func ReadPast(f directio.File, p []byte, offset int64) (n int, bad []int64, err error) {
+func ReadTolerant(f directio.File, p []byte, offset int64) (n int, bad []int64, err error) {
 	n, err = f.ReadAt(p, offset)
-	if !BadSector(err) {
+	if !IsBadSector(err) {
 		return n, nil, ignoreEOF(err)
 	}
 	for n = 0; n < len(p); n += directio.PageSize {
 		page := p[n:][:directio.PageSize]
 		read, err := f.ReadAt(page, offset+int64(n))
 		switch {
-		case BadSector(err):
+		case IsBadSector(err):
 			bad = append(bad, offset+int64(n))
 			for i := range page {
 				page[i] = badSectorFill
@@ -43,12 +43,12 @@ func ignoreEOF(err error) error {
 }
 
 // copyTolerant writes the first size bytes of src to w, with bad sectors filled as by
-// [ReadPast].
+// [ReadTolerant].
 func copyTolerant(w io.Writer, src directio.File, size int64) (written int64, err error) {
 	slab := directio.NewSlab(int(min(size, copyStep)))
 	defer slab.Release()
 	for written < size {
-		n, _, err := ReadPast(src, slab.Bytes, written)
+		n, _, err := ReadTolerant(src, slab.Bytes, written)
 		if err != nil || n == 0 {
 			return written, err
 		}

@@ -6,15 +6,15 @@ import (
 	"syscall"
 )
 
-// BadSector reports whether a read failed because the device cannot return those bytes.
+// IsBadSector reports whether a read failed because the device cannot return those bytes.
 // The rest of the file may still be readable.
-func BadSector(err error) bool {
+func IsBadSector(err error) bool {
 	return errors.Is(err, syscall.EIO) || isAny(err, badSectorErrors)
 }
 
-// Shortage reports whether a call failed for lack of descriptors or memory. Such a call
+// IsResourceShortage reports whether a call failed for lack of descriptors or memory. Such a call
 // never reached the disk, so it can be retried.
-func Shortage(err error) bool {
+func IsResourceShortage(err error) bool {
 	portable := []syscall.Errno{syscall.EMFILE, syscall.ENFILE, syscall.ENOMEM, syscall.ENOBUFS}
 	return isAny(err, portable) || isAny(err, shortageErrors)
 }

@@ -28,7 +28,7 @@ var (
 const copyStep = 1 << 20
 
 // Read returns the contents of a file of at most limit bytes, with bad sectors
-// filled as by [ReadPast].
+// filled as by [ReadTolerant].
 func Read(fsys directio.FS, path string, limit int64) ([]byte, error) {
 	f, err := fsys.Open(path, 0)
 	if err != nil {
@@ -43,7 +43,7 @@ func Read(fsys directio.FS, path string, limit int64) ([]byte, error) {
 		return nil, fmt.Errorf("%s: %w of %d bytes", path, ErrTooLong, limit)
 	}
 	buf := directio.NewSlab(int(size)).Bytes
-	n, bad, err := ReadPast(f, buf, 0)
+	n, bad, err := ReadTolerant(f, buf, 0)
 	if err != nil {
 		return nil, err
 	}
@@ -87,7 +87,7 @@ func write(fsys directio.FS, path string, fill func(io.Writer) (int64, error)) (
 	return f.Sync(false)
 }
 
-// Copy copies a file, as Write does, with bad sectors filled as by [ReadPast].
+// Copy copies a file, as Write does, with bad sectors filled as by [ReadTolerant].
 func Copy(fsys directio.FS, from, to string) error {
 	src, err := fsys.Open(from, directio.Cached)
 	if err != nil {

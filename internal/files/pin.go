@@ -41,7 +41,7 @@ type (
 	}
 )
 
-// Anchor pins a directory, and with lock set takes its exclusive lock, until the closer is
+// PinDir pins a directory, and with lock set takes its exclusive lock, until the closer is
 // closed. Pinning keeps a store whose directory is moved or replaced from writing into
 // whatever is at the old path. Without lock it creates nothing.
 //
@@ -52,7 +52,7 @@ type (
 //   - A wrapper around that FS takes only paths. If the directory is locked and has left
 //     its path, every call fails with [ErrGone].
 //   - Any other FS is returned as it is.
-func Anchor(fsys directio.FS, dir string, lock bool) (directio.FS, io.Closer, error) {
+func PinDir(fsys directio.FS, dir string, lock bool) (directio.FS, io.Closer, error) {
 	var closer io.Closer = nopCloser{}
 	var err error
 	h, followsMoves := fsys.(pinner)
@@ -70,9 +70,9 @@ func Anchor(fsys directio.FS, dir string, lock bool) (directio.FS, io.Closer, er
 	return fsys, closer, nil
 }
 
-// Like returns an FS that gives a store the owner, group and permissions of the file at
+// WithOwnershipOf returns an FS that gives a store the owner, group and permissions of the file at
 // path. It returns fsys itself if that cannot do so.
-func Like(fsys directio.FS, path string) directio.FS {
+func WithOwnershipOf(fsys directio.FS, path string) directio.FS {
 	if l, ok := fsys.(ownershipCopier); ok {
 		return l.WithOwnershipOf(path)
 	}
@@ -159,13 +159,13 @@ func (p *pinnedFS) FreeSpace(dir string) (int64, error) {
 
 func goneError(path string) error { return fmt.Errorf("%s: %w", path, ErrGone) }
 
-// Present returns nil if the open file f is still the one named path, and an error that
+// CheckPresent returns nil if the open file f is still the one named path, and an error that
 // matches [ErrGone] if it or its directory was removed or replaced. Any other error means
 // that the check itself failed.
 //
-// On an FS from [Anchor] it also recreates a deleted lock file, and returns [ErrGone] if
+// On an FS from [PinDir] it also recreates a deleted lock file, and returns [ErrGone] if
 // another process has done so first.
-func Present(fsys directio.FS, path string, f directio.File) error {
+func CheckPresent(fsys directio.FS, path string, f directio.File) error {
 	p, ok := fsys.(*pinnedFS)
 	if !ok {
 		return checkSameFile(fsys, path, f)
@@ -210,9 +210,9 @@ func isListed(fsys directio.FS, path string, f directio.File) (bool, error) {
 	return slices.Contains(names, base), err
 }
 
-// Space returns the bytes that this user can still write on dir's volume. ok is false if
+// FreeSpace returns the bytes that this user can still write on dir's volume. ok is false if
 // the FS has no FreeSpace method, or that fails.
-func Space(fsys directio.FS, dir string) (free int64, ok bool) {
+func FreeSpace(fsys directio.FS, dir string) (free int64, ok bool) {
 	s, ok := fsys.(spaceReporter)
 	if !ok {
 		return 0, false

@@ -66,7 +66,7 @@ func (l *loader) readIndexes(segments []*catalog.Segment) []indexFile {
 // rebuildIndex scans a segment whose index file has a problem. The active one
 // has such a file only after a clean close, or after entries were moved into it.
 func (l *loader) rebuildIndex(seg *catalog.Segment, problem *format.Damage) (map[uint32]catalog.FoundPart, error) {
-	parts, damage, err := l.sc.Index(seg, l.Catalog.InferLost)
+	parts, damage, err := l.sc.RebuildIndex(seg, l.Catalog.InferLost)
 	if err != nil {
 		return nil, err
 	}

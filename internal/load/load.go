@@ -25,7 +25,7 @@ type Result struct {
 	// Spilled is the mark's controls, if they were still to be applied.
 	Spilled []format.Control
 	// Tail is the end of the log that is not confirmed as durable.
-	Tail disk.Stretch
+	Tail disk.ByteRange
 
 	// Damage makes Open fail. Survived is damage to files whose contents are known
 	// otherwise.

@@ -53,16 +53,16 @@ func (l *loader) followChain() (chainBreak, error) {
 		if cat.Sequence >= l.Mark.Sequence && cat.Digest == l.Mark.Digest {
 			l.StateKnown = true
 		}
-		l.sc.MetUnreadable = false
+		l.sc.SawBadSector = false
 		c, seq, err := l.sc.Next(cat.Tip())
 		bad, isBad := disk.AsBadChunk(err)
 		switch {
 		case isBad:
-			return chainBreak{bad, seq, l.sc.MetUnreadable}, nil
+			return chainBreak{bad, seq, l.sc.SawBadSector}, nil
 		case err != nil:
 			return chainBreak{}, err
 		case c.FirstDamaged() != nil:
-			return chainBreak{&disk.BadChunk{Reason: "record checksum mismatch", Ours: true}, seq, l.sc.MetUnreadable}, nil
+			return chainBreak{&disk.BadChunk{Reason: "record checksum mismatch", MayBelong: true}, seq, l.sc.SawBadSector}, nil
 		}
 		l.apply(seq, cat.Active().BaseFor(seq), c)
 	}
@@ -96,7 +96,7 @@ func (l *loader) classify(brk chainBreak, besideWriter bool) (finding, error) {
 
 // endAt notes a torn write, if the pages at the end of the log begin like a chunk.
 func (l *loader) endAt(brk chainBreak) {
-	if brk.Ours {
+	if brk.MayBelong {
 		offset := l.Catalog.Active().OffsetIn(brk.segment)
 		l.record(unconfirmedChunk, l.dir.Corrupt(disk.SegmentName(brk.segment), offset, brk.Reason))
 	}
@@ -152,10 +152,10 @@ func (u *unconfirmed) add(c *format.Chunk, marked uint64) {
 
 // within returns the range of the active segment that they take. Any in earlier
 // segments are durable, since a rotation syncs.
-func (u unconfirmed) within(active *catalog.Segment) disk.Stretch {
+func (u unconfirmed) within(active *catalog.Segment) disk.ByteRange {
 	if len(u) == 0 {
-		return disk.Stretch{}
+		return disk.ByteRange{}
 	}
 	offset := active.Offset(format.AddressOf(max(u[0].page, active.Base), 0))
-	return disk.Stretch{Segment: active.Seq, Offset: offset, Length: active.Size() - offset}
+	return disk.ByteRange{Segment: active.Seq, Offset: offset, Length: active.Size() - offset}
 }

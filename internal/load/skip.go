@@ -60,12 +60,12 @@ func (l *loader) locateLoss(bad *disk.BadChunk, next resumption) (seq uint64, re
 	active := l.Catalog.Active()
 	resumesInIt := next.segment == active.Seq
 	endedLater := next.segment == active.Seq+1 && next.base > active.EndPage()
-	wentOn := bad.Ours || active.Pages == 0 || resumesInIt || endedLater || bad == disk.ErrMissingFile
+	wentOn := bad.MayBelong || active.Pages == 0 || resumesInIt || endedLater || bad == disk.ErrMissingFile
 	gotFurther := max(next.segment, l.Mark.Segment) > active.Seq
 	if wentOn || !gotFurther {
 		return active.Seq, bad.Reason
 	}
-	_, err := l.sc.Follow(l.Catalog.Tip(), active.Seq+1, 0)
+	_, err := l.sc.ChainedAt(l.Catalog.Tip(), active.Seq+1, 0)
 	if there, ok := disk.AsBadChunk(err); ok {
 		bad = there
 	}

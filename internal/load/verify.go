@@ -111,7 +111,7 @@ type verifier struct {
 func (v *verifier) segment(seg *catalog.Segment, indexed map[uint32]*catalog.Part) ([]*format.Damage, error) {
 	fresh := catalog.NewSegment(seg.Seq, seg.Base)
 	var pages payload.Verifier
-	damage, err := v.sc.Segment(seg, func(c *format.Chunk, gaps int) {
+	damage, err := v.sc.VerifySegment(seg, func(c *format.Chunk, gaps int) {
 		whole := gaps == 0
 		for i := range c.Records {
 			r := &c.Records[i]

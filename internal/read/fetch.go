@@ -155,7 +155,7 @@ func (r *fetcher) readFile(buf []byte, offset int64, size int) ([]byte, error) {
 	n, err := r.from.files.ReadAt(r.Seg.Seq, buf[have:], offset+int64(have))
 	if errors.Is(err, fs.ErrNotExist) {
 		err = r.damaged("file is missing")
-	} else if files.BadSector(err) {
+	} else if files.IsBadSector(err) {
 		err = r.damaged(disk.ErrUnreadable.Reason)
 	}
 	return buf[:have+n], err

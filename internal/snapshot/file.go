@@ -54,7 +54,7 @@ type loaded struct {
 // readPages fills buf from the start of a stripe, and returns the positions of the pages
 // that are unreadable, missing or fail their checksum. short says that the file ended.
 func (f openFile) readPages(s stripe, buf []byte) (bad []int, short bool, err error) {
-	n, unreadable, err := files.ReadPast(f.handle, buf, s.offset())
+	n, unreadable, err := files.ReadTolerant(f.handle, buf, s.offset())
 	if err != nil {
 		return nil, false, fmt.Errorf("read %s: %w", f.Path(), err)
 	}

@@ -88,7 +88,7 @@ func (f *unfinishedFile) write(data []byte) (err error) {
 	offset := f.size
 	f.size += int64(len(data))
 	headroom := min(f.size, maxHeadroom)
-	if free, ok := files.Space(dir.FS, dir.Path); ok && free < int64(len(data))+headroom {
+	if free, ok := files.FreeSpace(dir.FS, dir.Path); ok && free < int64(len(data))+headroom {
 		return fmt.Errorf("%w: after %d bytes the volume has %d left, and the log must keep %d", directio.ErrNoSpace, offset, free, headroom)
 	}
 	if f.handle == nil {

@@ -153,7 +153,7 @@ func (p *Publisher) PublishRepaired(found *load.Result) error {
 		return err
 	}
 	found.Manifest, found.Checkpoint = p.manifest, p.last
-	found.Spilled, found.Tail = nil, disk.Stretch{}
+	found.Spilled, found.Tail = nil, disk.ByteRange{}
 	return nil
 }
 
@@ -177,7 +177,7 @@ func (p *Publisher) publish(final bool) (err error) {
 	p.Catalog.View(func(c *catalog.Catalog) { p.last.Page = c.Active().EndPage() })
 	p.Catalog.NoteIndexed(indexed, s.active)
 	for _, seg := range s.sealed {
-		p.Dir.Shorten(seg)
+		p.Dir.TruncateSealed(seg)
 	}
 	return nil
 }

@@ -62,7 +62,7 @@ func (c *committer) overwriteAborted() error {
 	}
 	lostAcknowledged := w.lostAcknowledged()
 	w.rollBack()
-	transient := errors.Is(err, directio.ErrNoSpace) || files.Shortage(err)
+	transient := errors.Is(err, directio.ErrNoSpace) || files.IsResourceShortage(err)
 	if lostAcknowledged || !transient {
 		return c.config.Status.Fail(err)
 	}

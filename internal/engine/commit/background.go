@@ -68,7 +68,7 @@ func (s *syncer) checkFiles() error {
 		return nil
 	}
 	s.filesChecked = time.Now()
-	if err := errors.Join(c.Space.Present(), c.Marker.Present()); errors.Is(err, files.ErrGone) {
+	if err := errors.Join(c.Space.CheckPresent(), c.Marker.CheckPresent()); errors.Is(err, files.ErrGone) {
 		return c.Status.Fail(err)
 	}
 	return nil

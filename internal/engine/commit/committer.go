@@ -263,17 +263,17 @@ func (c *committer) shrink() error {
 		return err
 	}
 	w := &c.writer
-	c.config.Space.Rest()
-	size, excess := w.file.RestingSize()
+	c.config.Space.EnterIdle()
+	size, excess := w.file.IdleSize()
 	if !excess || w.durable != w.sequence {
 		return nil
 	}
 	// Recovery takes a file that is shorter than the tail mark says for damage, so both
 	// copies get the smaller size first.
-	if err := c.config.Marker.Commit(func(m *disk.Mark) { m.Size = min(m.Size, size) }); err != nil {
+	if err := c.config.Marker.WriteBoth(func(m *disk.Mark) { m.Size = min(m.Size, size) }); err != nil {
 		return err
 	}
 	w.fileSize = min(w.fileSize, size)
 	w.file.SyncedSize = 0
-	return w.file.Cut(size)
+	return w.file.Shrink(size)
 }

@@ -52,7 +52,7 @@ func (c *committer) commitToMark(requests []*request) error {
 			digest += cat.DigestChange(&r.control)
 		}
 	})
-	if err := c.config.Marker.Commit(func(m *disk.Mark) { m.Spilled, m.Digest = spilled, digest }); err != nil {
+	if err := c.config.Marker.WriteBoth(func(m *disk.Mark) { m.Spilled, m.Digest = spilled, digest }); err != nil {
 		return err
 	}
 	c.spilled = spilled

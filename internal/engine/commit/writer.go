@@ -193,14 +193,14 @@ func (w *writer) rotate() {
 		return
 	}
 	span := w.config.Status.Listener.StartSpan(health.EventRotation)
-	next, err := w.config.Space.Enter(w.file.Seq+1, 0)
+	next, err := w.config.Space.Activate(w.file.Seq+1, 0)
 	span.End(health.Event{Segment: w.file.Seq + 1, Err: err})
 	w.err = err
 	if err != nil {
 		return
 	}
 	if w.file != w.start.file {
-		w.config.Space.Leave(w.file)
+		w.config.Space.CloseFile(w.file)
 	}
 	w.file, w.base = next, w.page
 }
@@ -214,7 +214,7 @@ func (w *writer) flush(syncFollows bool) {
 	data := w.buf[int(w.flushed-w.bufBase)*format.PageSize : int(w.page-w.bufBase)*format.PageSize]
 	offset := int64(w.flushed-w.base) * format.PageSize
 	size, err := w.config.Space.Claim(w.file, offset+int64(len(data)))
-	if errors.Is(err, directio.ErrNoSpace) && w.config.Space.Trim(0) {
+	if errors.Is(err, directio.ErrNoSpace) && w.config.Space.RemoveSpares(0) {
 		size, err = w.config.Space.Claim(w.file, offset+int64(len(data)))
 	}
 	nothingElseToSync := w.unsynced == 0 && size == w.file.SyncedSize && !w.config.FullSync
@@ -272,7 +272,7 @@ func (w *writer) finish(sync bool) error {
 		w.durable = w.sequence
 	}
 	if w.file != w.start.file {
-		w.config.Space.Leave(w.start.file)
+		w.config.Space.CloseFile(w.start.file)
 	}
 	return nil
 }
@@ -283,9 +283,9 @@ func (w *writer) rollBack() {
 	w.position, w.buf, w.building = w.start, nil, false
 	if failedIn != w.file {
 		// The file in which the commit started is still open, so this cannot fail.
-		_, _ = w.config.Space.Enter(w.file.Seq, 0)
+		_, _ = w.config.Space.Activate(w.file.Seq, 0)
 		w.fileSize = int64(w.page-w.base) * format.PageSize
-		w.config.Space.Trim(1)
+		w.config.Space.RemoveSpares(1)
 	}
 }
 

@@ -106,7 +106,7 @@ func (s *Scrubber) scrub(seq uint64) error {
 		}
 		return nil
 	}
-	found, err := sc.Segment(seg, func(*format.Chunk, int) {})
+	found, err := sc.VerifySegment(seg, func(*format.Chunk, int) {})
 	if len(found) > 0 && s.liveSegment(seq) != nil {
 		s.tracker.Report(found[0])
 	}

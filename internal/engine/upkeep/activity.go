@@ -80,7 +80,7 @@ func (u *Runner) Tight() bool { return u.tight.Load() || u.Status.OutOfSpace() }
 // fitToVolume scales segments and allocations to the volume's free space, if the file
 // system reports that. It returns whether the volume is short of space.
 func (u *Runner) fitToVolume() (tight bool) {
-	free, ok := files.Space(u.Dir.FS, u.Dir.Path)
+	free, ok := files.FreeSpace(u.Dir.FS, u.Dir.Path)
 	if !ok {
 		return false
 	}
@@ -91,7 +91,7 @@ func (u *Runner) fitToVolume() (tight bool) {
 		share := max(usable/volumeShare, minFittedSegment)
 		limit = min(limit, 1<<(bits.Len64(uint64(share))-1))
 	}
-	u.Space.Fit(limit, free)
+	u.Space.SetLimits(limit, free)
 	return free < usable/4 || free < min(8*limit, usable/2)
 }
 

@@ -33,7 +33,7 @@ func (u *Runner) keepReserve() error {
 	case worthIt && u.reserve.Size() < want:
 		return u.reserve.Grow(want)
 	case u.reserve.Size() > 2*want:
-		return u.reserve.Spend(want)
+		return u.reserve.Shrink(want)
 	}
 	return nil
 }
@@ -52,7 +52,7 @@ func (u *Runner) freeWithReserve() error {
 	defer u.Status.Reclaiming.Store(false)
 	var err error
 	if !waiting {
-		err = u.reserve.Spend(keep)
+		err = u.reserve.Shrink(keep)
 		if err == nil {
 			err = errors.Join(u.empty(best.Seq, best.Active), u.free())
 		}
@@ -83,7 +83,7 @@ func (u *Runner) checkpointWithReserve() error {
 	if !waiting {
 		return nil
 	}
-	if err := u.reserve.Spend(0); err != nil {
+	if err := u.reserve.Shrink(0); err != nil {
 		return err
 	}
 	if active {

@@ -220,7 +220,7 @@ func runStock(config *Config, path, script string) error {
 // and permissions, so that all who can use the file can use it, whoever created it.
 func openStore(path string, create bool) (*walstore.Store, error) {
 	dir := path + StoreSuffix
-	options := []walstore.Option{walstore.WithSegmentSize(ownSegmentSize), walstore.WithFS(files.Like(directio.Default(), path))}
+	options := []walstore.Option{walstore.WithSegmentSize(ownSegmentSize), walstore.WithFS(files.WithOwnershipOf(directio.Default(), path))}
 	if !create {
 		options = append(options, walstore.MustExist())
 	}

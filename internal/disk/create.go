@@ -32,10 +32,10 @@ func (d Dir) HasStore() (bool, error) {
 	return slices.ContainsFunc(marks[:], func(c MarkCopy) bool { return c.Mark != nil && c.Mark.Generation > 0 }), err
 }
 
-// Admit checks that a store can be opened here. The directory must hold one, or create
+// EnsureOpenable checks that a store can be opened here. The directory must hold one, or create
 // must be set, and the directory is then made if it is missing. Before that, check, unless
 // it is nil, can refuse the location.
-func (d Dir) Admit(create bool, check func(fsys directio.FS, dir string) error) error {
+func (d Dir) EnsureOpenable(create bool, check func(fsys directio.FS, dir string) error) error {
 	exists, err := d.HasStore()
 	if exists {
 		return err
@@ -59,9 +59,9 @@ func (d Dir) Admit(create bool, check func(fsys directio.FS, dir string) error) 
 	return files.MkdirAll(d.FS, d.Path)
 }
 
-// Install writes the tail mark and the manifest of a new store that has the contents of
+// CreateMetadata writes the tail mark and the manifest of a new store that has the contents of
 // cat. CURRENT comes last, so after a crash there is a complete store or none.
-func (d Dir) Install(cat *catalog.Catalog) error {
+func (d Dir) CreateMetadata(cat *catalog.Catalog) error {
 	// Tail marks from an interrupted attempt could have higher counters than the new ones.
 	if err := d.RemoveMarks(); err != nil {
 		return err
@@ -69,10 +69,10 @@ func (d Dir) Install(cat *catalog.Catalog) error {
 	m := new(Marker)
 	err := m.Open(d, cat.StoreID, 0, 0)
 	if err == nil {
-		err = m.Reserve(cat.LogCount())
+		err = m.Preallocate(cat.LogCount())
 	}
 	if err == nil {
-		err = m.Commit(func(mark *Mark) { mark.Digest, mark.Clean, mark.Snapshots = cat.Digest, true, cat.SnapshotCount > 0 })
+		err = m.WriteBoth(func(mark *Mark) { mark.Digest, mark.Clean, mark.Snapshots = cat.Digest, true, cat.SnapshotCount > 0 })
 	}
 	if err = errors.Join(err, m.Close()); err != nil {
 		return err
@@ -80,11 +80,11 @@ func (d Dir) Install(cat *catalog.Catalog) error {
 	return NewManifest(d, cat.StoreID).Publish(cat.EncodeCheckpoint(), format.MaxSegmentSize)
 }
 
-// Tidy deletes the files in found that a crash left over: the segments and indexes that
+// RemoveLeftovers deletes the files in found that a crash left over: the segments and indexes that
 // cat does not have, and all manifests but the given one. It keeps the spares, and returns
 // the number of the last segment file. A failure is only logged, since the next open tries
 // again.
-func (d Dir) Tidy(found Listing, cat *catalog.Catalog, manifest uint64) (last uint64) {
+func (d Dir) RemoveLeftovers(found Listing, cat *catalog.Catalog, manifest uint64) (last uint64) {
 	active := cat.Active().Seq
 	last = active - 1
 	var leftovers []string

@@ -193,7 +193,10 @@ func TestStallIsReported(t *testing.T) {
 			}
 		}))
 		resume := simstore.HangSyncs(disk)
-		go simstore.AppendValues(l, 1, 1, 1)
+		go func() {
+			defer expect.Recover(t)
+			simstore.AppendValues(l, 1, 1, 1)
+		}()
 		time.Sleep(900 * time.Millisecond)
 		if len(events) != 0 || s.Stats().Stalled != 0 {
 			t.Error("a stall was reported before the threshold")

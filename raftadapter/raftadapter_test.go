@@ -245,12 +245,18 @@ func raftBenchmarks() map[string]func(*testing.B) {
 		"FirstIndex": raftbench.FirstIndex, "LastIndex": raftbench.LastIndex, "GetLog": raftbench.GetLog,
 		"StoreLog": raftbench.StoreLog, "StoreLogs": raftbench.StoreLogs, "DeleteRange": raftbench.DeleteRange,
 	} {
-		all[name] = func(b *testing.B) { bench(b, open(b, b.TempDir())) }
+		all[name] = func(b *testing.B) {
+			defer expect.Recover(b)
+			bench(b, open(b, b.TempDir()))
+		}
 	}
 	for name, bench := range map[string]func(*testing.B, raft.StableStore){
 		"Set": raftbench.Set, "Get": raftbench.Get, "SetUint64": raftbench.SetUint64, "GetUint64": raftbench.GetUint64,
 	} {
-		all[name] = func(b *testing.B) { bench(b, open(b, b.TempDir())) }
+		all[name] = func(b *testing.B) {
+			defer expect.Recover(b)
+			bench(b, open(b, b.TempDir()))
+		}
 	}
 	return all
 }

@@ -37,7 +37,8 @@ func stoppedStores(t *testing.T) []stoppedStore { return stoppedStoresOf(t, scen
 
 func stoppedStoresOf(t *testing.T, scenarios ...scenario) (all []stoppedStore) {
 	for _, sc := range scenarios {
-		synctest.Test(t, func(*testing.T) {
+		synctest.Test(t, func(t *testing.T) {
+			defer expect.Recover(t)
 			disk, rng, state := simfs.New(), rand.New(rand.NewPCG(*firstSeed, 5)), model.State{}
 			d := expect.Must(sc.open(disk))
 			do := func(op model.Op) {

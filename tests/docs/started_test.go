@@ -30,6 +30,7 @@ var (
 // The test follows the page's steps with the page's code, commands and output. It differs
 // in two ways: it takes free ports, and it builds within this module, so that it downloads nothing.
 func TestGettingStartedRunsThreeNodes(t *testing.T) {
+	defer expect.Recover(t)
 	if testing.Short() {
 		t.Skip("builds two programs")
 	}

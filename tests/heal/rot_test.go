@@ -340,7 +340,8 @@ type cut struct {
 }
 
 func (h history) cutsWhileHealing(t *testing.T, disk *simfs.FS, rng *rand.Rand) (cuts []cut) {
-	synctest.Test(t, func(*testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
 		var mu sync.Mutex
 		var returned atomic.Bool
 		disk.SetHook(func(op simfs.Op, _ string) error {

@@ -18,12 +18,15 @@ import (
 )
 
 // inOneGroup starts calls in order while a commit hangs, and then lets them all run.
-func inOneGroup(disk *simfs.FS, s *walstore.Store, calls ...func()) {
+func inOneGroup(t *testing.T, disk *simfs.FS, s *walstore.Store, calls ...func()) {
 	first := expect.Must(s.OpenLog("first"))
 	resume := hangSyncs(disk, isSegment)
 	var wg sync.WaitGroup
 	for _, call := range append([]func(){func() { expect.Must(first.Append(walstore.Entry{})) }}, calls...) {
-		wg.Go(call)
+		wg.Go(func() {
+			defer expect.Recover(t)
+			call()
+		})
 		synctest.Wait()
 	}
 	resume()
@@ -38,7 +41,7 @@ func TestRefusedSetDoesNotTakeAVoteAlong(t *testing.T) {
 		for i := 0; l.Set(fmt.Append(nil, i), big) == nil; i++ {
 		}
 		var refused, vote error
-		inOneGroup(disk, s, func() { refused = l.Set([]byte("more"), big) }, func() { vote = voter.Set([]byte("vote"), []byte("b")) })
+		inOneGroup(t, disk, s, func() { refused = l.Set([]byte("more"), big) }, func() { vote = voter.Set([]byte("vote"), []byte("b")) })
 		expect.Is(t, refused, walstore.ErrTooLarge)
 		expect.OK(vote)
 	})
@@ -50,7 +53,7 @@ func TestAppendBesideASuffixDeletionLeavesNoGap(t *testing.T) {
 		simulated(t, func(t *testing.T, disk *simfs.FS) {
 			s, l := open(t, disk)
 			appendEach(l, 1, 10, 10)
-			inOneGroup(disk, s, func() { expect.OK(l.DeleteRange(6, 10)) }, func() {
+			inOneGroup(t, disk, s, func() { expect.OK(l.DeleteRange(6, 10)) }, func() {
 				e := (walstore.Entry{Value: value(6, 10)})
 				if enqueue {
 					expect.OK(l.Commit(t.Context(), expect.Must(l.Enqueue(t.Context(), e))))

@@ -48,6 +48,7 @@ func TestCompactionSparesAFollowerWithinItsBounds(t *testing.T) {
 		}, 3},
 	} {
 		t.Run(name, func(t *testing.T) {
+			defer expect.Recover(t)
 			synctest.Test(t, func(t *testing.T) {
 				defer expect.Recover(t)
 				store, _ := simstore.Open(t, simfs.New())

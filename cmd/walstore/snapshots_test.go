@@ -149,13 +149,15 @@ func TestRepairTakesASnapshotFromAPeer(t *testing.T) {
 	}
 }
 
-func TestRepairPassesOverAPeersDamagedSnapshot(t *testing.T) {
+func TestRepairPassesOverARunningPeersLostSnapshot(t *testing.T) {
 	defer expect.Recover(t)
 	dir, files := raftNode{first: 16, last: 30, snapshots: []uint64{20}}.write(t)
 	node := raftNode{first: 16, last: 40, snapshots: []uint64{22, 25}}
 	peer, theirs := node.write(t)
 	expect.OK(errors.Join(os.Remove(files[0]), os.Remove(theirs[0])))
 	flipBit(theirs[1])
+	running := expect.Must(walstore.Open(peer, walstore.WithLogger(hclog.NewNullLogger())))
+	defer running.Close()
 	command(t, 0, args("repair", dir, "--from", peer), "snapshot at index 25 takes its place")
 	state, _ := newestSnapshot(dir, "raft")
 	expect.Equal(t, state, node.stateAt(25))

@@ -70,8 +70,9 @@ func (image) Release() {}
 
 type node struct {
 	// Its address is its id and its site.
-	id, site  string
-	disk      *simfs.FS
+	id, site string
+	disk     *simfs.FS
+	// snapshots is nil if the store keeps them.
 	snapshots *raft.InmemSnapshotStore
 	// unwrapped does without the store's transport.
 	unwrapped bool
@@ -150,7 +151,13 @@ func (c *cluster) run(n *node) (err error) {
 	config := rafttest.Config(n.id, timeout)
 	config.CommitTimeout = timeout / 2
 	n.fsm = new(recorder)
-	n.raft, err = raft.NewRaft(config, n.fsm, n.store, n.store, n.store.Snapshots(n.snapshots), transport)
+	var snapshots raft.SnapshotStore
+	if n.snapshots != nil {
+		snapshots = n.store.Snapshots(n.snapshots)
+	} else if snapshots, err = n.store.SnapshotStore(2); err != nil {
+		return err
+	}
+	n.raft, err = raft.NewRaft(config, n.fsm, n.store, n.store, snapshots, transport)
 	return err
 }
 

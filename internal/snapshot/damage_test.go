@@ -177,6 +177,20 @@ func TestTheScrubMendsAndFindsLosses(t *testing.T) {
 	})
 }
 
+func TestTheScrubDoesNotKeepARemovedFile(t *testing.T) {
+	defer expect.Recover(t)
+	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
+		disk, id, _ := stored(t)
+		_, set := open(t, disk, walstore.WithScrubRate(100<<10))
+		simstore.Settle()
+		expect.OK(set.Remove(id))
+		wantFiles(t, disk, id)
+		simstore.Settle()
+		wantFiles(t, disk)
+	})
+}
+
 func TestVerifyAllReadsTheSnapshots(t *testing.T) {
 	defer expect.Recover(t)
 	disk, id, _ := stored(t)

@@ -140,6 +140,9 @@ func (p *Pinned) Copy(w io.Writer) error {
 	}))
 }
 
+// paceStep is how many bytes a scrub waits for at once.
+const paceStep = 64 << 10
+
 // Scrub verifies and mends each of the log's snapshots. It calls pace with the size of
 // each part that it has read, and stops if that fails. Damage is not an error here.
 func (s *Set) Scrub(pace func(bytes int) error) (failed error) {
@@ -163,11 +166,16 @@ func (s *Set) Scrub(pace func(bytes int) error) (failed error) {
 func (p *Pinned) scrub(pace func(bytes int) error) error {
 	err := p.scan(func(l *loaded) error {
 		p.keepMended(l)
-		// The pin would keep the space of a snapshot that was removed.
-		if !p.set.recorded(p.Record) {
-			return p.set.notFound(p.Record.ID())
+		for part := range slices.Chunk(l.slab.Bytes, paceStep) {
+			// The pin would keep the space of a snapshot that was removed.
+			if !p.set.recorded(p.Record) {
+				return p.set.notFound(p.Record.ID())
+			}
+			if err := pace(len(part)); err != nil {
+				return err
+			}
 		}
-		return pace(l.size())
+		return nil
 	})
 	if err != nil {
 		return p.noteDamage(err)

@@ -11,7 +11,14 @@ import (
 	"github.com/walstore/walstore"
 )
 
-// checkpointLoop makes a checkpoint whenever the state machine asks for one.
+func (n *Node) requestCheckpoint() {
+	select {
+	case n.checkpointDue <- struct{}{}:
+	default:
+	}
+}
+
+// checkpointLoop makes a checkpoint after each requestCheckpoint.
 func (n *Node) checkpointLoop() {
 	for {
 		select {
@@ -57,7 +64,8 @@ func (n *Node) maintain() {
 		}
 		if !n.wal.MidTransaction() && n.snapshotDeferred.Swap(false) {
 			// Raft's own next attempt is minutes away, and could again fall inside a transaction.
-			n.users.Go(func() { _ = n.await(n.ctx, func() error { return r.Snapshot().Error() }) })
+			// Raft logs a failure.
+			n.users.Go(func() { _ = n.takeSnapshot() })
 		}
 		// After an error, the next tick tries again.
 		switch {

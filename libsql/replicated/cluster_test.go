@@ -3,6 +3,7 @@
 package replicated
 
 import (
+	"cmp"
 	"database/sql"
 	"errors"
 	"fmt"
@@ -30,6 +31,12 @@ type cluster struct {
 	nodes map[string]*Node
 	// options follow the usual ones.
 	options []Option
+	// ownSnapshots has the nodes' stores keep their snapshots, in place of a FileSnapshotStore.
+	ownSnapshots bool
+	// configure, if set, changes the usual configuration of raft.
+	configure func(*raft.Config)
+	// volumes has the directory of each node that is not to be in dir.
+	volumes map[string]string
 	// entries pauses requests that have entries before they are sent. heartbeatReplies pauses
 	// the others after the follower has answered.
 	entries, heartbeatReplies pauser
@@ -37,14 +44,22 @@ type cluster struct {
 	snapshots atomic.Int32
 	// intercept sees each request before it is sent, and can refuse it.
 	intercept atomic.Pointer[func(*raft.AppendEntriesRequest) error]
+	// installs counts the snapshots that followers have installed. installReplies pauses the replies to them.
+	installs       atomic.Int32
+	installReplies pauser
 }
 
 func newCluster(t *testing.T, options ...Option) *cluster {
-	c := &cluster{t: t, dir: t.TempDir(), net: rafttest.Network{}, nodes: map[string]*Node{}, options: options}
-	for _, id := range []string{"a", "b", "c"} {
+	return (&cluster{options: options}).form(t, "a", "b", "c")
+}
+
+// form starts the nodes as a new cluster that has an empty table t.
+func (c *cluster) form(t *testing.T, ids ...string) *cluster {
+	c.t, c.dir, c.net, c.nodes = t, t.TempDir(), rafttest.Network{}, map[string]*Node{}
+	for _, id := range ids {
 		c.start(id)
 	}
-	expect.OK(c.nodes["a"].Raft().BootstrapCluster(rafttest.Members("a", "b", "c")).Error())
+	expect.OK(c.nodes[ids[0]].Raft().BootstrapCluster(rafttest.Members(ids...)).Error())
 	run(c.nodes[c.leader("")].DB(), "CREATE TABLE t (b)")
 	c.agree("SELECT count(*) FROM t", "0")
 	return c
@@ -89,19 +104,39 @@ func (s countingSnapshots) Create(version raft.SnapshotVersion, index, term uint
 	return s.SnapshotStore.Create(version, index, term, members, membersIndex, via)
 }
 
-func (c *cluster) start(id string) *Node {
-	dir, config := filepath.Join(c.dir, id), rafttest.Config(id, 400*time.Millisecond)
+func (c *cluster) dirOf(id string) string { return filepath.Join(cmp.Or(c.volumes[id], c.dir), id) }
+
+func (c *cluster) start(id string) *Node { return expect.Must(c.tryStart(id)) }
+
+func (c *cluster) tryStart(id string) (*Node, error) {
+	config := rafttest.Config(id, 400*time.Millisecond)
 	config.TrailingLogs = 2
-	n := expect.Must(Open(dir, config, countingSnapshots{expect.Must(raft.NewFileSnapshotStore(dir, 1, io.Discard)), c}, controlledTransport{c.net.Join(id), c},
-		append([]Option{WithStoreOptions(walstore.WithSegmentSize(1<<20), walstore.WithCacheSize(0))}, c.options...)...))
+	if c.configure != nil {
+		c.configure(config)
+	}
+	var snapshots raft.SnapshotStore
+	if !c.ownSnapshots {
+		snapshots = countingSnapshots{expect.Must(raft.NewFileSnapshotStore(c.dirOf(id), 1, io.Discard)), c}
+	}
+	options := c.options
+	if c.volumes == nil {
+		// On a volume of its own, the store chooses its sizes as it does for a user.
+		options = append([]Option{WithStoreOptions(walstore.WithSegmentSize(1<<20), walstore.WithCacheSize(0))}, options...)
+	}
+	n, err := Open(c.dirOf(id), config, snapshots, controlledTransport{c.net.Join(id), c}, options...)
+	if err != nil {
+		c.net.Isolate(id)
+		return nil, err
+	}
 	c.t.Cleanup(func() {
 		c.entries.resume()
 		c.heartbeatReplies.resume()
+		c.installReplies.resume()
 		c.disconnect()
 		_ = n.Close()
 	})
 	c.nodes[id] = n
-	return n
+	return n, nil
 }
 
 // disconnect cuts all links and lets requests drain. That only saves time: a request to a node
@@ -177,6 +212,15 @@ func (s controlledTransport) AppendEntries(id raft.ServerID, to raft.ServerAddre
 	err := s.InmemTransport.AppendEntries(id, to, request, reply)
 	if len(request.Entries) == 0 {
 		s.c.heartbeatReplies.wait()
+	}
+	return err
+}
+
+func (s controlledTransport) InstallSnapshot(id raft.ServerID, to raft.ServerAddress, request *raft.InstallSnapshotRequest, reply *raft.InstallSnapshotResponse, data io.Reader) error {
+	err := s.InmemTransport.InstallSnapshot(id, to, request, reply, data)
+	if err == nil && reply.Success {
+		s.c.installs.Add(1)
+		s.c.installReplies.wait()
 	}
 	return err
 }

@@ -37,11 +37,12 @@ func (l frameLog) Append(entries []format.Entry, o engine.AppendOptions) error {
 }
 
 // DeleteRange keeps the applied entries that the database file does not have yet. Only raft's
-// compaction can ask to delete those, since they are committed, and the next compaction removes
-// what this one leaves.
+// compaction can ask to delete those, since they are committed. A checkpoint lets the next one
+// delete what this one leaves.
 func (l frameLog) DeleteRange(first, last uint64) error {
-	if needed, ok := l.n.wal.FirstNeeded(); ok && first <= needed {
-		last = min(last, needed-1)
+	if needed, ok := l.n.wal.FirstNeeded(); ok && first <= needed && needed <= last {
+		l.n.requestCheckpoint()
+		last = needed - 1
 	}
 	return l.Owned.DeleteRange(first, last)
 }
@@ -59,10 +60,7 @@ func (f fsm) Apply(log *raft.Log) any {
 		return unknownOutcome(err)
 	}
 	if f.wal.FrameCount() >= checkpointFrames {
-		select {
-		case f.checkpointDue <- struct{}{}:
-		default:
-		}
+		f.requestCheckpoint()
 	}
 	return nil
 }
@@ -72,7 +70,7 @@ func (f fsm) Apply(log *raft.Log) any {
 func (f fsm) Snapshot() (raft.FSMSnapshot, error) {
 	if f.wal.MidTransaction() {
 		f.snapshotDeferred.Store(true)
-		return nil, errors.New("a large transaction is being committed; the snapshot will follow it")
+		return nil, errMidTransaction
 	}
 	reader, err := f.wal.OpenReader()
 	if err != nil {

@@ -102,6 +102,13 @@ type Node struct {
 // Open starts a node in dir, which holds its store and its database file. The
 // other arguments go to [raft.NewRaft], except that ShutdownOnRemove is ignored:
 // a removed node runs until Close. Form the cluster through [Node.Raft].
+//
+// With nil snapshots the store keeps them too, the newest two. Open then refuses a
+// node that still needs those of another snapshot store: bring them along first
+// with ImportSnapshots of package raftadapter.
+//
+// With any snapshot store, the node takes a snapshot whenever its log has grown too
+// large for its volume, and keeps fewer entries than TrailingLogs if they are large.
 func Open(dir string, config *raft.Config, snapshots raft.SnapshotStore, transport raft.Transport, opts ...Option) (*Node, error) {
 	n := &Node{options: options{maxTransaction: defaultMaxTransaction}, checkpointDue: make(chan struct{}, 1)}
 	for _, apply := range opts {
@@ -111,8 +118,8 @@ func Open(dir string, config *raft.Config, snapshots raft.SnapshotStore, transpo
 		apply(&n.options)
 	}
 	switch {
-	case config == nil || snapshots == nil || transport == nil:
-		return nil, fmt.Errorf("%w: nil configuration, snapshot store or transport", walstore.ErrInvalid)
+	case config == nil || transport == nil:
+		return nil, fmt.Errorf("%w: nil configuration or transport", walstore.ErrInvalid)
 	case config.NoSnapshotRestoreOnStart:
 		return nil, fmt.Errorf("%w: NoSnapshotRestoreOnStart could leave the database behind its log", walstore.ErrInvalid)
 	case n.maxTransaction < 64<<10:
@@ -132,7 +139,7 @@ func Open(dir string, config *raft.Config, snapshots raft.SnapshotStore, transpo
 
 func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotStore, transport raft.Transport) (err error) {
 	var log engine.Owned
-	group := raftlog.Options{Outgoing: flagParts, Explain: explainRefusal, Incoming: receiveRequest, Layer: func(own engine.Owned) engine.Owned {
+	group := raftlog.Options{WrapSinks: true, Outgoing: flagParts, Explain: explainRefusal, Incoming: receiveRequest, Layer: func(own engine.Owned) engine.Owned {
 		log = own
 		return frameLog{own, n}
 	}}
@@ -146,6 +153,9 @@ func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotSto
 	// Opening the database reads the log. The wrapper comes first, to heal any damage from peers.
 	transport = n.store.Transport(transport)
 	if err := n.openDatabase(log); err != nil {
+		return err
+	}
+	if snapshots, err = n.snapshotStore(log, snapshots); err != nil {
 		return err
 	}
 	header := raft.RPCHeader{ProtocolVersion: config.ProtocolVersion, ID: []byte(n.id), Addr: transport.EncodePeer(n.id, transport.LocalAddr())}
@@ -164,13 +174,15 @@ func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotSto
 	own.ShutdownOnRemove = false
 	// One goroutine submits all entries. Raft can batch them only from a buffered channel.
 	own.BatchApplyCh = true
-	r, err := raft.NewRaft(&own, fsm{n}, indexingStore{latest, n.wal}, n.store, n.store.Snapshots(snapshots), transport)
+	r, err := raft.NewRaft(&own, fsm{n}, indexingStore{latest, n.wal}, n.store, snapshots, transport)
 	if err != nil {
 		return err
 	}
 	n.raft.Store(r)
 	n.users.Go(n.checkpointLoop)
 	n.users.Go(n.maintain)
+	// This ends when the store is closed, so it cannot be one of the users that Close waits for before.
+	go n.store.SnapshotWhenDue(r, n.takeSnapshot)
 	return nil
 }
 

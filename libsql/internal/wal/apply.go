@@ -53,7 +53,7 @@ func (r *Replica) Apply(index, term uint64, value []byte) error {
 func (r *Replica) applyBatch(index, term uint64, batch *frames.Batch) error {
 	if batch.Count == 0 { // an entry from AbortEntry
 		if batch.ID == r.partial.id {
-			r.partial = partialTxn{}
+			r.endPartial()
 		}
 		return ErrStale
 	}
@@ -76,7 +76,7 @@ func (r *Replica) applyBatch(index, term uint64, batch *frames.Batch) error {
 		return nil
 	}
 	r.publish(r.partial.entries, state{index, batch.Header, last.Checksum})
-	r.partial = partialTxn{}
+	r.endPartial()
 	if len(r.pending) > 0 && r.pending[0].after.ID == batch.ID {
 		r.completeOldest()
 	} else {
@@ -101,6 +101,29 @@ func (r *Replica) MidTransaction() bool {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	return len(r.partial.entries) > 0
+}
+
+// BetweenTransactions returns a channel that is closed once MidTransaction has been false.
+func (r *Replica) BetweenTransactions() <-chan struct{} {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.partialEnded == nil {
+		r.partialEnded = make(chan struct{})
+	}
+	ended := r.partialEnded
+	if len(r.partial.entries) == 0 {
+		r.endPartial()
+	}
+	return ended
+}
+
+// endPartial forgets the applied parts, and wakes whoever waits for that. The caller holds mu.
+func (r *Replica) endPartial() {
+	r.partial = partialTxn{}
+	if r.partialEnded != nil {
+		close(r.partialEnded)
+		r.partialEnded = nil
+	}
 }
 
 // AbortEntry returns an entry without frames that makes every node drop the parts that it has

@@ -73,7 +73,8 @@ func (r *Replica) Restore(in io.Reader, keepNewer bool) error {
 	for c := range r.conns {
 		c.expired = true
 	}
-	r.failure, r.index, r.partial = errRestoring, pageIndex{}, partialTxn{}
+	r.failure, r.index = errRestoring, pageIndex{}
+	r.endPartial()
 	r.supersedePending()
 	r.mu.Unlock()
 	r.restoreMu.Unlock()
@@ -90,6 +91,13 @@ func (r *Replica) Restore(in io.Reader, keepNewer bool) error {
 	defer r.mu.Unlock()
 	r.failure, r.head = nil, state{index: h.Index, Header: frames.Header{PageSize: h.PageSize, PageCount: h.Pages}}
 	return nil
+}
+
+// Restoring reports whether a Restore has begun to overwrite the file, and has not finished.
+func (r *Replica) Restoring() bool {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return errors.Is(r.failure, errRestoring)
 }
 
 // overwriteFile copies the pages of a raft snapshot to the file, syncs it, and returns its hash.

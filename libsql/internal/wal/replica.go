@@ -41,6 +41,8 @@ type Replica struct {
 	// DB.mu guards these. unassigned holds the proposals that raft has yet to store or refuse.
 	unassigned map[proposalID]*Proposal
 	partial    partialTxn
+	// partialEnded is nil unless someone waits for partial to become empty.
+	partialEnded chan struct{}
 }
 
 // NewReplica returns a Replica that must be opened before use.

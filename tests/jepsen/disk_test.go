@@ -4,6 +4,7 @@ package jepsen
 
 import (
 	"math/rand/v2"
+	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -20,6 +21,9 @@ type faultyDisk struct {
 	// rejectedWrites counts the writes that failed because the disk was full, and hanging
 	// the syncs that are blocked now.
 	rejectedWrites, hanging atomic.Int64
+	// holdSnapshots blocks the sync of any snapshot's file for good, and held is the path of the last such file.
+	holdSnapshots atomic.Bool
+	held          atomic.Pointer[string]
 
 	// powerMu is read-locked by each change to a file. cutPower locks it and never unlocks
 	// it.
@@ -106,6 +110,10 @@ func (f *faultyFile) Sync(full bool) error {
 	d := f.disk
 	if d.skipSync.Load() {
 		return nil
+	}
+	if d.holdSnapshots.Load() && filepath.Ext(f.path) == snapshotExtension {
+		d.held.Store(&f.path)
+		select {}
 	}
 	for d.hung.Load() {
 		d.hanging.Add(1)

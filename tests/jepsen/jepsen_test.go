@@ -135,7 +135,7 @@ func (tr *trial) injectFaults(t *testing.T, c *cluster) error {
 }
 
 func TestClustersSurviveEveryFault(t *testing.T) {
-	trials := []*trial{{size: 3}, {size: 3, node: nodeConfig{SQL: true}}, {size: 5, node: nodeConfig{Unwrapped: true}}, {size: 5, node: nodeConfig{SQL: true}}}
+	trials := []*trial{{size: 3}, {size: 3, node: nodeConfig{SQL: true}}, {size: 5, node: nodeConfig{Unwrapped: true, FileSnapshots: true}}, {size: 5, node: nodeConfig{SQL: true}}}
 	for i, tr := range trials {
 		t.Run(fmt.Sprintf("%d nodes, %s", tr.size, map[bool]string{true: "SQL", false: "registers and set"}[tr.node.SQL]), func(t *testing.T) {
 			defer expect.Recover(t)
@@ -148,6 +148,9 @@ func TestClustersSurviveEveryFault(t *testing.T) {
 			}
 			if !tr.node.Unwrapped {
 				tr.faults = slices.Concat(tr.faults, overlapFaults, healFaults)
+			}
+			if !tr.node.FileSnapshots {
+				tr.faults = slices.Concat(tr.faults, snapshotFaults)
 			}
 			if *soak == 0 && tr.size == 5 {
 				t.Parallel()

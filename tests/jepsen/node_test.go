@@ -42,6 +42,8 @@ type nodeConfig struct {
 	// Unwrapped leaves out the store's Transport. Leaky uses a broken one, which passes on
 	// replies before the leader has synced.
 	Unwrapped, Leaky bool
+	// FileSnapshots keeps the snapshots in raft's FileSnapshotStore, and not in the store.
+	FileSnapshots bool
 	// StaleReads answers reads of SQL registers without asking the other nodes.
 	StaleReads bool
 }
@@ -124,14 +126,23 @@ func serve(c nodeConfig) {
 		network.MaxRPCsInFlight = 1
 	}
 	transport := raft.NewNetworkTransportWithConfig(network)
-	snapshots := expect.Must(raft.NewFileSnapshotStoreWithLogger(c.Dir, 2, logger))
+	var snapshots raft.SnapshotStore
+	if c.FileSnapshots {
+		snapshots = expect.Must(raft.NewFileSnapshotStoreWithLogger(c.Dir, 2, logger))
+	}
 	if c.SQL {
 		n.sql = expect.Must(replicated.Open(c.Dir, config, snapshots, transport, replicated.WithStoreOptions(options...)))
 		n.raft, n.store = n.sql.Raft(), n.sql.Store()
 	} else {
 		store := expect.Must(raftadapter.Open(c.Dir, append(options, walstore.TolerateDamage())...))
 		n.fsm = &kvFSM{state: kvState{Registers: map[int64]int64{}}}
-		n.raft, n.store = expect.Must(raft.NewRaft(config, n.fsm, store, store, store.Snapshots(snapshots), c.wrap(store, transport))), store.Store()
+		if c.FileSnapshots {
+			snapshots = store.Snapshots(snapshots)
+		} else {
+			snapshots = expect.Must(store.SnapshotStore(2))
+		}
+		n.raft, n.store = expect.Must(raft.NewRaft(config, n.fsm, store, store, snapshots, c.wrap(store, transport))), store.Store()
+		go store.SnapshotWhenDue(n.raft)
 	}
 	fmt.Println(clients.Addr())
 	server := http.Server{ReadHeaderTimeout: time.Minute, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -225,6 +236,11 @@ func (n *node) administer(req request) (r reply, err error) {
 	case "hang":
 		n.disk.hung.Store(req.Value != 0)
 		r.Value = n.disk.hanging.Load()
+	case "hold snapshots":
+		n.disk.holdSnapshots.Store(true)
+		if path := n.disk.held.Load(); path != nil {
+			r.Text = *path
+		}
 	case "reused":
 		r.Value = int64(n.store.Stats().SegmentsReused)
 	case "skip syncs":

@@ -24,6 +24,8 @@ type config struct {
 	turn    time.Duration
 	entries int
 	chart   *chart
+	// snapshotMiB is the size of a snapshot.
+	snapshotMiB int
 }
 
 // suite is a group of rows. It works in an empty directory.
@@ -36,6 +38,7 @@ var suites = []suite{
 	{"append", appendSuite}, {"busy", busySuite}, {"groups", groupsSuite}, {"read", readSuite}, {"delete", deleteSuite},
 	{"cluster", clusterSuite}, {"scale", scaleSuite}, {"cost", costSuite}, {"plain", plainSuite}, {"profile", profileSuite},
 	{"rest", restSuite}, {"logs", logsSuite}, {"stores", storesSuite}, {"scrub", scrubSuite}, {"timeline", timelineSuite},
+	{"snapshots", snapshotsSuite},
 }
 
 func main() {
@@ -48,19 +51,20 @@ func main() {
 func run() error {
 	c := config{chart: new(chart)}
 	parent := flag.String("dir", os.TempDir(), "a directory on the disk to measure")
-	only := flag.String("only", "", "run the suites that match this regular expression:\nappend busy groups read delete cluster scale cost plain profile rest logs stores scrub timeline\nsql keys replicated writers large")
+	only := flag.String("only", "", "run the suites that match this regular expression:\nappend busy groups read delete cluster scale cost plain profile rest logs stores scrub timeline snapshots\nsql keys replicated writers large")
 	svg := flag.String("svg", "", "draw the append results into this file")
 	profile := flag.String("cpuprofile", "", "write a CPU profile to this file")
 	flag.IntVar(&c.rounds, "rounds", 5, "turns that each candidate takes")
 	flag.DurationVar(&c.turn, "turn", 300*time.Millisecond, "length of a turn")
 	flag.IntVar(&c.entries, "entries", 1_000_000, "size of the log for reads and reopening")
+	flag.IntVar(&c.snapshotMiB, "snapshot", 512, "size of a snapshot in MiB")
 	flag.Parse()
 	match, err := regexp.Compile(*only)
 	if err != nil {
 		return err
 	}
-	if c.rounds < 1 || c.turn <= 0 || c.entries < 10_000 {
-		return errors.New("-rounds and -turn must be positive, and -entries at least 10000")
+	if c.rounds < 1 || c.turn <= 0 || c.snapshotMiB < 1 || c.entries < 10_000 {
+		return errors.New("-rounds, -turn and -snapshot must be positive, and -entries at least 10000")
 	}
 	if *profile != "" {
 		f, err := os.Create(*profile)

@@ -3,25 +3,29 @@ package main
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
+	"path/filepath"
 	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// dropCache evicts a directory's files from the page cache.
+// dropCache evicts all files under a directory from the page cache.
 func dropCache(dir string) error {
-	for _, path := range filesIn(dir) {
+	return filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
+		if err != nil || entry.IsDir() {
+			return err
+		}
 		f, err := os.Open(path)
-		if err != nil {
+		if errors.Is(err, fs.ErrNotExist) {
+			return nil // An open store has removed or renamed it meanwhile.
+		} else if err != nil {
 			return err
 		}
-		if err := errors.Join(unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED), f.Close()); err != nil {
-			return err
-		}
-	}
-	return nil
+		return errors.Join(unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED), f.Close())
+	})
 }
 
 // bytesWritten returns what the process has sent to storage.

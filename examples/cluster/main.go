@@ -1,7 +1,7 @@
 // Command cluster replicates the lines of a file through three raft nodes that
-// keep their logs in walstore. It stops the leader halfway, flips a bit on one
-// node's disk, restarts all three, and checks that each has every line that was
-// acknowledged and that the bit has been healed.
+// keep their logs and snapshots in walstore. It stops the leader halfway, flips a
+// bit on one node's disk, restarts all three, and checks that each has every line
+// that was acknowledged and that the bit has been healed.
 //
 //	go run ./examples/cluster [FILE]
 package main

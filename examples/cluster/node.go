@@ -25,13 +25,13 @@ type node struct {
 	raft      *raft.Raft
 }
 
-// start runs the node on its directory. The store is raft's LogStore and its
-// StableStore. A new node is given the cluster's members.
+// start runs the node on its directory. The store is raft's LogStore, StableStore
+// and SnapshotStore. A new node is given the cluster's members.
 func (n *node) start(dir string, members raft.Configuration) (err error) {
 	if n.store, err = raftadapter.Open(dir, walstore.TolerateDamage()); err != nil {
 		return err
 	}
-	snapshots, err := raft.NewFileSnapshotStore(dir, 2, io.Discard)
+	snapshots, err := n.store.SnapshotStore(2)
 	if err != nil {
 		return err
 	}
@@ -44,8 +44,12 @@ func (n *node) start(dir string, members raft.Configuration) (err error) {
 		return err
 	}
 	n.fsm = new(lineFSM)
-	n.raft, err = raft.NewRaft(config, n.fsm, n.store, n.store, n.store.Snapshots(snapshots), n.store.Transport(n.transport))
-	return err
+	n.raft, err = raft.NewRaft(config, n.fsm, n.store, n.store, snapshots, n.store.Transport(n.transport))
+	if err != nil {
+		return err
+	}
+	go n.store.SnapshotWhenDue(n.raft)
+	return nil
 }
 
 func (n *node) stop() (err error) {

@@ -48,13 +48,10 @@ func run() error {
 			return err
 		}
 		defer transport.Close()
-		snapshots, err := raft.NewFileSnapshotStore(dir, 2, io.Discard)
-		if err != nil {
-			return err
-		}
 		config := raft.DefaultConfig()
 		config.LocalID, config.LogOutput = id, io.Discard
-		if nodes[id], err = replicated.Open(dir, config, snapshots, transport); err != nil {
+		// With nil for a snapshot store, the node's directory keeps the snapshots too.
+		if nodes[id], err = replicated.Open(dir, config, nil, transport); err != nil {
 			return err
 		}
 		defer nodes[id].Close()

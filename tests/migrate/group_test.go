@@ -22,7 +22,9 @@ import (
 
 // TestMain lets a child process begin a migration, and stop once it has copied the entries.
 func TestMain(m *testing.M) {
-	if role := rig.Role(); role != nil {
+	if role := rig.Role(); role != nil && role[0] == thereAndBackRole {
+		moveThereAndBack(role[1], role[2])
+	} else if role != nil {
 		stall := migrate.WithProgress(func(done, total int64) {
 			if done > total/2 {
 				fmt.Println("verifying")

@@ -19,6 +19,7 @@ import (
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/rafttest"
+	"github.com/walstore/walstore/internal/testkit/rig"
 	"github.com/walstore/walstore/migrate"
 	"github.com/walstore/walstore/raftadapter"
 )
@@ -306,4 +307,71 @@ func TestAFailedWayBackLeavesNothing(t *testing.T) {
 	expect.Is(t, err, fs.ErrExist)
 	expect.OK(os.Remove(file))
 	wantEmpty(t, back)
+}
+
+func TestDamagedSnapshotsOnTheWayBack(t *testing.T) {
+	defer expect.Recover(t)
+	old := t.TempDir()
+	src := oldNode(t, "bolt v2", old, old)
+	for _, tc := range []struct{ age, badPages, copied int }{{0, 1, 2}, {1, 4, 1}, {0, 4, 0}} {
+		dst, back := t.TempDir(), t.TempDir()
+		expect.Must(migrate.ToWalstore(ctx, src, dst, migrate.WithSnapshots("")))
+		meta := expect.Must(fileSnapshots(old).List())[tc.age]
+		path := expect.Must(filepath.Glob(filepath.Join(dst, fmt.Sprintf("%d-%d-*.snap", meta.Term, meta.Index))))[0]
+		data := expect.Must(os.ReadFile(path))
+		clear(data[4096:][:tc.badPages*4096])
+		expect.OK(os.WriteFile(path, data, 0o600))
+
+		before := treeFingerprint(dst)
+		result, err := migrate.ToBoltDB(ctx, dst, filepath.Join(back, "raft.db"))
+		expect.Equal(t, treeFingerprint(dst), before)
+		if tc.copied == 0 {
+			expect.Is(t, err, walstore.ErrCorrupt)
+			wantEmpty(t, back)
+			continue
+		}
+		expect.OK(err)
+		expect.Equal(t, [2]int{result.Snapshots, len(result.DamagedSnapshots)}, [2]int{tc.copied, 2 - tc.copied})
+		s, _ := open("bolt v2", back)
+		runNode(t, s, fileSnapshots(back), 40)
+	}
+}
+
+const thereAndBackRole = "there and back"
+
+// moveThereAndBack is a child process. It migrates a node into numbered directories under
+// base, and prints each number before it begins.
+func moveThereAndBack(src, base string) {
+	for round := range 1000 {
+		fmt.Println(round)
+		dir := filepath.Join(base, fmt.Sprint(round))
+		expect.Must(migrate.ToWalstore(ctx, src, filepath.Join(dir, "store"), migrate.WithSnapshots("")))
+		expect.Must(migrate.ToBoltDB(ctx, filepath.Join(dir, "store"), filepath.Join(dir, "raft.db")))
+	}
+	os.Exit(1)
+}
+
+func TestAKillLeavesNoLogWithoutItsSnapshots(t *testing.T) {
+	defer expect.Recover(t)
+	old := t.TempDir()
+	src := oldNode(t, "bolt v2", old, old)
+	before := treeFingerprint(old)
+	seen := make(map[string]int)
+	for kill := range 12 {
+		base, delay := t.TempDir(), time.Duration(kill)*15*time.Millisecond
+		dir := filepath.Join(base, rig.KillAfter(t, rig.Child(thereAndBackRole, src, base), delay, func() {}))
+		reached := "nothing"
+		if _, err := os.Stat(filepath.Join(dir, "store")); err == nil {
+			reached = "the store"
+			runOnStore(t, filepath.Join(dir, "store"), raftadapter.DefaultGroup, 40)
+		}
+		if _, err := os.Stat(filepath.Join(dir, "raft.db")); err == nil {
+			reached = "the bolt file"
+			s, _ := open("bolt v2", dir)
+			runNode(t, s, fileSnapshots(dir), 40)
+		}
+		seen[reached]++
+	}
+	t.Log("the kills left:", seen)
+	expect.Equal(t, treeFingerprint(old), before)
 }

@@ -171,7 +171,7 @@ linters:
         migrate:
           <<: *layer
           files: ["${config-path}/migrate/**", "!$test"]
-          allow: [*directio, *files, *foreign, *staging, *format, *engine, *root,
+          allow: [*directio, *files, *foreign, *staging, *frames, *format, *engine, *root, *raftlog,
             &raftadapter github.com/walstore/walstore/raftadapter$]
         filelock:
           <<: *layer

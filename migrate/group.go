@@ -23,7 +23,6 @@ import (
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/format"
-	"github.com/walstore/walstore/raftadapter"
 )
 
 // unfinishedMarker must not be 8 bytes long, or it would read as a term.
@@ -45,7 +44,7 @@ func (c *copier) addGroup(dir string) error {
 			return err
 		}
 		return pending.use(store, c.group, func() error {
-			if err := pending.Store.Set([]byte(termKey), []byte(unfinishedMarker)); err != nil {
+			if err := pending.Group.Set([]byte(termKey), []byte(unfinishedMarker)); err != nil {
 				return err
 			}
 			return c.copy(pending)
@@ -63,7 +62,7 @@ func (c *copier) addGroup(dir string) error {
 			if err := c.verify(pending); err != nil {
 				return err
 			}
-			return pending.Store.Set([]byte(termKey), pending.term)
+			return pending.Group.Set([]byte(termKey), pending.term)
 		})
 	})
 }
@@ -125,12 +124,12 @@ type pendingGroup struct {
 
 // use opens the group for the duration of fn, and drops it if fn fails.
 func (p *pendingGroup) use(store *walstore.Store, group string, fn func() error) error {
-	adapter, err := raftadapter.New(store, group)
+	opened, err := newGroup(store, group)
 	if err != nil {
 		return err
 	}
-	p.Store = adapter
-	if err := errors.Join(recoverFaults(fn), adapter.Close()); err != nil {
+	p.Group = opened
+	if err := errors.Join(recoverFaults(fn), opened.Close()); err != nil {
 		return errors.Join(err, store.DropLog(group))
 	}
 	return nil
@@ -141,12 +140,12 @@ func (p *pendingGroup) Set(key, value []byte) error {
 		p.term = value
 		return nil
 	}
-	return p.Store.Set(key, value)
+	return p.Group.Set(key, value)
 }
 
 func (p *pendingGroup) Get(key []byte) ([]byte, error) {
 	if string(key) == termKey {
 		return p.term, nil
 	}
-	return p.Store.Get(key)
+	return p.Group.Get(key)
 }

@@ -17,7 +17,6 @@ import (
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/sample"
 	"github.com/walstore/walstore/internal/testkit/simfs"
-	"github.com/walstore/walstore/raftadapter"
 )
 
 const sampleEntries, sampleSize, sampleTerm = 12, 3000, 9
@@ -61,7 +60,7 @@ func stateOf(t *testing.T, disk *simfs.FS, name string, withSnapshot bool) strin
 	}
 	if !exists {
 		expect.Equal(t, len(expect.Must(group.Keys())), 0)
-		expect.Equal(t, hasSnapshots(group.Store.Store(), name), false)
+		expect.Equal(t, hasSnapshots(group.Underlying(), name), false)
 		return "nothing"
 	}
 	snapshots := expect.Must(group.snapshotReader())
@@ -72,11 +71,11 @@ func stateOf(t *testing.T, disk *simfs.FS, name string, withSnapshot bool) strin
 		expect.OK(err)
 		expect.Equal(t, [sha256.Size]byte(sum), sha256.Sum256(sample.Value(0, sampleSize)))
 	}
-	wantSample(t, group.Store)
+	wantSample(t, group)
 	return "everything"
 }
 
-func wantSample(t *testing.T, group *raftadapter.Store) {
+func wantSample(t *testing.T, group groupStore) {
 	t.Helper()
 	for index := uint64(1); index <= sampleEntries; index++ {
 		var log raft.Log

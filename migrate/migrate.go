@@ -16,7 +16,6 @@ package migrate
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -245,31 +244,4 @@ func (c *copier) toWalstore(dst string) error {
 		}
 		return c.copyAndVerify(func() (target, error) { return openGroup(path, c.group, c.storeOptions...) })
 	})
-}
-
-// groupStore is a raft group whose Close also closes its store.
-type groupStore struct{ *raftadapter.Store }
-
-func (s groupStore) Close() error { return s.Store.Store().Close() }
-
-// snapshotReader returns the group's snapshots, without the guard that keeps raft from
-// opening an older one. Reading them removes none.
-func (s groupStore) snapshotReader() (snapshotReader, error) {
-	snapshots, err := s.SnapshotStore(1)
-	if guarded, ok := snapshots.(interface{ Unwrap() raft.SnapshotStore }); ok {
-		return guarded.Unwrap(), nil
-	}
-	return snapshots, err
-}
-
-func openGroup(dir, group string, opts ...walstore.Option) (groupStore, error) {
-	store, err := walstore.Open(dir, opts...)
-	if err != nil {
-		return groupStore{}, err
-	}
-	adapter, err := raftadapter.New(store, group)
-	if err != nil {
-		return groupStore{}, errors.Join(err, store.Close())
-	}
-	return groupStore{adapter}, nil
 }

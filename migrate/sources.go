@@ -7,7 +7,6 @@ import (
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
-	"github.com/walstore/walstore/internal/engine"
 )
 
 var errInUse = fmt.Errorf("the source is in use; stop its node first: %w", walstore.ErrLocked)
@@ -20,16 +19,6 @@ func (s *source) openWith(fn func() error) (*source, error) {
 		return nil, err
 	}
 	return s, nil
-}
-
-// hasSnapshots reports whether a log has snapshots, or may have.
-func hasSnapshots(store *walstore.Store, log string) bool {
-	set, err := engine.LogSourceOf(store).Snapshots(log)
-	if err != nil {
-		return true
-	}
-	list, err := set.List()
-	return err != nil || len(list) > 0
 }
 
 func openWalstore(dir string, o *options) (*source, error) {
@@ -52,15 +41,15 @@ func openWalstore(dir string, o *options) (*source, error) {
 		s.logs = store
 		s.stable = store
 		s.closers = append(s.closers, store.Close)
-		if isUnfinished(store.Store.Store(), o.group) {
+		if isUnfinished(store.Underlying(), o.group) {
 			return fmt.Errorf("%w: %s", walstore.ErrInvalid, unfinishedMarker)
 		}
-		if o.snapshotMode != snapshotsExcluded && hasSnapshots(store.Store.Store(), o.group) {
+		if o.snapshotMode != snapshotsExcluded && hasSnapshots(store.Underlying(), o.group) {
 			if s.snapshots, err = store.snapshotReader(); err != nil {
 				return err
 			}
 		}
-		log, err1 := store.Store.Store().Log(o.group)
+		log, err1 := store.Underlying().Log(o.group)
 		keys, err2 := store.Keys()
 		for _, key := range keys {
 			s.keys = append(s.keys, string(key))

@@ -25,19 +25,20 @@ type tally struct {
 	count, restores atomic.Uint64
 	// restoreTime is how long a restore takes.
 	restoreTime time.Duration
+	padding     []byte
 }
 
-func padding() []byte { return sample.Value(7, 300<<10) }
-
-func (f *tally) Apply(*raft.Log) any                 { return f.count.Add(1) }
-func (f *tally) Snapshot() (raft.FSMSnapshot, error) { return tallySnapshot(f.count.Load()), nil }
+func (f *tally) Apply(*raft.Log) any { return f.count.Add(1) }
+func (f *tally) Snapshot() (raft.FSMSnapshot, error) {
+	return tallySnapshot(append(make([]byte, f.count.Load()), f.padding...)), nil
+}
 
 func (f *tally) Restore(from io.ReadCloser) error {
 	data, err := io.ReadAll(from)
 	if err != nil {
 		return err
 	}
-	marks, intact := bytes.CutSuffix(data, padding())
+	marks, intact := bytes.CutSuffix(data, f.padding)
 	if !intact {
 		panic("the state machine got wrong bytes")
 	}
@@ -47,10 +48,10 @@ func (f *tally) Restore(from io.ReadCloser) error {
 	return nil
 }
 
-type tallySnapshot uint64
+type tallySnapshot []byte
 
 func (s tallySnapshot) Persist(sink raft.SnapshotSink) error {
-	if _, err := sink.Write(append(make([]byte, s), padding()...)); err != nil {
+	if _, err := sink.Write(s); err != nil {
 		return err
 	}
 	return sink.Close()
@@ -70,6 +71,7 @@ type member struct {
 	// These apply from the next start. With external set, it uses that snapshot store instead.
 	trailing    uint64
 	restoreTime time.Duration
+	padding     int
 	external    raft.SnapshotStore
 }
 
@@ -93,7 +95,7 @@ func (m *member) open() {
 
 func (m *member) start() (err error) {
 	m.open()
-	m.fsm, m.snapshots = &tally{restoreTime: m.restoreTime}, m.external
+	m.fsm, m.snapshots = &tally{restoreTime: m.restoreTime, padding: sample.Value(7, max(m.padding, 300<<10))}, m.external
 	if m.external == nil {
 		m.snapshots = expect.Must(m.store.SnapshotStore(2))
 	}

@@ -117,8 +117,8 @@ func (s *Store) SetUint64(key []byte, value uint64) error { return s.group.SetUi
 func (s *Store) GetUint64(key []byte) (uint64, error) { return s.group.GetUint64(key) }
 
 // SnapshotStore returns a snapshot store for [raft.NewRaft] that keeps this group's
-// snapshots in the store's directory, the newest retain of them. It has all the guards
-// of [Store.Snapshots].
+// snapshots in the store's directory: the newest retain of them, or fewer if the next
+// might not fit. It has all the guards of [Store.Snapshots].
 //
 // A snapshot is stored whole or not at all, is verified as it is read, and mends a damaged
 // bit or sector by itself. A leader keeps up to 1 GiB of entries for a follower that is
@@ -152,9 +152,9 @@ func (s *Store) SnapshotWhenDue(node *raft.Raft) {
 // SnapshotDue is for a program that decides itself when to take a snapshot. The channel has
 // a value, renewed at least each second, while one is due, and is closed with the store.
 //
-// A snapshot is due when the newest is damaged, when the volume is short of room, or when
-// the entries after the newest exceed a budget. That is 256 MiB or the snapshot's size,
-// whichever is more, but at most a quarter of the log and the free space together.
+// A snapshot is due when the newest is damaged, or when the entries after it exceed a
+// budget. That is 256 MiB or the snapshot's size, whichever is more, and less where the
+// volume is short of room.
 func (s *Store) SnapshotDue() <-chan struct{} { return s.group.SnapshotDue() }
 
 // Snapshots wraps a snapshot store of the program's own. Pass the result to [raft.NewRaft]. A state

@@ -155,6 +155,19 @@ func TestOlderSnapshotDoesNotStandInWithoutTheEntriesBetween(t *testing.T) {
 	}
 }
 
+func TestFallbackAcrossMissingEntriesIsAnErrorRatherThanAPanic(t *testing.T) {
+	defer expect.Recover(t)
+	withFollower(t, guarded, func(t *testing.T, f *follower) {
+		snapshots := expect.Must(raft.NewFileSnapshotStore(t.TempDir(), 2, io.Discard))
+		saveSnapshot(snapshots, 4, 1)
+		saveSnapshot(snapshots, 10, 1)
+		expect.OK(f.store.StoreLogs(logs(8, 12)))
+		f.fsm.failRestores.Store(1)
+		_, err := raft.GetConfiguration(rafttest.Config("follower", time.Hour), f.fsm, f.store, f.store, f.store.Snapshots(snapshots), rafttest.Network{}.Join("follower"))
+		expect.Equal(t, err != nil, true)
+	})
+}
+
 func TestRecoverClusterRefusesEntriesThatWereNeverCommitted(t *testing.T) {
 	defer expect.Recover(t)
 	withFollower(t, guarded, func(t *testing.T, f *follower) {

@@ -114,6 +114,40 @@ func TestForgottenSnapshotsAreARefusalUntilTheyAreImported(t *testing.T) {
 	}
 }
 
+func TestNodeDoesNotStartFromASnapshotThatItsEmptyLogHasPassed(t *testing.T) {
+	defer expect.Recover(t)
+	old := expect.Must(raft.NewFileSnapshotStore(t.TempDir(), 2, io.Discard))
+	m := &member{external: old}
+	withMember(t, m, func(t *testing.T) {
+		for round := range 2 {
+			m.apply(10, 1)
+			expect.OK(m.Snapshot().Error())
+			if round == 0 {
+				expect.OK(m.store.ImportSnapshots(old))
+			}
+		}
+		m.stop()
+		m.external = nil
+		wantError(t, m.start(), walstore.ErrInvalid, "ImportSnapshots")
+
+		// An import also replaces a copy that has been damaged.
+		expect.OK(m.store.ImportSnapshots(old))
+		m.stop()
+		m.ruin(m.snapshotFiles()[1])
+		m.open()
+		expect.OK(errors.Join(m.store.ImportSnapshots(old), m.store.Close(), m.start()))
+		expect.Equal(t, m.fsm.count.Load(), 20)
+	})
+}
+
+func TestLogThatAConflictHasEmptiedNeedsNoLaterSnapshot(t *testing.T) {
+	defer expect.Recover(t)
+	s := openSimulated(t, simfs.New())
+	saveSnapshot(expect.Must(s.SnapshotStore(1)), 10, 1)
+	expect.OK(errors.Join(s.StoreLogs(logs(11, 15)), s.DeleteRange(11, 15)))
+	expect.Equal(t, len(expect.Must(expect.Must(s.SnapshotStore(1)).List())), 1)
+}
+
 // join adds a member that does not vote.
 func (m *member) join(joiner *member) {
 	joiner.id, joiner.network, joiner.disk = "b", m.network, simfs.New()
@@ -127,10 +161,7 @@ func TestFollowerCatchesUpThoughTheLeadersSnapshotIsLost(t *testing.T) {
 	withMember(t, m, func(t *testing.T) {
 		m.apply(10, 1)
 		expect.OK(m.Snapshot().Error())
-		m.stop()
-		expect.OK(m.start())
 		go m.store.SnapshotWhenDue(m.Raft)
-		m.apply(0, 0)
 		m.ruin(m.snapshotFiles()[0])
 		joiner := new(member)
 		m.join(joiner)
@@ -175,7 +206,7 @@ func TestRecoverClusterLeavesNoEntryOfTheOldCluster(t *testing.T) {
 		m.stop()
 		m.open()
 		snapshots := expect.Must(m.store.SnapshotStore(2))
-		expect.OK(raft.RecoverCluster(rafttest.Config("a", time.Minute), new(tally), m.store, m.store, snapshots, m.network["a"], rafttest.Members("a", "b")))
+		expect.OK(raft.RecoverCluster(rafttest.Config("a", time.Minute), m.fsm, m.store, m.store, snapshots, m.network["a"], rafttest.Members("a", "b")))
 		expect.Equal(t, bounds(m.store), [2]uint64{})
 	})
 }
@@ -199,6 +230,35 @@ func TestLogDoesNotOutgrowItsVolume(t *testing.T) {
 			expect.Equal(t, err == nil, watched)
 		})
 	}
+}
+
+func TestLargeSnapshotsAndTheLogShareAVolume(t *testing.T) {
+	defer expect.Recover(t)
+	const volume, command = 40 << 20, 200 << 10
+	m := &member{trailing: raft.DefaultConfig().TrailingLogs, padding: 10 << 20}
+	withMember(t, m, func(t *testing.T) {
+		m.disk.SetCapacity(volume)
+		go m.store.SnapshotWhenDue(m.Raft)
+		for range 2 * volume / command {
+			m.apply(1, command)
+			time.Sleep(100 * time.Millisecond)
+		}
+		expect.Equal(t, m.disk.Written() < 8*2*volume, true)
+	})
+}
+
+func TestUnfinishedSnapshotIsNoReasonToCompact(t *testing.T) {
+	defer expect.Recover(t)
+	m := &member{trailing: 100}
+	withMember(t, m, func(t *testing.T) {
+		m.disk.SetCapacity(64 << 20)
+		m.apply(20, 1<<20)
+		// This store lists a snapshot as soon as it is begun.
+		expect.Must(m.store.Snapshots(raft.NewInmemSnapshotStore()).Create(1, m.LastIndex(), m.CurrentTerm(), raft.Configuration{}, 1, m.network["a"]))
+		go m.store.SnapshotWhenDue(m.Raft)
+		time.Sleep(5 * time.Second)
+		expect.Equal(t, expect.Must(m.store.FirstIndex()), 1)
+	})
 }
 
 func TestSnapshotDueSaysWhenTheLogExceedsItsBudget(t *testing.T) {

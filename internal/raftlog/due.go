@@ -1,8 +1,8 @@
 package raftlog
 
 import (
-	"errors"
 	"sort"
+	"strconv"
 	"sync/atomic"
 	"time"
 
@@ -11,6 +11,7 @@ import (
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/raftlog/logstore"
+	"github.com/walstore/walstore/internal/raftlog/snapstore"
 )
 
 // Raft looks whether a snapshot is due every few minutes, and counts entries, not bytes. So
@@ -19,14 +20,16 @@ import (
 // The log has a budget. A snapshot is due when the entries after the last one exceed it, and
 // the entries that trail before the snapshot get half as much again.
 const (
-	// leastBudget is the budget of a node with a small snapshot and a large volume. With a larger
+	// usualBudget is the budget of a node with a small snapshot and a large volume. With a larger
 	// snapshot the budget is that one's size, so snapshots write no more than the log does.
-	leastBudget = 256 << 20
-	// volumeShare caps the budget at that part of what the log and the free space are together.
-	// The rest is for the trailing entries, the snapshots, and what is appended while one is written.
+	usualBudget = 256 << 20
+	// volumeShare caps the budget at that part of the room that the log can have, which is its own
+	// and the free space, less the next snapshot's. The rest is for the trailing entries, and for
+	// what is appended while a snapshot is written.
 	volumeShare = 4
-	// worthCompacting is the least log that a snapshot is taken for on a tight volume.
-	worthCompacting = 256 << 10
+	// However tight the volume, no snapshot is taken for less than worthCompacting of log, or
+	// for less than one part in maxAmplification of the snapshot's size.
+	worthCompacting, maxAmplification = 256 << 10, 4
 	// The budget is checked after each dueStep bytes that are appended, and at each dueInterval.
 	dueStep, dueInterval = 1 << 20, time.Second
 	// longestRetryPause bounds the pause after a snapshot has failed, which doubles from dueInterval.
@@ -61,27 +64,32 @@ func signal(c chan struct{}) {
 
 // budget returns how many bytes of entries may follow a snapshot, which may be nil.
 func (g *Group) budget(newest *raft.SnapshotMeta) uint64 {
-	budget := uint64(leastBudget)
+	var size int64
 	if newest != nil {
-		budget = max(budget, uint64(newest.Size))
+		size = newest.Size
+	}
+	budget := max(usualBudget, size)
+	if g.monitor.Tight() {
+		budget = size
 	}
 	if free, known := g.monitor.FreeSpace(); known {
-		budget = min(budget, (uint64(free)+g.log.BytesAfter(0))/volumeShare)
+		budget = min(budget, (free+int64(g.log.BytesAfter(0))-snapstore.RoomFor(size))/volumeShare)
 	}
-	return budget
+	return uint64(max(budget, worthCompacting, size/maxAmplification))
+}
+
+func (g *Group) newestIsDamaged() bool {
+	own := g.ownSnapshots.Load()
+	return own != nil && own.NewestIsDamaged()
 }
 
 // snapshotIsDue judges by the newest usable snapshot, which may be nil.
 func (g *Group) snapshotIsDue(newest *raft.SnapshotMeta) bool {
-	if own := g.ownSnapshots.Load(); own != nil && own.NewestIsDamaged() {
-		return true
-	}
 	var covered uint64
 	if newest != nil {
 		covered = newest.Index
 	}
-	bytes := g.log.BytesAfter(covered)
-	return bytes > g.budget(newest) || bytes > worthCompacting && g.monitor.Tight()
+	return g.newestIsDamaged() || g.log.BytesAfter(covered) > g.budget(newest)
 }
 
 // awaitCheck waits until the budget is to be checked, and reports whether the group is still open.
@@ -128,11 +136,12 @@ func (g *Group) SnapshotWhenDue(node *raft.Raft, take func() error) {
 		if time.Now().Before(notBefore) || !g.snapshotIsDue(newest) {
 			continue
 		}
-		err := take()
-		if errors.Is(err, raft.ErrNothingNewToSnapshot) && node.Barrier(dueInterval).Error() == nil {
-			// Raft takes no snapshot before something has been applied since its start. Only a leader can help that.
-			err = take()
+		if g.newestIsDamaged() || pause > dueInterval {
+			// Raft takes no snapshot unless the state machine has applied something since the node's
+			// start and since the last change of membership. On a follower this fails, and does no harm.
+			_ = node.Barrier(dueInterval).Error()
 		}
+		err := take()
 		// Raft logs a failure. If the snapshot got no further, the entries after it are not committed yet.
 		if after := g.guard.Newest(); err == nil && after != nil && (newest == nil || after.Index > newest.Index) {
 			pause = dueInterval
@@ -145,22 +154,23 @@ func (g *Group) SnapshotWhenDue(node *raft.Raft, take func() error) {
 
 // trimTrailing compacts the log as raft would with a lower TrailingLogs.
 func (g *Group) trimTrailing(node *raft.Raft, newest *raft.SnapshotMeta) {
-	first, _ := g.FirstIndex()
-	// Raft may not have got as far as a snapshot that it has failed to install.
-	if newest == nil || first == 0 || first > newest.Index || newest.Index > node.AppliedIndex() {
+	if newest == nil {
 		return
 	}
-	if term := logstore.TermAt(g.log, newest.Index); term != 0 && term != newest.Term {
-		return
-	}
-	allowed := g.log.BytesAfter(newest.Index)
-	if !g.monitor.Tight() {
-		allowed += g.budget(newest) / 2
-	}
+	allowed := g.log.BytesAfter(newest.Index) + g.budget(newest)/2
 	if g.log.BytesAfter(0) <= allowed {
 		return
 	}
-	excess := sort.Search(int(newest.Index-first), func(n int) bool { return g.log.BytesAfter(first+uint64(n)) <= allowed })
+	// A store may list a snapshot that is unfinished, or that raft has failed to install. So this
+	// goes by the one that raft itself would compact to.
+	stats := node.Stats()
+	index, _ := strconv.ParseUint(stats["last_snapshot_index"], 10, 64)
+	term, _ := strconv.ParseUint(stats["last_snapshot_term"], 10, 64)
+	first, _ := g.FirstIndex()
+	if first == 0 || first > index || logstore.TermAt(g.log, index) != term {
+		return
+	}
+	excess := sort.Search(int(index-first), func(n int) bool { return g.log.BytesAfter(first+uint64(n)) <= allowed })
 	// The store reports a failure, and the next check tries again.
 	_ = g.DeleteRange(first, first+uint64(excess))
 }

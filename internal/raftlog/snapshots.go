@@ -22,7 +22,7 @@ func (g *Group) SnapshotStore(retain int) (raft.SnapshotStore, error) {
 	if err := g.checkOpen(); err != nil {
 		return nil, err
 	}
-	own, err := snapstore.New(g.log, g.retainer, retain)
+	own, err := snapstore.New(g.log, g.retainer, g.monitor, retain)
 	if err != nil {
 		return nil, err
 	}

@@ -59,6 +59,8 @@ type known struct {
 	// lastRead is the snapshot that was opened last. If raft is set not to restore one at
 	// start-up, it opens none, and this is the newest that the snapshot store has listed.
 	lastRead entryID
+	// newestRead is the newest that was listed at start-up or opened.
+	newestRead entryID
 	// routine is the latest snapshot that the node began of its own state machine. routineInProgress
 	// says that it is not known to have ended.
 	routine           entryID

@@ -64,13 +64,13 @@ func (g guardedStore) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error)
 }
 
 // refuseFallback refuses an older snapshot in place of one that raft could not restore,
-// unless the log goes on from it. With an empty log raft would start all the same, without
-// the entries between the two.
+// unless the log goes on from it. Raft would panic over the entries between the two, or with an
+// empty log start without them.
 func (l *Log) refuseFallback(id entryID) error {
 	first, _, nonEmpty, _ := l.Bounds()
-	base := l.current().base
-	if base.after(id) && (!nonEmpty || first > id.index+1) {
-		return fmt.Errorf("snapshot at index %d cannot stand in for the one at %d: the log no longer has the entries between", id.index, base.index)
+	newest := l.current().newestRead
+	if newest.after(id) && (!nonEmpty || first > id.index+1) {
+		return fmt.Errorf("snapshot at index %d cannot stand in for the one at %d: the log no longer has the entries between", id.index, newest.index)
 	}
 	return nil
 }
@@ -80,6 +80,9 @@ func (l *Log) noteRead(id entryID) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.lastRead = id
+	if id.after(l.newestRead) {
+		l.newestRead = id
+	}
 	if !held && id.after(l.base) {
 		l.base = id
 	}

@@ -29,6 +29,10 @@ func Import(log engine.Owned, from raft.SnapshotStore) error {
 	if err != nil {
 		return fmt.Errorf("list the snapshots to import: %w", err)
 	}
+	// A copy that has been damaged since is made again.
+	if len(have) > 0 && len(offered) > 0 && offered[0].Index == have[0].Index && verify(files, have[0].ID) != nil {
+		have = have[1:]
+	}
 	for i, meta := range offered {
 		if len(have) > 0 && (meta.Term < have[0].Term || meta.Term == have[0].Term && meta.Index <= have[0].Index) {
 			continue

@@ -104,32 +104,32 @@ func (r *Retainer) noteRead(index uint64) {
 
 // DeleteRange keeps more than it is asked to, if the range is a compaction.
 func (r *Retainer) DeleteRange(first, last uint64) error {
-	if newest, ok := r.compactsUnder(first, last); ok {
-		// Raft needs a snapshot's last entry from the log once it has taken a newer snapshot.
-		keep := min(newest, r.firstNeeded(newest))
+	files := r.files.Load()
+	start, end, nonEmpty, _ := r.Bounds()
+	if files == nil || !nonEmpty || first > start {
+		return r.Owned.DeleteRange(first, last)
+	}
+	var newest snapshot.Info
+	if list, _ := files.List(); len(list) > 0 {
+		newest = list[0]
+	}
+	switch {
+	case last >= end && end > newest.Index:
+		if err := noteEmptiedByConflict(r.Owned, end); err != nil {
+			return err
+		}
+	case last >= end:
+		// Nothing is spared. RecoverCluster empties the log, and none of the old cluster's entries
+		// may reach a follower in place of the snapshot with the new servers.
+	case last <= newest.Index && logstore.TermAt(r.Owned, newest.Index) == newest.Term:
+		// The snapshot's own last entry stays too: raft needs it once it has taken a newer snapshot.
+		keep := r.firstNeeded(newest.Index)
 		if keep <= first {
 			return nil
 		}
 		last = min(last, keep-1)
 	}
 	return r.Owned.DeleteRange(first, last)
-}
-
-// compactsUnder reports whether a range is a prefix of the entries that the newest snapshot
-// was taken from. Those are committed, so no conflict can be the reason for the deletion.
-// A range that empties the log does not count: RecoverCluster does that, and none of the old
-// cluster's entries may reach a follower in place of the snapshot with the new servers.
-func (r *Retainer) compactsUnder(first, last uint64) (newest uint64, ok bool) {
-	files := r.files.Load()
-	if files == nil {
-		return 0, false
-	}
-	list, _ := files.List()
-	start, end, _, _ := r.Bounds()
-	if len(list) == 0 || first > start || last > list[0].Index || last >= end {
-		return 0, false
-	}
-	return list[0].Index, logstore.TermAt(r.Owned, list[0].Index) == list[0].Term
 }
 
 // firstNeeded returns the lowest index that a follower needs and that is within the bound, or else the given one.

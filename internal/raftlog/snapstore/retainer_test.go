@@ -54,7 +54,7 @@ func TestCompactionSparesAFollowerWithinItsBounds(t *testing.T) {
 				store, _ := simstore.Open(t, simfs.New())
 				log, tight := &sizedLog{Owned: expect.Must(engine.Own(store, "raft", format.Raft))}, false
 				retainer := NewRetainer(log, func() bool { return tight })
-				snapshots := expect.Must(New(log, retainer, 2))
+				snapshots := expect.Must(New(log, retainer, engine.MonitorOf(store), 2))
 				var ids []string
 				for index := uint64(1); index <= 10; index++ {
 					expect.OK(log.Append([]format.Entry{{Index: index, Term: 1}}, engine.AppendOptions{}))

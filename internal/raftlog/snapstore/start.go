@@ -1,12 +1,16 @@
 package snapstore
 
 import (
+	"bytes"
 	"cmp"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/engine"
+	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/raftlog/logstore"
 	"github.com/walstore/walstore/internal/snapshot"
 )
@@ -45,7 +49,7 @@ func (s *Store) newestUsable() (usable, lost snapshot.Info, err error) {
 	list, err := s.files.List()
 	for _, info := range list {
 		if info.Damage == nil {
-			info.Damage = s.verify(info.ID)
+			info.Damage = verify(s.files, info.ID)
 		}
 		switch {
 		case info.Damage == nil:
@@ -59,8 +63,8 @@ func (s *Store) newestUsable() (usable, lost snapshot.Info, err error) {
 	return usable, lost, err
 }
 
-func (s *Store) verify(id string) error {
-	_, data, err := s.files.Open(id)
+func verify(files *snapshot.Set, id string) error {
+	_, data, err := files.Open(id)
 	if err != nil {
 		return err
 	}
@@ -74,11 +78,10 @@ func (s *Store) indexNeeded(after uint64) (needed uint64, err error) {
 	switch {
 	case err != nil:
 		return 0, err
-	case info.Entries == 0 && after == 0:
-		return max(info.Next, 1) - 1, nil
-	case info.Entries == 0:
-		// Raft may have deleted all entries after the snapshot for a conflict, so nothing shows that any is missing.
+	case info.Entries == 0 && emptiedByConflict(s.log, info.Next-1):
 		return 0, nil
+	case info.Entries == 0:
+		return max(info.Next, 1) - 1, nil
 	case info.Entries > info.Last-info.First:
 		return max(info.First, 1) - 1, nil
 	}
@@ -94,4 +97,17 @@ func (s *Store) indexNeeded(after uint64) (needed uint64, err error) {
 // logHolds reports whether the log has a snapshot's last entry.
 func (s *Store) logHolds(info snapshot.Info) bool {
 	return logstore.TermAt(s.log, info.Index) == info.Term
+}
+
+// conflictKey holds the last index that the log had when raft last deleted all its entries
+// for a conflict. Any other deletion of all entries means that a snapshot includes them.
+var conflictKey = []byte(format.OwnKeyPrefix + "emptied by a conflict")
+
+func noteEmptiedByConflict(log engine.Owned, last uint64) error {
+	return log.Set(conflictKey, binary.BigEndian.AppendUint64(nil, last))
+}
+
+func emptiedByConflict(log engine.Owned, last uint64) bool {
+	stored, _ := log.Get(conflictKey)
+	return bytes.Equal(stored, binary.BigEndian.AppendUint64(nil, last))
 }

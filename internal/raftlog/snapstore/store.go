@@ -4,7 +4,7 @@
 //
 //   - Raft is told only of snapshots that are not known to be damaged.
 //   - A node does not start unless such a snapshot and the log together have every entry.
-//   - An old snapshot is removed only after a newer one is durable.
+//   - A snapshot is removed only while a newer, usable one is durable.
 //   - Compaction keeps what a follower needs after an install, up to a bound. See [Retainer].
 package snapstore
 
@@ -29,17 +29,18 @@ type Store struct {
 	log      engine.Owned
 	files    *snapshot.Set
 	retainer *Retainer
+	volume   engine.Monitor
 	retain   int
 	// started says that the snapshots were found to be enough for the log.
 	started atomic.Bool
 }
 
 // New returns the store of a log's snapshots, which keeps the newest few. The retainer is that of the same log.
-func New(log engine.Owned, retainer *Retainer, retain int) (*Store, error) {
+func New(log engine.Owned, retainer *Retainer, volume engine.Monitor, retain int) (*Store, error) {
 	if retain < 1 {
 		return nil, fmt.Errorf("%w: a snapshot store must retain at least one snapshot, not %d", walstore.ErrInvalid, retain)
 	}
-	s := &Store{log: log, files: log.Snapshots(), retainer: retainer, retain: retain}
+	s := &Store{log: log, files: log.Snapshots(), retainer: retainer, volume: volume, retain: retain}
 	retainer.files.Store(s.files)
 	return s, nil
 }
@@ -71,12 +72,33 @@ func (s *Store) Create(version raft.SnapshotVersion, index, term uint64,
 	if version != 1 {
 		return nil, fmt.Errorf("%w: snapshot version %d", walstore.ErrUnsupported, version)
 	}
+	s.makeRoom()
 	w, err := s.files.Create(index, term, encodeMetadata(version, configuration, configurationIndex))
 	if err != nil {
 		return nil, err
 	}
 	return &sink{Writer: w, store: s}, nil
 }
+
+// makeRoom removes all snapshots but the newest usable one, if the volume may not take
+// another beside them. Without the next snapshot the log could never be compacted.
+func (s *Store) makeRoom() {
+	list, _ := s.files.List()
+	list = slices.DeleteFunc(list, isDamaged)
+	if len(list) < 2 {
+		return
+	}
+	free, known := s.volume.FreeSpace()
+	if known && free < 2*RoomFor(list[0].Size) || !known && s.volume.Tight() {
+		for _, info := range list[1:] {
+			// If this fails, so may the snapshot, with the reason.
+			_ = s.files.Remove(info.ID)
+		}
+	}
+}
+
+// RoomFor returns the free space that a snapshot of some size needs: its file, and what it must leave for the log.
+func RoomFor(size int64) int64 { return size + size/16 + min(size, 16<<20) }
 
 type sink struct {
 	*snapshot.Writer

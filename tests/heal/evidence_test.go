@@ -72,18 +72,21 @@ func TestCopyWithoutAChecksumNeedsAnIdenticalEntryOfItsTermOrLater(t *testing.T)
 		return e
 	}
 	noop := raft.Log{Term: 3, Type: raft.LogNoop, AppendedAt: time.Unix(1, 0)}
+	// large fills an answer by itself.
+	large := raft.Log{Term: 3, Data: bytes.Repeat([]byte{7}, 300<<10), AppendedAt: time.Unix(2, 0)}
 	type log = []raft.Log
 	for name, tc := range map[string]struct {
 		ours, theirs log
 		refusal      string
 	}{
-		"the same term":  {log{entry(3, 1), entry(3, 9)}, log{entry(3, 1), entry(3, 9)}, ""},
-		"a later term":   {log{entry(3, 9), entry(4, 1)}, log{entry(3, 9), entry(4, 1)}, ""},
-		"an older term":  {log{entry(2, 1), entry(3, 9)}, log{entry(2, 1), entry(3, 8)}, "no identical entry"},
-		"a clone":        {log{entry(2, 1), entry(3, 2), entry(3, 9)}, log{entry(2, 1), entry(3, 3), entry(3, 8)}, "another cluster"},
-		"a later leader": {log{entry(2, 1), entry(3, 9)}, log{entry(2, 1), entry(4, 8)}, "no intact copy"},
-		"middleware":     {log{noop, entry(3, 1), entry(3, 9)}, log{noop, salted(entry(3, 1)), salted(entry(3, 9))}, "middleware"},
-		"only a no-op":   {log{noop, entry(3, 9)}, log{noop, salted(entry(3, 9))}, "no identical entry"},
+		"the same term":   {log{entry(3, 1), entry(3, 9)}, log{entry(3, 1), entry(3, 9)}, ""},
+		"a later term":    {log{entry(3, 9), entry(4, 1)}, log{entry(3, 9), entry(4, 1)}, ""},
+		"an older term":   {log{entry(2, 1), entry(3, 9)}, log{entry(2, 1), entry(3, 8)}, "no identical entry"},
+		"a clone":         {log{entry(2, 1), entry(3, 2), entry(3, 9)}, log{entry(2, 1), entry(3, 3), entry(3, 8)}, "another cluster"},
+		"a later leader":  {log{entry(2, 1), entry(3, 9)}, log{entry(2, 1), entry(4, 8)}, "no intact copy"},
+		"middleware":      {log{noop, entry(3, 1), entry(3, 9)}, log{noop, salted(entry(3, 1)), salted(entry(3, 9))}, "middleware"},
+		"a large command": {log{large, entry(3, 9), noop}, log{large, entry(3, 9), noop}, ""},
+		"only a no-op":    {log{noop, entry(3, 9)}, log{noop, salted(entry(3, 9))}, "no identical entry"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			defer expect.Recover(t)

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -134,9 +135,7 @@ func (c *Client) keepAsking(ctx context.Context, peer raft.Server, wanted []engi
 		r := peerReply{peer: peer}
 		r.copies, r.err = c.fetch(ctx, peer, wanted)
 		if len(r.copies) > 0 && len(witnesses) > 0 {
-			var theirs []format.Entry
-			theirs, r.err = c.fetch(ctx, peer, idsOf(witnesses))
-			r.evidence = weigh(witnesses, theirs)
+			r.evidence, r.err = c.fetchEvidence(ctx, peer, r.copies, witnesses)
 		}
 		select {
 		case replies <- r:
@@ -152,6 +151,26 @@ func (c *Client) keepAsking(ctx context.Context, peer raft.Server, wanted []engi
 			return
 		}
 	}
+}
+
+// fetchEvidence fetches a peer's witnesses until they decide on each copy. One answer holds only
+// as many as fit into a piece, so large entries take several.
+func (c *Client) fetchEvidence(ctx context.Context, peer raft.Server, copies []format.Entry, witnesses []witness) (ev evidence, err error) {
+	var theirs []format.Entry
+	for rest := idsOf(witnesses); len(rest) > 0; {
+		more, err := c.fetch(ctx, peer, rest)
+		if len(more) == 0 {
+			return ev, err
+		}
+		theirs = append(theirs, more...)
+		ev = weigh(witnesses, theirs)
+		if !slices.ContainsFunc(copies, func(e format.Entry) bool { return errors.Is(ev.refusal(&e), errUnproven) }) {
+			break
+		}
+		last := slices.IndexFunc(rest, func(w engine.Wanted) bool { return w.Index == more[len(more)-1].Index })
+		rest = rest[max(last, 0)+1:]
+	}
+	return ev, nil
 }
 
 // fetch returns those of some entries that a peer has. It allocates only for the bytes

@@ -140,6 +140,16 @@ func TestNodeDoesNotStartFromASnapshotThatItsEmptyLogHasPassed(t *testing.T) {
 	})
 }
 
+func TestAnotherSnapshotStoreIsRefusedWhileTheNewestIsInOurs(t *testing.T) {
+	defer expect.Recover(t)
+	s, other := openSimulated(t, simfs.New()), raft.NewInmemSnapshotStore()
+	saveSnapshot(expect.Must(s.SnapshotStore(1)), 10, 1)
+	_, err := s.Snapshots(other).List()
+	wantError(t, err, walstore.ErrInvalid, "SnapshotStore")
+	saveSnapshot(other, 10, 1)
+	expect.Must(s.Snapshots(other).List())
+}
+
 func TestLogThatAConflictHasEmptiedNeedsNoLaterSnapshot(t *testing.T) {
 	defer expect.Recover(t)
 	s := openSimulated(t, simfs.New())

@@ -85,11 +85,15 @@ func (g *Group) newestIsDamaged() bool {
 
 // snapshotIsDue judges by the newest usable snapshot, which may be nil.
 func (g *Group) snapshotIsDue(newest *raft.SnapshotMeta) bool {
-	var covered uint64
-	if newest != nil {
-		covered = newest.Index
+	return g.newestIsDamaged() || g.bytesAfter(newest) > g.budget(newest)
+}
+
+// bytesAfter returns the size of the entries that follow a snapshot, which may be nil.
+func (g *Group) bytesAfter(newest *raft.SnapshotMeta) uint64 {
+	if newest == nil {
+		return g.log.BytesAfter(0)
 	}
-	return g.newestIsDamaged() || g.log.BytesAfter(covered) > g.budget(newest)
+	return g.log.BytesAfter(newest.Index)
 }
 
 // awaitCheck waits until the budget is to be checked, and reports whether the group is still open.
@@ -128,12 +132,15 @@ func (g *Group) SnapshotDue() <-chan struct{} {
 // SnapshotWhenDue calls take whenever a snapshot is due, and bounds the trailing entries in
 // bytes. It returns when the node has shut down or the group is closed.
 func (g *Group) SnapshotWhenDue(node *raft.Raft, take func() error) {
-	pause, notBefore := dueInterval, time.Time{}
+	// After a failure the next attempt waits until notBefore, or until the log has grown to retryAt.
+	// A pause alone could outlast the room on the volume, and then no snapshot would ever fit.
+	pause, notBefore, retryAt := dueInterval, time.Time{}, uint64(0)
 	for g.awaitCheck() && node.State() != raft.Shutdown {
 		newest := g.guard.Newest()
 		// This may make the room that the snapshot needs.
 		g.trimTrailing(node, newest)
-		if time.Now().Before(notBefore) || !g.snapshotIsDue(newest) {
+		pausing := time.Now().Before(notBefore) && g.bytesAfter(newest) < retryAt
+		if pausing || !g.snapshotIsDue(newest) {
 			continue
 		}
 		if g.newestIsDamaged() || pause > dueInterval {
@@ -144,10 +151,11 @@ func (g *Group) SnapshotWhenDue(node *raft.Raft, take func() error) {
 		err := take()
 		// Raft logs a failure. If the snapshot got no further, the entries after it are not committed yet.
 		if after := g.guard.Newest(); err == nil && after != nil && (newest == nil || after.Index > newest.Index) {
-			pause = dueInterval
+			pause, notBefore = dueInterval, time.Time{}
 			g.trimTrailing(node, after)
 		} else {
 			notBefore, pause = time.Now().Add(pause), min(2*pause, longestRetryPause)
+			retryAt = g.bytesAfter(newest) + g.budget(newest)/4
 		}
 	}
 }
@@ -157,7 +165,7 @@ func (g *Group) trimTrailing(node *raft.Raft, newest *raft.SnapshotMeta) {
 	if newest == nil {
 		return
 	}
-	allowed := g.log.BytesAfter(newest.Index) + g.budget(newest)/2
+	allowed := g.bytesAfter(newest) + g.budget(newest)/2
 	if g.log.BytesAfter(0) <= allowed {
 		return
 	}

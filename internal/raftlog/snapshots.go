@@ -1,18 +1,31 @@
 package raftlog
 
 import (
+	"fmt"
+
 	"github.com/hashicorp/raft"
 
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/raftlog/snapguard"
 	"github.com/walstore/walstore/internal/raftlog/snapstore"
 )
 
 // Snapshots wraps a program's own snapshot store.
 func (g *Group) Snapshots(snapshots raft.SnapshotStore) raft.SnapshotStore {
-	return g.guardSnapshots(snapshots, g.options.WrapSinks)
+	return g.guardSnapshots(snapshots, snapguard.Options{WrapSinks: g.options.WrapSinks, CheckAtStart: g.refuseNewerInStore})
 }
 
-func (g *Group) guardSnapshots(snapshots raft.SnapshotStore, wrapSinks bool) raft.SnapshotStore {
-	guarded := g.guard.Wrap(snapshots, wrapSinks)
+// refuseNewerInStore refuses another store's snapshots if the node's latest is beside its log instead.
+func (g *Group) refuseNewerInStore(others []*raft.SnapshotMeta) error {
+	own, err := g.log.Snapshots().List()
+	if err != nil || len(own) == 0 || len(others) > 0 && others[0].Index >= own[0].Index {
+		return err
+	}
+	return fmt.Errorf("%w: this node's latest snapshot is in its store; use Store.SnapshotStore, or nil snapshots for a replicated database", walstore.ErrInvalid)
+}
+
+func (g *Group) guardSnapshots(snapshots raft.SnapshotStore, o snapguard.Options) raft.SnapshotStore {
+	guarded := g.guard.Wrap(snapshots, o)
 	g.healCoveredEnd()
 	return guarded
 }
@@ -27,7 +40,7 @@ func (g *Group) SnapshotStore(retain int) (raft.SnapshotStore, error) {
 		return nil, err
 	}
 	g.ownSnapshots.Store(own)
-	return g.guardSnapshots(own, true), nil
+	return g.guardSnapshots(own, snapguard.Options{WrapSinks: true}), nil
 }
 
 // ImportSnapshots copies another store's snapshots to beside the group's log.

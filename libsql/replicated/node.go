@@ -155,7 +155,7 @@ func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotSto
 	if err := n.openDatabase(log); err != nil {
 		return err
 	}
-	if snapshots, err = n.snapshotStore(log, snapshots); err != nil {
+	if snapshots, err = n.snapshotStore(snapshots); err != nil {
 		return err
 	}
 	header := raft.RPCHeader{ProtocolVersion: config.ProtocolVersion, ID: []byte(n.id), Addr: transport.EncodePeer(n.id, transport.LocalAddr())}

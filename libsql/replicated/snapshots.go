@@ -22,7 +22,6 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/engine"
 )
 
 const (
@@ -35,12 +34,9 @@ const (
 var errMidTransaction = errors.New("a large transaction is being committed; the snapshot will follow it")
 
 // snapshotStore returns what raft is to use, given the program's snapshot store or nil.
-// It refuses a node whose latest snapshot is in the other of the two places.
-func (n *Node) snapshotStore(log engine.Owned, given raft.SnapshotStore) (raft.SnapshotStore, error) {
+// A node whose latest snapshot is in the other of the two places is refused, here or by NewRaft.
+func (n *Node) snapshotStore(given raft.SnapshotStore) (raft.SnapshotStore, error) {
 	if given != nil {
-		if err := refuseNewerInStore(log, given); err != nil {
-			return nil, err
-		}
 		return n.store.Snapshots(given), nil
 	}
 	own, err := n.store.SnapshotStore(retainedSnapshots)
@@ -63,19 +59,6 @@ func (n *Node) snapshotStore(log engine.Owned, given raft.SnapshotStore) (raft.S
 			"used another snapshot store, bring its snapshots along with Store.ImportSnapshots, and otherwise replace the node", walstore.ErrInvalid)
 	}
 	return own, nil
-}
-
-// refuseNewerInStore refuses a snapshot store that lacks the latest snapshot of the node's store.
-func refuseNewerInStore(log engine.Owned, given raft.SnapshotStore) error {
-	own, err := log.Snapshots().List()
-	if err != nil || len(own) == 0 {
-		return err
-	}
-	list, err := given.List()
-	if err == nil && newestIndex(list) < own[0].Index {
-		err = fmt.Errorf("%w: this node's latest snapshot is in its store, so open it with nil snapshots", walstore.ErrInvalid)
-	}
-	return err
 }
 
 // newestIndex returns the index of the first snapshot of a list, or 0.

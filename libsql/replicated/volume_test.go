@@ -126,7 +126,10 @@ func TestWritesResumeAfterAReaderHasLetTheLogFillTheVolume(t *testing.T) {
 				c.stop("a")
 				n = c.start("a")
 			}
-			expect.OK(rafttest.Eventually(func() error { return rewrite(n.DB(), 1) }))
+			// Snapshots have failed on the full volume. The next must come before it is full again.
+			for i := range toFill {
+				expect.OK(rafttest.Eventually(func() error { return rewrite(n.DB(), 1+i%rows) }))
+			}
 		})
 	}
 }

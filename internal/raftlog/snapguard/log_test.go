@@ -31,7 +31,7 @@ func afterInstall(t *testing.T, last, snapshotTerm uint64) (*Log, *watchedLog) {
 	inner := &watchedLog{expect.Must(engine.Own(store, "raft", format.Raft)), func() {}}
 	flushed := false
 	l := NewLog(inner, func() { flushed = true })
-	snapshots := l.Wrap(raft.NewInmemSnapshotStore(), false)
+	snapshots := l.Wrap(raft.NewInmemSnapshotStore(), Options{})
 	for index := range last {
 		expect.OK(l.Append([]format.Entry{{Index: index + 1, Term: 1}}, engine.AppendOptions{}))
 	}
@@ -95,6 +95,6 @@ func TestOnlyTheSnapshotThatRaftStartsFromCoversAnEntry(t *testing.T) {
 	defer expect.Recover(t)
 	l, _ := afterInstall(t, 5, 1)
 	// The second is a Restore that was never replicated.
-	l.Wrap(listed{list: []*raft.SnapshotMeta{{Index: 3, Term: 3}, {Index: 1000, Term: 2}}}, false)
+	l.Wrap(listed{list: []*raft.SnapshotMeta{{Index: 3, Term: 3}, {Index: 1000, Term: 2}}}, Options{})
 	expect.Equal(t, [2]bool{l.Covers(3), l.Covers(4)}, [2]bool{true, false})
 }

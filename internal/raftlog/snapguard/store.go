@@ -11,38 +11,54 @@ import (
 	"github.com/walstore/walstore"
 )
 
-// Wrap returns the snapshot store that raft is to use. With wrapSinks it wraps the sinks too, which
-// is exact where the guards of order.go have to guess. A state machine then cannot assert their type.
-func (l *Log) Wrap(store raft.SnapshotStore, wrapSinks bool) raft.SnapshotStore {
-	if already, ok := store.(guardedStore); ok && already.log == l {
+// Options adjusts the guards of one snapshot store.
+type Options struct {
+	// WrapSinks is exact where the guards of order.go have to guess. A state machine then
+	// cannot assert the type of its sinks.
+	WrapSinks bool
+	// CheckAtStart, if not nil, may refuse to let raft start from a list of snapshots.
+	CheckAtStart func([]*raft.SnapshotMeta) error
+}
+
+// Wrap returns the snapshot store that raft is to use.
+func (l *Log) Wrap(store raft.SnapshotStore, o Options) raft.SnapshotStore {
+	if already, ok := store.(*guardedStore); ok && already.log == l {
 		return store
 	}
 	l.store.Store(&store)
 	l.running.Store(false)
-	return guardedStore{store, l, wrapSinks}
+	return &guardedStore{store, l, o}
 }
 
 type guardedStore struct {
-	inner     raft.SnapshotStore
-	log       *Log
-	wrapSinks bool
+	inner   raft.SnapshotStore
+	log     *Log
+	options Options
 }
 
 // Unwrap returns the store that was wrapped.
-func (g guardedStore) Unwrap() raft.SnapshotStore { return g.inner }
+func (g *guardedStore) Unwrap() raft.SnapshotStore { return g.inner }
 
 // List notes the newest snapshot at start-up, where raft may never open it. Later it
 // notes none, since some stores list a snapshot that is still being written.
-func (g guardedStore) List() ([]*raft.SnapshotMeta, error) {
+func (g *guardedStore) List() ([]*raft.SnapshotMeta, error) {
 	list, err := g.inner.List()
-	if err == nil && len(list) > 0 && !g.log.running.Load() {
+	if err != nil || g.log.running.Load() {
+		return list, err
+	}
+	if check := g.options.CheckAtStart; check != nil {
+		if err := check(list); err != nil {
+			return nil, err
+		}
+	}
+	if len(list) > 0 {
 		g.log.noteRead(idOf(list[0]))
 	}
-	return list, err
+	return list, nil
 }
 
 // Open refuses a snapshot that raft must not restore.
-func (g guardedStore) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error) {
+func (g *guardedStore) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error) {
 	l := g.log
 	fallback := !l.running.Load() && l.openedAtStart.Swap(true)
 	meta, data, err := g.inner.Open(id)
@@ -89,7 +105,7 @@ func (l *Log) noteRead(id entryID) {
 }
 
 // Create refuses a snapshot that raft must not store.
-func (g guardedStore) Create(version raft.SnapshotVersion, index, term uint64,
+func (g *guardedStore) Create(version raft.SnapshotVersion, index, term uint64,
 	configuration raft.Configuration, configurationIndex uint64, transport raft.Transport,
 ) (raft.SnapshotSink, error) {
 	l, id := g.log, entryID{index, term}
@@ -110,7 +126,7 @@ func (g guardedStore) Create(version raft.SnapshotVersion, index, term uint64,
 		return nil, err
 	}
 	switch {
-	case g.wrapSinks:
+	case g.options.WrapSinks:
 		return l.createGuarded(id, routine, create)
 	case routine:
 		return l.createRoutine(id, create)

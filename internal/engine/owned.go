@@ -57,8 +57,8 @@ type Owned interface {
 	// FrameIDs meets them and in the background. It also turns on scrubbing. nil ends
 	// healing.
 	SetHealer(h Healer)
-	// ReadOwn is Read without healing.
-	ReadOwn(index uint64) (format.Entry, error)
+	// ReadWithoutHealing is Read, but reports damage instead of fetching a copy.
+	ReadWithoutHealing(index uint64) (format.Entry, error)
 	// Snapshots returns the log's snapshots.
 	Snapshots() *snapshot.Set
 	// BytesAfter estimates the disk space that the live entries after an index take.
@@ -127,7 +127,7 @@ func (l ownedLog) Read(index uint64) (e format.Entry, err error) {
 	}
 }
 
-func (l ownedLog) ReadOwn(index uint64) (e format.Entry, err error) {
+func (l ownedLog) ReadWithoutHealing(index uint64) (e format.Entry, err error) {
 	err = l.Log.Read(index, &e)
 	return e, err
 }

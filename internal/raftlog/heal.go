@@ -56,7 +56,7 @@ func (g *Group) healCoveredEnd() {
 	if g.currentTransport() == nil || err != nil || !nonEmpty {
 		return
 	}
-	if _, err := g.log.ReadOwn(last); errors.Is(err, walstore.ErrCorrupt) && g.guard.Covers(last) {
+	if _, err := g.log.ReadWithoutHealing(last); errors.Is(err, walstore.ErrCorrupt) && g.guard.Covers(last) {
 		// If this fails, so does NewRaft, with the reason.
 		_, _ = g.log.Read(last)
 	}

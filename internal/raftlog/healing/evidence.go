@@ -53,7 +53,7 @@ func findWitnesses(log engine.Owned, damaged []engine.Wanted) (found []witness) 
 			if len(found) == maxWitnesses {
 				return found
 			}
-			if e, err := log.ReadOwn(index); err == nil && !e.Time.IsZero() {
+			if e, err := log.ReadWithoutHealing(index); err == nil && !e.Time.IsZero() {
 				found = append(found, witness{engine.Wanted{Index: index, Term: e.Term}, e.Time, e.Fingerprint()})
 			}
 		}

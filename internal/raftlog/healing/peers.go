@@ -172,7 +172,7 @@ func (p *Peers) others(self raft.ServerAddress, newest *raft.SnapshotMeta) []raf
 
 func (p *Peers) searchLog() {
 	for index, ok := p.Seek(0); ok && index < math.MaxUint64; index, ok = p.Seek(index + 1) {
-		if e, err := p.ReadOwn(index); err == nil && raft.LogType(e.Type) == raft.LogConfiguration {
+		if e, err := p.ReadWithoutHealing(index); err == nil && raft.LogType(e.Type) == raft.LogConfiguration {
 			p.noteConfiguration(index, logstore.DecodeConfiguration(e.Value), false)
 		}
 	}

@@ -67,7 +67,7 @@ func (s *server) reply(request *raft.AppendEntriesRequest) (*raft.AppendEntriesR
 }
 
 func (s *server) contradicts(w witness) bool {
-	e, err := s.log.ReadOwn(w.Index)
+	e, err := s.log.ReadWithoutHealing(w.Index)
 	return err == nil && e.Term == w.Term && e.Fingerprint() != w.fingerprint
 }
 
@@ -75,7 +75,7 @@ func (s *server) contradicts(w witness) bool {
 func (s *server) collect(wanted []engine.Wanted) (entries []format.Entry) {
 	bytes := 0
 	for _, w := range wanted {
-		e, err := s.log.ReadOwn(w.Index)
+		e, err := s.log.ReadWithoutHealing(w.Index)
 		if err != nil || e.Term != w.Term {
 			continue
 		}

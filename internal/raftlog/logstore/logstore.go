@@ -153,7 +153,7 @@ func DecodeConfiguration(data []byte) (c raft.Configuration) {
 
 // TermAt returns the term of a log's entry at an index, also of a damaged one, or 0 if there is none.
 func TermAt(log engine.Owned, index uint64) uint64 {
-	e, err := log.ReadOwn(index)
+	e, err := log.ReadWithoutHealing(index)
 	if damage, ok := format.AsDamage(err); ok {
 		return damage.Term
 	} else if err != nil {

@@ -79,12 +79,12 @@ func (l *Log) Read(index uint64) (format.Entry, error) {
 	return l.Owned.Read(index)
 }
 
-// ReadOwn is Read without healing.
-func (l *Log) ReadOwn(index uint64) (format.Entry, error) {
+// ReadWithoutHealing is Read, but reports damage instead of fetching a copy.
+func (l *Log) ReadWithoutHealing(index uint64) (format.Entry, error) {
 	if e, queued := l.queue.read(index); queued {
 		return e, nil
 	}
-	return l.Owned.ReadOwn(index)
+	return l.Owned.ReadWithoutHealing(index)
 }
 
 // Bounds includes the queued entries.

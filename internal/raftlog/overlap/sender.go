@@ -93,7 +93,7 @@ func (s *Sender) beforeSend(to raft.ServerID, args *raft.AppendEntriesRequest) e
 // isFromThisLog reports whether an entry comes from this very log, rather than from another
 // group that was given the same transport.
 func (s *Sender) isFromThisLog(sent *raft.Log) bool {
-	e, err := s.log.ReadOwn(sent.Index)
+	e, err := s.log.ReadWithoutHealing(sent.Index)
 	return err == nil && e.Term == sent.Term && e.Time.Equal(sent.AppendedAt)
 }
 

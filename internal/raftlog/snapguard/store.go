@@ -168,7 +168,7 @@ func (l *Log) HasLaterConfiguration(index, term uint64) bool {
 	}
 	_, last, _, _ := l.Bounds()
 	for ; last > index; last-- {
-		if e, err := l.ReadOwn(last); err == nil && raft.LogType(e.Type) == raft.LogConfiguration {
+		if e, err := l.ReadWithoutHealing(last); err == nil && raft.LogType(e.Type) == raft.LogConfiguration {
 			return true
 		}
 	}
@@ -215,6 +215,6 @@ func (l *Log) DropThrough(index uint64) bool {
 	if l.DeleteRange(0, index) != nil {
 		return false
 	}
-	_, err := l.ReadOwn(index)
+	_, err := l.ReadWithoutHealing(index)
 	return errors.Is(err, walstore.ErrNotFound)
 }

@@ -128,17 +128,23 @@ func TestFailedQueuedWriteIsNeverAcknowledgedAndLeavesNoHole(t *testing.T) {
 		old := c.leader()
 		old.full.Store(true)
 		big := append([]byte{2}, make([]byte, 200<<10)...)
-		var err error
-		for err == nil {
-			err = done(old.Apply(big, 0), 10*timeout)
+		// The checks of the queue come before an election, since a new leader may replace its entries.
+		outcome := make(chan error, 1)
+		for committed := true; committed; {
+			go func() { outcome <- old.Apply(big, 0).Error() }()
+			select {
+			case err := <-outcome:
+				expect.OK(err)
+			case <-time.After(timeout / 2):
+				committed = false
+			}
 		}
-		expect.Is(t, err, raft.ErrLeadershipLost)
 		queued := expect.Must(old.store.LastIndex())
-		// Its votes and terms go on, and raft would panic if they did not.
-		expect.OK(apply(c.leader(c.others(old)...)).Error())
-		expect.Equal(t, expect.Must(old.store.LastIndex()), queued)
 		expect.Is(t, old.store.StoreLog(&raft.Log{Index: queued + 1}), walstore.ErrNoSpace)
 		expect.OK(old.store.Set([]byte("key"), nil))
+		// Its votes and terms go on, and raft would panic if they did not.
+		expect.OK(apply(c.leader(c.others(old)...)).Error())
+		expect.Is(t, <-outcome, raft.ErrLeadershipLost)
 		old.full.Store(false)
 		catchesUp(t, c, old)
 		expect.OK(old.store.GetLog(queued, new(raft.Log)))

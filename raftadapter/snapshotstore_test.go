@@ -221,6 +221,26 @@ func TestRecoverClusterLeavesNoEntryOfTheOldCluster(t *testing.T) {
 	})
 }
 
+func TestSnapshotFromBeforeRecoverClusterDoesNotStandIn(t *testing.T) {
+	defer expect.Recover(t)
+	disk := simfs.New()
+	s := openSimulated(t, disk)
+	snapshots := expect.Must(s.SnapshotStore(2))
+	saveSnapshot(snapshots, 10, 1)
+	recovered := expect.Must(snapshots.Create(1, 10, 1, rafttest.Members("follower", "new"), 1, nil))
+	expect.OK(recovered.Close())
+
+	fsm := new(countingFSM)
+	fsm.failRestores.Store(1)
+	_, err := raft.GetConfiguration(rafttest.Config("follower", time.Hour), fsm, s, s, expect.Must(s.SnapshotStore(2)), rafttest.Network{}.Join("follower"))
+	expect.Equal(t, err != nil, true)
+
+	expect.OK(s.Close())
+	disk.Replace("/s/"+recovered.ID()+".snap", nil)
+	_, err = expect.Must(openSimulated(t, disk).SnapshotStore(2)).List()
+	expect.Is(t, err, walstore.ErrCorrupt)
+}
+
 func TestLogDoesNotOutgrowItsVolume(t *testing.T) {
 	defer expect.Recover(t)
 	const volume, command = 32 << 20, 200 << 10

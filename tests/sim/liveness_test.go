@@ -225,9 +225,13 @@ func (n *node) loopsUnderSnapshot() bool {
 	if leader == nil || !p.serving() || time.Since(n.refusedUnderSnapshot) > catchUpLimit/2 {
 		return false
 	}
-	// Both wrappers end that, unless the leader has backed off further than its own snapshot can make up for.
+	// Both wrappers end that, unless the leader has backed off to before this node's log, and either
+	// has only an older snapshot, or still has those entries and so sends no snapshot.
+	leaderFirst, _ := leader.store.FirstIndex()
+	first, _ := p.store.FirstIndex()
+	sendsEntries := leaderFirst > 0 && leaderFirst < first
 	leaderIsBehind := len(leader.snapshots) == 0 || leader.snapshots[0].meta.Index < p.snapshots[0].meta.Index
-	return !p.setup.Snapshots || !p.setup.Transport || leaderIsBehind
+	return !p.setup.Snapshots || !p.setup.Transport || leaderIsBehind || sendsEntries
 }
 
 // noneCanWin reports whether raft's rules leave no node able to win an election, as when

@@ -94,9 +94,6 @@ func (p *process) observeInstall(r *raft.InstallSnapshotRequest) {
 	if len(p.snapshots) == 0 {
 		return // The wrapper has checked the log instead.
 	}
-	if p.snapshots[0].meta.Index > r.LastLogIndex {
-		p.cluster.note(outdatedSnapshot, p.setup)
-	}
 	for index := r.LastLogIndex + 1; index <= max(p.last, p.snapshots[0].meta.Index); index++ {
 		inLog := p.cluster.entries[entryID{index, p.node.terms[index]}].Type == raft.LogConfiguration
 		if inLog || index == p.snapshots[0].meta.ConfigurationIndex {

@@ -135,6 +135,8 @@ func (k *snapshotSink) store() {
 		}
 		if k.routine && p.snapshots[0].meta.Index > meta.Index {
 			p.noteOvertaken(time.Since(k.began))
+		} else if p.snapshots[0].meta.Index > meta.Index {
+			p.cluster.note(outdatedSnapshot, p.setup)
 		}
 	}
 }

@@ -61,6 +61,8 @@ type known struct {
 	lastRead entryID
 	// newestRead is the newest that was listed at start-up or opened.
 	newestRead entryID
+	// newestServers is the configuration of the snapshot that was listed first at start-up.
+	newestServers []raft.Server
 	// routine is the latest snapshot that the node began of its own state machine. routineInProgress
 	// says that it is not known to have ended.
 	routine           entryID

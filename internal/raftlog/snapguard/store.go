@@ -53,6 +53,9 @@ func (g *guardedStore) List() ([]*raft.SnapshotMeta, error) {
 	}
 	if len(list) > 0 {
 		g.log.noteRead(idOf(list[0]))
+		g.log.mu.Lock()
+		g.log.newestServers = list[0].Configuration.Servers
+		g.log.mu.Unlock()
 	}
 	return list, nil
 }
@@ -70,7 +73,7 @@ func (g *guardedStore) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error
 		// The log may have been compacted while the snapshot arrived.
 		refusal = l.refuseOutdated(idOf(meta))
 	} else if fallback {
-		refusal = l.refuseFallback(idOf(meta))
+		refusal = l.refuseFallback(meta)
 	}
 	if refusal != nil {
 		return nil, nil, errors.Join(refusal, data.Close())
@@ -82,9 +85,14 @@ func (g *guardedStore) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error
 // refuseFallback refuses an older snapshot in place of one that raft could not restore,
 // unless the log goes on from it. Raft would panic over the entries between the two, or with an
 // empty log start without them.
-func (l *Log) refuseFallback(id entryID) error {
+func (l *Log) refuseFallback(meta *raft.SnapshotMeta) error {
+	id, k := idOf(meta), l.current()
+	// RecoverCluster may store its snapshot at the same index as an earlier one.
+	if id == k.newestRead && k.newestServers != nil && !slices.Equal(meta.Configuration.Servers, k.newestServers) {
+		return fmt.Errorf("snapshot at index %d cannot stand in for a later one of that index, which has other servers", id.index)
+	}
 	first, _, nonEmpty, _ := l.Bounds()
-	newest := l.current().newestRead
+	newest := k.newestRead
 	if newest.after(id) && (!nonEmpty || first > id.index+1) {
 		return fmt.Errorf("snapshot at index %d cannot stand in for the one at %d: the log no longer has the entries between", id.index, newest.index)
 	}

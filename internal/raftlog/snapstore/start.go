@@ -32,8 +32,10 @@ func (s *Store) checkStart() error {
 		// The node has told a leader that it has the lost one's entries.
 		needed = max(needed, lost.Index)
 	}
+	// RecoverCluster may store its snapshot, with other servers, at the same index as an earlier one.
+	maybeRecovered := lost.Damage != nil && lost.Index == usable.Index && !s.logHolds(lost)
 	switch {
-	case needed <= usable.Index:
+	case needed <= usable.Index && !maybeRecovered:
 		return nil
 	case lost.Damage != nil:
 		return fmt.Errorf("this node needs a snapshot that includes index %d, and has lost it; "+

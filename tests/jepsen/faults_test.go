@@ -203,7 +203,8 @@ func (n nemesis) leaveAndJoin(during func() error) error {
 func (n nemesis) fallBehind(during func() error) error {
 	const installed = "Installed remote snapshot"
 	m := n.minority()[0]
-	for range 10 {
+	// For 30 seconds after it has opened a snapshot, a node's compaction spares the entries after it.
+	for deadline := time.Now().Add(90 * time.Second); time.Now().Before(deadline); {
 		before := m.logged(installed)
 		err := n.restart(func() error {
 			err := during()

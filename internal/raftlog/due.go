@@ -18,7 +18,7 @@ import (
 // a log of large entries can fill its volume first. This file watches the bytes instead.
 //
 // The log has a budget. A snapshot is due when the entries after the last one exceed it, and
-// the entries that trail before the snapshot get half as much again.
+// the entries that trail before the snapshot may take half of it.
 const (
 	// usualBudget is the budget of a node with a small snapshot and a large volume. With a larger
 	// snapshot the budget is that one's size, so snapshots write no more than the log does.

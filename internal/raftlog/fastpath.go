@@ -89,6 +89,10 @@ func (t *transport) SetHeartbeatHandler(handler func(raft.RPC)) {
 			handler(rpc)
 		case g.fastPath.enter(request.Term):
 			defer g.fastPath.leave()
+			if err := g.admit(&rpc); err != nil {
+				refuse(rpc, err)
+				return
+			}
 			handler(rpc)
 		default:
 			in.dispatch(rpc)

@@ -43,6 +43,9 @@ type Options struct {
 	Explain  func(sent *raft.AppendEntriesRequest, err error) error
 	// Incoming sees each request first. It may replace the command, or answer and return true.
 	Incoming func(*raft.RPC) (answered bool)
+	// Admit sees each request that is about to reach raft, also a heartbeat on the fast path.
+	// It may replace the command or the channel for the reply, or return why raft must not get it.
+	Admit func(*raft.RPC) error
 }
 
 // Group is one raft group's log and stable state.

@@ -131,6 +131,9 @@ func (in *inbox) dispatch(rpc raft.RPC) {
 
 // prepare shows a request to the group's layers, and returns why raft must not get it.
 func (in *inbox) prepare(rpc *raft.RPC) error {
+	if err := in.t.group.admit(rpc); err != nil {
+		return err
+	}
 	switch request := rpc.Command.(type) {
 	case *raft.AppendEntriesRequest:
 		return in.prepareAppend(rpc, request)
@@ -138,6 +141,13 @@ func (in *inbox) prepare(rpc *raft.RPC) error {
 		return in.prepareInstall(rpc, request)
 	}
 	return nil
+}
+
+func (g *Group) admit(rpc *raft.RPC) error {
+	if g.options.Admit == nil {
+		return nil
+	}
+	return g.options.Admit(rpc)
 }
 
 func (in *inbox) prepareAppend(rpc *raft.RPC, request *raft.AppendEntriesRequest) error {

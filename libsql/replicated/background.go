@@ -48,7 +48,7 @@ func (n *Node) await(ctx context.Context, submit func() error) error {
 }
 
 // maintain runs the periodic work: it tracks the members' versions, takes a deferred raft snapshot,
-// gives up the leadership if the database has failed, and aborts a partial transaction.
+// gives up the leadership if the node is unfit for it, and aborts a partial transaction.
 func (n *Node) maintain() {
 	r := n.Raft()
 	ticker := time.NewTicker(r.ReloadableConfig().HeartbeatTimeout / 4)
@@ -70,8 +70,8 @@ func (n *Node) maintain() {
 		// After an error, the next tick tries again.
 		switch {
 		case r.State() != raft.Leader:
-		case n.wal.Err() != nil:
-			_ = n.await(n.ctx, r.LeadershipTransfer().Error)
+		case n.unfitToLead() != nil:
+			n.resign()
 		case n.wal.MidTransaction():
 			_ = n.abortPartial(n.ctx)
 		}

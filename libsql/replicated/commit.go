@@ -133,7 +133,14 @@ func (*replicator) NotCommitted(cause error) error { return notCommitted(cause) 
 // indexingStore tells the WAL which index raft has given each entry, just before that is stored.
 type indexingStore struct {
 	*raft.LogCache
+	commitIndexStore
 	wal *wal.Replica
+}
+
+// commitIndexStore has the methods that raft's RestoreCommittedLogs needs, and that LogCache hides.
+type commitIndexStore interface {
+	StageCommitIndex(index uint64) error
+	GetCommitIndex() (uint64, error)
 }
 
 func (s indexingStore) StoreLog(log *raft.Log) error { return s.StoreLogs([]*raft.Log{log}) }

@@ -78,8 +78,9 @@ func removeImports(dir string) error {
 	return err
 }
 
-// Backup writes the database, as [Node.LocalDB] sees it now, to an ordinary SQLite
-// file that only its owner can read. It works on any node, and writers go on meanwhile.
+// Backup writes the database to an ordinary SQLite file that only its owner can read.
+// The file has every write that was acknowledged before the call. Backup works on any node
+// that can reach a quorum and catch up with it, and writers go on meanwhile.
 // The file appears at path whole and durable, or not at all. It replaces an earlier
 // one, unless that is in use as a database.
 func (n *Node) Backup(ctx context.Context, path string) error {
@@ -95,12 +96,8 @@ func (n *Node) backup(ctx context.Context, path string) error {
 	if err := checkTarget(path); err != nil {
 		return err
 	}
-	// If this node has just become the leader, this applies what its predecessor committed.
-	if _, err := (leaderCheck{n, false}).Before(ctx); err != nil {
+	if err := n.awaitAcknowledged(ctx); err != nil {
 		return err
-	}
-	if n.Raft().AppliedIndex() == 0 && n.wal.Position() == 1 {
-		return errors.New("this node has not received the database yet")
 	}
 	reader, err := n.wal.OpenReader()
 	if err != nil {

@@ -5,6 +5,7 @@ package replicated
 import (
 	"errors"
 	"io"
+	"strconv"
 
 	"github.com/hashicorp/raft"
 
@@ -52,7 +53,10 @@ type fsm struct{ *Node }
 
 // Apply does no I/O. It returns nil, or the error for the entry's writer.
 func (f fsm) Apply(log *raft.Log) any {
+	f.applyMu.Lock()
+	defer f.applyMu.Unlock()
 	err := f.wal.Apply(log.Index, log.Term, log.Data)
+	f.applied.Store(log.Index)
 	if errors.Is(err, wal.ErrStale) {
 		return notCommitted(err)
 	} else if err != nil {
@@ -81,7 +85,21 @@ func (f fsm) Snapshot() (raft.FSMSnapshot, error) {
 
 // Restore replaces the database. At start-up raft always offers its latest snapshot, which is
 // skipped if checkpoints have brought the file at least that far.
-func (f fsm) Restore(r io.ReadCloser) error { return f.wal.Restore(r, f.Raft() == nil) }
+func (f fsm) Restore(r io.ReadCloser) error {
+	f.applyMu.Lock()
+	defer f.applyMu.Unlock()
+	if err := f.wal.Restore(r, f.Raft() == nil); err != nil {
+		return err
+	}
+	f.applied.Store(0)
+	return nil
+}
+
+// appliedThrough returns the last index that raft has given the database, in an entry or a snapshot.
+func (n *Node) appliedThrough() uint64 {
+	inSnapshot, _ := strconv.ParseUint(n.Raft().Stats()["last_snapshot_index"], 10, 64)
+	return max(n.applied.Load(), inSnapshot)
+}
 
 type snapshot struct {
 	db     *wal.Replica

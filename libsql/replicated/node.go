@@ -83,6 +83,14 @@ type Node struct {
 	// readyTerm is the last term in which this node, as leader, has applied all entries of
 	// earlier terms.
 	readyTerm atomic.Uint64
+	// resignedTerm is the last term in which this node was unfit to lead and failed to hand over.
+	resignedTerm atomic.Uint64
+	// snapshots is the snapshot store that raft uses.
+	snapshots raft.SnapshotStore
+	// applyMu is held while the database applies an entry or is replaced by a snapshot.
+	// applied is the index of the last entry that raft has given it since raft restored it.
+	applyMu sync.Mutex
+	applied atomic.Uint64
 	// abandoned is closed once raft has answered every commit whose caller stopped waiting.
 	abandoned atomic.Pointer[chan struct{}]
 	// snapshotDeferred says that a raft snapshot was refused in the middle of a transaction,
@@ -139,7 +147,7 @@ func Open(dir string, config *raft.Config, snapshots raft.SnapshotStore, transpo
 
 func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotStore, transport raft.Transport) (err error) {
 	var log engine.Owned
-	group := raftlog.Options{WrapSinks: true, Outgoing: flagParts, Explain: explainRefusal, Incoming: receiveRequest, Layer: func(own engine.Owned) engine.Owned {
+	group := raftlog.Options{WrapSinks: true, Outgoing: flagParts, Explain: explainRefusal, Incoming: receiveRequest, Admit: n.admit, Layer: func(own engine.Owned) engine.Owned {
 		log = own
 		return frameLog{own, n}
 	}}
@@ -151,13 +159,14 @@ func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotSto
 		return fmt.Errorf("%w: the store's limit on entries is below the %d bytes of one page", walstore.ErrInvalid, least)
 	}
 	// Opening the database reads the log. The wrapper comes first, to heal any damage from peers.
-	transport = n.store.Transport(transport)
+	transport = n.store.Transport(n.guard(transport))
 	if err := n.openDatabase(log); err != nil {
 		return err
 	}
 	if snapshots, err = n.snapshotStore(snapshots); err != nil {
 		return err
 	}
+	n.snapshots = snapshots
 	header := raft.RPCHeader{ProtocolVersion: config.ProtocolVersion, ID: []byte(n.id), Addr: transport.EncodePeer(n.id, transport.LocalAddr())}
 	n.quorum = &quorumCheck{node: n, via: transport, header: header, polling: make(map[raft.Server]bool)}
 	n.versions = newVersions(n, transport, log)
@@ -174,13 +183,14 @@ func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotSto
 	own.ShutdownOnRemove = false
 	// One goroutine submits all entries. Raft can batch them only from a buffered channel.
 	own.BatchApplyCh = true
-	r, err := raft.NewRaft(&own, fsm{n}, indexingStore{latest, n.wal}, n.store, snapshots, transport)
+	r, err := raft.NewRaft(&own, fsm{n}, indexingStore{latest, n.store, n.wal}, n.store, snapshots, transport)
 	if err != nil {
 		return err
 	}
 	n.raft.Store(r)
 	n.users.Go(n.checkpointLoop)
 	n.users.Go(n.maintain)
+	n.users.Go(n.retryInstalls)
 	// This ends when the store is closed, so it cannot be one of the users that Close waits for before.
 	go n.store.SnapshotWhenDue(r, n.takeSnapshot)
 	return nil

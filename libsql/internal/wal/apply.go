@@ -27,6 +27,11 @@ func (t partialTxn) continuedBy(batch *frames.Batch) bool {
 // package writes such an entry. If any other entry cannot be applied, the other nodes may have
 // applied it. The database then stops for good, rather than differ from theirs.
 func (r *Replica) Apply(index, term uint64, value []byte) error {
+	return r.apply(index, term, value, nil)
+}
+
+// apply is Apply for a database whose failure is the expected one, which is usually nil.
+func (r *Replica) apply(index, term uint64, value []byte, expected error) error {
 	if !frames.OfAnyVersion(value) {
 		return fmt.Errorf("%w: raft entry %d is not a transaction", ErrStale, index)
 	}
@@ -36,9 +41,12 @@ func (r *Replica) Apply(index, term uint64, value []byte) error {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	// After a restart, raft applies entries again that the file already has.
-	if r.failure != nil || index <= r.head.index {
+	if !errors.Is(r.failure, expected) {
 		return r.failure
+	}
+	// After a restart, raft applies entries again that the file already has.
+	if index <= r.head.index {
+		return nil
 	}
 	if err == nil {
 		err = r.applyBatch(index, term, &batch)

@@ -52,7 +52,36 @@ func (c *Conn) WriteRaftSnapshot(w io.Writer) error {
 //
 // The file is overwritten in place, so the saved state first says that it is being restored.
 // After a crash or an error the database cannot be read until raft has restored it again.
-func (r *Replica) Restore(in io.Reader, keepNewer bool) error {
+func (r *Replica) Restore(in io.Reader, keepNewer bool) error { return r.restore(in, keepNewer, nil) }
+
+// Rebuild replaces the database by a raft snapshot, and then applies the log's entries from first
+// through last. The database cannot be read until it has them all, so no reader goes back in time.
+// The caller must keep Apply and Restore from running meanwhile.
+func (r *Replica) Rebuild(in io.Reader, first, last uint64) error {
+	return r.restore(in, false, func() error {
+		for index := first; index <= last; index++ {
+			if err := r.applyStored(index, errRestoring); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// applyStored applies an entry from the log, if it holds frames and is not one that every node skips.
+func (r *Replica) applyStored(index uint64, expected error) error {
+	stored, err := r.log.Read(index)
+	if err != nil {
+		return fmt.Errorf("raft entry %d: %w", index, err)
+	}
+	if err := r.apply(index, stored.Term, stored.Value, expected); !errors.Is(err, ErrStale) {
+		return err
+	}
+	return nil
+}
+
+// restore implements Restore. It calls replay, unless that is nil, before it lets readers in again.
+func (r *Replica) restore(in io.Reader, keepNewer bool, replay func() error) error {
 	var h raftSnapshotHeader
 	if err := binary.Read(in, binary.LittleEndian, &h); err != nil {
 		return fmt.Errorf("snapshot header: %w", err)
@@ -88,9 +117,24 @@ func (r *Replica) Restore(in io.Reader, keepNewer bool) error {
 		return err
 	}
 	r.mu.Lock()
+	r.head = state{index: h.Index, Header: frames.Header{PageSize: h.PageSize, PageCount: h.Pages}}
+	r.mu.Unlock()
+	if replay != nil {
+		if err := replay(); err != nil {
+			return err
+		}
+	}
+	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.failure, r.head = nil, state{index: h.Index, Header: frames.Header{PageSize: h.PageSize, PageCount: h.Pages}}
+	r.failure = nil
 	return nil
+}
+
+// CannotApply returns why Apply would fail for any entry, or nil.
+func (r *Replica) CannotApply() error {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.failure
 }
 
 // Restoring reports whether a Restore has begun to overwrite the file, and has not finished.

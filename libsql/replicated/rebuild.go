@@ -1,0 +1,101 @@
+//go:build cgo
+
+package replicated
+
+// A failed install
+//
+// Raft stores a snapshot that it is sent, and then has the database restore it, which overwrites
+// the file. If that fails, as on a full disk, the node has no database. Its leader may send the
+// snapshot again, but a new leader with a longer log sends entries instead. So the node
+//
+//   - is unfit to lead;
+//   - stores entries, but withholds the commit index from raft, whose applied index then stands still;
+//   - tries again by itself, from the snapshot that raft has stored.
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+// longestRebuildPause bounds the pause between two attempts, which doubles from the heartbeat timeout.
+const longestRebuildPause = 10 * time.Second
+
+var errNoSnapshot = errors.New("this node has no snapshot")
+
+// withholdCommitIndex removes the commit index from a request while the database cannot apply entries.
+// That is safe because a lower commit index is still a true one, and each request carries it anew.
+func (n *Node) withholdCommitIndex(request *raft.AppendEntriesRequest) *raft.AppendEntriesRequest {
+	if request.LeaderCommitIndex == 0 || n.wal.CannotApply() == nil {
+		return request
+	}
+	withheld := *request
+	withheld.LeaderCommitIndex = 0
+	return &withheld
+}
+
+// retryInstalls rebuilds the database whenever an install has left the node without one.
+func (n *Node) retryInstalls() {
+	shortest := n.Raft().ReloadableConfig().HeartbeatTimeout
+	for pause := shortest; ; {
+		select {
+		case <-n.ctx.Done():
+			return
+		case <-time.After(pause):
+		}
+		if err := n.rebuildIf(n.wal.Restoring); err != nil {
+			n.logger.Error("cannot restore the database from a snapshot, and will try again", "error", err)
+			pause = min(2*pause, longestRebuildPause)
+		} else {
+			pause = shortest
+		}
+	}
+}
+
+// rebuildIf replaces the database by the node's newest usable snapshot and the applied entries that
+// follow it. It does nothing unless needed returns true once no install is in progress. Open readers
+// fail, and new ones wait. If it fails after it has begun to write, retryInstalls takes over.
+func (n *Node) rebuildIf(needed func() bool) error {
+	n.applyMu.Lock()
+	defer n.applyMu.Unlock()
+	if !needed() {
+		return nil
+	}
+	list, err := n.snapshots.List()
+	if err != nil {
+		return err
+	}
+	if len(list) == 0 {
+		return errNoSnapshot
+	}
+	through := n.appliedThrough()
+	var failures error
+	for _, meta := range list {
+		err := n.rebuildFrom(meta, through)
+		if err == nil {
+			n.logger.Info("restored the database from a snapshot", "index", meta.Index)
+			return nil
+		}
+		failures = errors.Join(failures, fmt.Errorf("snapshot at index %d: %w", meta.Index, err))
+	}
+	return failures
+}
+
+func (n *Node) rebuildFrom(meta *raft.SnapshotMeta, through uint64) error {
+	first, err := n.store.FirstIndex()
+	if err != nil {
+		return err
+	}
+	logContinues := first != 0 && first <= meta.Index+1
+	if meta.Index < through && !logContinues {
+		return errors.New("the log no longer has the entries that follow it")
+	}
+	_, data, err := n.snapshots.Open(meta.ID)
+	if err != nil {
+		return err
+	}
+	defer data.Close()
+	return n.wal.Rebuild(data, meta.Index+1, through)
+}

@@ -59,6 +59,7 @@ func (n *Node) maintain() {
 			return
 		case <-ticker.C:
 		}
+		n.noteStoreFailure()
 		if err := n.versions.refresh(); err != nil {
 			n.logger.Warn("cannot store the members' versions", "error", err)
 		}

@@ -34,6 +34,7 @@ func (l frameLog) Append(entries []format.Entry, o engine.AppendOptions) error {
 			e.Frames = err == nil
 		}
 	}
+	o.Zstd = l.n.settings.Zstd
 	return l.Owned.Append(entries, o)
 }
 

@@ -4,6 +4,7 @@ package replicated
 
 import (
 	"context"
+	"errors"
 
 	"github.com/hashicorp/raft"
 )
@@ -69,6 +70,11 @@ func (c leaderCheck) Confirm(ctx context.Context, term uint64, isWriter bool) er
 		return nil
 	}
 	return c.quorum.confirm(ctx, term)
+}
+
+// MayOnlyRead lets LocalDB begin a transaction on a follower. Its first write then fails instead.
+func (c leaderCheck) MayOnlyRead(err error) bool {
+	return !c.linearizable && errors.Is(err, raft.ErrNotLeader)
 }
 
 // trackAbandoned notes a commit whose caller has stopped waiting and got ErrUnknownOutcome. Later

@@ -9,9 +9,9 @@ import (
 	"fmt"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
@@ -32,9 +32,6 @@ const (
 	defaultMaxTransaction = 8 << 30
 	// pageSize is that of every replicated database.
 	pageSize = 4096
-	// idleConnections is how many connections each pool keeps. With the default of two,
-	// concurrent writers would open one for each statement.
-	idleConnections = 64
 )
 
 // Option configures [Open].
@@ -43,6 +40,7 @@ type Option func(*options)
 type options struct {
 	store          []walstore.Option
 	pragmas        []string
+	queries        []string
 	maxTransaction int
 }
 
@@ -53,9 +51,23 @@ func WithStoreOptions(opts ...walstore.Option) Option {
 
 // WithPragmas runs each, such as "foreign_keys=1", on every connection.
 // Open refuses one that would change the page size, the encoding, auto_vacuum or
-// the journal mode.
+// the journal or locking mode, and the name of a setting that belongs in [WithSettings].
 func WithPragmas(pragmas ...string) Option {
 	return func(o *options) { o.pragmas = append(o.pragmas, pragmas...) }
+}
+
+// WithSettings takes the settings of package libsql's driver, as they follow the question
+// mark in a name: "_dqs=1&_fk=0". The default of _txlock is immediate here. Open refuses
+// a setting that cannot have its effect on a node, such as mode=ro or _sync=OFF.
+//
+// Settings are not replicated, so give every node the same ones.
+func WithSettings(query string) Option {
+	return func(o *options) { o.queries = append(o.queries, strings.TrimPrefix(query, "?")) }
+}
+
+// driverSettings returns what WithSettings and WithPragmas ask for.
+func (o *options) driverSettings() (settings.Settings, error) {
+	return settings.ForNode(strings.Join(o.queries, "&"), o.pragmas)
 }
 
 // WithMaxTransaction limits the pages that a transaction may write, 8 GiB by
@@ -66,16 +78,17 @@ func WithMaxTransaction(bytes int) Option { return func(o *options) { o.maxTrans
 // Node is one member of a cluster.
 type Node struct {
 	options
-	id     raft.ServerID
-	dir    string
-	logger hclog.Logger
+	id       raft.ServerID
+	dir      string
+	logger   hclog.Logger
+	settings settings.Settings
 	// maxEntry is the store's limit on the size of an entry.
 	maxEntry int
 	store    *raftlog.Group
 	// connector keeps the database open. linearizable and local are the pools of DB and LocalDB.
 	connector           *sqlite.Connector
 	wal                 *wal.Replica
-	linearizable, local *sql.DB
+	linearizable, local pool
 	// raft is nil until raft.NewRaft has returned, though that already calls the state machine.
 	raft     atomic.Pointer[raft.Raft]
 	quorum   *quorumCheck
@@ -97,6 +110,9 @@ type Node struct {
 	// and is to be taken after it.
 	snapshotDeferred atomic.Bool
 	checkpointDue    chan struct{}
+	// storeFailed ends, with the cause, once the store takes no more entries.
+	storeFailed context.Context
+	failStore   context.CancelCauseFunc
 
 	// ctx ends when the node closes. users counts the goroutines that Close then waits for.
 	// closeMu is held to add one and to end ctx, so that none is added during that wait.
@@ -133,6 +149,11 @@ func Open(dir string, config *raft.Config, snapshots raft.SnapshotStore, transpo
 	case n.maxTransaction < 64<<10:
 		return nil, fmt.Errorf("%w: transaction limit %d is below 64 KiB", walstore.ErrInvalid, n.maxTransaction)
 	}
+	var err error
+	if n.settings, err = n.driverSettings(); err != nil {
+		return nil, err
+	}
+	n.storeFailed, n.failStore = context.WithCancelCause(context.Background())
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 	n.id, n.dir = config.LocalID, dir
 	n.logger = config.Logger
@@ -198,15 +219,8 @@ func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotSto
 
 func (n *Node) openDatabase(log engine.Owned) (err error) {
 	n.wal = wal.NewReplica(log, &replicator{Node: n})
-	config := sqlite.Config{Replica: n.wal, Settings: settings.Settings{
-		Path: filepath.Join(n.dir, FileName), BusyTimeout: settings.DefaultBusyTimeout, Immediate: true,
-		// checkpointLoop replaces automatic checkpoints, which would not run on followers.
-		// With its default temp_store, libsql would hold a whole VACUUM in memory.
-		Pragmas: append([]string{"wal_autocheckpoint=0", "temp_store=FILE"}, n.pragmas...),
-	}}
-	if _, err := config.PlanPragmas(true); err != nil {
-		return err
-	}
+	config := sqlite.Config{Replica: n.wal, Settings: n.settings}
+	config.Path = filepath.Join(n.dir, FileName)
 	if n.connector, err = sqlite.NewConnector(config); err != nil {
 		return err
 	}
@@ -220,26 +234,26 @@ func (n *Node) openDatabase(log engine.Owned) (err error) {
 	if err := errors.Join(n.wal.RequireEmptyFile(), removeImports(n.dir)); err != nil {
 		return err
 	}
-	for pool, linearizable := range map[**sql.DB]bool{&n.linearizable: true, &n.local: false} {
-		config.LeaderCheck = leaderCheck{n, linearizable}
-		connector, err := sqlite.NewConnector(config)
-		if err != nil {
+	for _, p := range []*pool{&n.linearizable, &n.local} {
+		config.LeaderCheck = leaderCheck{n, p == &n.linearizable}
+		if p.connector, err = sqlite.NewConnector(config); err != nil {
 			return err
 		}
-		*pool = sql.OpenDB(connector)
-		(*pool).SetMaxIdleConns(idleConnections)
-		(*pool).SetConnMaxIdleTime(time.Minute)
+		p.open(0)
 	}
 	return nil
 }
 
 // DB returns the database with linearizable reads and writes. On any node but
 // the leader they fail with a [*NotLeaderError].
-func (n *Node) DB() *sql.DB { return n.linearizable }
+//
+// If the program closes the result, as some migration tools do, later calls return a
+// new one. The same goes for [Node.LocalDB].
+func (n *Node) DB() *sql.DB { return n.linearizable.current.Load() }
 
 // LocalDB returns the database with reads that ask no other node. They see only
-// committed transactions, but perhaps not the latest. Writes are as on DB.
-func (n *Node) LocalDB() *sql.DB { return n.local }
+// committed transactions, but perhaps not the latest; see [Node.WaitFor]. Writes are as on DB.
+func (n *Node) LocalDB() *sql.DB { return n.local.current.Load() }
 
 // Raft returns the node's raft, for membership, leadership and snapshots. Do
 // not call its Apply, Restore or Shutdown.
@@ -259,11 +273,7 @@ func (n *Node) Close() (err error) {
 		n.cancel()
 		n.closeMu.Unlock()
 		n.users.Wait()
-		for _, pool := range []*sql.DB{n.linearizable, n.local} {
-			if pool != nil {
-				err = errors.Join(err, pool.Close())
-			}
-		}
+		err = errors.Join(err, n.linearizable.close(), n.local.close())
 		if n.connector != nil {
 			err = errors.Join(err, n.connector.Close())
 		}

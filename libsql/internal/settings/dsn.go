@@ -62,11 +62,19 @@ func Parse(dsn string) (Settings, error) {
 			return s, fmt.Errorf("%w: %w", walstore.ErrInvalid, err)
 		}
 	}
-	if s.Defensive && slices.Contains(s.Pragmas, "writable_schema=true") {
-		return s, fmt.Errorf("%w: _writable_schema has no effect with _defensive", walstore.ErrInvalid)
+	if err := s.checkCombination(); err != nil {
+		return s, err
 	}
 	_, err = s.PlanPragmas(false)
 	return s, err
+}
+
+// checkCombination refuses settings that contradict each other.
+func (s *Settings) checkCombination() error {
+	if s.Defensive && slices.Contains(s.Pragmas, "writable_schema=true") {
+		return fmt.Errorf("%w: _writable_schema has no effect with _defensive", walstore.ErrInvalid)
+	}
+	return nil
 }
 
 // set applies one NAME=VALUE.

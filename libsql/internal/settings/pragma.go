@@ -51,5 +51,8 @@ func (s *Settings) checkPragma(p sqltext.Pragma, replicated bool) error {
 	if leavesWAL && p.Schema != "temp" && !s.InMemory {
 		return fmt.Errorf("%w: journal_mode=%s: every connection starts in WAL mode, with the store as its journal", walstore.ErrInvalid, p.Value)
 	}
-	return sqltext.RefuseKeyPragma(p.Name)
+	if err := sqltext.RefuseKeyPragma(p.Name); err != nil || !replicated {
+		return err
+	}
+	return checkNodePragma(p)
 }

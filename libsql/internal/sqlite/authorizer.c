@@ -22,6 +22,7 @@ static int authorize(void *conn, int action, const char *first, const char *seco
   enum { DENY = 1 };
   if (action != WS_PRAGMA && action != WS_ATTACH && action != WS_FUNCTION) return 0;
   if (action == WS_FUNCTION && strncmp(second, "sqlite3mc_", 10) != 0) return 0;
+  if (action == WS_PRAGMA && second && wsAuthorizeAssignment(((ws_conn *)conn)->handle, (char *)first, (char *)second)) return DENY;
   return wsAuthorize(((ws_conn *)conn)->handle, action, (char *)(action == WS_FUNCTION ? second : first)) ? DENY : 0;
 }
 

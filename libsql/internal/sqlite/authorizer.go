@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/libsql/internal/settings"
 	"github.com/walstore/walstore/libsql/internal/sqltext"
 )
 
@@ -44,6 +45,21 @@ func wsAuthorize(conn C.uintptr_t, action C.int, subject *C.char) C.int {
 			return c.checkAttach(text)
 		case text == "sqlite3mc_codec_data":
 			return sqltext.EncryptionError(text)
+		}
+		return nil
+	})
+}
+
+// wsAuthorizeAssignment returns a code other than OK to deny that a pragma gets a value.
+//
+//export wsAuthorizeAssignment
+func wsAuthorizeAssignment(conn C.uintptr_t, name, value *C.char) C.int {
+	c := connOf(conn)
+	return c.callback(func() error {
+		// SQLite would accept this, and the connection would then fail at each write.
+		locksExclusively := strings.EqualFold(C.GoString(name), "locking_mode") && strings.EqualFold(C.GoString(value), "exclusive")
+		if locksExclusively && c.config.Replica != nil {
+			return settings.ErrExclusiveLocking
 		}
 		return nil
 	})

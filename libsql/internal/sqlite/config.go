@@ -34,4 +34,7 @@ type LeaderCheck interface {
 	// Confirm is called after a snapshot was taken and before its results are returned, unless a
 	// commit on it has succeeded. isWriter says that the transaction took the write lock.
 	Confirm(ctx context.Context, term uint64, isWriter bool) error
+	// MayOnlyRead reports whether a transaction that failed to take the write lock, with the
+	// given error, is to begin without it.
+	MayOnlyRead(err error) bool
 }

@@ -241,7 +241,11 @@ func (c *Conn) BeginTx(ctx context.Context, o driver.TxOptions) (driver.Tx, erro
 	if !o.ReadOnly && (c.config.Immediate || sql.IsolationLevel(o.Isolation) >= sql.LevelSerializable) {
 		begin = "BEGIN IMMEDIATE"
 	}
-	if _, err := c.ExecContext(ctx, begin, nil); err != nil {
+	_, err := c.ExecContext(ctx, begin, nil)
+	if check := c.config.LeaderCheck; check != nil && check.MayOnlyRead(err) {
+		_, err = c.ExecContext(ctx, "BEGIN", nil)
+	}
+	if err != nil {
 		return nil, err
 	}
 	c.inTx = true

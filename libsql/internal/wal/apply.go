@@ -53,6 +53,7 @@ func (r *Replica) apply(index, term uint64, value []byte, expected error) error 
 	}
 	if err != nil && !errors.Is(err, ErrStale) {
 		r.failure = fmt.Errorf("%w: raft entry %d cannot be applied, and may need a later version of walstore: %w", walstore.ErrCorrupt, index, err)
+		r.wakeWatchers()
 		return r.failure
 	}
 	return err

@@ -87,6 +87,8 @@ type DB struct {
 	conns map[*Conn]struct{}
 	// failure, if set, is why the database cannot be read.
 	failure error
+	// watchers is set while someone waits for the head or failure to change. See Watch.
+	watchers chan struct{}
 	// The head and each pending commit have a state id, by which a connection tells whether
 	// its page cache is current. A log index would not do, since the next commit reuses the
 	// index of one that failed. lastID is the highest id so far.
@@ -136,6 +138,7 @@ func (db *DB) publish(entries []*entry, after state) {
 		db.index.add(e)
 	}
 	db.head = after
+	db.wakeWatchers()
 }
 
 // Position returns the index that follows the head's.
@@ -165,6 +168,7 @@ func (db *DB) Fail(err error) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
 	db.failure = err
+	db.wakeWatchers()
 }
 
 // Err returns why the database has stopped for good, or nil. An unfinished restore does not count.

@@ -1,0 +1,29 @@
+package wal
+
+import "errors"
+
+// Watch returns the position that a snapshot would have now, and a channel that is closed when
+// that may have changed. The position is 0 while the database is being restored. Watch fails if
+// the database has stopped for good.
+func (db *DB) Watch() (position uint64, changed <-chan struct{}, err error) {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	if db.watchers == nil {
+		db.watchers = make(chan struct{})
+	}
+	switch {
+	case db.failure == nil:
+		return db.head.index + 1, db.watchers, nil
+	case errors.Is(db.failure, ErrBusy):
+		return 0, db.watchers, nil
+	}
+	return 0, nil, db.failure
+}
+
+// wakeWatchers must follow each change of the head or of db.failure. The caller holds mu.
+func (db *DB) wakeWatchers() {
+	if db.watchers != nil {
+		close(db.watchers)
+		db.watchers = nil
+	}
+}

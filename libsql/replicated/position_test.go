@@ -1,0 +1,88 @@
+//go:build cgo
+
+package replicated
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"testing"
+	"time"
+
+	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/sqltest"
+)
+
+func waitLater(t *testing.T, n *Node, position uint64) <-chan error {
+	return later(t, func() error { return n.WaitFor(t.Context(), position) })
+}
+
+func TestWaitForShowsAWriteOnEveryNode(t *testing.T) {
+	inBubble(t, func(t *testing.T, c *cluster) {
+		leader := c.nodes[c.leader("")]
+		for rows := 1; rows <= 20; rows++ {
+			// Every tenth transaction takes several entries.
+			run(leader.DB(), sqltest.Fill(1, map[bool]int{true: 600_000, false: 10}[rows%10 == 0]))
+			position := expect.Must(leader.Position())
+			for _, n := range c.nodes {
+				expect.OK(n.WaitFor(t.Context(), position))
+				expect.Equal(t, run(n.LocalDB(), "SELECT count(*) FROM t"), fmt.Sprint(rows))
+				expect.Equal(t, expect.Must(n.Position()), position)
+			}
+		}
+	})
+}
+
+func TestWaitForEndsWhenASnapshotBringsTheWrite(t *testing.T) {
+	inBubble(t, func(t *testing.T, c *cluster) {
+		leader, behind := c.nodes[c.leader("")], c.follower()
+		c.net.Isolate(behind)
+		for range 10 {
+			run(leader.DB(), "INSERT INTO t VALUES (1)")
+		}
+		expect.OK(leader.Raft().Snapshot().Error())
+		waiting := waitLater(t, c.nodes[behind], expect.Must(leader.Position()))
+		wantWaiting(t, waiting)
+		c.net.Heal(behind)
+		expect.OK(<-waiting)
+		expect.Equal(t, run(c.nodes[behind].LocalDB(), "SELECT count(*) FROM t"), "10")
+		eventually(t, "the follower installed a snapshot", func() bool { return c.installs.Load() > 0 })
+	})
+}
+
+func TestWaitForFailsWhenThePositionCannotCome(t *testing.T) {
+	inBubble(t, func(t *testing.T, c *cluster) {
+		leader := c.leader("")
+		next := expect.Must(c.nodes[leader].Position()) + 1
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		expect.Is(t, c.nodes[leader].WaitFor(ctx, next), context.DeadlineExceeded)
+
+		failed, closed, removed := c.nodes["a"], c.nodes["b"], c.nodes["c"]
+		onFailed, onClosed, onRemoved := waitLater(t, failed, next), waitLater(t, closed, next), waitLater(t, removed, next)
+		wantWaiting(t, onFailed, onClosed, onRemoved)
+
+		c.stop("b")
+		expect.Is(t, <-onClosed, walstore.ErrClosed)
+		expect.Is(t, closed.WaitFor(t.Context(), 1), walstore.ErrClosed)
+		_, err := closed.Position()
+		expect.Is(t, err, walstore.ErrClosed)
+
+		failed.wal.Fail(walstore.ErrCorrupt)
+		expect.Is(t, <-onFailed, walstore.ErrCorrupt)
+		_, err = failed.Position()
+		expect.Is(t, err, walstore.ErrCorrupt)
+
+		// Raft would panic if it had to store a new term in the failed store.
+		c.disconnect()
+		other := expect.Must(removed.Store().OpenLog("other"))
+		expect.OK(os.RemoveAll(removed.dir))
+		eventually(t, "the store failed", func() bool {
+			_, err := other.Append(walstore.Entry{})
+			return errors.Is(err, walstore.ErrFailed)
+		})
+		expect.Is(t, <-onRemoved, walstore.ErrFailed)
+	})
+}

@@ -29,7 +29,7 @@ linters:
         # A new package under internal is a helper until it gets a rule of its own.
         helpers:
           <<: *layer
-          files: ["${config-path}/internal/**", "!${config-path}/internal/{format,payload,catalog,disk,read,load,snapshot,engine,repair,raftlog,testkit}/**", "!$test"]
+          files: ["${config-path}/internal/**", "!${config-path}/internal/{format,payload,catalog,dbfile,disk,read,load,snapshot,engine,repair,raftlog,testkit}/**", "!$test"]
           allow: [&directio github.com/walstore/walstore/directio$,
             &files github.com/walstore/walstore/internal/files$]
         # The next three do no I/O.
@@ -47,6 +47,10 @@ linters:
           <<: *layer
           files: ["${config-path}/internal/catalog/**", "!$test"]
           allow: [*wire, *format]
+        dbfile:
+          <<: *layer
+          files: ["${config-path}/internal/dbfile/**", "!$test"]
+          allow: [*directio, *frames, *wire, *format]
         disk:
           <<: *layer
           files: ["${config-path}/internal/disk/**", "!$test"]
@@ -128,7 +132,8 @@ linters:
         recovery:
           <<: *layer
           files: ["${config-path}/recovery/**", "!$test"]
-          allow: [*directio, *format, *disk, *load, *snapshot, *engine, *repair,
+          allow: [*directio, *frames, *format, *disk, *load, *snapshot, *engine, *repair,
+            &dbfile github.com/walstore/walstore/internal/dbfile$,
             &root github.com/walstore/walstore$]
         archive:
           <<: *layer
@@ -199,12 +204,12 @@ linters:
         wal:
           <<: *layer
           files: ["${config-path}/libsql/internal/wal/**", "!$test"]
-          allow: [*frames, *wire, *format, *engine, *root,
+          allow: [*frames, *wire, *format, *dbfile, *disk, *engine, *root,
             &spill github.com/walstore/walstore/libsql/internal/spill$]
         sqlite:
           <<: *layer
           files: ["${config-path}/libsql/internal/sqlite/**", "!$test"]
-          allow: [*directio, *files, *format, *disk, *engine, *root, *sqltext,
+          allow: [*directio, *files, *format, *dbfile, *disk, *engine, *root, *sqltext,
             &filelock github.com/walstore/walstore/libsql/internal/filelock$,
             &filewatch github.com/walstore/walstore/libsql/internal/filewatch$,
             &settings github.com/walstore/walstore/libsql/internal/settings$,

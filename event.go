@@ -31,7 +31,7 @@ const (
 	EventError
 	// EventDamage says that Segment was found to be damaged, with the first such place
 	// in Err. It is sent once for each segment. With a Segment of 0 it reports a
-	// snapshot that is beyond repair.
+	// snapshot that is beyond repair, or a page of a database file.
 	EventDamage
 	// EventHealed says that damaged entries were replaced by a peer's copies. Entries
 	// is their number. If that is 0, Bytes of a snapshot were replaced by its parity.

@@ -167,10 +167,10 @@ func VerifyAll() Option { return func(o *options) { o.config.VerifyAll = true } 
 // raftadapter's Transport.
 func TolerateDamage() Option { return func(o *options) { o.config.Tolerant = true } }
 
-// WithScrubRate has the background verify the segments and snapshots at that many bytes
-// a second, with ten minutes between two passes. It reports damage, mends snapshots, has
-// entries healed where a raft log can be, and rewrites each damaged segment whose entries
-// can all be read.
+// WithScrubRate has the background verify the segments, the snapshots and the files of open
+// databases at that many bytes a second, with ten minutes between two passes. It reports
+// damage, mends snapshots, has entries healed where a raft log can be, and rewrites each
+// damaged segment whose entries can all be read.
 //
 // By default it runs at 1 MiB a second once a log uses raftadapter's Transport, and
 // not otherwise. A rate of 0 turns it off.

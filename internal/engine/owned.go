@@ -5,6 +5,7 @@ import (
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/engine/commit"
 	"github.com/walstore/walstore/internal/engine/damage"
 	"github.com/walstore/walstore/internal/format"
@@ -19,6 +20,8 @@ type (
 	Healer = damage.Healer
 	// HealRequest is what a Healer is asked for.
 	HealRequest = damage.Request
+	// Scrub verifies a file that the owner of a log keeps.
+	Scrub = damage.Scrub
 	// Wanted names a damaged entry.
 	Wanted = damage.Wanted
 )
@@ -63,6 +66,12 @@ type Owned interface {
 	Snapshots() *snapshot.Set
 	// BytesAfter estimates the disk space that the live entries after an index take.
 	BytesAfter(index uint64) uint64
+	// Location returns the store's directory and the log's name, for a file that the owner keeps there.
+	Location() (dir disk.Dir, name string)
+	// SetScrub adds to each pass of the store's scrubber, if that runs. nil takes it out again.
+	SetScrub(s Scrub)
+	// ReportDamage tells the store's logger, listener and counters of damage to a file of the owner's.
+	ReportDamage(found *format.Damage)
 	// Release ends the ownership that [Own] took.
 	Release()
 }
@@ -92,6 +101,7 @@ type ownedLog struct{ *Log }
 
 func (l ownedLog) Release() {
 	l.SetHealer(nil)
+	l.SetScrub(nil)
 	l.owned.Store(false)
 }
 
@@ -104,6 +114,16 @@ func (l ownedLog) SetHealer(h Healer) {
 		l.store.scrubber.NoteHealer()
 	}
 }
+
+func (l ownedLog) Location() (disk.Dir, string) { return l.store.dir, l.Name() }
+
+func (l ownedLog) SetScrub(s Scrub) {
+	if !l.store.config.ReadOnly {
+		l.store.scrubber.SetExtra(l.Name(), s)
+	}
+}
+
+func (l ownedLog) ReportDamage(found *format.Damage) { l.store.damage.Announce(found, 0) }
 
 func (l ownedLog) Append(entries []format.Entry, o AppendOptions) error {
 	return l.writes.AppendExact(entries, o)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"maps"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -24,6 +25,9 @@ const (
 
 var errScrubEnded = errors.New("the segment is gone, or the store is closing")
 
+// Scrub verifies files, and calls pace with the size of each read. It must end if pace fails.
+type Scrub func(pace func(bytes int) error) error
+
 // Scrubber verifies segments and snapshots slowly, to find bit rot while peers still have
 // the entries, and before a second bad page defeats a snapshot's parity.
 type Scrubber struct {
@@ -38,11 +42,17 @@ type Scrubber struct {
 	rate atomic.Int64
 	// nextPass is when the next pass may begin. It belongs to the scrubber's task.
 	nextPass time.Time
+
+	// mu guards extras, which has what the owners of logs have added to a pass, by the log's name.
+	// added says that one of those has yet to see a pass begin.
+	mu     sync.Mutex
+	extras map[string]Scrub
+	added  bool
 }
 
 // NewScrubber returns a scrubber that reports to a tracker.
 func NewScrubber(tracker *Tracker, dir disk.Dir, rate int64, snapshots func(pace func(bytes int) error) error) *Scrubber {
-	s := &Scrubber{tracker: tracker, dir: dir, wake: background.NewSignal(), snapshots: snapshots}
+	s := &Scrubber{tracker: tracker, dir: dir, wake: background.NewSignal(), snapshots: snapshots, extras: make(map[string]Scrub)}
 	s.rate.Store(rate)
 	return s
 }
@@ -59,9 +69,34 @@ func (s *Scrubber) NoteHealer() {
 	}
 }
 
-// pass verifies each segment with live entries once, and then the snapshots.
+// SetExtra makes extra the part of each pass that verifies the files of a log's owner. With nil
+// there is none. A new one does not wait for the pause between two passes.
+func (s *Scrubber) SetExtra(log string, extra Scrub) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if extra == nil {
+		delete(s.extras, log)
+		return
+	}
+	s.added = s.added || s.extras[log] == nil
+	s.extras[log] = extra
+}
+
+// takeExtras returns the extras, and whether one of them is new since the last call.
+func (s *Scrubber) takeExtras() (extras []Scrub, added bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	added, s.added = s.added, false
+	return slices.Collect(maps.Values(s.extras)), added
+}
+
+// pass verifies each segment with live entries once, then the snapshots, and then the extras.
 func (s *Scrubber) pass() (err error) {
-	if s.rate.Load() <= 0 || time.Now().Before(s.nextPass) {
+	if s.rate.Load() <= 0 {
+		return nil
+	}
+	extras, added := s.takeExtras()
+	if !added && time.Now().Before(s.nextPass) {
 		return nil
 	}
 	for _, seq := range slices.Sorted(maps.Keys(s.tracker.Catalog.Usage())) {
@@ -69,8 +104,10 @@ func (s *Scrubber) pass() (err error) {
 			err = cmp.Or(err, failure)
 		}
 	}
-	if failure := s.snapshots(s.pace); !errors.Is(failure, errScrubEnded) {
-		err = cmp.Or(err, failure)
+	for _, scrub := range append([]Scrub{s.snapshots}, extras...) {
+		if failure := scrub(s.pace); !errors.Is(failure, errScrubEnded) {
+			err = cmp.Or(err, failure)
+		}
 	}
 	s.nextPass = time.Now().Add(scrubPause)
 	return err

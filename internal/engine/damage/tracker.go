@@ -84,10 +84,15 @@ func (t *Tracker) Report(found *format.Damage) {
 	if known {
 		return
 	}
+	t.Announce(found, seq)
+	t.wake.Notify()
+}
+
+// Announce counts damage, and tells the logger and the listener. seq is 0 unless it is in a segment.
+func (t *Tracker) Announce(found *format.Damage, seq uint64) {
 	t.Found.Add(1)
 	t.Status.Dir.Logger.Error("found damage", "damage", found)
 	t.Status.Listener.Emit(health.Event{Kind: health.EventDamage, Start: time.Now(), Segment: seq, Err: new(*found)})
-	t.wake.Notify()
 }
 
 // exists reports whether a segment has not been freed.

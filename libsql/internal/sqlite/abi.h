@@ -208,6 +208,7 @@ int ws_full_path(sqlite3_vfs *, const char *, char *out);
 int ws_exists(sqlite3_vfs *, const char *);
 int ws_file_open(sqlite3_vfs *, const char *name, sqlite3_file *, int flags);
 int ws_file_call(sqlite3_file *, int op, void *bytes, int size, int64_t offset);
+int ws_read_wrapped(sqlite3_file *, void *bytes, int size, int64_t offset);
 void ws_file_close(sqlite3_file *);
 int ws_call_undo(undo_fn, void *, unsigned page);
 int ws_call_busy(busy_fn, void *);

@@ -17,6 +17,8 @@ type attachment struct {
 	// has been reopened since, and the attachment is out of date.
 	locks     *filelock.Table
 	lockOwner filelock.Owner
+	// lockLevel is the lock that SQLite holds.
+	lockLevel int
 	readOnly  bool
 	// wal is set while the connection is in WAL mode.
 	wal *wal.Conn
@@ -43,6 +45,7 @@ func (a *attachment) lock(level int) error {
 	if !a.locks.Lock(&a.lockOwner, level) {
 		return wal.ErrBusy
 	}
+	a.lockLevel = level
 	if level == filelock.Exclusive {
 		a.db.mu.Lock()
 		defer a.db.mu.Unlock()
@@ -59,4 +62,10 @@ func (a *attachment) reserved() (bool, error) {
 		return a.db.file.reserved()
 	}
 	return a.locks.IsReserved(), nil
+}
+
+// leavingWALMode reports whether SQLite is closing the WAL in order to change the journal mode.
+// Apart from exclusive locking mode, that is its only reason to hold the exclusive lock then.
+func (a *attachment) leavingWALMode() bool {
+	return a.lockLevel == filelock.Exclusive && !a.exclusiveMode
 }

@@ -119,7 +119,10 @@ func wsLock(handle C.uintptr_t, level C.int) C.int {
 
 //export wsUnlock
 func wsUnlock(handle C.uintptr_t, level C.int) C.int {
-	return withAttachmentNoError(handle, func(a *attachment) { a.locks.Unlock(&a.lockOwner, int(level)) })
+	return withAttachmentNoError(handle, func(a *attachment) {
+		a.locks.Unlock(&a.lockOwner, int(level))
+		a.lockLevel = min(a.lockLevel, int(level))
+	})
 }
 
 //export wsReserved
@@ -160,13 +163,13 @@ func wsHasWAL(conn C.uintptr_t, name *C.char, out *C.int) C.int {
 	c := connOf(conn)
 	path := C.GoString(name)
 	return c.callback(func() error {
-		*out = cBool(slices.ContainsFunc(c.attached, func(a *attachment) bool { return a.db.path == path && a.db.walInUse() }))
+		*out = cBool(slices.ContainsFunc(c.attached, func(a *attachment) bool { return a.db.path == path && a.db.inWALMode() }))
 		return nil
 	})
 }
 
 //export wsOpenWAL
-func wsOpenWAL(handle C.uintptr_t, exclusive C.int) C.int {
+func wsOpenWAL(handle C.uintptr_t, file *C.sqlite3_file, exclusive C.int) C.int {
 	return withAttachment(handle, func(a *attachment) error {
 		if err := a.checkUnchanged(); err != nil {
 			return err
@@ -174,6 +177,9 @@ func wsOpenWAL(handle C.uintptr_t, exclusive C.int) C.int {
 		db, rewritten, err := a.db.needWAL()
 		if err == nil {
 			a.wal, err = db.Connect(rewritten)
+		}
+		if err == nil {
+			a.wal.ReadFileWith(attachedFile{a, file})
 		}
 		a.exclusiveMode = exclusive != 0
 		a.staysExclusive = a.exclusiveMode
@@ -185,7 +191,10 @@ func wsOpenWAL(handle C.uintptr_t, exclusive C.int) C.int {
 func wsCloseWAL(handle C.uintptr_t) C.int {
 	return withAttachment(handle, func(a *attachment) error {
 		defer func() { a.wal = nil }()
-		return a.wal.Close()
+		if err := a.wal.Close(); err != nil || !a.leavingWALMode() {
+			return err
+		}
+		return a.db.currentWAL().VerifyAll()
 	})
 }
 
@@ -206,15 +215,8 @@ func wsEndRead(handle C.uintptr_t) {
 	withAttachmentNoError(handle, func(a *attachment) { a.wal.EndRead() })
 }
 
-// wsFindFrame returns 0 if SQLite is to read the page from the file. Otherwise it returns the page's
-// own number as the frame's, which SQLite only passes back to wsReadFrame. A real frame number
-// could be out of date by then, after a checkpoint.
+// wsReadFrame reads any page, from the log or from the file. See find_frame in shim.c.
 //
-//export wsFindFrame
-func wsFindFrame(handle C.uintptr_t, page C.uint, frame *C.uint) C.int {
-	return withAttachmentNoError(handle, func(a *attachment) { *frame = page * C.uint(cBool(a.wal.Has(uint32(page)))) })
-}
-
 //export wsReadFrame
 func wsReadFrame(handle C.uintptr_t, page C.uint, size C.int, out *C.uchar) C.int {
 	return withAttachment(handle, func(a *attachment) error {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/dbfile"
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/format"
@@ -22,7 +23,7 @@ import (
 
 // StoreSuffix is added to a database's path to name the store that it gets if
 // the caller brings none.
-const StoreSuffix = "-walstore"
+const StoreSuffix = dbfile.StoreSuffix
 
 // ownSegmentSize holds about the frames between two automatic checkpoints, so
 // that such a store stays small and soon reuses its segments.
@@ -139,6 +140,9 @@ func (d *database) release() (err error) {
 	if last && d.wal != nil {
 		err = d.wal.Close()
 	}
+	if last && d.local != nil && d.detector == nil {
+		awaitClockTick(d.path)
+	}
 	if last {
 		err = errors.Join(err, d.close())
 	}
@@ -152,6 +156,9 @@ func (d *database) release() (err error) {
 }
 
 func (d *database) close() (err error) {
+	if d.wal != nil {
+		d.wal.ReleaseFile()
+	}
 	if d.log != nil {
 		d.log.Release()
 	}
@@ -220,7 +227,7 @@ func runStock(config *Config, path, script string) error {
 // and permissions, so that all who can use the file can use it, whoever created it.
 func openStore(path string, create bool) (*walstore.Store, error) {
 	dir := path + StoreSuffix
-	options := []walstore.Option{walstore.WithSegmentSize(ownSegmentSize), walstore.WithFS(files.WithOwnershipOf(directio.Default(), path))}
+	options := []walstore.Option{walstore.WithSegmentSize(ownSegmentSize), walstore.WithScrubRate(ownScrubRate), walstore.WithFS(files.WithOwnershipOf(directio.Default(), path))}
 	if !create {
 		options = append(options, walstore.MustExist())
 	}
@@ -270,7 +277,7 @@ func (d *database) setLocal(local *wal.Local, err error) error {
 func (d *database) ownLog(create bool) (err error) {
 	store, name := d.config.Store, "libsql:"+filepath.Base(d.path)
 	if d.store != nil {
-		store, name = d.store, "libsql"
+		store, name = d.store, dbfile.OwnLog
 	}
 	if d.log != nil || store == nil {
 		return nil
@@ -305,9 +312,16 @@ func (d *database) needWAL() (db *wal.DB, rewritten bool, err error) {
 	return d.wal, rewritten, err
 }
 
-func (d *database) walInUse() bool {
-	w := d.currentWAL()
-	return w != nil && w.InUse()
+// inWALMode reports whether SQLite must open the WAL, without looking at the file's header first.
+func (d *database) inWALMode() bool {
+	d.mu.Lock()
+	w, rewritten := d.wal, d.rewritten
+	d.mu.Unlock()
+	if w == nil {
+		return false
+	}
+	// SQLite also asks while it leaves WAL mode, before it has changed the header.
+	return d.config.Replica != nil || w.InUse() || !rewritten && w.DescribesFile()
 }
 
 // currentWAL returns the WAL, or nil if none has been needed yet.

@@ -11,6 +11,7 @@ import (
 	"unsafe"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/dbfile"
 	"github.com/walstore/walstore/libsql/internal/filelock"
 )
 
@@ -197,5 +198,7 @@ func (f *dbFile) Stamp() string {
 	if err != nil {
 		return ""
 	}
-	return fmt.Sprint(info.Size(), info.ModTime().UnixNano())
+	return dbfile.Stamp(info)
 }
+
+func (f *dbFile) Path() string { return f.path }

@@ -84,6 +84,13 @@ static void ignore_pointer(uintptr_t w, void *p) {}
 static sqlite3_file *no_file(uintptr_t w) { return NULL; }
 static int no_write_lock(uintptr_t w, int lock) { return OK; }
 
+// find_frame says that the WAL has every page, so that SQLite never reads one from the file itself,
+// unverified. It gives the page's own number as the frame's, which SQLite only passes to wsReadFrame.
+static int find_frame(uintptr_t w, unsigned page, unsigned *frame) {
+  *frame = page;
+  return OK;
+}
+
 static int wal_checkpoint(uintptr_t w, sqlite3 *db, int mode, busy_fn busy, void *arg, int sync, int n, unsigned char *buf,
                           int *written, int *applied, void *hook, void *hook_arg) {
   return wsCheckpoint(w, mode, busy, arg, written, applied);
@@ -93,11 +100,11 @@ static int wal_open(uintptr_t conn, sqlite3_vfs *v, sqlite3_file *f, int exclusi
   // A URI in ATTACH can name another VFS. Such a file did not pass vfs_open, and has no store.
   if (!f->methods || f->methods->lock != file_lock) return CANTOPEN;
   *out = (libsql_wal){
-      1, no_limit, wsBeginRead, wsEndRead, wsFindFrame, wsReadFrame, no_raw_frame, wsPageCount, wsBeginWrite, wsEndWrite,
+      1, no_limit, wsBeginRead, wsEndRead, find_frame, wsReadFrame, no_raw_frame, wsPageCount, wsBeginWrite, wsEndWrite,
       wsUndo, wsSavepoint, wsSavepointUndo, no_frame_count, wsFrames, wal_checkpoint, wsHookFrames, wsExclusiveMode,
       wsStaysExclusive, refuse_pointer, ignore_pointer, refuse, refuse_pointer, ignore, zero, no_file, no_write_lock, ignore_pointer,
       handle_of(f)};
-  return wsOpenWAL(out->data, exclusive);
+  return wsOpenWAL(out->data, f, exclusive);
 }
 
 static int wal_close(uintptr_t conn, uintptr_t w, sqlite3 *db, int sync, int n, unsigned char *buf) { return wsCloseWAL(w); }
@@ -222,6 +229,11 @@ int ws_file_call(sqlite3_file *f, int op, void *bytes, int size, int64_t offset)
   case WS_RESERVED: return f->methods->check_reserved(f, bytes);
   default: return f->methods->control(f, FCNTL_HAS_MOVED, bytes);
   }
+}
+
+// ws_read_wrapped reads a file that vfs_open has wrapped, with the real VFS's method.
+int ws_read_wrapped(sqlite3_file *f, void *bytes, int size, int64_t offset) {
+  return ((ws_file *)f->methods)->real->read(f, bytes, size, offset);
 }
 
 void ws_file_close(sqlite3_file *f) {

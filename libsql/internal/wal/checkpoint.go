@@ -20,6 +20,9 @@ package wal
 // file, reads those pages from the log, and repeats steps 2 and 3. The same goes for an I/O error,
 // after which the next checkpoint repeats them. After a crash that follows step 3, the log may
 // still hold applied entries, and recovery starts behind them.
+//
+// The table of page hashes is written between steps 2 and 3, and is not synced. Whatever a crash
+// leaves of it is used only if it adds up to the saved hash, and is otherwise rebuilt. See verify.go.
 
 import (
 	"errors"
@@ -161,23 +164,12 @@ func (db *DB) checkpoint() error {
 			return err
 		}
 	}
-	// Step 1. leaving is the share of the hash that belongs to the pages which will change.
-	s := db.saved
-	s.target = p.target
-	leaving, err := db.hashFile(s.pageSize, p.pageCount+1, s.pages, nil)
-	old := make([]byte, s.pageSize)
-	p.dirty.Iterate(func(page uint32) bool {
-		if page > s.pages || err != nil {
-			return false
-		}
-		err = db.file.Read(old, int64(page-1)*int64(s.pageSize))
-		leaving += hashPage(page, old)
-		return true
-	})
-	s.hash -= leaving
-	if err != nil {
+	// Step 1.
+	if err := db.table.Exclude(p.dirty, p.pageCount); err != nil {
 		return err
 	}
+	s := db.saved
+	s.target, s.hash = p.target, db.table.Sum()
 	if err := db.save(s); err != nil {
 		return err
 	}
@@ -208,7 +200,9 @@ func (db *DB) backfill() error {
 		run = run[:len(run)+size]
 		data := run[len(run)-size:]
 		err = errors.Join(err, db.readPage(page, p.target, data))
-		s.hash += hashPage(page, data)
+		if err == nil {
+			err = db.table.Put(page, data)
+		}
 		return err == nil
 	})
 	flush()
@@ -221,13 +215,18 @@ func (db *DB) backfill() error {
 	if err := db.file.Sync(); err != nil {
 		return err
 	}
+	if err := db.table.EndCheckpoint(p.pageCount); err != nil {
+		return err
+	}
 	db.stamp = db.file.Stamp()
-	s.applied, s.target, s.pages, s.stamp = p.target, 0, p.pageCount, db.stamp
+	s.applied, s.target, s.pages, s.hash, s.stamp = p.target, 0, p.pageCount, db.table.Sum(), db.stamp
 	if err := db.save(s); err != nil {
 		return err
 	}
 	db.mu.Lock()
 	db.index.dropThrough(p.target)
+	db.damaged.AndNot(p.dirty)
+	db.damaged.RemoveRange(uint64(p.pageCount)+1, 1<<32)
 	db.mu.Unlock()
 	return db.backend.trim()
 }

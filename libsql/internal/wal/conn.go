@@ -1,8 +1,12 @@
 package wal
 
+import "github.com/walstore/walstore/internal/dbfile"
+
 // Conn is one connection's view of a DB. It is used by one goroutine at a time.
 type Conn struct {
 	db *DB
+	// file is the handle that the connection reads the file with, or nil for the database's.
+	file dbfile.Reader
 
 	// Checkpoints look at these four, so they are written under db.mu. reading says that
 	// there is a snapshot, and needsLog that it may see frames. expired says that a raft

@@ -7,7 +7,10 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/RoaringBitmap/roaring/v2"
+
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/dbfile"
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/frames"
 )
@@ -31,8 +34,16 @@ type backend interface {
 
 	// read implements [Conn.Read] for a page that the transaction has not spilled.
 	read(c *Conn, page uint32, dst []byte) error
-	// hidesFile reports whether SQLite must call read even for a page that has no frame.
-	hidesFile() bool
+
+	// The caller of the next three holds fileMu. describesFile reports whether the saved state
+	// still says what the file should hold. checkFileSize deals with a file of another size.
+	describesFile() bool
+	checkFileSize() error
+	// explainMismatch returns nil if the pages of the file that differ from their hashes count as
+	// damage, and otherwise why the file cannot be used. differing is nil if they are unknown.
+	explainMismatch(differing *roaring.Bitmap) error
+	// damageFound is called when a page has been added to DB.damaged.
+	damageFound()
 
 	// writeTerm returns the raft term in which a transaction may begin, or why none may.
 	writeTerm() (uint64, error)
@@ -85,6 +96,10 @@ type DB struct {
 	head  state
 	index pageIndex
 	conns map[*Conn]struct{}
+	// table has the hashes of the file's pages. To change it takes fileMu too, so either lock is
+	// enough to read it. damaged holds the pages that were found not to match.
+	table   *dbfile.Table
+	damaged roaring.Bitmap
 	// failure, if set, is why the database cannot be read.
 	failure error
 	// watchers is set while someone waits for the head or failure to change. See Watch.
@@ -120,6 +135,7 @@ func (db *DB) recoverFile() error {
 		return fmt.Errorf("%w: a checkpoint through index %d was interrupted, and the log ends at %d", walstore.ErrCorrupt, db.saved.target, db.head.index)
 	}
 	if err := db.verifyFile(); err != nil {
+		db.ReleaseFile()
 		return err
 	}
 	db.stamp = db.file.Stamp()

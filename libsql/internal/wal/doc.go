@@ -17,8 +17,8 @@
 // becomes durable is up to the DB's backend. A [Local] appends to a log of its own. A
 // [Replica] proposes entries to raft, whose log is then the WAL.
 //
-// pending.go explains how commits build on each other, and checkpoint.go how a checkpoint
-// survives a crash.
+// pending.go explains how commits build on each other, checkpoint.go how a checkpoint
+// survives a crash, and verify.go how damage to the file is found.
 //
 // # Invariants
 //
@@ -30,6 +30,7 @@
 //     the file holds the version that the snapshot needs, and keeps it.
 //   - Frames are laid only over the file that they were written for. The log's state holds
 //     a hash of that file.
+//   - No page of the file reaches a caller unless it matches its hash.
 //   - Locks are taken in the order DB.fileMu, Replica.restoreMu, DB.mu. DB.mu is never held
 //     across I/O.
 package wal

@@ -83,13 +83,13 @@ func (l *Local) replay() error {
 	return nil
 }
 
-// connect has the first connection record the file as it now is. While there were neither
+// connect has the first connection look at the file anew. While there were neither
 // frames nor connections, SQLite may have written it in another journal mode.
 func (l *Local) connect(rewritten bool) (*Conn, error) {
 	l.fileMu.Lock()
 	defer l.fileMu.Unlock()
 	if !l.InUse() {
-		if err := l.adoptFile(rewritten); err != nil {
+		if err := l.prepareFile(rewritten); err != nil {
 			return nil, err
 		}
 	}
@@ -100,7 +100,7 @@ func (l *Local) connect(rewritten bool) (*Conn, error) {
 func (l *Local) idle() error { return l.CheckpointNow() }
 
 func (*Local) read(c *Conn, page uint32, dst []byte) error { return c.readCommitted(page, dst) }
-func (*Local) hidesFile() bool                             { return false }
+func (*Local) damageFound()                                {}
 func (*Local) writeTerm() (uint64, error)                  { return 0, nil }
 func (*Local) waitsForPeers() bool                         { return false }
 func (*Local) checkSize(int) error                         { return nil }

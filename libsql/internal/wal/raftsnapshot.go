@@ -9,6 +9,7 @@ import (
 	"io"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/dbfile"
 	"github.com/walstore/walstore/internal/frames"
 )
 
@@ -148,6 +149,8 @@ func (r *Replica) Restoring() bool {
 // overwriteFile copies the pages of a raft snapshot to the file, syncs it, and returns its hash.
 func (db *DB) overwriteFile(r io.Reader, h raftSnapshotHeader) (sum uint64, err error) {
 	size, total := int64(h.PageSize), int64(h.Pages)*int64(h.PageSize)
+	db.setTable(dbfile.New(db.tableConfig(h.PageSize)))
+	defer db.table.Flush()
 	buf := make([]byte, ioSize)
 	pacer := SyncPacer{Sync: db.file.Sync}
 	for offset := int64(0); offset < total; offset += ioSize {
@@ -156,12 +159,15 @@ func (db *DB) overwriteFile(r io.Reader, h raftSnapshotHeader) (sum uint64, err 
 			return 0, err
 		}
 		for at := int64(0); at < int64(len(data)); at += size {
-			sum += hashPage(uint32((offset+at)/size)+1, data[at:at+size])
+			if err := db.table.Put(uint32((offset+at)/size)+1, data[at:at+size]); err != nil {
+				return 0, err
+			}
 		}
 		if err := db.writeFile(&pacer, data, offset, int(size)); err != nil {
 			return 0, err
 		}
 	}
+	sum = db.table.Sum()
 	var want uint64
 	if err := binary.Read(r, binary.LittleEndian, &want); err != nil {
 		return 0, err

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/dbfile"
 )
 
 // BeginRead takes a snapshot, and reports whether it differs from the connection's last.
@@ -44,22 +45,8 @@ func (c *Conn) EndRead() {
 	}
 }
 
-// Has reports whether SQLite must get a page from Read, and not from the file.
-func (c *Conn) Has(page uint32) bool {
-	db := c.db
-	if c.txn.spilled.Has(page) || db.backend.hidesFile() {
-		return true
-	}
-	if !c.needsLog {
-		return false
-	}
-	db.mu.RLock()
-	defer db.mu.RUnlock()
-	data, snapshot, err := c.findPending(page)
-	_, inLog := db.index.find(page, snapshot)
-	// An error is left for Read to report.
-	return inLog || data != nil || err != nil
-}
+// ReadFileWith gives the connection a handle of its own on the file, so that its reads do not wait for others'.
+func (c *Conn) ReadFileWith(file dbfile.Reader) { c.file = file }
 
 // Read fills dst with the start of a page, as the connection's transaction sees it.
 func (c *Conn) Read(page uint32, dst []byte) error {
@@ -74,7 +61,7 @@ func (c *Conn) Read(page uint32, dst []byte) error {
 func (c *Conn) readCommitted(page uint32, dst []byte) error {
 	db := c.db
 	if c.dependency == nil {
-		return db.readPage(page, c.snapshot, dst)
+		return db.readPageWith(c.file, page, c.snapshot, dst)
 	}
 	db.mu.RLock()
 	data, snapshot, err := c.findPending(page)
@@ -83,7 +70,7 @@ func (c *Conn) readCommitted(page uint32, dst []byte) error {
 	if data != nil || err != nil {
 		return err
 	}
-	return db.readPage(page, snapshot, dst)
+	return db.readPageWith(c.file, page, snapshot, dst)
 }
 
 // findPending returns the newest version of a page in the pending commits up to c's
@@ -105,14 +92,22 @@ func (c *Conn) findPending(page uint32) (data []byte, snapshot uint64, err error
 }
 
 // readPage fills dst with the start of a page, as a snapshot sees it.
-func (db *DB) readPage(page uint32, snapshot uint64, dst []byte) (err error) {
+func (db *DB) readPage(page uint32, snapshot uint64, dst []byte) error {
+	return db.readPageWith(nil, page, snapshot, dst)
+}
+
+// readPageWith is readPage through a handle on the file. nil stands for the database's own.
+func (db *DB) readPageWith(file dbfile.Reader, page uint32, snapshot uint64, dst []byte) (err error) {
+	if file == nil {
+		file = db.file
+	}
 	for {
 		db.mu.RLock()
 		frame, inLog := db.index.find(page, snapshot)
-		pageSize := int64(db.head.PageSize)
+		table, pageSize := db.table, db.head.PageSize
 		db.mu.RUnlock()
 		if !inLog {
-			return db.file.Read(dst[:min(len(dst), int(pageSize))], int64(page-1)*pageSize)
+			return db.readVerified(file, table, page, pageSize, dst)
 		}
 		// A read fails if a checkpoint moves the frame to the file meanwhile. So its
 		// error counts only if a second look still finds the frame in the log.

@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/format"
 )
@@ -51,9 +52,14 @@ func (l *Local) Promote(log engine.Owned, file File, o Options) (err error) {
 	if l.saved != oldState || last != oldLast {
 		return fmt.Errorf("%w: the store changed while it was open for reading", ErrBusy)
 	}
-	if l.InUse() && l.FrameCount() == 0 {
-		// Only the first connection records the file, and that one could not write.
-		return l.adoptFile(false)
+	// The table was read-only, and in the old store. Without connections or frames, the next
+	// connection loads it.
+	l.setTable(nil)
+	switch {
+	case l.FrameCount() > 0:
+		return l.verifyFile()
+	case l.InUse():
+		return l.prepareFile(false)
 	}
 	return nil
 }
@@ -68,6 +74,7 @@ func (readOnlyLog) Append([]format.Entry, engine.AppendOptions) error { return w
 func (readOnlyLog) DeleteRange(_, _ uint64) error                     { return walstore.ErrReadOnly }
 func (readOnlyLog) Discard(_, _ uint64) error                         { return walstore.ErrReadOnly }
 func (readOnlyLog) Set(_, _ []byte) error                             { return walstore.ErrReadOnly }
+func (readOnlyLog) SetScrub(engine.Scrub)                             {}
 
 func (readOnlyFile) Write([]byte, int64, int) error { return walstore.ErrReadOnly }
 func (readOnlyFile) Truncate(int64) error           { return walstore.ErrReadOnly }
@@ -79,3 +86,4 @@ type emptyLog struct{ engine.Owned }
 func (emptyLog) Get([]byte) ([]byte, error)                       { return nil, walstore.ErrNotFound }
 func (emptyLog) Seek(uint64) (uint64, bool)                       { return 0, false }
 func (emptyLog) Bounds() (first, last uint64, ok bool, err error) { return 0, 0, false, nil }
+func (emptyLog) Location() (disk.Dir, string)                     { return disk.Dir{}, "" }

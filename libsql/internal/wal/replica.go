@@ -85,7 +85,7 @@ func (r *Replica) RequireEmptyFile() error {
 	if r.saved.applied > 0 || r.saved.target > 0 || r.saved.restoring {
 		return nil
 	}
-	if err := r.adoptFile(true); err != nil || r.saved.pages <= 1 {
+	if err := r.adoptFile(); err != nil || r.saved.pages <= 1 {
 		return err
 	}
 	return fmt.Errorf("%w: the database file has data that did not come through raft; a node starts without one", walstore.ErrInvalid)
@@ -114,9 +114,6 @@ func (r *Replica) read(c *Conn, page uint32, dst []byte) error {
 	}
 	return c.readCommitted(page, dst)
 }
-
-// hidesFile is true because Restore can overwrite the file, and only read would notice.
-func (*Replica) hidesFile() bool { return true }
 
 // dependentError keeps only the text of err. The failed commit's outcome may be unknown, but a
 // dependent that gets this error has not reached raft, and must not match that error.

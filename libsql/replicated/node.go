@@ -264,9 +264,13 @@ func (n *Node) Store() *walstore.Store { return n.store.Underlying() }
 
 // Close shuts down raft, which closes the transport, and then closes the
 // databases and the store.
+//
+// A leader first hands over, which takes at most two election timeouts. It does not try
+// if the voters that answer are no quorum without it.
 func (n *Node) Close() (err error) {
 	n.closeOnce.Do(func() {
 		if r := n.Raft(); r != nil {
+			n.handOver()
 			err = r.Shutdown().Error()
 		}
 		n.closeMu.Lock()

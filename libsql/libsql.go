@@ -68,7 +68,8 @@ func (e *Error) Error() string { return e.driverError.Error() }
 func (e *Error) Unwrap() error { return e.driverError.Unwrap() }
 
 // ErrFileChanged reports that the database file was changed or replaced while
-// the store held transactions for it. Neither has been touched.
+// the store held transactions for it. Neither has been touched. Commits also fail
+// with it once the file of an open database has been removed or replaced.
 var ErrFileChanged = wal.ErrChanged
 
 // Option configures [NewConnector].

@@ -297,9 +297,11 @@ func TestReadersAndAWriterOfAnotherProcessExcludeEachOther(t *testing.T) {
 	expect.Equal(t, run(reader, sumRows), "3")
 	expect.Equal(t, asUser(0, path, addRow), "error 5")
 	expect.Equal(t, asUser(stranger, path, sumRows), "3")
+	expect.OK(reader.Close())
 
-	// Closing any descriptor of the file drops the lock, and lets a writer in.
-	expect.Must(os.ReadFile(path))
+	// This VFS locks in a way of its own, which does not keep the writer out.
+	reader = open(t, path+"?mode=ro&vfs=unix-dotfile")
+	expect.Equal(t, run(reader, sumRows), "3")
 	crash(t, "walstore", path, addRow)
 	wantCause(t, reader, sumRows, "changed")
 	expect.Equal(t, run(reader, sumRows), "7")

@@ -28,6 +28,9 @@ func (n *Node) unfitToLead() error {
 	if err := n.wal.CannotApply(); err != nil {
 		return err
 	}
+	if err := n.wal.FileErr(); err != nil {
+		return err
+	}
 	return nil
 }
 

@@ -1,7 +1,8 @@
-// Package filelock implements SQLite's file locks between the connections of one process.
+// Package filelock implements SQLite's file locks between the connections of one process, and
+// against other processes.
 //
-// The process holds the operating system's lock on a database file for as long as the file is
-// open, to keep other processes out. So its own connections cannot use that lock against each
+// The process holds the operating system's lock on a database file, in a [File], for as long as the
+// file is open, to keep other processes out. So its own connections cannot use that lock against each
 // other, and use a [Table] instead.
 //
 // Invariants, which are those of SQLite's unix VFS:

@@ -94,7 +94,7 @@ func (d *database) attach(config *Config, flags int) (*attachment, error) {
 	}
 	readOnly := flags&openReadOnly != 0
 	if isOpen && d.detector == nil {
-		return &attachment{db: d, locks: d.locks, readOnly: readOnly}, nil
+		return &attachment{db: d, locks: d.locks, readOnly: readOnly}, d.checkPresent()
 	}
 	if readOnly || isWriteProtected(d.path, config) {
 		readOnly, flags = true, openReadOnly
@@ -157,13 +157,16 @@ func (d *database) release() (err error) {
 
 func (d *database) close() (err error) {
 	if d.wal != nil {
+		err = d.wal.EndWatch()
+	}
+	if d.wal != nil {
 		d.wal.ReleaseFile()
 	}
 	if d.log != nil {
 		d.log.Release()
 	}
 	if d.store != nil {
-		err = d.store.Close()
+		err = errors.Join(err, d.store.Close())
 	}
 	if d.file != nil {
 		d.file.close()
@@ -248,6 +251,7 @@ func (d *database) openWAL(create bool) (err error) {
 			return fmt.Errorf("%s: %w", d.path, err)
 		}
 		d.wal = &replica.DB
+		d.watchFile()
 		return nil
 	}
 	if d.config.Store == nil && d.store == nil {
@@ -260,7 +264,11 @@ func (d *database) openWAL(create bool) (err error) {
 	if err := d.ownLog(create); err != nil || d.log == nil {
 		return err
 	}
-	return d.setLocal(wal.Open(d.log, d.walFile(), d.walOptions()))
+	if err := d.setLocal(wal.Open(d.log, d.walFile(), d.walOptions())); err != nil {
+		return err
+	}
+	d.watchFile()
+	return nil
 }
 
 // setLocal takes the results of opening a local WAL.

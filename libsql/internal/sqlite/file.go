@@ -52,9 +52,7 @@ func (v vfs) exists(path string) bool {
 }
 
 // dbFile is the process's own handle on a database file, and implements wal.File. It holds the lock
-// that keeps other processes out, and checkpoints write through it. It comes from the VFS and not
-// from package os: closing any descriptor of a file drops the process's POSIX locks on it, and
-// only the VFS knows to put off such a close.
+// that keeps other processes out, and checkpoints write through it.
 type dbFile struct {
 	path string
 	name *C.char
@@ -63,6 +61,8 @@ type dbFile struct {
 	c  *C.sqlite3_file
 	// coalesce says that the VFS takes several pages in one call.
 	coalesce bool
+	// osLock holds the lock, unless it is nil and the VFS does. See oslock.go.
+	osLock *filelock.File
 }
 
 // maxTransfer is the most that the unix VFS takes in one call.
@@ -70,6 +70,9 @@ const maxTransfer = 64 << 10
 
 func openDBFile(v vfs, path string, flags int) (*dbFile, error) {
 	f := &dbFile{path: path, coalesce: strings.HasPrefix(C.GoString(v.c.name), "unix")}
+	if err := f.openOSLock(C.GoString(v.c.name), flags); err != nil {
+		return nil, err
+	}
 	f.name = withCString(path, func(p *C.char) *C.char { return C.sqlite3_create_filename(p, p, p, 0, nil) })
 	f.c = (*C.sqlite3_file)(C.calloc(1, C.size_t(v.c.file_size)))
 	if f.name == nil || f.c == nil {
@@ -108,6 +111,7 @@ func (f *dbFile) reopenForWriting(v vfs) error {
 	defer f.mu.Unlock()
 	f.c, other.c = other.c, f.c
 	f.name, other.name = other.name, f.name
+	f.osLock, other.osLock = other.osLock, f.osLock
 	return nil
 }
 
@@ -118,6 +122,10 @@ func (f *dbFile) close() {
 	C.free(unsafe.Pointer(f.c))
 	C.sqlite3_free_filename(f.name)
 	f.c, f.name = nil, nil
+	if f.osLock != nil {
+		f.osLock.Close()
+		f.osLock = nil
+	}
 }
 
 func (f *dbFile) call(op C.int, p unsafe.Pointer, size int, offset int64) error {
@@ -134,6 +142,9 @@ func (f *dbFile) call(op C.int, p unsafe.Pointer, size int, offset int64) error 
 
 // lock takes SQLite's shared or exclusive lock, without waiting.
 func (f *dbFile) lock(want int) error {
+	if f.osLock != nil {
+		return f.takeOSLock(want)
+	}
 	for _, level := range []int{filelock.Shared, filelock.Reserved, filelock.Exclusive} {
 		if level > want {
 			break
@@ -147,10 +158,18 @@ func (f *dbFile) lock(want int) error {
 	return nil
 }
 
-func (f *dbFile) unlock(level int) error { return f.call(C.WS_UNLOCK, nil, level, 0) }
+func (f *dbFile) unlock(level int) error {
+	if f.osLock != nil {
+		return f.osLock.Unlock(level)
+	}
+	return f.call(C.WS_UNLOCK, nil, level, 0)
+}
 
 // reserved reports whether anybody has more than a shared lock.
 func (f *dbFile) reserved() (bool, error) {
+	if f.osLock != nil {
+		return f.osLock.IsReserved()
+	}
 	var reserved C.int
 	err := f.call(C.WS_RESERVED, unsafe.Pointer(&reserved), 0, 0)
 	return reserved != 0, err

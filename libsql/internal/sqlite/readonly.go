@@ -163,5 +163,6 @@ func (d *database) promote(config *Config) error {
 	if err != nil {
 		return errors.Join(fmt.Errorf("%s: %w", d.path, err), d.close())
 	}
+	d.watchFile()
 	return nil
 }

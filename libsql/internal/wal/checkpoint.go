@@ -143,6 +143,9 @@ func (db *DB) checkpoint() error {
 		return nil
 	}
 	if db.saved.target != 0 {
+		if db.file.Moved() {
+			return ErrChanged
+		}
 		// An error interrupted the last one. After a failed sync no write can be trusted,
 		// so all of its pages are written again.
 		if err := db.backfill(); err != nil {

@@ -39,6 +39,9 @@ func (c *Conn) commit(ctx context.Context, set writeSet, how Commit) error {
 	if err != nil {
 		return err
 	}
+	if err := c.db.refuseCommit(); err != nil {
+		return p.sender.abort(err)
+	}
 	p.sync = how.Sync
 	contended, err := c.db.addPending(p, c.dependency)
 	if err != nil {

@@ -88,6 +88,8 @@ type DB struct {
 	saved  fileState
 	stamp  string
 
+	presence presence
+
 	// remoteWaits counts the calls in which a writer waits for other nodes.
 	remoteWaits atomic.Int32
 

@@ -31,6 +31,6 @@
 //   - Frames are laid only over the file that they were written for. The log's state holds
 //     a hash of that file.
 //   - No page of the file reaches a caller unless it matches its hash.
-//   - Locks are taken in the order DB.fileMu, Replica.restoreMu, DB.mu. DB.mu is never held
-//     across I/O.
+//   - Locks are taken in the order presence.mu, DB.fileMu, Replica.restoreMu, DB.mu. DB.mu is
+//     never held across I/O.
 package wal

@@ -119,7 +119,6 @@ func (r *Replica) restore(in io.Reader, keepNewer bool, replay func() error) err
 	}
 	r.mu.Lock()
 	r.head = state{index: h.Index, Header: frames.Header{PageSize: h.PageSize, PageCount: h.Pages}}
-	r.wakeWatchers()
 	r.mu.Unlock()
 	if replay != nil {
 		if err := replay(); err != nil {
@@ -129,6 +128,7 @@ func (r *Replica) restore(in io.Reader, keepNewer bool, replay func() error) err
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.failure = nil
+	r.wakeWatchers()
 	return nil
 }
 

@@ -12,6 +12,7 @@ package replicated
 // The question is a request of term 0. Raft refuses that and names its last index, in every release.
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -36,7 +37,7 @@ func (n *Node) awaitAcknowledged(ctx context.Context) error {
 	bound, applied := uint64(math.MaxUint64), r.AppliedIndex()
 	answered, progressed := time.Now(), time.Now()
 	for {
-		if err := n.wal.Err(); err != nil {
+		if err := cmp.Or(n.history.err(), n.wal.Err()); err != nil {
 			return err
 		}
 		if len(n.members()) == 0 {

@@ -33,6 +33,8 @@ type cluster struct {
 	options []Option
 	// ownSnapshots has the nodes' stores keep their snapshots, in place of a FileSnapshotStore.
 	ownSnapshots bool
+	// wrapSnapshots, if set, wraps the FileSnapshotStore of a node that starts.
+	wrapSnapshots func(raft.SnapshotStore) raft.SnapshotStore
 	// configure, if set, changes the usual configuration of raft.
 	configure func(*raft.Config)
 	// volumes has the directory of each node that is not to be in dir.
@@ -117,6 +119,9 @@ func (c *cluster) tryStart(id string) (*Node, error) {
 	var snapshots raft.SnapshotStore
 	if !c.ownSnapshots {
 		snapshots = countingSnapshots{expect.Must(raft.NewFileSnapshotStore(c.dirOf(id), 1, io.Discard)), c}
+	}
+	if c.wrapSnapshots != nil {
+		snapshots = c.wrapSnapshots(snapshots)
 	}
 	options := c.options
 	if c.volumes == nil {

@@ -25,6 +25,9 @@ import (
 // unfitToLead returns why this node must not lead now, or nil. It is called for raft's messages,
 // so it must neither block nor do I/O.
 func (n *Node) unfitToLead() error {
+	if err := n.history.err(); err != nil {
+		return err
+	}
 	if err := n.wal.CannotApply(); err != nil {
 		return err
 	}

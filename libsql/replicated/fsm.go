@@ -58,6 +58,9 @@ func (f fsm) Apply(log *raft.Log) any {
 	defer f.applyMu.Unlock()
 	err := f.wal.Apply(log.Index, log.Term, log.Data)
 	f.applied.Store(log.Index)
+	if errors.Is(err, wal.ErrOtherHistory) {
+		f.history.noteRefusedEntry(log.Index)
+	}
 	if errors.Is(err, wal.ErrStale) {
 		return notCommitted(err)
 	} else if err != nil {
@@ -73,6 +76,9 @@ func (f fsm) Apply(log *raft.Log) any {
 // Snapshot only opens a read transaction. That keeps the present version of every page until
 // Persist has written it, while raft applies further entries.
 func (f fsm) Snapshot() (raft.FSMSnapshot, error) {
+	if err := f.history.err(); err != nil {
+		return nil, err
+	}
 	if f.wal.MidTransaction() {
 		f.snapshotDeferred.Store(true)
 		return nil, errMidTransaction
@@ -89,10 +95,14 @@ func (f fsm) Snapshot() (raft.FSMSnapshot, error) {
 func (f fsm) Restore(r io.ReadCloser) error {
 	f.applyMu.Lock()
 	defer f.applyMu.Unlock()
-	if err := f.wal.Restore(r, f.Raft() == nil); err != nil {
+	starting := f.Raft() == nil
+	if err := f.wal.Restore(r, starting); err != nil {
 		return err
 	}
 	f.applied.Store(0)
+	if !starting {
+		f.history.noteReplaced()
+	}
 	return nil
 }
 

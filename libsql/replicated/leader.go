@@ -38,6 +38,9 @@ type leaderCheck struct {
 }
 
 func (c leaderCheck) Before(ctx context.Context) (uint64, error) {
+	if err := c.history.err(); err != nil {
+		return 0, err
+	}
 	if done := c.abandoned.Load(); c.linearizable && done != nil {
 		if err := c.awaitClosed(ctx, *done); err != nil {
 			return 0, err

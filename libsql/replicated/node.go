@@ -93,6 +93,7 @@ type Node struct {
 	raft     atomic.Pointer[raft.Raft]
 	quorum   *quorumCheck
 	versions *versions
+	history  *historyGuard
 	// readyTerm is the last term in which this node, as leader, has applied all entries of
 	// earlier terms.
 	readyTerm atomic.Uint64
@@ -134,6 +135,21 @@ type Node struct {
 // With any snapshot store, the node takes a snapshot whenever its log has grown too
 // large for its volume, and keeps fewer entries than TrailingLogs if they are large.
 func Open(dir string, config *raft.Config, snapshots raft.SnapshotStore, transport raft.Transport, opts ...Option) (*Node, error) {
+	if transport == nil {
+		return nil, fmt.Errorf("%w: nil transport", walstore.ErrInvalid)
+	}
+	n, err := newNode(dir, config, opts)
+	if err != nil {
+		return nil, err
+	}
+	if err := n.start(config, snapshots, transport); err != nil {
+		return nil, errors.Join(err, n.Close())
+	}
+	return n, nil
+}
+
+// newNode checks the arguments, and returns a node that has opened nothing yet.
+func newNode(dir string, config *raft.Config, opts []Option) (*Node, error) {
 	n := &Node{options: options{maxTransaction: defaultMaxTransaction}, checkpointDue: make(chan struct{}, 1)}
 	for _, apply := range opts {
 		if apply == nil {
@@ -142,8 +158,8 @@ func Open(dir string, config *raft.Config, snapshots raft.SnapshotStore, transpo
 		apply(&n.options)
 	}
 	switch {
-	case config == nil || transport == nil:
-		return nil, fmt.Errorf("%w: nil configuration or transport", walstore.ErrInvalid)
+	case config == nil:
+		return nil, fmt.Errorf("%w: nil configuration", walstore.ErrInvalid)
 	case config.NoSnapshotRestoreOnStart:
 		return nil, fmt.Errorf("%w: NoSnapshotRestoreOnStart could leave the database behind its log", walstore.ErrInvalid)
 	case n.maxTransaction < 64<<10:
@@ -160,34 +176,50 @@ func Open(dir string, config *raft.Config, snapshots raft.SnapshotStore, transpo
 	if n.logger == nil {
 		n.logger = hclog.New(&hclog.LoggerOptions{Name: "replicated", Output: config.LogOutput})
 	}
-	if err := n.start(dir, config, snapshots, transport); err != nil {
-		return nil, errors.Join(err, n.Close())
-	}
 	return n, nil
 }
 
-func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotStore, transport raft.Transport) (err error) {
-	var log engine.Owned
-	group := raftlog.Options{WrapSinks: true, Outgoing: flagParts, Explain: explainRefusal, Incoming: receiveRequest, Admit: n.admit, Layer: func(own engine.Owned) engine.Owned {
+// openStore opens the node's store, and returns the log that lies below raft's layers.
+func (n *Node) openStore() (log engine.Owned, err error) {
+	group := raftlog.Options{WrapSinks: true, Outgoing: n.outgoing, Explain: explainRefusal, Incoming: receiveRequest, Admit: n.admit}
+	group.Layer = func(own engine.Owned) engine.Owned {
 		log = own
 		return frameLog{own, n}
-	}}
-	if n.store, err = raftlog.Open(dir, group, append([]walstore.Option{walstore.TolerateDamage()}, n.options.store...)...); err != nil {
-		return err
+	}
+	if n.store, err = raftlog.Open(n.dir, group, append([]walstore.Option{walstore.TolerateDamage()}, n.options.store...)...); err != nil {
+		return nil, err
 	}
 	n.maxEntry = engine.MonitorOf(n.Store()).Config().MaxEntrySize
 	if least := frames.Size(pageSize, 1); n.maxEntry < least {
-		return fmt.Errorf("%w: the store's limit on entries is below the %d bytes of one page", walstore.ErrInvalid, least)
+		return nil, fmt.Errorf("%w: the store's limit on entries is below the %d bytes of one page", walstore.ErrInvalid, least)
 	}
-	// Opening the database reads the log. The wrapper comes first, to heal any damage from peers.
-	transport = n.store.Transport(n.guard(transport))
+	return log, nil
+}
+
+// openState opens the database, the snapshots and what the node knows of its history.
+func (n *Node) openState(log engine.Owned, snapshots raft.SnapshotStore) (err error) {
 	if err := n.openDatabase(log); err != nil {
 		return err
 	}
-	if snapshots, err = n.snapshotStore(snapshots); err != nil {
+	if n.snapshots, err = n.snapshotStore(snapshots); err != nil {
 		return err
 	}
-	n.snapshots = snapshots
+	if n.history, err = newHistoryGuard(log, n.wal, n.logger); err != nil {
+		return err
+	}
+	return n.recallChecksum()
+}
+
+func (n *Node) start(config *raft.Config, snapshots raft.SnapshotStore, transport raft.Transport) error {
+	log, err := n.openStore()
+	if err != nil {
+		return err
+	}
+	// Opening the database reads the log. The wrapper comes first, to heal any damage from peers.
+	transport = n.store.Transport(n.guard(transport))
+	if err := n.openState(log, snapshots); err != nil {
+		return err
+	}
 	header := raft.RPCHeader{ProtocolVersion: config.ProtocolVersion, ID: []byte(n.id), Addr: transport.EncodePeer(n.id, transport.LocalAddr())}
 	n.quorum = &quorumCheck{node: n, via: transport, header: header, polling: make(map[raft.Server]bool)}
 	n.versions = newVersions(n, transport, log)
@@ -204,7 +236,7 @@ func (n *Node) start(dir string, config *raft.Config, snapshots raft.SnapshotSto
 	own.ShutdownOnRemove = false
 	// One goroutine submits all entries. Raft can batch them only from a buffered channel.
 	own.BatchApplyCh = true
-	r, err := raft.NewRaft(&own, fsm{n}, indexingStore{latest, n.store, n.wal}, n.store, snapshots, transport)
+	r, err := raft.NewRaft(&own, fsm{n}, indexingStore{latest, n.store, n.wal}, n.store, n.snapshots, transport)
 	if err != nil {
 		return err
 	}

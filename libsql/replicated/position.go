@@ -3,6 +3,7 @@
 package replicated
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -18,7 +19,7 @@ func (n *Node) Position() (uint64, error) {
 	if n.ctx.Err() != nil {
 		return 0, walstore.ErrClosed
 	}
-	if err := n.wal.Err(); err != nil {
+	if err := cmp.Or(n.history.err(), n.wal.Err()); err != nil {
 		return 0, err
 	}
 	return n.wal.Position(), nil
@@ -32,7 +33,7 @@ func (n *Node) Position() (uint64, error) {
 func (n *Node) WaitFor(ctx context.Context, position uint64) error {
 	for n.ctx.Err() == nil {
 		reached, changed, err := n.wal.Watch()
-		if err != nil || reached >= position {
+		if err = cmp.Or(n.history.err(), err); err != nil || reached >= position {
 			return err
 		}
 		select {

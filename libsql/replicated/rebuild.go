@@ -27,13 +27,10 @@ var errNoSnapshot = errors.New("this node has no snapshot")
 
 // withholdCommitIndex removes the commit index from a request while the database cannot apply entries.
 // That is safe because a lower commit index is still a true one, and each request carries it anew.
-func (n *Node) withholdCommitIndex(request *raft.AppendEntriesRequest) *raft.AppendEntriesRequest {
-	if request.LeaderCommitIndex == 0 || n.wal.CannotApply() == nil {
-		return request
+func (n *Node) withholdCommitIndex(request *raft.AppendEntriesRequest) {
+	if n.wal.CannotApply() != nil {
+		request.LeaderCommitIndex = 0
 	}
-	withheld := *request
-	withheld.LeaderCommitIndex = 0
-	return &withheld
 }
 
 // retryInstalls rebuilds the database whenever an install has left the node without one.

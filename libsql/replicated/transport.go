@@ -3,26 +3,20 @@
 package replicated
 
 import (
-	"errors"
 	"io"
 
 	"github.com/hashicorp/raft"
 )
 
-var errStarting = errors.New("this node is still starting")
-
-// admit sees each request that is about to reach raft, and returns why raft must not get it.
-func (n *Node) admit(rpc *raft.RPC) error {
-	if n.Raft() == nil {
-		return errStarting
+// outgoing returns the request to send in place of one of raft's to append entries.
+func (n *Node) outgoing(request *raft.AppendEntriesRequest) *raft.AppendEntriesRequest {
+	if request.Term == 0 {
+		return request
 	}
-	switch request := rpc.Command.(type) {
-	case *raft.TimeoutNowRequest:
-		return n.checkCandidacy()
-	case *raft.AppendEntriesRequest:
-		rpc.Command = n.withholdCommitIndex(request)
-	}
-	return nil
+	n.history.hasLed.Store(true)
+	claimed := *flagParts(request)
+	claimed.Leader = n.withClaim(request.Leader) //nolint:staticcheck // See claim.
+	return &claimed
 }
 
 // guardedTransport sees the requests that leave the node, just before the program's transport does.
@@ -51,7 +45,14 @@ func (t guardedTransport) RequestVote(id raft.ServerID, target raft.ServerAddres
 	if err := t.n.checkCandidacy(); err != nil {
 		return err
 	}
-	return t.Transport.RequestVote(id, target, request, reply)
+	claimed := *request
+	claimed.Candidate = t.n.withClaim(request.Candidate) //nolint:staticcheck // See claim.
+	if err := t.Transport.RequestVote(id, target, &claimed, reply); err != nil {
+		return err
+	}
+	var theirs *claim
+	reply.ID, theirs = cutClaim(reply.ID)
+	return t.n.history.admitVoter(theirs)
 }
 
 func (t guardedTransport) AppendEntries(id raft.ServerID, target raft.ServerAddress, request *raft.AppendEntriesRequest, reply *raft.AppendEntriesResponse) error {
@@ -65,7 +66,9 @@ func (t guardedTransport) InstallSnapshot(id raft.ServerID, target raft.ServerAd
 	if err := t.n.checkLeadership(request.Term); err != nil {
 		return err
 	}
-	return t.Transport.InstallSnapshot(id, target, request, reply, data)
+	claimed := *request
+	claimed.Leader = t.n.withClaim(request.Leader)
+	return t.Transport.InstallSnapshot(id, target, &claimed, reply, data)
 }
 
 func (t guardedTransport) AppendEntriesPipeline(id raft.ServerID, target raft.ServerAddress) (raft.AppendPipeline, error) {

@@ -51,11 +51,14 @@ func (r *Replica) apply(index, term uint64, value []byte, expected error) error 
 	if err == nil {
 		err = r.applyBatch(index, term, &batch)
 	}
-	if err != nil && !errors.Is(err, ErrStale) {
-		r.failure = fmt.Errorf("%w: raft entry %d cannot be applied, and may need a later version of walstore: %w", walstore.ErrCorrupt, index, err)
-		r.wakeWatchers()
-		return r.failure
+	if err == nil || errors.Is(err, ErrStale) {
+		return err
 	}
+	if !errors.Is(err, ErrOtherHistory) {
+		err = fmt.Errorf("%w: raft entry %d cannot be applied, and may need a later version of walstore: %w", walstore.ErrCorrupt, index, err)
+	}
+	r.failure = err
+	r.wakeWatchers()
 	return err
 }
 
@@ -72,11 +75,13 @@ func (r *Replica) applyBatch(index, term uint64, batch *frames.Batch) error {
 		return fmt.Errorf("its pages have %d bytes, not %d", batch.PageSize, r.head.PageSize)
 	case r.partial.continuedBy(batch) && batch.Term == term:
 	case batch.Base > r.head.index && last.Commit != 0:
-		return fmt.Errorf("it builds on entry %d, and this database is at %d", batch.Base, r.head.index)
+		return fmt.Errorf("%w: entry %d builds on entry %d, and this database is at %d", ErrOtherHistory, index, batch.Base, r.head.index)
 	case batch.Base != r.head.index || batch.Term != term:
 		// A part can also have a base past the head, if its transaction was aborted and
 		// compaction has removed the parts before it. Skipping it changes nothing.
 		return ErrStale
+	case r.head.contradictedBy(batch):
+		return fmt.Errorf("%w: entry %d builds on another entry %d than this database has", ErrOtherHistory, index, batch.Base)
 	default:
 		r.partial = partialTxn{id: batch.ID}
 	}
@@ -84,7 +89,11 @@ func (r *Replica) applyBatch(index, term uint64, batch *frames.Batch) error {
 	if last.Commit == 0 {
 		return nil
 	}
+	if r.head.index == 0 {
+		r.origin = batch.ID
+	}
 	r.publish(r.partial.entries, state{index, batch.Header, last.Checksum})
+	r.states = append(r.states, r.head)
 	r.endPartial()
 	if len(r.pending) > 0 && r.pending[0].after.ID == batch.ID {
 		r.completeOldest()

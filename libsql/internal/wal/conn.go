@@ -32,6 +32,8 @@ type Conn struct {
 	unawaited *pendingCommit
 	// hookFrames is the result of the next TakeHookFrames.
 	hookFrames int
+	// history is that of the snapshot, in a connection from OpenReader.
+	history historyRecord
 }
 
 // Connect adds a connection. rewritten says that SQLite may have written the file

@@ -17,6 +17,7 @@ var errRestoring = fmt.Errorf("%w: the database is being restored from a snapsho
 
 // raftSnapshotHeader starts a raft snapshot. Every page follows, and then the sum of their
 // hashes in 8 bytes. Numbers are little-endian. Index is the last entry that the pages include.
+// A historyRecord may come last, where earlier releases have stopped reading.
 type raftSnapshotHeader struct {
 	Magic           [4]byte
 	PageSize, Pages uint32
@@ -31,21 +32,40 @@ func (r *Replica) OpenReader() (*Conn, error) {
 	if _, err := c.BeginRead(); err != nil {
 		return nil, errors.Join(err, c.Close())
 	}
+	var ok bool
+	if c.history, ok = r.historyAt(c.snapshot); !ok {
+		c.history.last = state{index: c.snapshot, Header: frames.Header{PageSize: r.pageSize(), PageCount: c.pageCount}}
+	}
 	return c, nil
 }
 
 // WriteRaftSnapshot writes the connection's snapshot in the form that Restore reads.
-func (c *Conn) WriteRaftSnapshot(w io.Writer) error {
+// The connection must come from OpenReader.
+func (c *Conn) WriteRaftSnapshot(w io.Writer) error { return c.writeRaftSnapshot(w, c.history) }
+
+// WriteRaftSnapshotAs is WriteRaftSnapshot for a recovered cluster, in which the last transaction
+// gets another index and term.
+func (c *Conn) WriteRaftSnapshotAs(w io.Writer, index, term uint64) error {
+	history := c.history
+	history.last.index = index
+	if history.last.checksumKnown() {
+		history.last.Term = term
+	}
+	return c.writeRaftSnapshot(w, history)
+}
+
+func (c *Conn) writeRaftSnapshot(w io.Writer, history historyRecord) error {
 	out := bufio.NewWriterSize(w, ioSize)
 	var sum uint64
-	err := binary.Write(out, binary.LittleEndian, raftSnapshotHeader{raftSnapshotMagic, c.db.pageSize(), c.pageCount, c.snapshot})
+	err := binary.Write(out, binary.LittleEndian, raftSnapshotHeader{raftSnapshotMagic, c.db.pageSize(), c.pageCount, history.last.index})
 	if err == nil {
 		err = c.writePages(context.Background(), out, func(page uint32, data []byte) { sum += hashPage(page, data) })
 	}
 	if err != nil {
 		return err
 	}
-	return errors.Join(binary.Write(out, binary.LittleEndian, sum), out.Flush())
+	_, err = out.Write(append(binary.LittleEndian.AppendUint64(nil, sum), history.encode()...))
+	return errors.Join(err, out.Flush())
 }
 
 // Restore replaces the database by a raft snapshot. With keepNewer it does nothing if the file
@@ -113,12 +133,19 @@ func (r *Replica) restore(in io.Reader, keepNewer bool, replay func() error) err
 	if err != nil {
 		return fmt.Errorf("restore snapshot: %w", err)
 	}
+	history, err := readHistory(in, h)
+	if err != nil {
+		return fmt.Errorf("restore snapshot: %w", err)
+	}
+	if err := r.saveHistory(history); err != nil {
+		return err
+	}
 	r.stamp = r.file.Stamp()
 	if err := r.save(fileState{applied: h.Index, pageSize: h.PageSize, pages: h.Pages, hash: sum, stamp: r.stamp}); err != nil {
 		return err
 	}
 	r.mu.Lock()
-	r.head = state{index: h.Index, Header: frames.Header{PageSize: h.PageSize, PageCount: h.Pages}}
+	r.origin, r.head, r.states = history.origin, history.last, []state{history.last}
 	r.mu.Unlock()
 	if replay != nil {
 		if err := replay(); err != nil {

@@ -38,11 +38,18 @@ type Replica struct {
 	// snapshots, so that no read is in progress when it begins to overwrite the file.
 	restoreMu sync.RWMutex
 
+	// recorded is the index of the history that the log's state holds. DB.fileMu guards it.
+	recorded uint64
+
 	// DB.mu guards these. unassigned holds the proposals that raft has yet to store or refuse.
 	unassigned map[proposalID]*Proposal
 	partial    partialTxn
 	// partialEnded is nil unless someone waits for partial to become empty.
 	partialEnded chan struct{}
+	// origin is the id of the first transaction, or 0. states holds the state of the file and
+	// the one after each later transaction. See history.go.
+	origin uint64
+	states []state
 }
 
 // NewReplica returns a Replica that must be opened before use.
@@ -65,6 +72,10 @@ func (r *Replica) Open(file File, spillDir string) error {
 	if r.saved.applied == 0 && r.saved.target == 0 {
 		return nil // Nothing was ever copied to the file. RequireEmptyFile records it.
 	}
+	if err := r.loadHistory(); err != nil {
+		return err
+	}
+	r.states = []state{r.head}
 	for index, ok := r.log.Seek(r.head.index + 1); ok && index <= r.saved.target; index, ok = r.log.Seek(index + 1) {
 		stored, err := r.log.Read(index)
 		if err != nil {
@@ -127,4 +138,3 @@ func (*Replica) waitsForPeers() bool          { return true }
 func (*Replica) restartsFrames() bool         { return false }
 func (*Replica) idle() error                  { return nil }
 func (*Replica) close()                       {}
-func (*Replica) trim() error                  { return nil }

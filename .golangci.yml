@@ -222,7 +222,7 @@ linters:
         replicated:
           <<: *layer
           files: ["${config-path}/libsql/replicated/**", "!$test"]
-          allow: [*directio, *frames, *wire, *format, *engine, *root, *raftlog, *healing, *settings, *wal, *sqlite]
+          allow: [*directio, *disk, *frames, *wire, *format, *engine, *root, *raftlog, *healing, *settings, *wal, *sqlite]
         command:
           <<: *layer
           files: ["${config-path}/cmd/**", "!$test"]

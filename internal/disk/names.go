@@ -3,6 +3,7 @@ package disk
 import (
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -33,6 +34,16 @@ func IndexName(seq uint64) string { return fmt.Sprintf("%0*d%s", numberDigits, s
 
 // ManifestName returns the name of the nth manifest.
 func ManifestName(n uint64) string { return fmt.Sprintf("%s%0*d", manifestPrefix, numberDigits, n) }
+
+// IsOwnName reports whether a name in a store's directory is reserved for the store or for a
+// database in it, which keeps the hashes of its pages there.
+func IsOwnName(name string) bool {
+	name = strings.TrimSuffix(name, ".tmp")
+	_, isSegment := SegmentOf(name)
+	_, isManifest := parseName(name, manifestPrefix, "")
+	fixed := []string{CurrentName, ReserveName, RewriteName, QuarantineName, MarkNames[0], MarkNames[1], "LOCK"}
+	return isSegment || isManifest || format.IsSnapshotFile(name) || strings.HasPrefix(name, "PAGES-") || slices.Contains(fixed, name)
+}
 
 // parseName returns the number in a name of the form prefix, 20 digits, suffix.
 func parseName(name, prefix, suffix string) (uint64, bool) {

@@ -6,12 +6,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/frames"
 	"github.com/walstore/walstore/libsql/internal/sqlite"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
@@ -24,8 +24,9 @@ const importPattern = "import-*.tmp"
 // node shows either all of the old database or all of the new one.
 //
 // The file is first copied into the node's directory and checked. A damaged one is
-// refused with [walstore.ErrCorrupt]. Every error but [ErrUnknownOutcome] means that
-// the database is unchanged.
+// refused with [walstore.ErrCorrupt]. One with views or triggers that need another setting
+// or a missing function is refused with [walstore.ErrUnsupported], which names them. Every
+// error but [ErrUnknownOutcome] means that the database is unchanged.
 func (n *Node) Import(ctx context.Context, path string) error {
 	return n.use(ctx, func(ctx context.Context) error { return n.importFile(ctx, path) })
 }
@@ -33,6 +34,10 @@ func (n *Node) Import(ctx context.Context, path string) error {
 func (n *Node) importFile(ctx context.Context, path string) error {
 	if _, err := (leaderCheck{n, true}).Before(ctx); err != nil {
 		return notCommitted(err)
+	}
+	least := frames.Size(pageSize, sqlite.LeastPages(ctx, path, pageSize, n.maxTransaction))
+	if _, err := (&replicator{Node: n}).EntrySize(ctx, least); err != nil {
+		return fmt.Errorf("import %s: %w", path, err)
 	}
 	dir, err := os.MkdirTemp(n.dir, importPattern)
 	if err != nil {
@@ -44,6 +49,13 @@ func (n *Node) importFile(ctx context.Context, path string) error {
 		return fmt.Errorf("import %s: %w", path, err)
 	}
 	defer file.Close()
+	warnings, err := n.connector.CheckSchema(ctx, file.Name())
+	if err != nil {
+		return fmt.Errorf("import %s: %w", path, err)
+	}
+	for _, warning := range warnings {
+		n.logger.Warn("the imported schema has a statement that fails", "file", path, "statement", warning)
+	}
 	// The leadership may have changed during the copy.
 	if _, err := (leaderCheck{n, true}).Before(ctx); err != nil {
 		return notCommitted(err)
@@ -81,8 +93,8 @@ func removeImports(dir string) error {
 // Backup writes the database to an ordinary SQLite file that only its owner can read.
 // The file has every write that was acknowledged before the call. Backup works on any node
 // that can reach a quorum and catch up with it, and writers go on meanwhile.
-// The file appears at path whole and durable, or not at all. It replaces an earlier
-// one, unless that is in use as a database.
+// The file appears at path whole and durable, or not at all. It replaces any SQLite
+// file there, unless that is open, has a journal or a store, or belongs to a node.
 func (n *Node) Backup(ctx context.Context, path string) error {
 	return n.use(ctx, func(ctx context.Context) error {
 		if err := n.backup(ctx, path); err != nil {
@@ -120,45 +132,6 @@ func (n *Node) backup(ctx context.Context, path string) error {
 		return errors.Join(err, os.Remove(file.Name()))
 	}
 	return directio.Default().SyncDir(dir)
-}
-
-// checkTarget refuses a path that holds anything but a closed SQLite file. It also refuses one that
-// has a journal or a store beside it, which SQLite would later apply to the backup.
-func checkTarget(path string) error {
-	if path == "" {
-		return fmt.Errorf("%w: the path is empty", walstore.ErrInvalid)
-	}
-	for _, suffix := range []string{"-wal", "-journal", sqlite.StoreSuffix} {
-		if info, err := os.Stat(path + suffix); err == nil && (info.IsDir() || info.Size() > 0) {
-			return fmt.Errorf("%w: %s belongs to another database of that name", walstore.ErrInvalid, path+suffix)
-		}
-	}
-	info, err := os.Stat(path)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return nil
-	case err != nil:
-		return err
-	case !info.Mode().IsRegular():
-		return fmt.Errorf("%w: it is not a regular file", walstore.ErrInvalid)
-	case sqlite.IsOpen(info):
-		return fmt.Errorf("%w: it is an open database", walstore.ErrInvalid)
-	case info.Size() > 0 && !isDatabase(path):
-		return fmt.Errorf("%w: it exists and is not a SQLite file", walstore.ErrInvalid)
-	}
-	return nil
-}
-
-func isDatabase(path string) bool {
-	const magic = "SQLite format 3\x00"
-	file, err := os.Open(path)
-	if err != nil {
-		return false
-	}
-	defer file.Close()
-	start := make([]byte, len(magic))
-	_, err = file.ReadAt(start, 0)
-	return err == nil && string(start) == magic
 }
 
 // pacedWriter syncs a file as it is written.

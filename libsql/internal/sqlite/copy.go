@@ -100,13 +100,16 @@ func (c *Conn) inspect(ctx context.Context, source string) (pageSize int, err er
 	if err := c.stmtFor(ctx, "SELECT * FROM pragma_page_size, pragma_encoding, pragma_integrity_check(1)").queryRow(ctx, row); err != nil {
 		return 0, err
 	}
+	if row[2] != "ok" {
+		if err := c.confirmDamage(ctx, fmt.Sprint(row[2])); err != nil {
+			return 0, err
+		}
+	}
 	size, _ := row[0].(int64)
 	info, err := os.Stat(source)
 	switch {
 	case err != nil:
 		return 0, err
-	case row[2] != "ok":
-		return 0, NewError(codeCorrupt, fmt.Errorf("%v", row[2]))
 	case size == 0 || info.Size()%size != 0:
 		return 0, NewError(codeCorrupt, errors.New("the file ends inside a page"))
 	case row[1] != "UTF-8":

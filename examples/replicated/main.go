@@ -1,133 +1,160 @@
 //go:build cgo
 
-// Command replicated runs one SQL database on three raft nodes over loopback
-// TCP. It imports a SQLite file, stops the leader, writes a random value, shows that
-// the other two hold the same data, and makes a backup.
+// Command replicated is one node of an HTTP service that keeps notes in a replicated SQL database.
+// Any node takes any request, so the nodes can stand behind a load balancer. Run each of these in
+// a terminal of its own:
 //
-//	go run ./examples/replicated
+//	go run ./examples/replicated -dir /tmp/notes1 -http 127.0.0.1:8001 -raft 127.0.0.1:9001 -bootstrap
+//	go run ./examples/replicated -dir /tmp/notes2 -http 127.0.0.1:8002 -raft 127.0.0.1:9002 -join 127.0.0.1:8001
+//	go run ./examples/replicated -dir /tmp/notes3 -http 127.0.0.1:8003 -raft 127.0.0.1:9003 -join 127.0.0.1:8001
+//
+// Then write on one node, and read on another with the Position header of the reply:
+//
+//	curl -i -d hello 127.0.0.1:8002/notes
+//	curl -H 'Position: N' 127.0.0.1:8003/notes
+//
+// This file starts and stops the node, server.go has the handlers, and schema.go the migrations.
+// The service has no authentication, so keep it on loopback.
 package main
 
 import (
 	"context"
-	"database/sql"
 	"errors"
+	"flag"
 	"fmt"
-	"io"
+	"log"
+	"net"
+	"net/http"
+	"net/url"
 	"os"
-	"path/filepath"
+	"os/signal"
+	"slices"
+	"syscall"
 	"time"
 
 	"github.com/hashicorp/raft"
 
-	_ "github.com/walstore/walstore/libsql"
 	"github.com/walstore/walstore/libsql/replicated"
 )
 
-const query = "SELECT group_concat(roll) FROM dice"
+// timeout bounds each request, between the nodes and from clients.
+const timeout = 10 * time.Second
+
+type options struct {
+	dir, http, raft, join string
+	bootstrap             bool
+}
 
 func main() {
-	if err := run(); err != nil {
-		fmt.Fprintln(os.Stderr, "replicated:", err)
-		os.Exit(1)
+	var o options
+	flag.StringVar(&o.dir, "dir", "", "the node's `directory`")
+	flag.StringVar(&o.http, "http", "127.0.0.1:8001", "the `address` for HTTP, which is also the node's id and must not change")
+	flag.StringVar(&o.raft, "raft", "127.0.0.1:9001", "the `address` for raft")
+	flag.StringVar(&o.join, "join", "", "join the cluster of the node with this HTTP `address`")
+	flag.BoolVar(&o.bootstrap, "bootstrap", false, "start a new cluster, unless the directory has one")
+	flag.Parse()
+	if o.dir == "" || o.bootstrap == (o.join != "") || flag.NArg() > 0 {
+		fmt.Fprintln(os.Stderr, "Give -dir, and either -bootstrap or -join.")
+		flag.Usage()
+		os.Exit(2)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	if err := run(ctx, o); err != nil {
+		log.Fatal(err)
 	}
 }
 
-func run() error {
-	base, err := os.MkdirTemp("", "walstore-replicated-")
+// run serves until ctx ends.
+func run(ctx context.Context, o options) (err error) {
+	listener, err := net.Listen("tcp", o.http)
 	if err != nil {
 		return err
 	}
-	defer os.RemoveAll(base)
-
-	nodes := make(map[raft.ServerID]*replicated.Node)
-	var members raft.Configuration
-	for _, id := range []raft.ServerID{"node1", "node2", "node3"} {
-		dir := filepath.Join(base, string(id))
-		transport, err := raft.NewTCPTransport("127.0.0.1:0", nil, 3, 10*time.Second, io.Discard)
-		if err != nil {
-			return err
-		}
-		defer transport.Close()
-		config := raft.DefaultConfig()
-		config.LocalID, config.LogOutput = id, io.Discard
-		// With nil for a snapshot store, the node's directory keeps the snapshots too.
-		if nodes[id], err = replicated.Open(dir, config, nil, transport); err != nil {
-			return err
-		}
-		defer nodes[id].Close()
-		members.Servers = append(members.Servers, raft.Server{ID: id, Address: transport.LocalAddr()})
-	}
-	if err := nodes["node1"].Raft().BootstrapCluster(members).Error(); err != nil {
-		return err
-	}
-
-	existing := filepath.Join(base, "app.db")
-	if _, err := onFile(existing, "CREATE TABLE dice (roll); INSERT INTO dice VALUES (6);"+query); err != nil {
-		return err
-	}
-	leader, err := onLeader(nodes, func(n *replicated.Node) error { return n.Import(context.Background(), existing) })
+	defer listener.Close()
+	transport, err := raft.NewTCPTransport(o.raft, nil, 3, timeout, os.Stderr)
 	if err != nil {
 		return err
 	}
-	fmt.Println("imported on", leader, "and stopping it")
-	if err := nodes[leader].Close(); err != nil {
-		return err
-	}
-	delete(nodes, leader)
-	leader, err = onLeader(nodes, func(n *replicated.Node) error {
-		_, err := n.DB().Exec("INSERT INTO dice VALUES (abs(random() % 1000))")
-		return err
-	})
+	defer transport.Close()
+	// With HTTP addresses as ids, every node knows where to forward a request to.
+	self := raft.Server{ID: raft.ServerID(listener.Addr().String()), Address: transport.LocalAddr()}
+	config := raft.DefaultConfig()
+	config.LocalID, config.LogLevel = self.ID, "WARN"
+	// With nil for a snapshot store, the node's directory keeps the snapshots too.
+	node, err := replicated.Open(o.dir, config, nil, transport, replicated.WithSettings("_busy_timeout=2000"))
 	if err != nil {
 		return err
 	}
-	fmt.Println("wrote on", leader)
+	// If this node leads, Close hands over first.
+	defer func() { err = errors.Join(err, node.Close()) }()
 
-	var want string
-	if err := nodes[leader].DB().QueryRow(query).Scan(&want); err != nil {
+	s := &server{node: node}
+	web := &http.Server{Handler: s.routes(), ReadTimeout: timeout}
+	defer web.Close()
+	failed := make(chan error, 1)
+	go func() { failed <- web.Serve(listener) }()
+
+	if err := retry(ctx, "entering the cluster", func() error { return enter(ctx, node, self, o) }); err != nil {
 		return err
 	}
-	for id, node := range nodes {
-		// A local read may lag behind for a moment.
-		var got string
-		for deadline := time.Now().Add(10 * time.Second); got != want; time.Sleep(20 * time.Millisecond) {
-			err := node.LocalDB().QueryRow(query).Scan(&got)
-			if time.Now().After(deadline) {
-				return errors.Join(fmt.Errorf("%s has %q, not %q", id, got, want), err)
-			}
-		}
-		fmt.Println(id, "has", got)
-	}
-
-	backup := filepath.Join(base, "backup.db")
-	if err := nodes[leader].Backup(context.Background(), backup); err != nil {
+	if err := retry(ctx, "migrating the schema", func() error { return migrate(ctx, node) }); err != nil {
 		return err
 	}
-	got, err := onFile(backup, query)
-	fmt.Println("the backup has", got)
-	return err
+	s.ready.Store(true)
+	fmt.Println("ready: HTTP", self.ID, "raft", self.Address)
+
+	select {
+	case err := <-failed:
+		return err
+	case <-ctx.Done():
+	}
+	drain, cancel := context.WithTimeout(context.Background(), timeout)
+	defer cancel()
+	return web.Shutdown(drain)
 }
 
-// onFile runs a script on a database that is not replicated, and returns its value.
-func onFile(path, script string) (value string, err error) {
-	db, err := sql.Open("walstore", path)
-	if err != nil {
-		return "", err
+// enter makes the node a member of a cluster, unless it is one.
+func enter(ctx context.Context, node *replicated.Node, self raft.Server, o options) error {
+	if slices.Contains(node.Raft().GetConfiguration().Configuration().Servers, self) {
+		return nil
 	}
-	err = db.QueryRow(script).Scan(&value)
-	return value, errors.Join(err, db.Close())
+	if o.bootstrap {
+		return node.Raft().BootstrapCluster(raft.Configuration{Servers: []raft.Server{self}}).Error()
+	}
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	query := url.Values{"id": {string(self.ID)}, "address": {string(self.Address)}}
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://"+o.join+"/members?"+query.Encode(), nil)
+	if err != nil {
+		return err
+	}
+	reply, err := http.DefaultClient.Do(request)
+	if err != nil {
+		return err
+	}
+	defer reply.Body.Close()
+	if reply.StatusCode != http.StatusOK {
+		return fmt.Errorf("%s answers %s", o.join, reply.Status)
+	}
+	return nil
 }
 
-// onLeader tries the nodes until one is the leader. It repeats only a transaction
-// that is known not to have been committed.
-func onLeader(nodes map[raft.ServerID]*replicated.Node, transaction func(*replicated.Node) error) (raft.ServerID, error) {
-	var err error
-	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(50 * time.Millisecond) {
-		for id, node := range nodes {
-			if err = transaction(node); !errors.Is(err, replicated.ErrNotCommitted) {
-				return id, err
-			}
+// retry repeats a step until it succeeds or ctx ends, and logs each new reason for its failure.
+func retry(ctx context.Context, what string, step func() error) error {
+	for reason := ""; ; {
+		err := step()
+		if err == nil {
+			return nil
+		}
+		if err.Error() != reason {
+			reason = err.Error()
+			log.Printf("still %s: %s", what, reason)
+		}
+		select {
+		case <-ctx.Done():
+			return fmt.Errorf("stopped while %s: %w", what, err)
+		case <-time.After(100 * time.Millisecond):
 		}
 	}
-	return "", err
 }

@@ -144,7 +144,29 @@ func TestRollingUpgradeAndRollback(t *testing.T) {
 	if testing.Short() {
 		t.Skip("builds the releases")
 	}
-	rig.EachRelease(t, "testdata/node/main.go", upgradeAndRollBack)
+	rig.EachRelease(t, "testdata/node/main.go", func(t *testing.T, release, program string) {
+		for name, test := range map[string]func(t *testing.T, release, program string){
+			"one node at a time": upgradeAndRollBack, "all nodes, by the documented steps": rollBackAll, "a stranger": refuseStranger,
+		} {
+			t.Run(name, func(t *testing.T) {
+				defer expect.Recover(t)
+				t.Parallel()
+				test(t, release, program)
+			})
+		}
+	})
+}
+
+// newMember returns a node that has not been started.
+func newMember(t *testing.T, program string) *member {
+	listener := expect.Must(net.Listen("tcp", "127.0.0.1:0"))
+	m := &member{program: program, dir: t.TempDir(), address: listener.Addr().String()}
+	expect.OK(listener.Close())
+	t.Cleanup(func() {
+		defer expect.Recover(t)
+		m.stop()
+	})
+	return m
 }
 
 func upgradeAndRollBack(t *testing.T, release, program string) {
@@ -157,11 +179,8 @@ func upgradeAndRollBack(t *testing.T, release, program string) {
 	}
 	var all cluster
 	for range 3 {
-		listener := expect.Must(net.Listen("tcp", "127.0.0.1:0"))
-		m := &member{program: program, dir: t.TempDir(), address: listener.Addr().String()}
-		expect.OK(listener.Close())
+		m := newMember(t, program)
 		m.startReleased()
-		defer m.stop()
 		all = append(all, m)
 	}
 	a, b, c := all[0], all[1], all[2]

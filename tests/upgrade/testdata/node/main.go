@@ -30,6 +30,8 @@ func main() {
 			err = node.Raft().BootstrapCluster(rafttest.Members(strings.Fields(rest)...)).Error()
 		case "transfer":
 			err = node.Raft().LeadershipTransferToServer(raft.ServerID(rest), raft.ServerAddress(rest)).Error()
+		case "add":
+			err = node.Raft().AddVoter(raft.ServerID(rest), raft.ServerAddress(rest), 0, 0).Error()
 		case "last":
 			answer = fmt.Sprint(node.Raft().LastIndex())
 		case "leader":

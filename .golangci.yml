@@ -187,6 +187,9 @@ linters:
         sqltime:
           <<: *layer
           files: ["${config-path}/libsql/internal/sqltime/**", "!$test"]
+        sqlfunc:
+          <<: *layer
+          files: ["${config-path}/libsql/internal/sqlfunc/**", "!$test"]
         sqltext:
           <<: *layer
           files: ["${config-path}/libsql/internal/sqltext/**", "!$test"]
@@ -210,6 +213,7 @@ linters:
           <<: *layer
           files: ["${config-path}/libsql/internal/sqlite/**", "!$test"]
           allow: [*directio, *files, *format, *dbfile, *disk, *engine, *root, *sqltext,
+            github.com/walstore/walstore/libsql/internal/sqlfunc$,
             &filelock github.com/walstore/walstore/libsql/internal/filelock$,
             &filewatch github.com/walstore/walstore/libsql/internal/filewatch$,
             &settings github.com/walstore/walstore/libsql/internal/settings$,

@@ -252,12 +252,3 @@ func TestModeRestrictsTheDatabase(t *testing.T) {
 	}
 	run(open(t, "file:app.db?mode=rw"), "INSERT INTO t VALUES (1)")
 }
-
-func TestMathFunctionsAreAsTheManualSays(t *testing.T) {
-	defer expect.Recover(t)
-	db := open(t, newPath(t))
-	for _, call := range []string{"pow(2, 3)", "mod(7, 2)", "trunc(1.5)", "log2(8)", "log(2, 8)", "sqrt(-1)", "ln(0)"} {
-		_ = wantCode(t, db, "SELECT "+call, 1)
-	}
-	expect.Equal(t, run(db, "SELECT power(2, 3), 7.5 - 2 * CAST(7.5 / 2 AS INTEGER), ln(8) / ln(2), round(log(100), 1), log10(100)"), "8|1.5|3|4.6|2")
-}

@@ -35,7 +35,7 @@ func (n *Node) importFile(ctx context.Context, path string) error {
 	if _, err := (leaderCheck{n, true}).Before(ctx); err != nil {
 		return notCommitted(err)
 	}
-	least := frames.Size(pageSize, sqlite.LeastPages(ctx, path, pageSize, n.maxTransaction))
+	least := frames.Size(pageSize, n.connector.LeastPages(ctx, path, pageSize, n.maxTransaction))
 	if _, err := (&replicator{Node: n}).EntrySize(ctx, least); err != nil {
 		return fmt.Errorf("import %s: %w", path, err)
 	}
@@ -44,7 +44,7 @@ func (n *Node) importFile(ctx context.Context, path string) error {
 		return err
 	}
 	defer os.RemoveAll(dir)
-	file, pages, err := openCopy(ctx, path, dir)
+	file, pages, err := n.openCopy(ctx, path, dir)
 	if err != nil {
 		return fmt.Errorf("import %s: %w", path, err)
 	}
@@ -64,8 +64,8 @@ func (n *Node) importFile(ctx context.Context, path string) error {
 }
 
 // openCopy copies the database at path into dir, checks the copy, and opens it.
-func openCopy(ctx context.Context, path, dir string) (file *os.File, pages uint32, err error) {
-	path, err = sqlite.CheckedCopy(ctx, path, dir, pageSize)
+func (n *Node) openCopy(ctx context.Context, path, dir string) (file *os.File, pages uint32, err error) {
+	path, err = n.connector.CheckedCopy(ctx, path, dir, pageSize)
 	if sqlite.IsDamage(err) {
 		return nil, 0, fmt.Errorf("%w: %w", walstore.ErrCorrupt, err)
 	} else if err != nil {

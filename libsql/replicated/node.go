@@ -90,10 +90,11 @@ type Node struct {
 	wal                 *wal.Replica
 	linearizable, local pool
 	// raft is nil until raft.NewRaft has returned, though that already calls the state machine.
-	raft     atomic.Pointer[raft.Raft]
-	quorum   *quorumCheck
-	versions *versions
-	history  *historyGuard
+	raft      atomic.Pointer[raft.Raft]
+	quorum    *quorumCheck
+	versions  *versions
+	functions *memberFunctions
+	history   *historyGuard
 	// readyTerm is the last term in which this node, as leader, has applied all entries of
 	// earlier terms.
 	readyTerm atomic.Uint64
@@ -181,7 +182,9 @@ func newNode(dir string, config *raft.Config, opts []Option) (*Node, error) {
 
 // openStore opens the node's store, and returns the log that lies below raft's layers.
 func (n *Node) openStore() (log engine.Owned, err error) {
-	group := raftlog.Options{WrapSinks: true, Outgoing: n.outgoing, Explain: explainRefusal, Incoming: receiveRequest, Admit: n.admit}
+	n.functions = &memberFunctions{Node: n, answers: make(map[raft.ServerID]*functionsAnswer)}
+	incoming := func(rpc *raft.RPC) bool { return n.functions.answer(rpc) || receiveRequest(rpc) }
+	group := raftlog.Options{WrapSinks: true, Outgoing: n.outgoing, Explain: explainRefusal, Incoming: incoming, Admit: n.admit}
 	group.Layer = func(own engine.Owned) engine.Owned {
 		log = own
 		return frameLog{own, n}
@@ -223,6 +226,7 @@ func (n *Node) start(config *raft.Config, snapshots raft.SnapshotStore, transpor
 	header := raft.RPCHeader{ProtocolVersion: config.ProtocolVersion, ID: []byte(n.id), Addr: transport.EncodePeer(n.id, transport.LocalAddr())}
 	n.quorum = &quorumCheck{node: n, via: transport, header: header, polling: make(map[raft.Server]bool)}
 	n.versions = newVersions(n, transport, log)
+	n.functions.via = transport
 
 	// Raft reads each new entry once for each follower. Without a cache, the store would
 	// assemble it from its frames each time.
@@ -251,7 +255,7 @@ func (n *Node) start(config *raft.Config, snapshots raft.SnapshotStore, transpor
 
 func (n *Node) openDatabase(log engine.Owned) (err error) {
 	n.wal = wal.NewReplica(log, &replicator{Node: n})
-	config := sqlite.Config{Replica: n.wal, Settings: n.settings}
+	config := sqlite.Config{Replica: n.wal, Cluster: n.functions, Settings: n.settings}
 	config.Path = filepath.Join(n.dir, FileName)
 	if n.connector, err = sqlite.NewConnector(config); err != nil {
 		return err
@@ -268,6 +272,7 @@ func (n *Node) openDatabase(log engine.Owned) (err error) {
 	}
 	for _, p := range []*pool{&n.linearizable, &n.local} {
 		config.LeaderCheck = leaderCheck{n, p == &n.linearizable}
+		config.LocalReads = p == &n.local
 		if p.connector, err = sqlite.NewConnector(config); err != nil {
 			return err
 		}

@@ -51,11 +51,11 @@ func (m *member) startReleased() {
 	expect.Must(m.ask("last"))
 }
 
-func (m *member) startCurrent() {
+func (m *member) startCurrent(options ...replicated.Option) {
 	m.stop()
 	transport := expect.Must(raft.NewTCPTransport(m.address, nil, 3, 10*time.Second, io.Discard))
 	snapshots := expect.Must(raft.NewFileSnapshotStore(m.dir, 1, io.Discard))
-	m.node = expect.Must(replicated.Open(m.dir, rafttest.Config(m.address, time.Second), snapshots, transport))
+	m.node = expect.Must(replicated.Open(m.dir, rafttest.Config(m.address, time.Second), snapshots, transport, options...))
 }
 
 func (m *member) stop() {
@@ -147,6 +147,7 @@ func TestRollingUpgradeAndRollback(t *testing.T) {
 	rig.EachRelease(t, "testdata/node/main.go", func(t *testing.T, release, program string) {
 		for name, test := range map[string]func(t *testing.T, release, program string){
 			"one node at a time": upgradeAndRollBack, "all nodes, by the documented steps": rollBackAll, "a stranger": refuseStranger,
+			"functions in a file": upgradeFunctionsOfAFile, "functions in a cluster": upgradeFunctionsOfACluster,
 		} {
 			t.Run(name, func(t *testing.T) {
 				defer expect.Recover(t)

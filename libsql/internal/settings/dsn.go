@@ -43,6 +43,9 @@ type Settings struct {
 	// Defensive turns on SQLite's defensive mode. QuotedStrings lets SQLite read an unknown
 	// name in double quotes as a string.
 	Defensive, QuotedStrings bool
+	// LegacyFunctions keeps the results that SQL functions had in releases cbf61de and ec44ee6.
+	// NoFileFunctions removes those that read and write files.
+	LegacyFunctions, NoFileFunctions bool
 	// CachedStatements is how many queries a connection keeps compiled.
 	CachedStatements int
 	Times            sqltime.Codec

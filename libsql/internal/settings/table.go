@@ -49,6 +49,8 @@ var table = map[string]setting{
 	"_defer_foreign_keys":       choice(booleans, func(s *Settings, on bool) { s.DeferForeignKeys = on }),
 	"_defensive":                choice(booleans, func(s *Settings, on bool) { s.Defensive = on }),
 	"_dqs":                      choice(booleans, func(s *Settings, on bool) { s.QuotedStrings = on }),
+	"_legacy_functions":         choice(booleans, func(s *Settings, on bool) { s.LegacyFunctions = on }),
+	"_file_functions":           choice(booleans, func(s *Settings, on bool) { s.NoFileFunctions = !on }),
 
 	"_loc":      zone(func(s *Settings, z *time.Location) { s.Times.ReadZone = z }),
 	"_timezone": zone(func(s *Settings, z *time.Location) { s.Times.ReadZone, s.Times.StoredZone = z, z }),

@@ -124,6 +124,7 @@ const char *sqlite3_errmsg(sqlite3 *);
 int sqlite3_db_readonly(sqlite3 *, const char *);
 int sqlite3_get_autocommit(sqlite3 *);
 const char *sqlite3_db_name(sqlite3 *, int);
+const char *sqlite3_db_filename(sqlite3 *, const char *);
 int sqlite3_txn_state(sqlite3 *, const char *);
 void *sqlite3_commit_hook(sqlite3 *, int (*)(void *), void *);
 int sqlite3_stmt_readonly(sqlite3_stmt *);
@@ -166,6 +167,8 @@ typedef struct {
   const int32_t *cancelled;
   // Go sets this to keep a statement that returns SQLITE_BUSY from being reset. See step.go.
   int suspended;
+  // authorizes_tables says that Go may deny the use of a table.
+  int authorizes_tables;
   char name[40];
 } ws_conn;
 
@@ -192,13 +195,16 @@ enum { WS_INTEGER = 1, WS_FLOAT, WS_TEXT, WS_BLOB, WS_NULL };
 // The operations of ws_file_call.
 enum { WS_READ, WS_WRITE, WS_TRUNCATE, WS_SYNC, WS_SIZE, WS_LOCK, WS_UNLOCK, WS_RESERVED, WS_MOVED };
 // Actions of SQLite's authorizer. WS_ATTACH_VALUE is ours, for a file name that was computed.
-enum { WS_PRAGMA = 19, WS_ATTACH = 24, WS_FUNCTION = 31, WS_ATTACH_VALUE = -1 };
+enum { WS_DELETE = 9, WS_INSERT = 18, WS_PRAGMA = 19, WS_SELECT_FROM = 20, WS_UPDATE = 23, WS_ATTACH = 24, WS_FUNCTION = 31, WS_ATTACH_VALUE = -1 };
 // Options of sqlite3_db_config.
-enum { WS_DEFENSIVE = 1010, WS_DQS_DML = 1013, WS_DQS_DDL = 1014 };
+enum { WS_TRIGGERS = 1003, WS_DEFENSIVE = 1010, WS_DQS_DML = 1013, WS_DQS_DDL = 1014 };
 
 int ws_open(ws_conn *, const char *path, int flags, int stock);
 int ws_close(ws_conn *);
 int ws_set_authorizer(ws_conn *, const char *function);
+void ws_authorize_tables(ws_conn *);
+void ws_disable_count_of_view(sqlite3 *);
+int ws_is_initialized(void);
 int ws_db_config(sqlite3 *, int option, int on);
 ws_prepared ws_prepare(sqlite3 *, const char *sql, int size);
 ws_result ws_step(ws_conn *, sqlite3_stmt *, const int32_t *cancelled, int to_end);

@@ -64,3 +64,19 @@ func wsAuthorizeAssignment(conn C.uintptr_t, name, value *C.char) C.int {
 		return nil
 	})
 }
+
+// wsAuthorizeTable returns a code other than OK to deny the use of a table. See stored.go.
+//
+//export wsAuthorizeTable
+func wsAuthorizeTable(conn C.uintptr_t, schema, table *C.char) C.int {
+	c := connOf(conn)
+	return c.callback(func() error { return c.refusal(C.GoString(schema), C.GoString(table)) })
+}
+
+// wsAttachName returns sqltext.AttachName in memory that the caller frees. It selects the default
+// VFS, with which sql.Open opens a database in memory too.
+//
+//export wsAttachName
+func wsAttachName(file *C.char) *C.char {
+	return C.CString(sqltext.AttachName(C.GoString(file), C.GoString(C.sqlite3_vfs_find(nil).name)))
+}

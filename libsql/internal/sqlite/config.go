@@ -23,8 +23,13 @@ type Config struct {
 	WrapFile func(wal.File) wal.File
 	// LeaderCheck is set for the connections of a replicated database.
 	LeaderCheck LeaderCheck
+	// Cluster is set with Replica. LocalReads says that the LeaderCheck does not confirm reads.
+	Cluster    Cluster
+	LocalReads bool
 
 	vfs vfs
+	// stockCheck stands in for database.check, since there is no database with the stock WAL.
+	stockCheck *sharedCheck
 }
 
 // LeaderCheck keeps a node that has lost its leadership from returning stale data.

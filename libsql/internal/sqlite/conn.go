@@ -11,6 +11,7 @@ import (
 	"runtime/cgo"
 	"unsafe"
 
+	"github.com/walstore/walstore/libsql/internal/sqlfunc"
 	"github.com/walstore/walstore/libsql/internal/sqltext"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
@@ -27,6 +28,13 @@ type Conn struct {
 	// cached holds the queries that are kept compiled.
 	cached   map[string]*Stmt
 	checkout checkout
+
+	functions sqlfunc.Set
+	// schemas holds the checks of the connection's files, as stored.go explains. ATTACH and
+	// DETACH clear schemasListed.
+	schemas       []*schemaCheck
+	schemasListed bool
+	pin           snapshotPin
 
 	// ctx belongs to the call in progress, and cause is the first error that a callback
 	// met during it.
@@ -64,6 +72,7 @@ func (c *Conn) Close() error {
 	if code := C.ws_close(c.c); code != codeOK {
 		return c.check(code)
 	}
+	c.functions.Free()
 	C.free(unsafe.Pointer(c.c))
 	c.c = nil
 	c.handle.Delete()
@@ -150,7 +159,7 @@ var errRolledBack = errors.New("the transaction has ended or was rolled back by 
 func (c *Conn) before(ctx context.Context, query string) (err error) {
 	switch {
 	case !c.autocommit:
-		return nil
+		return c.checkStored(ctx, query)
 	case c.inTx:
 		// An error has rolled back the caller's sql.Tx. In autocommit mode, this statement
 		// would commit a piece of what was meant to be atomic.
@@ -158,9 +167,15 @@ func (c *Conn) before(ctx context.Context, query string) (err error) {
 	case c.needsWAL && !sqltext.MayPrecedeWAL(query):
 		err = c.enterWAL(ctx)
 	}
-	if check := c.config.LeaderCheck; check != nil && err == nil {
-		c.unconfirmed, c.isWriter = false, false
+	check := c.config.LeaderCheck
+	if check != nil && err == nil {
 		c.term, err = check.Before(ctx)
+	}
+	if err == nil {
+		err = c.checkStored(ctx, query)
+	}
+	if check != nil {
+		c.unconfirmed, c.isWriter = false, false
 	}
 	return err
 }

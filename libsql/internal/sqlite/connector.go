@@ -54,6 +54,9 @@ func NewConnector(config Config) (c *Connector, err error) {
 		config.Stock, config.MustExist = true, false
 		return &Connector{config: config, path: config.memoryURI()}, nil
 	}
+	if config.Stock {
+		config.stockCheck = newSharedCheck()
+	}
 	path, err := config.vfs.fullPath(config.Path)
 	return &Connector{config: config, path: path}, err
 }

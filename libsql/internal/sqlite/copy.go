@@ -20,16 +20,21 @@ import (
 )
 
 // CheckedCopy copies a database into an empty directory, with pages of the given
-// size, and returns the copy's path. It refuses a damaged database, and does not
-// change the original.
-func CheckedCopy(ctx context.Context, source, dir string, pageSize int) (path string, err error) {
-	from, err := openOriginal(source)
+// size, and returns the copy's path. The copy is fit to replace c's replicated database: it agrees
+// with c's functions. CheckedCopy refuses a damaged database, and does not change the original.
+func (c *Connector) CheckedCopy(ctx context.Context, source, dir string, pageSize int) (path string, err error) {
+	target, err := c.keepOpen()
+	if err != nil {
+		return "", err
+	}
+	functions := settings.Settings{LegacyFunctions: c.config.LegacyFunctions}
+	from, err := openOriginal(source, c.config.LegacyFunctions)
 	if err != nil {
 		return "", err
 	}
 	defer func() { err = errors.Join(err, from.Close()) }()
 	path = filepath.Join(dir, "copy.db")
-	to, err := openConn(&Config{Stock: true, vfs: from.config.vfs}, path)
+	to, err := openConn(&Config{Settings: functions, Stock: true, vfs: from.config.vfs}, path)
 	if err != nil {
 		return "", err
 	}
@@ -51,6 +56,9 @@ func CheckedCopy(ctx context.Context, source, dir string, pageSize int) (path st
 	if err := to.run(ctx, "SELECT count(*) FROM sqlite_schema;"+scratch); err != nil {
 		return "", err
 	}
+	if err := to.mendImport(ctx, target); err != nil {
+		return "", err
+	}
 	had, err := to.inspect(ctx, source)
 	if err != nil || had == pageSize {
 		return path, err
@@ -62,7 +70,7 @@ func CheckedCopy(ctx context.Context, source, dir string, pageSize int) (path st
 }
 
 // openOriginal opens a database for reading, with the transactions in its store or its -wal.
-func openOriginal(source string) (*Conn, error) {
+func openOriginal(source string, legacyFunctions bool) (*Conn, error) {
 	info, err := os.Stat(source)
 	if err != nil {
 		return nil, err
@@ -71,7 +79,9 @@ func openOriginal(source string) (*Conn, error) {
 	if !info.Mode().IsRegular() || info.Size() == 0 {
 		return nil, fmt.Errorf("%w: it is empty or not a regular file", walstore.ErrInvalid)
 	}
-	c, err := NewConnector(Config{Settings: settings.Settings{Path: source, ReadOnly: true, BusyTimeout: settings.DefaultBusyTimeout}})
+	c, err := NewConnector(Config{Settings: settings.Settings{
+		Path: source, ReadOnly: true, BusyTimeout: settings.DefaultBusyTimeout, LegacyFunctions: legacyFunctions,
+	}})
 	if err != nil {
 		return nil, err
 	}

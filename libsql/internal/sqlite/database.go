@@ -42,6 +42,7 @@ type database struct {
 	refs int
 	// openMu is held while a reference is added or dropped, which may open or close the file.
 	openMu sync.Mutex
+	check  *sharedCheck
 
 	// modeMu lets these fields change under read-only connections. Each of their callbacks holds
 	// it for reading, and it is held for writing while the database is promoted or reopened.
@@ -70,7 +71,7 @@ func acquire(path string, config *Config, flags int) (*attachment, error) {
 	databases.Lock()
 	d := databases.open[path]
 	if d == nil {
-		d = &database{path: path}
+		d = &database{path: path, check: newSharedCheck()}
 		databases.open[path] = d
 	}
 	d.refs++
@@ -91,6 +92,9 @@ func (d *database) attach(config *Config, flags int) (*attachment, error) {
 	isOpen := d.file != nil
 	if isOpen && (d.config.Store != config.Store || d.config.Replica != config.Replica || d.config.vfs != config.vfs) {
 		return nil, fmt.Errorf("%s is open in this process with another store or VFS: %w", d.path, walstore.ErrLocked)
+	}
+	if isOpen && d.config.LegacyFunctions != config.LegacyFunctions {
+		return nil, fmt.Errorf("%s is open in this process with another value of _legacy_functions: %w", d.path, walstore.ErrLocked)
 	}
 	readOnly := flags&openReadOnly != 0
 	if isOpen && d.detector == nil {

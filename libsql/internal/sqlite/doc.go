@@ -1,4 +1,4 @@
-// Package sqlite is all of walstore's cgo. It is a database/sql driver that calls libsql, and it
+// Package sqlite is a database/sql driver that calls libsql, and it
 // implements the two interfaces through which libsql calls back: the virtual WAL and the VFS.
 //
 // # Structure
@@ -18,5 +18,6 @@
 //     Conn.check joins the two when the call returns.
 //   - No caller gets a result that rests on a commit which may still fail, or on a snapshot that
 //     a deposed leader took. See confirm.go.
+//   - No statement uses a table that holds results of other SQL functions than its own. See stored.go.
 //   - Locks are taken in the order openMu, modeMu, mu of a database.
 package sqlite

@@ -16,6 +16,7 @@ import (
 	"strings"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/libsql/internal/sqltext"
 )
 
 // eachRow runs a query of the driver's own, and passes each row to visit as text.
@@ -42,19 +43,17 @@ func (c *Conn) eachRow(ctx context.Context, query string, args []driver.Value, v
 	}
 }
 
-func quoteName(name string) string { return `"` + strings.ReplaceAll(name, `"`, `""`) + `"` }
-
 // LeastPages returns a lower bound on the size that a database has with pages of the given size. The
 // bound is exact if the database has such pages already. Otherwise it may stop counting once it is
 // past limit bytes. It is 0 for a file that cannot be read, which is for the copy to report.
-func LeastPages(ctx context.Context, source string, pageSize, limit int) int {
-	c, err := openOriginal(source)
+func (c *Connector) LeastPages(ctx context.Context, source string, pageSize, limit int) int {
+	conn, err := openOriginal(source, c.config.LegacyFunctions)
 	if err != nil {
 		return 0
 	}
-	defer c.Close()
+	defer conn.Close()
 	var row [2]driver.Value
-	if c.stmtFor(ctx, "SELECT * FROM pragma_page_size, pragma_page_count").queryRow(ctx, row[:]) != nil {
+	if conn.stmtFor(ctx, "SELECT * FROM pragma_page_size, pragma_page_count").queryRow(ctx, row[:]) != nil {
 		return 0
 	}
 	size, _ := row[0].(int64)
@@ -67,7 +66,7 @@ func LeastPages(ctx context.Context, source string, pageSize, limit int) int {
 	}
 	// The conversion drops free pages and unused space, and keeps every record.
 	query := fmt.Sprintf("SELECT bytes FROM (SELECT sum(payload) OVER (ROWS UNBOUNDED PRECEDING) bytes FROM dbstat) WHERE bytes > %d", limit)
-	if c.stmtFor(ctx, query).queryRow(ctx, row[:1]) != nil {
+	if conn.stmtFor(ctx, query).queryRow(ctx, row[:1]) != nil {
 		return 0
 	}
 	bytes, _ := row[0].(int64)
@@ -97,7 +96,7 @@ func (c *Conn) confirmFinding(ctx context.Context, finding string) error {
 	err := c.eachRow(ctx, columns, []driver.Value{finding}, func(row []string) error {
 		refuted = true
 		// SQLite would answer IS NULL from the schema.
-		nulls := fmt.Sprintf("SELECT 1 FROM %s NOT INDEXED WHERE typeof(%s) = 'null'", quoteName(row[0]), quoteName(row[1]))
+		nulls := fmt.Sprintf("SELECT 1 FROM %s NOT INDEXED WHERE typeof(%s) = 'null'", sqltext.QuoteName(row[0]), sqltext.QuoteName(row[1]))
 		return c.eachRow(ctx, nulls, nil, func([]string) error { return damage })
 	})
 	if err == nil && !refuted {
@@ -156,12 +155,12 @@ func (c *Connector) CheckSchema(ctx context.Context, path string) (warnings []st
 // statementsOn returns a query of a table or a view, and if it is writable, statements that fire
 // each of its triggers.
 func (c *Conn) statementsOn(ctx context.Context, name string, writable bool) []string {
-	table := quoteName(name)
+	table := sqltext.QuoteName(name)
 	statements := []string{"SELECT * FROM " + table}
 	var assignments []string
 	// If the columns are unknown, the query fails too, and tells why.
 	_ = c.eachRow(ctx, "SELECT name FROM pragma_table_info(?)", []driver.Value{name}, func(row []string) error {
-		assignments = append(assignments, quoteName(row[0])+" = NULL")
+		assignments = append(assignments, sqltext.QuoteName(row[0])+" = NULL")
 		return nil
 	})
 	if !writable || len(assignments) == 0 {

@@ -34,6 +34,10 @@ var initialize = sync.OnceValue(func() error {
 	if err := checkIdentity(linkedModule(), C.GoString(C.libsql_libversion()), C.GoString(C.sqlite3_sourceid())); err != nil {
 		return err
 	}
+	if C.ws_is_initialized() != 0 {
+		// Either that driver has connected, or another has used the library and it never must.
+		return nil
+	}
 	db, err := sql.Open("libsql", ":memory:")
 	if err == nil {
 		err = errors.Join(db.Ping(), db.Close())

@@ -8,7 +8,9 @@ import (
 	"errors"
 	"runtime/cgo"
 	"time"
+	"unsafe"
 
+	"github.com/walstore/walstore/libsql/internal/sqlfunc"
 	"github.com/walstore/walstore/libsql/internal/sqltext"
 )
 
@@ -38,6 +40,12 @@ func openConn(config *Config, path string) (*Conn, error) {
 		return nil, errors.Join(err, c.Close())
 	}
 	C.sqlite3_busy_timeout(c.c.db, C.int(config.BusyTimeout/time.Millisecond))
+	C.ws_disable_count_of_view(c.c.db)
+	var err error
+	c.functions, err = sqlfunc.Define(unsafe.Pointer(c.c.db), sqlfunc.Options{Legacy: config.LegacyFunctions, NoFiles: config.NoFileFunctions})
+	if err != nil {
+		return nil, errors.Join(err, c.Close())
+	}
 	return c, nil
 }
 

@@ -4,12 +4,12 @@ package sqlite
 import "C"
 
 import (
+	"database/sql"
 	"database/sql/driver"
 	"io"
 	"reflect"
 	"slices"
 	"strings"
-	"time"
 	"unsafe"
 )
 
@@ -45,24 +45,25 @@ func (r *rows) isTime(index int) bool {
 	return name == "DATE" || name == "DATETIME" || name == "TIMESTAMP"
 }
 
-// ColumnTypeScanType follows SQLite's rules of affinity.
+// ColumnTypeScanType follows SQLite's rules of affinity. Every type can hold NULL, since an outer
+// join or an aggregate yields that even for a column that is declared NOT NULL.
 func (r *rows) ColumnTypeScanType(index int) reflect.Type {
 	has := func(parts ...string) bool {
 		return slices.ContainsFunc(parts, func(part string) bool { return strings.Contains(r.ColumnTypeDatabaseTypeName(index), part) })
 	}
 	switch {
 	case r.isTime(index):
-		return reflect.TypeFor[time.Time]()
+		return reflect.TypeFor[sql.NullTime]()
 	case has("INT"):
-		return reflect.TypeFor[int64]()
+		return reflect.TypeFor[sql.NullInt64]()
 	case has("CHAR", "CLOB", "TEXT"):
-		return reflect.TypeFor[string]()
+		return reflect.TypeFor[sql.NullString]()
 	case has("BLOB"):
 		return reflect.TypeFor[[]byte]()
 	case has("REAL", "FLOA", "DOUBLE"):
-		return reflect.TypeFor[float64]()
+		return reflect.TypeFor[sql.NullFloat64]()
 	case has("BOOL"):
-		return reflect.TypeFor[bool]()
+		return reflect.TypeFor[sql.NullBool]()
 	}
 	return reflect.TypeFor[any]()
 }

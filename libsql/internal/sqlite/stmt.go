@@ -30,6 +30,11 @@ type statement struct {
 	// else. Only such a statement can be suspended while it waits for that lock.
 	locksFirst bool
 	isVacuum   bool
+	// changesSchemas says that it is ATTACH or DETACH.
+	changesSchemas bool
+	// usesTables and definition are only set in a replicated database. See stepChecked.
+	usesTables bool
+	definition sqltext.Definition
 }
 
 // compile compiles the first statement of a query, or returns nil if it has none.
@@ -55,9 +60,18 @@ func (c *Conn) compile(ctx context.Context, query string) (*statement, error) {
 	if r.stmt == nil {
 		return nil, fmt.Errorf("%w: the SQL has a NUL byte", walstore.ErrInvalid)
 	}
+	if err := sqltext.RefuseRepeatedTarget(query[:r.used]); err != nil {
+		C.sqlite3_finalize(r.stmt)
+		return nil, err
+	}
 	s := &statement{conn: c, c: r.stmt, rest: sqltext.SkipBlank(query[r.used:]), names: make([]string, r.parameters)}
 	s.locksFirst = sqltext.StartsWith(query, "INSERT", "UPDATE", "DELETE", "REPLACE", "WITH", "BEGIN")
 	s.isVacuum = sqltext.StartsWith(query, "VACUUM")
+	s.changesSchemas = sqltext.StartsWith(query, "ATTACH", "DETACH")
+	if c.config.Cluster != nil {
+		s.usesTables = sqltext.StartsWith(query, "SELECT", "VALUES", "WITH", "INSERT", "UPDATE", "DELETE", "REPLACE", "CREATE", "ALTER", "REINDEX")
+		s.definition = sqltext.ParseDefinition(query[:r.used])
+	}
 	for i := range s.names {
 		if name := C.GoString(C.sqlite3_bind_parameter_name(s.c, C.int(i+1))); name != "" && name[0] != '?' {
 			s.names[i] = name[1:]
@@ -251,8 +265,14 @@ func (s *Stmt) run(call callContext, all []driver.NamedValue, toEnd bool) (st *s
 		if err != nil || st == nil {
 			return nil, r, err
 		}
-		if err = st.bind(&args); err == nil {
-			r, err = st.step(call, toEnd || st.rest != "", !s.internal)
+		runsToEnd := toEnd || st.rest != ""
+		if err = st.bind(&args); err == nil && s.internal {
+			r, err = st.step(call, runsToEnd, false)
+		} else if err == nil {
+			r, err = st.stepChecked(call, runsToEnd)
+		}
+		if st.changesSchemas {
+			c.schemasListed = false
 		}
 		if err == nil && st.rest == "" {
 			return st, r, nil

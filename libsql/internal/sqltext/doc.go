@@ -1,5 +1,6 @@
 // Package sqltext reads as much of SQL as the driver must know before SQLite compiles it:
-// what kind a statement is, which pragma it sets, and whether it carries an encryption key.
+// what kind a statement is, which pragma it sets, whether it carries an encryption key, and which
+// corrected functions a table or an index depends on.
 //
 // Invariants:
 //   - It splits text into tokens by SQLite's rules for quotes, comments and parameters, so a

@@ -17,7 +17,7 @@ const (
 	// NoEncryption is the reason that is given for refusing a key.
 	NoEncryption = "this driver does not encrypt; use an encrypted volume"
 	// AttachFunction is an SQL function that the driver must define. It checks a file name,
-	// and returns it.
+	// and returns its AttachName.
 	AttachFunction = "walstore_attachable"
 )
 
@@ -72,6 +72,7 @@ func NamesNoFile(file string) bool {
 // CheckAttach returns the query to compile in place of one that may start with ATTACH. It covers
 // what SQLite's authorizer is not told. It refuses a KEY clause, and passes a literal file name to
 // checkFile. A computed name is wrapped in AttachFunction, to be checked when the statement runs.
+// So is one that AttachName changes.
 func CheckAttach(query string, checkFile func(name string) error) (string, error) {
 	rest, isAttach := cutKeyword(query, "ATTACH")
 	if !isAttach {
@@ -86,7 +87,7 @@ func CheckAttach(query string, checkFile func(name string) error) (string, error
 	if hasKey(alias) {
 		return "", EncryptionError("ATTACH with a KEY")
 	}
-	if name, more := cutToken(file); more == "" && !name.isParameter() {
+	if name, more := cutToken(file); more == "" && !name.isParameter() && !sharesMemory(name.text()) {
 		return query, checkFile(name.text())
 	}
 	return "ATTACH " + AttachFunction + "(" + file + ")" + rest, nil

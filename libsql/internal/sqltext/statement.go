@@ -52,3 +52,12 @@ func MayPrecedeWAL(script string) bool {
 	}
 	return first == ""
 }
+
+// MayNeedRows reports whether the first statement of a script may use the rows of a table, or
+// begins a transaction that may.
+func MayNeedRows(script string) bool {
+	if rest, isPragma := cutKeyword(SkipBlank(script), "PRAGMA"); isPragma {
+		return slices.Contains([]string{"integrity_check", "quick_check", "foreign_key_check"}, ParsePragma(rest).Name)
+	}
+	return !MayPrecedeWAL(script) && !StartsWith(script, "COMMIT", "END", "ROLLBACK", "DETACH")
+}

@@ -122,3 +122,15 @@ func cutKeyword(query, keyword string) (rest string, found bool) {
 	}
 	return query, false
 }
+
+// cutGroup returns what is within the parentheses at the front of text, and what follows them.
+// Without any, the first is empty.
+func cutGroup(text string) (inside, rest string) {
+	rest, found := cutKeyword(text, "(")
+	if !found {
+		return "", text
+	}
+	inside, rest = cutAt(rest, ")")
+	_, rest = cutToken(rest)
+	return inside, rest
+}

@@ -66,6 +66,9 @@ func (c *Conn) Close() error {
 // PageCount returns the size of the database in the snapshot.
 func (c *Conn) PageCount() uint32 { return c.pageCount }
 
+// SnapshotIndex returns the log index of the last published transaction in the snapshot.
+func (c *Conn) SnapshotIndex() uint64 { return c.snapshot }
+
 // Reading reports whether the connection has a snapshot.
 func (c *Conn) Reading() bool { return c.reading }
 

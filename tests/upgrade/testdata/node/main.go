@@ -1,8 +1,10 @@
 // Command node runs one replicated node, and answers each line of its input with a line.
+// The verb "file" instead runs a query on a local database, as in "file PATH QUERY".
 package main
 
 import (
 	"bufio"
+	"database/sql"
 	"fmt"
 	"io"
 	"os"
@@ -14,6 +16,7 @@ import (
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/rafttest"
 	"github.com/walstore/walstore/internal/testkit/sqltest"
+	_ "github.com/walstore/walstore/libsql"
 	"github.com/walstore/walstore/libsql/replicated"
 )
 
@@ -34,6 +37,11 @@ func main() {
 			err = node.Raft().AddVoter(raft.ServerID(rest), raft.ServerAddress(rest), 0, 0).Error()
 		case "last":
 			answer = fmt.Sprint(node.Raft().LastIndex())
+		case "file":
+			path, query, _ := strings.Cut(rest, " ")
+			db := expect.Must(sql.Open("walstore", path))
+			answer, err = sqltest.Try(db, query)
+			expect.OK(db.Close())
 		case "leader":
 			answer, err = sqltest.Try(node.DB(), rest)
 		case "local":

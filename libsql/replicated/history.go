@@ -256,6 +256,7 @@ func (g *historyGuard) beginQuarantine(reason error) {
 	if g.err() == nil {
 		g.quarantine.Store(new(fmt.Errorf("%w: %w", wal.ErrOtherHistory, reason)))
 		g.logger.Error("this node stops serving", "error", g.err())
+		g.db.WakeWatchers()
 	}
 	if !g.stored {
 		g.stored = g.log.Set(quarantineKey, []byte(reason.Error())) == nil

@@ -22,7 +22,7 @@ func (n *Node) Position() (uint64, error) {
 	if err := cmp.Or(n.history.err(), n.wal.Err()); err != nil {
 		return 0, err
 	}
-	return n.wal.Position(), nil
+	return n.wal.Reached(), nil
 }
 
 // WaitFor returns nil once every read that begins on this node's [Node.LocalDB] sees all

@@ -8,11 +8,13 @@ import (
 	"fmt"
 	"os"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/sqltest"
+	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
 func waitLater(t *testing.T, n *Node, position uint64) <-chan error {
@@ -84,5 +86,38 @@ func TestWaitForFailsWhenThePositionCannotCome(t *testing.T) {
 			return errors.Is(err, walstore.ErrFailed)
 		})
 		expect.Is(t, <-onRemoved, walstore.ErrFailed)
+	})
+}
+
+func TestPositionDoesNotGoBackDuringARebuild(t *testing.T) {
+	inBubble(t, func(t *testing.T, c *cluster) {
+		leader, n := c.nodes[c.leader("")], c.nodes[c.follower()]
+		expect.OK(n.Raft().Snapshot().Error())
+		run(leader.DB(), "INSERT INTO t VALUES (1)")
+		position := expect.Must(leader.Position())
+		expect.OK(n.WaitFor(t.Context(), position))
+
+		_, data, err := n.snapshots.Open(expect.Must(n.snapshots.List())[0].ID)
+		expect.OK(err)
+		defer data.Close()
+		// The log lacks this entry, so the rebuild stops at the snapshot, until the node tries again.
+		expect.Is(t, n.wal.Rebuild(data, 1000, 1000), walstore.ErrNotFound)
+		expect.Equal(t, expect.Must(n.Position()), position)
+		expect.OK(n.WaitFor(t.Context(), position))
+		expect.Equal(t, n.wal.Restoring(), false)
+		expect.Equal(t, run(n.LocalDB(), "SELECT count(*) FROM t"), "1")
+	})
+}
+
+func TestWaitForFailsWhenTheNodeIsQuarantined(t *testing.T) {
+	inBubble(t, func(t *testing.T, c *cluster) {
+		n := c.nodes[c.follower()]
+		waiting := waitLater(t, n, expect.Must(n.Position())+1)
+		c.disconnect()
+		wantWaiting(t, waiting)
+		n.history.beginQuarantine(errors.New("it differs"))
+		synctest.Wait()
+		expect.Equal(t, len(waiting), 1)
+		expect.Is(t, <-waiting, wal.ErrOtherHistory)
 	})
 }

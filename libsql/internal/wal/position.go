@@ -20,6 +20,20 @@ func (db *DB) Watch() (position uint64, changed <-chan struct{}, err error) {
 	return 0, nil, db.failure
 }
 
+// WakeWatchers closes the channel that Watch has returned, so that its callers look again.
+func (db *DB) WakeWatchers() {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	db.wakeWatchers()
+}
+
+// Reached is Position, except that it does not go back while Rebuild replays the log.
+func (r *Replica) Reached() uint64 {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return max(r.head.index, r.headBeforeRestore) + 1
+}
+
 // wakeWatchers must follow each change of the head or of db.failure. The caller holds mu.
 func (db *DB) wakeWatchers() {
 	if db.watchers != nil {

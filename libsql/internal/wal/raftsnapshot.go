@@ -124,6 +124,7 @@ func (r *Replica) restore(in io.Reader, keepNewer bool, replay func() error) err
 		c.expired = true
 	}
 	r.failure, r.index = errRestoring, pageIndex{}
+	r.headBeforeRestore = max(r.headBeforeRestore, r.head.index)
 	r.endPartial()
 	r.supersedePending()
 	r.mu.Unlock()
@@ -154,7 +155,7 @@ func (r *Replica) restore(in io.Reader, keepNewer bool, replay func() error) err
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.failure = nil
+	r.failure, r.headBeforeRestore = nil, 0
 	r.wakeWatchers()
 	return nil
 }

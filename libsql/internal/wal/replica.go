@@ -46,6 +46,8 @@ type Replica struct {
 	partial    partialTxn
 	// partialEnded is nil unless someone waits for partial to become empty.
 	partialEnded chan struct{}
+	// headBeforeRestore is the index that the head had when an unfinished restore began, or 0.
+	headBeforeRestore uint64
 	// origin is the id of the first transaction, or 0. states holds the state of the file and
 	// the one after each later transaction. See history.go.
 	origin uint64

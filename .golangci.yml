@@ -226,11 +226,11 @@ linters:
         replicated:
           <<: *layer
           files: ["${config-path}/libsql/replicated/**", "!$test"]
-          allow: [*directio, *disk, *frames, *wire, *format, *engine, *root, *raftlog, *healing, *settings, *wal, *sqlite]
+          allow: [*directio, *disk, *frames, *wire, *format, *dbfile, *engine, *root, *raftlog, *healing, *settings, *wal, *sqlite]
         command:
           <<: *layer
           files: ["${config-path}/cmd/**", "!$test"]
-          allow: [*frames, *format, *root, *raftadapter,
+          allow: [*frames, *format, *dbfile, *root, *raftadapter,
             &recovery github.com/walstore/walstore/recovery$,
             &archive github.com/walstore/walstore/archive$,
             &migrate github.com/walstore/walstore/migrate$]

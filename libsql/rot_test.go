@@ -7,18 +7,27 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/dbfile"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/rig"
+	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/internal/testkit/sqltest"
 	"github.com/walstore/walstore/libsql"
+	"github.com/walstore/walstore/libsql/internal/settings"
+	"github.com/walstore/walstore/libsql/internal/sqlite"
+	"github.com/walstore/walstore/libsql/internal/wal"
+	"github.com/walstore/walstore/recovery"
 )
 
 // twoTables fills t with rows that overflow their pages, and gives u one row.
@@ -228,5 +237,123 @@ func TestScrubFindsRot(t *testing.T) {
 		expect.Equal(t, damage.File+fmt.Sprint(damage.Offset), expect.Must(filepath.EvalSymlinks(path))+"4096")
 	case <-time.After(time.Minute):
 		t.Fatal("the scrub has found nothing")
+	}
+}
+
+// checked returns the reasons for the damage that a check of a store finds.
+func checked(dir string) (reasons string) {
+	for _, damage := range expect.Must(recovery.Check(dir)).Damage {
+		reasons += damage.Reason
+	}
+	return reasons
+}
+
+func TestCheckFindsRot(t *testing.T) {
+	defer expect.Recover(t)
+	const pageTwo = "page 2 of the database does not match its hash"
+	path := closedDatabase(t, twoTables)
+	dir := path + dbfile.StoreSuffix
+	expect.Equal(t, checked(dir), "")
+	other := open(t, path, libsql.WithStockWAL())
+	run(other, "INSERT INTO t VALUES (1)")
+	expect.OK(other.Close())
+	expect.Equal(t, checked(dir), "")
+
+	crash(t, "walstore", path, "INSERT INTO t VALUES (2)")
+	expect.Equal(t, checked(dir), "")
+	expect.OK(os.Rename(path, path+".away"))
+	expect.Equal(t, checked(dir), "the database file is missing")
+	expect.OK(os.Rename(path+".away", path))
+	rotMarker(path)
+	expect.Equal(t, checked(dir), pageTwo)
+	db := open(t, path)
+	expect.OK(errors.Join(db.Ping(), db.Close()))
+	expect.Equal(t, checked(dir), pageTwo)
+	expect.OK(os.Remove(tablePath(path)))
+	expect.Equal(t, strings.Contains(checked(dir), "does not match its checksum"), true)
+
+	dir, path = t.TempDir(), newPath(t)
+	store := expect.Must(walstore.Open(dir))
+	db = open(t, path, libsql.WithStore(store))
+	run(db, twoTables)
+	expect.OK(errors.Join(db.Close(), store.Close()))
+	expect.Equal(t, checked(dir), "")
+	rotMarker(path)
+	expect.Equal(t, checked(dir), pageTwo)
+}
+
+func TestCheckBesideCheckpointsRaisesNoFalseAlarm(t *testing.T) {
+	defer expect.Recover(t)
+	path := closedDatabase(t, twoTables+sqltest.Fill(300, 3000))
+	db := open(t, path+"?_pragma=wal_autocheckpoint(20)")
+	var stop atomic.Bool
+	var commits atomic.Int32
+	writer := make(chan error, 1)
+	go func() {
+		var err error
+		for err == nil && !stop.Load() {
+			_, err = db.Exec("UPDATE t SET b = randomblob(3000) WHERE rowid % 30 = ?", commits.Add(1)%30)
+		}
+		writer <- err
+	}()
+	for checks := 0; len(writer) == 0 && (checks < 10 || commits.Load() < 100); checks++ {
+		if reasons := checked(path + dbfile.StoreSuffix); reasons != "" {
+			t.Error(reasons)
+		}
+	}
+	stop.Store(true)
+	expect.OK(<-writer)
+}
+
+func TestPowerCutsDuringCheckpointsKeepRotKnown(t *testing.T) {
+	defer expect.Recover(t)
+	path, disk := newPath(t), simfs.New()
+	store := expect.Must(simStore(disk))
+	defer store.Close()
+	db := open(t, path, libsql.WithStore(store))
+	run(db, twoTables+sqltest.Fill(30, 3000))
+	expect.OK(db.Close())
+	rotMarker(path)
+	disk.Replace("/db", expect.Must(os.ReadFile(path)))
+	db = openWith(t, sqlite.Config{Store: store, Settings: settings.Settings{Path: path}, WrapFile: func(f wal.File) wal.File {
+		return mirror{f, expect.Must(disk.Open("/db", directio.Write|directio.Cached))}
+	}})
+
+	type image struct {
+		disk     *simfs.FS
+		modified time.Time
+		rows     string
+	}
+	var mu sync.Mutex
+	var images []image
+	rng := rand.New(rand.NewPCG(3, 3))
+	for _, change := range []string{sqltest.Fill(70, 3000), "UPDATE t SET b = randomblob(3000) WHERE rowid % 9 = 0;"} {
+		const digest = "SELECT count(*), sum(unicode(hex(b)) * rowid) FROM t"
+		rows := run(db, change+digest)
+		disk.SetHook(func(op simfs.Op, _ string) error {
+			mu.Lock()
+			defer mu.Unlock()
+			if op != simfs.Read && op != simfs.Open {
+				images = append(images, image{disk.PowerCut(rng), expect.Must(os.Stat(path)).ModTime(), rows})
+			}
+			return nil
+		})
+		run(db, "PRAGMA wal_checkpoint")
+		disk.SetHook(nil)
+		mu.Lock()
+		cuts := images
+		images = nil
+		mu.Unlock()
+		expect.Equal(t, len(cuts) > 5, true)
+		for _, im := range cuts {
+			copied := filepath.Join(t.TempDir(), filepath.Base(path))
+			expect.OK(os.WriteFile(copied, im.disk.Contents("/db"), 0o600))
+			expect.OK(os.Chtimes(copied, time.Time{}, im.modified))
+			store := expect.Must(simStore(im.disk))
+			recovered := open(t, copied, libsql.WithStore(store))
+			expect.Equal(t, run(recovered, digest), im.rows)
+			wantDamagedPage(t, recovered, "SELECT * FROM u", 2)
+			expect.OK(errors.Join(recovered.Close(), store.Close()))
+		}
 	}
 }

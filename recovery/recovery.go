@@ -71,6 +71,9 @@ func (o options) open(path string, lock bool) (disk.Dir, io.Closer, error) {
 // Check reads and verifies all of the store in dir. It neither locks nor
 // changes it, so it can run beside the writer. Damage is in the report; an
 // error means that the check could not be made.
+//
+// It also verifies the pages of the SQL databases whose log is in the store. [Repair]
+// does not mend those.
 func Check(dir string, opts ...Option) (*Report, error) {
 	report, err := newOptions(opts).check(dir)
 	if err != nil {
@@ -95,7 +98,7 @@ func (o options) check(path string) (*Report, error) {
 	}
 	report := newReport(found, found)
 	report.addSnapshots(snapshots)
-	return report, nil
+	return report, o.checkDatabases(dir, found.Catalog, report)
 }
 
 // Repair makes a damaged store sound. It cuts each damaged log back to its last

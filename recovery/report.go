@@ -10,7 +10,7 @@ import (
 // Report is what [Check] or [Repair] found.
 type Report struct {
 	// Damage is what makes Open or a read fail, or lies in a segment that is
-	// in use or in a snapshot. The store is sound if there is none.
+	// in use, in a snapshot or in a database file. The store is sound if there is none.
 	Damage []*walstore.CorruptError
 	// Warnings are damaged files whose contents are known from elsewhere: an
 	// index, or one copy of the tail mark.

@@ -3,10 +3,12 @@ package main
 import (
 	"fmt"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/dbfile"
 	"github.com/walstore/walstore/recovery"
 )
 
@@ -25,9 +27,27 @@ func checkCommand(out *output) *cobra.Command {
 			if report.Sound() {
 				return out.report(report, "sound", true, nil)
 			}
-			return out.report(report, "damaged: `walstore repair --dry-run` shows what a repair would remove", false, nil)
+			return out.report(report, "damaged: "+remedy(args[0], report.Damage), false, nil)
 		},
 	}
+}
+
+// remedy says what to do about the damage that a check of dir has found. A repair mends only the
+// store's own files, so it is the advice if any of those is damaged.
+func remedy(dir string, damage []*walstore.CorruptError) string {
+	if abs, err := filepath.Abs(dir); err == nil {
+		dir = abs
+	}
+	advice := "a repair cannot mend a database file; restore a backup, or copy out what can be read"
+	for _, d := range damage {
+		switch {
+		case d.File == filepath.Join(dir, dbfile.ReplicaName):
+			advice = "the node heals its database file when it starts, or when its scrub gets there"
+		case d.File == "" || strings.HasPrefix(d.File+string(filepath.Separator), dir+string(filepath.Separator)):
+			return "`walstore repair --dry-run` shows what a repair would remove"
+		}
+	}
+	return advice
 }
 
 type damageJSON struct {

@@ -34,7 +34,7 @@ func (n *Node) unfitToLead() error {
 	if err := n.wal.FileErr(); err != nil {
 		return err
 	}
-	return nil
+	return n.unfitByDamage()
 }
 
 // checkCandidacy returns why this node must not stand for election, or nil.

@@ -112,6 +112,12 @@ type Node struct {
 	// and is to be taken after it.
 	snapshotDeferred atomic.Bool
 	checkpointDue    chan struct{}
+	// peerTransport is the program's own transport, for queries that are not raft's.
+	peerTransport raft.Transport
+	// servedQueries counts the peers' queries for pages that are being answered. noSounderVoter says
+	// that the last search for damaged pages has failed, and met only voters that are damaged too.
+	servedQueries  atomic.Int32
+	noSounderVoter atomic.Bool
 	// storeFailed ends, with the cause, once the store takes no more entries.
 	storeFailed context.Context
 	failStore   context.CancelCauseFunc
@@ -183,7 +189,7 @@ func newNode(dir string, config *raft.Config, opts []Option) (*Node, error) {
 // openStore opens the node's store, and returns the log that lies below raft's layers.
 func (n *Node) openStore() (log engine.Owned, err error) {
 	n.functions = &memberFunctions{Node: n, answers: make(map[raft.ServerID]*functionsAnswer)}
-	incoming := func(rpc *raft.RPC) bool { return n.functions.answer(rpc) || receiveRequest(rpc) }
+	incoming := func(rpc *raft.RPC) bool { return n.functions.answer(rpc) || n.receiveRequest(rpc) }
 	group := raftlog.Options{WrapSinks: true, Outgoing: n.outgoing, Explain: explainRefusal, Incoming: incoming, Admit: n.admit}
 	group.Layer = func(own engine.Owned) engine.Owned {
 		log = own
@@ -207,6 +213,9 @@ func (n *Node) openState(log engine.Owned, snapshots raft.SnapshotStore) (err er
 	if n.snapshots, err = n.snapshotStore(snapshots); err != nil {
 		return err
 	}
+	if err := n.healAtOpen(); err != nil {
+		return err
+	}
 	if n.history, err = newHistoryGuard(log, n.wal, n.logger); err != nil {
 		return err
 	}
@@ -218,6 +227,7 @@ func (n *Node) start(config *raft.Config, snapshots raft.SnapshotStore, transpor
 	if err != nil {
 		return err
 	}
+	n.peerTransport = transport
 	// Opening the database reads the log. The wrapper comes first, to heal any damage from peers.
 	transport = n.store.Transport(n.guard(transport))
 	if err := n.openState(log, snapshots); err != nil {
@@ -247,6 +257,7 @@ func (n *Node) start(config *raft.Config, snapshots raft.SnapshotStore, transpor
 	n.raft.Store(r)
 	n.users.Go(n.checkpointLoop)
 	n.users.Go(n.maintain)
+	n.users.Go(n.healPages)
 	n.users.Go(n.retryInstalls)
 	// This ends when the store is closed, so it cannot be one of the users that Close waits for before.
 	go n.store.SnapshotWhenDue(r, n.takeSnapshot)
@@ -258,6 +269,9 @@ func (n *Node) openDatabase(log engine.Owned) (err error) {
 	config := sqlite.Config{Replica: n.wal, Cluster: n.functions, Settings: n.settings}
 	config.Path = filepath.Join(n.dir, FileName)
 	if n.connector, err = sqlite.NewConnector(config); err != nil {
+		return err
+	}
+	if err := removeDamagedEmptyFile(log, config.Path); err != nil {
 		return err
 	}
 	// Every node starts from the same empty database.

@@ -49,10 +49,12 @@ func explainRefusal(sent *raft.AppendEntriesRequest, err error) error {
 	return err
 }
 
-// receiveRequest answers a version query, or else removes the flag before raft sees the request.
-func receiveRequest(rpc *raft.RPC) (answered bool) {
+// receiveRequest answers a query, or else removes the flag before raft sees the request.
+func (n *Node) receiveRequest(rpc *raft.RPC) (answered bool) {
 	request, ok := rpc.Command.(*raft.AppendEntriesRequest)
 	switch {
+	case n.servePageQuery(*rpc):
+		return true
 	case ok && request.ProtocolVersion == versionQuery:
 		rpc.Respond(&raft.AppendEntriesResponse{RPCHeader: raft.RPCHeader{ProtocolVersion: versionQuery}}, nil)
 		return true

@@ -97,6 +97,23 @@ func (m *member) asLeader(query string) (string, error) {
 	return m.ask("leader", query)
 }
 
+// healBesideReleases has a page of a running node rot. The node asks its peers first, which must
+// take no harm from a query that they do not know.
+func (m *member) healBesideReleases(t *testing.T) {
+	want := expect.Must(m.local(digest))
+	expect.OK(m.node.Raft().Snapshot().Error())
+	rig.Rot(filepath.Join(m.dir, replicated.FileName), 100*4096-1)
+	m.node.LocalDB().SetMaxIdleConns(0) // so that no connection has the page in its cache
+	expect.OK(rafttest.Eventually(func() error {
+		got, err := m.local(digest)
+		if err == nil {
+			expect.Equal(t, got, want)
+		}
+		return err
+	}))
+	expect.Equal(t, m.node.Store().Stats().DamageFound, 1)
+}
+
 type cluster []*member
 
 // elect makes a member the leader.
@@ -193,6 +210,8 @@ func upgradeAndRollBack(t *testing.T, release, program string) {
 	t.Log("one node is upgraded, after a kill, and follows and then leads")
 	a.kill()
 	a.startCurrent()
+	all.agreeWith(t, b)
+	a.healBesideReleases(t)
 	expect.Must(b.asLeader(sqltest.Fill(300, 3000)))
 	all.agreeWith(t, b)
 	all.elect(a)

@@ -42,6 +42,8 @@ type backend interface {
 	// explainMismatch returns nil if the pages of the file that differ from their hashes count as
 	// damage, and otherwise why the file cannot be used. differing is nil if they are unknown.
 	explainMismatch(differing *roaring.Bitmap) error
+	// reader returns what the pages of a handle on the file are read through.
+	reader(file dbfile.Reader) dbfile.Reader
 	// damageFound is called when a page has been added to DB.damaged.
 	damageFound()
 
@@ -131,13 +133,13 @@ func (db *DB) open(file File, spillDir string) error {
 }
 
 // recoverFile follows the replay of the log. It checks that the file is the one that the
-// frames belong to, and finishes a checkpoint that a crash interrupted.
+// frames belong to, and finishes a checkpoint that a crash interrupted. The caller holds fileMu.
 func (db *DB) recoverFile() error {
 	if db.head.index < db.saved.target {
 		return fmt.Errorf("%w: a checkpoint through index %d was interrupted, and the log ends at %d", walstore.ErrCorrupt, db.saved.target, db.head.index)
 	}
 	if err := db.verifyFile(); err != nil {
-		db.ReleaseFile()
+		db.setTable(nil)
 		return err
 	}
 	db.stamp = db.file.Stamp()

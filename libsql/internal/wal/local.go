@@ -44,7 +44,9 @@ func Open(log engine.Owned, file File, o Options) (*Local, error) {
 	}
 	// With no frames to lay over it, any file will do. The first connection records it.
 	if err == nil && (l.index.frames > 0 || l.saved.target != 0) {
+		l.fileMu.Lock()
 		err = l.recoverFile()
+		l.fileMu.Unlock()
 	}
 	if err != nil {
 		return nil, err

@@ -46,7 +46,7 @@ func (c *Conn) EndRead() {
 }
 
 // ReadFileWith gives the connection a handle of its own on the file, so that its reads do not wait for others'.
-func (c *Conn) ReadFileWith(file dbfile.Reader) { c.file = file }
+func (c *Conn) ReadFileWith(file dbfile.Reader) { c.file = c.db.backend.reader(file) }
 
 // Read fills dst with the start of a page, as the connection's transaction sees it.
 func (c *Conn) Read(page uint32, dst []byte) error {
@@ -98,9 +98,6 @@ func (db *DB) readPage(page uint32, snapshot uint64, dst []byte) error {
 
 // readPageWith is readPage through a handle on the file. nil stands for the database's own.
 func (db *DB) readPageWith(file dbfile.Reader, page uint32, snapshot uint64, dst []byte) (err error) {
-	if file == nil {
-		file = db.file
-	}
 	for {
 		db.mu.RLock()
 		frame, inLog := db.index.find(page, snapshot)

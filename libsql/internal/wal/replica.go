@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/RoaringBitmap/roaring/v2"
+
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/engine"
 )
@@ -37,6 +39,7 @@ type Replica struct {
 	// restoreMu is held for reading during each read of a page. Restore takes it to expire all
 	// snapshots, so that no read is in progress when it begins to overwrite the file.
 	restoreMu sync.RWMutex
+	mending   mending
 
 	// recorded is the index of the history that the log's state holds. DB.fileMu guards it.
 	recorded uint64
@@ -58,6 +61,7 @@ type Replica struct {
 func NewReplica(log engine.Owned, raft Raft) *Replica {
 	r := &Replica{raft: raft, unassigned: make(map[proposalID]*Proposal)}
 	r.backend, r.log = r, log
+	r.mending = mending{found: make(chan struct{}, 1), lost: roaring.New(), pacer: SyncPacer{Sync: func() error { return r.file.Sync() }}}
 	return r
 }
 
@@ -87,7 +91,14 @@ func (r *Replica) Open(file File, spillDir string) error {
 			return err
 		}
 	}
-	return r.recoverFile()
+	r.fileMu.Lock()
+	defer r.fileMu.Unlock()
+	err := r.recoverFile()
+	if errors.Is(err, ErrUnverifiable) {
+		r.Fail(err) // until RecoverHashes
+		return nil
+	}
+	return err
 }
 
 // RequireEmptyFile records the file of a node that has never made a checkpoint, and refuses it
@@ -119,7 +130,23 @@ func (r *Replica) FirstNeeded() (uint64, bool) {
 // pending commit, and the goroutine that applies also connects, to take a raft snapshot.
 func (r *Replica) connect(bool) (*Conn, error) { return r.newConn(), nil }
 
+// read tries once more if the page is damaged and then mended.
 func (r *Replica) read(c *Conn, page uint32, dst []byte) error {
+	err := r.readUnlessExpired(c, page, dst)
+	if err == nil {
+		return nil
+	}
+	damage, ok := errors.AsType[pageError](err)
+	if !ok {
+		return err
+	}
+	if err := r.awaitMend(damage); err != nil {
+		return err
+	}
+	return r.readUnlessExpired(c, page, dst)
+}
+
+func (r *Replica) readUnlessExpired(c *Conn, page uint32, dst []byte) error {
 	r.restoreMu.RLock()
 	defer r.restoreMu.RUnlock()
 	if c.expired {

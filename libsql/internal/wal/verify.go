@@ -60,6 +60,9 @@ func (db *DB) readVerified(file dbfile.Reader, table *dbfile.Table, page, pageSi
 		copy(dst, whole)
 		return nil
 	}
+	if file == nil {
+		file = db.backend.reader(db.file)
+	}
 	dst = dst[:pageSize]
 	if err := file.Read(dst, int64(page-1)*int64(pageSize)); err != nil || table == nil {
 		return err
@@ -75,6 +78,10 @@ func (db *DB) readVerified(file dbfile.Reader, table *dbfile.Table, page, pageSi
 // noteDamage adds to the pages that are known to be damaged, and reports the new ones.
 func (db *DB) noteDamage(table *dbfile.Table, pages *roaring.Bitmap) {
 	db.mu.Lock()
+	if db.table != table {
+		db.mu.Unlock()
+		return // the file has been replaced or closed since it was read
+	}
 	fresh := roaring.AndNot(pages, &db.damaged)
 	known := db.damaged.GetCardinality()
 	db.damaged.Or(fresh)
@@ -88,7 +95,7 @@ func (db *DB) noteDamage(table *dbfile.Table, pages *roaring.Bitmap) {
 }
 
 func (db *DB) tableConfig(pageSize uint32) dbfile.Config {
-	config := dbfile.Config{ReadOnly: db.readOnly(), Database: db.file, DatabasePath: db.file.Path(), PageSize: pageSize}
+	config := dbfile.Config{ReadOnly: db.readOnly(), Database: db.backend.reader(db.file), DatabasePath: db.file.Path(), PageSize: pageSize}
 	if dir, name := db.log.Location(); dir.FS != nil {
 		config.FS, config.Path = dir.FS, dir.File(dbfile.TableName(name))
 	}
@@ -97,6 +104,7 @@ func (db *DB) tableConfig(pageSize uint32) dbfile.Config {
 
 // setTable puts a table in use, or none, and forgets all damage. The caller holds fileMu.
 func (db *DB) setTable(table *dbfile.Table) {
+	hadTable := db.table != nil
 	db.table.Close()
 	db.mu.Lock()
 	db.table = table
@@ -105,6 +113,8 @@ func (db *DB) setTable(table *dbfile.Table) {
 	if table != nil {
 		table.Flush()
 		db.log.SetScrub(db.scrub)
+	} else if hadTable {
+		db.log.SetScrub(nil)
 	}
 }
 
@@ -116,10 +126,7 @@ func (db *DB) loadTable(rebuild bool) (*dbfile.Table, error) {
 	if err != nil {
 		return nil, err
 	}
-	if s.target != 0 {
-		p := db.plan(s.target)
-		err = table.Exclude(p.dirty, p.pageCount)
-	}
+	err = db.excludeUnfinished(table)
 	addsUp := table.Sum() == s.hash
 	if err == nil && !addsUp && rebuild {
 		addsUp, err = table.Rebuild(s.hash)
@@ -132,6 +139,15 @@ func (db *DB) loadTable(rebuild bool) (*dbfile.Table, error) {
 		return nil, err
 	}
 	return table, nil
+}
+
+// excludeUnfinished takes out of a table the pages that the saved hash leaves out.
+func (db *DB) excludeUnfinished(table *dbfile.Table) error {
+	if db.saved.target == 0 {
+		return nil
+	}
+	p := db.plan(db.saved.target)
+	return table.Exclude(p.dirty, p.pageCount)
 }
 
 // looksUnwritten reports whether the file has the stamp, and is still in WAL mode.
@@ -171,6 +187,8 @@ func (db *DB) verifyFile() error {
 	db.noteDamage(db.table, damaged)
 	return nil
 }
+
+func (*Local) reader(file dbfile.Reader) dbfile.Reader { return file }
 
 // checkFileSize refuses a file whose size is not the recorded one.
 func (l *Local) checkFileSize() error {
@@ -252,8 +270,5 @@ func (db *DB) scrubLocked(first, last uint32) error {
 func (db *DB) ReleaseFile() {
 	db.fileMu.Lock()
 	defer db.fileMu.Unlock()
-	if db.table != nil {
-		db.log.SetScrub(nil)
-	}
 	db.setTable(nil)
 }

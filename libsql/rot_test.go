@@ -123,6 +123,28 @@ func TestRottedPageStaysReportedWhileTheRestIsUsed(t *testing.T) {
 	}
 }
 
+func TestLockedFileIsNotAdoptedWhateverItsTime(t *testing.T) {
+	defer expect.Recover(t)
+	path := closedDatabase(t, twoTables)
+	db := open(t, path)
+	db.SetMaxIdleConns(0)
+	run(db, readAll)
+	rotMarker(path)
+	expect.OK(os.Chtimes(path, time.Time{}, time.Now().Add(time.Hour)))
+	wantDamagedPage(t, db, "SELECT * FROM u", 2)
+	expect.Equal(t, run(db, "INSERT INTO t VALUES (1); PRAGMA wal_checkpoint; SELECT count(*) FROM t"), "4")
+	wantDamagedPage(t, db, "SELECT * FROM u", 2)
+}
+
+func TestReadingPagesOfTheFileAllocatesNothing(t *testing.T) {
+	defer expect.Recover(t)
+	const pages = 1000
+	conn := session(t, open(t, closedDatabase(t, "CREATE TABLE t (b);"+sqltest.Fill(pages, 3000))+"?_cache_size=10"))
+	if allocations := testing.AllocsPerRun(3, func() { run(conn, "SELECT count(*) FROM t") }); allocations > pages/2 {
+		t.Fatalf("%v allocations for %d pages", allocations, pages)
+	}
+}
+
 func TestCheckpointReplacesARottedPage(t *testing.T) {
 	defer expect.Recover(t)
 	path := closedDatabase(t, twoTables)

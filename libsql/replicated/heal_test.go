@@ -14,6 +14,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore"
@@ -41,7 +42,7 @@ func withFilledFiles(t *testing.T, ids string, test func(t *testing.T, c *cluste
 	synctest.Test(t, func(t *testing.T) {
 		defer expect.Recover(t)
 		t.Cleanup(func() { time.Sleep(time.Minute) })
-		c := (&cluster{options: options}).form(t, strings.Split(ids, "")...)
+		c := (&cluster{options: append(options, WithStoreOptions(walstore.WithLogger(hclog.NewNullLogger())))}).form(t, strings.Split(ids, "")...)
 		want := run(c.nodes[c.leader("")].DB(), "CREATE TABLE u (s); INSERT INTO u VALUES ('a marker');"+sqltest.Fill(3, 5000)+everyRow)
 		c.checkpointAll(want)
 		test(t, c, want)

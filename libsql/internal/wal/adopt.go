@@ -13,7 +13,11 @@ import (
 // file, and so finds bit rot, unless there is a sign that the file was written. rewritten says that
 // SQLite may have done so in this process. There must be no frames. The caller holds fileMu.
 func (l *Local) prepareFile(rewritten bool) error {
-	if l.table != nil && !rewritten && l.file.Stamp() == l.stamp {
+	if l.table != nil && !rewritten {
+		// The file has been locked since the table was loaded, so no program had the right to write it.
+		s := l.saved
+		s.stamp = l.stamp
+		l.startFrom(s)
 		return nil
 	}
 	l.setTable(nil)

@@ -178,8 +178,14 @@ func (db *DB) verifyFile() error {
 		db.setTable(table)
 	}
 	damaged, err := db.table.Scan(1, db.table.Pages())
-	if err != nil || damaged.IsEmpty() {
+	if err != nil {
 		return err
+	}
+	db.mu.Lock()
+	damaged.AndNot(&db.damaged)
+	db.mu.Unlock()
+	if damaged.IsEmpty() {
+		return nil
 	}
 	if err := db.backend.explainMismatch(damaged); err != nil {
 		return err

@@ -2,7 +2,7 @@ package dbfile
 
 // The table's file
 //
-//	label, 4096 bytes:  "WSH1" | SQLite's change counter 4 | length of the path 2 |
+//	label, 4096 bytes:  "WSPT" | SQLite's change counter 4 | length of the path 2 |
 //	                    path of the database file | checksum 8 | zeros
 //	each block, 512:    the hashes of 63 pages, 8 each | checksum 8
 //
@@ -20,7 +20,7 @@ import (
 )
 
 const (
-	labelMagic    = "WSH1"
+	labelMagic    = "WSPT"
 	labelSize     = 4096
 	blockSize     = 512
 	checksumSize  = 8

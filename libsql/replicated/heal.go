@@ -165,9 +165,13 @@ func (n *Node) healAtOpen() error {
 		return nil
 	}
 	err := errors.Join(n.wal.MendInPlace(), n.mendFromOwnStore())
-	damaged.AndNot(n.wal.DamagedPages())
-	err = errors.Join(err, n.wal.EndSearch(damaged))
-	n.logger.Warn("the database file was damaged", "healed pages", damaged.GetCardinality(), "left", n.wal.Damage(), "error", err)
+	n.logger.Warn("the database file was damaged", "pages", damaged.GetCardinality(), "unhealed", n.wal.Damage(), "error", err)
+	if n.peerTransport != nil {
+		damaged.Clear() // the peers have yet to be asked, so no page counts as lost
+	}
+	if err := n.wal.EndSearch(damaged); err != nil {
+		n.logger.Warn("cannot sync the database file", "error", err)
+	}
 	return nil
 }
 

@@ -7,6 +7,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"strings"
@@ -21,6 +22,7 @@ import (
 	"github.com/walstore/walstore/internal/dbfile"
 	"github.com/walstore/walstore/internal/raftlog"
 	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rafttest"
 	"github.com/walstore/walstore/internal/testkit/rig"
 	"github.com/walstore/walstore/internal/testkit/sqltest"
 	"github.com/walstore/walstore/libsql/internal/wal"
@@ -208,6 +210,18 @@ func TestStoppedNodeHealsItsFile(t *testing.T) {
 			}
 			c.leader("")
 		}
+	})
+}
+
+func TestRecoverHealsTheSurvivorsFile(t *testing.T) {
+	withFilledFiles(t, "abc", func(t *testing.T, c *cluster, want string) {
+		for _, id := range []string{"a", "b", "c"} {
+			c.stop(id)
+		}
+		expect.OK(errors.Join(os.Remove(c.fileOf("a")), os.Remove(c.tableOf("a"))))
+		snapshots := expect.Must(raft.NewFileSnapshotStore(c.dirOf("a"), 1, io.Discard))
+		expect.OK(Recover(c.dirOf("a"), rafttest.Config("a", time.Second), snapshots, rafttest.Members("a"), c.options...))
+		expect.Equal(t, run(c.start("a").LocalDB(), everyRow), want)
 	})
 }
 

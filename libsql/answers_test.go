@@ -41,6 +41,8 @@ func TestScanTypesHoldNull(t *testing.T) {
 	defer rows.Close()
 	var targets []any
 	for _, c := range expect.Must(rows.ColumnTypes()) {
+		nullable, known := c.Nullable()
+		expect.Equal(t, nullable && known, true)
 		targets = append(targets, reflect.New(c.ScanType()).Interface())
 	}
 	scanned := 0

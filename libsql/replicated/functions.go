@@ -60,6 +60,8 @@ func (m *memberFunctions) answer(rpc *raft.RPC) bool {
 
 func (m *memberFunctions) Term() uint64 { return m.Raft().CurrentTerm() }
 
+func (m *memberFunctions) NotLeader() error { return m.notLeader() }
+
 func (m *memberFunctions) LeadingTerm() uint64 {
 	if term := m.readyTerm.Load(); m.leads(term) {
 		return term

@@ -82,6 +82,40 @@ func TestNodesWithOtherFunctionsRebuildOrRefuse(t *testing.T) {
 	})
 }
 
+func TestWriteThatWaitedThroughAnotherTermIsNotCommitted(t *testing.T) {
+	inBubble(t, func(t *testing.T, c *cluster) {
+		c.restartWith("b", WithSettings("_legacy_functions=1"))
+		c.moveLeadership("b")
+		run(c.nodes["b"].DB(), indexedNames)
+		c.moveLeadership("a")
+		a := c.nodes["a"]
+		// This holds a's first write between its check and its write lock.
+		var answers pauser
+		answers.pause()
+		defer answers.resume()
+		c.onRequest(func(r *raft.AppendEntriesRequest) error {
+			if r.ProtocolVersion == functionsQuery {
+				answers.wait()
+			}
+			return nil
+		})
+		waiter := execLater(t, a.DB(), "INSERT INTO t SELECT count(*) FROM names WHERE concat_ws('-', a, b) = '-a'")
+		wantWaiting(t, waiter)
+		c.moveLeadership("b")
+		run(c.nodes["b"].DB(), addName)
+		// No statement runs on a in its new term, so its index stays as b wrote it.
+		expect.OK(rafttest.Eventually(func() error {
+			_ = c.nodes["b"].Raft().LeadershipTransferToServer("a", "a").Error()
+			_, err := leaderCheck{a, true}.Before(t.Context())
+			return err
+		}))
+		wantWaiting(t, waiter)
+		answers.resume()
+		expect.Is(t, <-waiter, ErrNotCommitted)
+		expect.Equal(t, run(a.DB(), listNames), "-a b-c")
+	})
+}
+
 func TestOnlyASchemaWithStoredResultsMakesNodesAsk(t *testing.T) {
 	inBubble(t, func(t *testing.T, c *cluster) {
 		var queries atomic.Int32

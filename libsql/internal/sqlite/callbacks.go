@@ -241,6 +241,11 @@ func wsBeginWrite(handle C.uintptr_t) C.int {
 			a.conn.suspend()
 		}
 		if err == nil {
+			if err = a.conn.requireCheckedTerm(); err != nil {
+				a.wal.EndWrite()
+			}
+		}
+		if err == nil {
 			// If the transaction changes no page, there will be no commit to confirm it.
 			a.conn.unconfirmed, a.conn.isWriter = true, true
 		}

@@ -35,6 +35,10 @@ type Conn struct {
 	schemas       []*schemaCheck
 	schemasListed bool
 	pin           snapshotPin
+	// checkedTerm is the leader's term for which the last statement was checked, or 0.
+	// needsCheckedTerm is set while that statement runs, if it uses tables.
+	checkedTerm      uint64
+	needsCheckedTerm bool
 
 	// ctx belongs to the call in progress, and cause is the first error that a callback
 	// met during it.

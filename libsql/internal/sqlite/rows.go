@@ -68,6 +68,9 @@ func (r *rows) ColumnTypeScanType(index int) reflect.Type {
 	return reflect.TypeFor[any]()
 }
 
+// ColumnTypeNullable says that every column may be NULL, for the reason that ColumnTypeScanType gives.
+func (r *rows) ColumnTypeNullable(int) (nullable, ok bool) { return true, true }
+
 func (r *rows) Next(dest []driver.Value) error {
 	if r.onRow && !r.unread {
 		result, err := r.st.step(r.call, false, true)

@@ -131,7 +131,9 @@ func (c *Conn) checkStored(ctx context.Context, query string) error {
 	}
 	var term uint64
 	if cluster := c.config.Cluster; cluster != nil {
-		if term = cluster.LeadingTerm(); term == 0 {
+		term = cluster.LeadingTerm()
+		c.checkedTerm = term
+		if term == 0 {
 			// pinSnapshot will find what to refuse, once the statement is compiled.
 			c.refuse(c.schemas[0], nil)
 			return nil
@@ -152,7 +154,7 @@ func (c *Conn) checkStored(ctx context.Context, query string) error {
 func (c *Conn) checkSchema(ctx context.Context, s *schemaCheck, term uint64) error {
 	// A snapshot that is already open may be older than any proof, and than the term.
 	hasSnapshot := withCString(s.name, func(name *C.char) C.int { return C.sqlite3_txn_state(c.c.db, name) }) != 0
-	if hasSnapshot && s.found != nil {
+	if hasSnapshot && s.found != nil && s.conditions.term == term {
 		c.refuse(s, s.found)
 		return nil
 	}

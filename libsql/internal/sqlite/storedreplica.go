@@ -35,6 +35,8 @@ type Cluster interface {
 	SameFunctionsTerm(index uint64) uint64
 	// EarlierMembers returns the members that are known to run release cbf61de or ec44ee6.
 	EarlierMembers(ctx context.Context) []string
+	// NotLeader returns the error for a write that the node may not make.
+	NotLeader() error
 	// Store returns the node's store.
 	Store() *walstore.Store
 }
@@ -57,6 +59,8 @@ func (s *statement) stepChecked(call callContext, toEnd bool) (C.ws_result, erro
 	if c.config.Cluster == nil || !s.usesTables {
 		return s.step(call, toEnd, true)
 	}
+	c.needsCheckedTerm = true
+	defer func() { c.needsCheckedTerm = false }()
 	isLeadersWrite := c.config.Cluster.LeadingTerm() != 0 && C.sqlite3_stmt_readonly(s.c) == 0
 	w := c.onlyWAL()
 	switch {
@@ -73,6 +77,15 @@ func (s *statement) stepChecked(call callContext, toEnd bool) (C.ws_result, erro
 		}
 	}
 	return s.step(call, toEnd, true)
+}
+
+// requireCheckedTerm is called when a statement has got the write lock. It fails if the leadership
+// has changed since the statement's check, as it can during a wait for that lock.
+func (c *Conn) requireCheckedTerm() error {
+	if c.needsCheckedTerm && c.config.Cluster.LeadingTerm() != c.checkedTerm {
+		return c.config.Cluster.NotLeader()
+	}
+	return nil
 }
 
 // pinSnapshot takes a snapshot, unless the connection has one, and sets the tables to refuse in it.

@@ -36,6 +36,8 @@ type member struct {
 	// listening is the process's addresses for peers and for clients, or nil while it is
 	// down.
 	listening atomic.Pointer[[2]string]
+	// hidden keeps the clients from a node that is in another cluster. stranger says that it has come from one.
+	hidden, stranger atomic.Bool
 }
 
 type cluster struct {
@@ -149,8 +151,9 @@ func each(members []*member, fn func(*member) error) error {
 	return errors.Join(errs...)
 }
 
-func (c *cluster) call(m *member, req request) (r reply) {
-	at := m.listening.Load()
+func (c *cluster) call(m *member, req request) reply { return c.callAt(m, m.listening.Load(), req) }
+
+func (c *cluster) callAt(m *member, at *[2]string, req request) (r reply) {
 	if at == nil || at[1] == "" {
 		return reply{Outcome: failed, Text: "down"}
 	}
@@ -173,11 +176,23 @@ func (c *cluster) call(m *member, req request) (r reply) {
 	return r
 }
 
+func (c *cluster) callAsClient(m *member, req request) reply {
+	// The address is read first. A node is hidden before it starts in another cluster.
+	at := m.listening.Load()
+	if m.hidden.Load() {
+		return reply{Outcome: failed, Text: "hidden"}
+	}
+	return c.callAt(m, at, req)
+}
+
 // onLeader repeats a request until some member carries it out.
 func (c *cluster) onLeader(req request) (leader *member, r reply, err error) {
 	err = rafttest.Eventually(func() error {
 		for _, leader = range c.members {
-			r = c.call(leader, req)
+			if leader.stranger.Load() {
+				continue // It leads a cluster of its own.
+			}
+			r = c.callAsClient(leader, req)
 			if r.Outcome == succeeded {
 				return nil
 			}

@@ -146,6 +146,13 @@ func TestClustersSurviveEveryFault(t *testing.T) {
 			if tr.node.SQL {
 				tr.faults = slices.Concat(tr.faults, sqlFaults)
 			}
+			// To save time, the two SQL clusters share these out, except in a soak.
+			if tr.node.SQL && (tr.size == 3 || *soak > 0) {
+				tr.faults = slices.Concat(tr.faults, databaseFaults)
+			}
+			if tr.node.SQL && (tr.size == 5 || *soak > 0) {
+				tr.faults = slices.Concat(tr.faults, historyFaults)
+			}
 			if !tr.node.Unwrapped {
 				tr.faults = slices.Concat(tr.faults, overlapFaults, healFaults)
 			}

@@ -30,6 +30,8 @@ import (
 	"github.com/walstore/walstore/raftadapter"
 )
 
+const segmentSize = 128 << 10
+
 // nodeConfig is what a node process is started with.
 type nodeConfig struct {
 	ID, Address, Dir string
@@ -88,12 +90,13 @@ func (s proxiedStreams) Dial(to raft.ServerAddress, timeout time.Duration) (net.
 }
 
 type node struct {
-	config nodeConfig
-	disk   *faultyDisk
-	raft   *raft.Raft
-	store  *walstore.Store
-	fsm    *kvFSM
-	sql    *replicated.Node
+	config   nodeConfig
+	disk     *faultyDisk
+	raft     *raft.Raft
+	store    *walstore.Store
+	fsm      *kvFSM
+	sql      *replicated.Node
+	installs installBreaker
 }
 
 func (c nodeConfig) wrap(store *raftadapter.Store, transport raft.Transport) raft.Transport {
@@ -109,13 +112,14 @@ func (c nodeConfig) wrap(store *raftadapter.Store, transport raft.Transport) raf
 // serve is the main function of a node process.
 func serve(c nodeConfig) {
 	n := &node{config: c, disk: &faultyDisk{FS: directio.Default(), unsynced: make(map[string][]*undo)}}
-	logger := hclog.New(&hclog.LoggerOptions{Name: c.ID, Level: hclog.Info})
+	n.installs.Writer = os.Stderr
+	logger := hclog.New(&hclog.LoggerOptions{Name: c.ID, Level: hclog.Info, Output: &n.installs})
 	config := rafttest.Config(c.ID, 250*time.Millisecond)
 	config.Logger, config.ShutdownOnRemove = logger, false
 	options := []walstore.Option{walstore.WithFS(n.disk), walstore.WithLogger(logger), walstore.WithCacheSize(512 << 10), walstore.WithStallThreshold(time.Second)}
 	if !c.NoCompaction {
 		config.SnapshotInterval, config.SnapshotThreshold, config.TrailingLogs = 200*time.Millisecond, 100, 60
-		options = append(options, walstore.WithSegmentSize(128<<10))
+		options = append(options, walstore.WithSegmentSize(segmentSize))
 	}
 	peers, clients := expect.Must(net.Listen("tcp", "127.0.0.1:0")), expect.Must(net.Listen("tcp", "127.0.0.1:0"))
 	// Peers may need this node before its raft runs.

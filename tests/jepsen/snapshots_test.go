@@ -28,14 +28,7 @@ var snapshotFaults = []fault{
 // No node has an intact one then, and each must mend its own as it starts.
 func (n nemesis) rotSnapshots(during func() error) error {
 	const mendedLine = "repaired a snapshot by its parity"
-	err := errors.Join(n.catchUp(n.members...), each(n.members, func(m *member) error {
-		return rafttest.Eventually(func() error {
-			if r := n.call(m, request{Op: "snapshot"}); r.Outcome != succeeded {
-				return fmt.Errorf("%s takes no snapshot: %s", m.ID, r.Text)
-			}
-			return nil
-		})
-	}))
+	err := n.snapshot(n.members...)
 	if err != nil {
 		return err
 	}

@@ -26,6 +26,8 @@ const (
 		CREATE TABLE IF NOT EXISTS registers (key INTEGER PRIMARY KEY, value);
 		CREATE TABLE IF NOT EXISTS bulk (id INTEGER PRIMARY KEY, writer, pad);
 		WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i+1 FROM n WHERE i < 200) INSERT OR IGNORE INTO bulk SELECT i, 0, zeroblob(3000) FROM n;
+		CREATE TABLE IF NOT EXISTS cold (id INTEGER PRIMARY KEY, text);
+		INSERT OR IGNORE INTO cold SELECT id, ` + coldText + ` FROM bulk WHERE id <= 20;
 		COMMIT`
 	readRegister = "SELECT coalesce((SELECT value FROM registers WHERE key = ?), 0)"
 	// An element of the set is a ledger row with an amount of 0.
@@ -56,6 +58,14 @@ func (n *node) serveSQL(ctx context.Context, req request) (r reply, err error) {
 		err = db.QueryRowContext(ctx, audit).Scan(&r.Text)
 	case "local audit":
 		err = local.QueryRowContext(ctx, audit).Scan(&r.Text)
+	case "read cold":
+		err = local.QueryRowContext(ctx, wrongColdRows).Scan(&r.Value)
+	case "break installs":
+		n.installs.armed.Store(true)
+	case "failed installs":
+		r.Value = n.installs.failures.Load()
+	case "mend installs":
+		err = limitFileSize(func(l *syscall.Rlimit) { l.Cur = l.Max })
 	case "backup":
 		r.State, err = n.backUp(ctx)
 	case "restore":
@@ -106,8 +116,8 @@ func checkDatabase(db *sql.DB) (state *kvState, digest string, err error) {
 	encoded := get(`SELECT json_object('Elements', (SELECT json_group_array(id) FROM ledger),
 		'Registers', (SELECT json_group_object(CAST(key AS TEXT), value) FROM registers), 'Generation', (SELECT * FROM pragma_user_version))`)
 	all := encoded + get("SELECT * FROM accounts") + get("SELECT * FROM ledger") + get("SELECT * FROM bulk")
-	checks := get(sqltest.Audit) + " " + get(audit) + " " + get("PRAGMA integrity_check")
-	if err == nil && checks != sqltest.Balanced+" "+sqltest.BankTotal+" ok" {
+	checks := get(sqltest.Audit) + " " + get(audit) + " " + get(wrongColdRows) + " " + get("PRAGMA integrity_check")
+	if err == nil && checks != sqltest.Balanced+" "+sqltest.BankTotal+" 0 ok" {
 		err = fmt.Errorf("the database is damaged: %s", checks)
 	}
 	if err != nil {

@@ -31,6 +31,8 @@ type event struct {
 	Call, Return int64
 	Request      request
 	Reply        reply
+	// ToStranger says that the request was refused by a node that a fault has brought from another cluster.
+	ToStranger bool `json:",omitempty"`
 }
 
 type history struct {
@@ -81,7 +83,9 @@ func (h *history) runClient(c *cluster, id int, rng *rand.Rand, stop *atomic.Boo
 // call makes a request and records it.
 func (h *history) call(c *cluster, client int, m *member, req request) event {
 	e := event{Client: client, Call: int64(time.Since(h.start)), Request: req}
-	e.Reply = c.call(m, req)
+	wasStranger := m.stranger.Load()
+	e.Reply = c.callAsClient(m, req)
+	e.ToStranger = strings.Contains(e.Reply.Text, otherHistory) && (wasStranger || m.stranger.Load())
 	e.Return = int64(time.Since(h.start))
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -181,11 +185,15 @@ func checkElements(events []event, final []int64) error {
 	return nil
 }
 
-// checkAudits checks that no read saw a part of a transaction.
+// checkAudits checks that no read saw a part of a transaction, or damage.
 func checkAudits(events []event) error {
 	for _, e := range events {
-		if strings.Contains(e.Reply.Text, "malformed") || strings.Contains(e.Reply.Text, "damaged") {
+		reportsDamage := strings.Contains(e.Reply.Text, "malformed") || strings.Contains(e.Reply.Text, "damaged")
+		if reportsDamage && !e.ToStranger {
 			return fmt.Errorf("a client was told: %s", e.Reply.Text)
+		}
+		if e.Request.Op == "read cold" && e.Reply.Value != 0 {
+			return fmt.Errorf("%w: %+v", errWrongBytes, e)
 		}
 		if e.Reply.Outcome != succeeded || !strings.HasSuffix(e.Request.Op, "audit") {
 			continue

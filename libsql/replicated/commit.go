@@ -134,7 +134,7 @@ func (*replicator) NotCommitted(cause error) error { return notCommitted(cause) 
 type indexingStore struct {
 	*raft.LogCache
 	commitIndexStore
-	wal *wal.Replica
+	n *Node
 }
 
 // commitIndexStore has the methods that raft's RestoreCommittedLogs needs, and that LogCache hides.
@@ -146,8 +146,11 @@ type commitIndexStore interface {
 func (s indexingStore) StoreLog(log *raft.Log) error { return s.StoreLogs([]*raft.Log{log}) }
 
 func (s indexingStore) StoreLogs(logs []*raft.Log) error {
+	if err := s.n.refuseQuarantinedAs(raft.Leader); err != nil {
+		return err
+	}
 	for _, log := range logs {
-		s.wal.AssignIndex(log.Index, log.Term, log.Data)
+		s.n.wal.AssignIndex(log.Index, log.Term, log.Data)
 	}
 	return s.LogCache.StoreLogs(logs)
 }

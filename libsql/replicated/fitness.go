@@ -13,13 +13,17 @@ package replicated
 //     Its lease then runs out, and the others hold an election.
 //
 // The only voter of a cluster elects itself without any message. It stays the leader, and the
-// statements that need what it lacks fail.
+// statements that need what it lacks fail. But a quarantined node may just believe that it is the only
+// voter, as it was before it was added. So its stores also refuse its vote for itself, and the entries
+// that it makes as a leader. Raft steps down when it cannot store those.
 
 import (
 	"fmt"
 	"slices"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore/internal/raftlog/logstore"
 )
 
 // unfitToLead returns why this node must not lead now, or nil. It is called for raft's messages,
@@ -50,6 +54,9 @@ func (n *Node) resign() {
 	r := n.Raft()
 	term := r.CurrentTerm()
 	if !slices.ContainsFunc(n.others(), isVoter) {
+		if n.history.err() != nil {
+			_ = n.barrier(n.ctx, term)
+		}
 		return
 	}
 	n.logger.Warn("giving up the leadership", "reason", n.unfitToLead())
@@ -67,6 +74,28 @@ func (n *Node) checkLeadership(term uint64) error {
 		return fmt.Errorf("node %s has given up the leadership: %w", n.id, err)
 	}
 	return nil
+}
+
+// refuseQuarantinedAs returns an error if the node is quarantined and raft is in a state.
+func (n *Node) refuseQuarantinedAs(state raft.RaftState) error {
+	err := n.history.err()
+	if r := n.Raft(); err == nil || r == nil || r.State() != state {
+		return nil
+	}
+	return err
+}
+
+// votingStore is raft's stable store. It keeps a quarantined node from voting for itself.
+type votingStore struct {
+	raft.StableStore
+	n *Node
+}
+
+func (s votingStore) SetUint64(key []byte, value uint64) error {
+	if err := s.n.refuseQuarantinedAs(raft.Candidate); err != nil && string(key) != logstore.CurrentTermKey {
+		return err
+	}
+	return s.StableStore.SetUint64(key, value)
 }
 
 func isVoter(server raft.Server) bool { return server.Suffrage == raft.Voter }

@@ -142,7 +142,7 @@ func TestBackupHasEveryRowOrFails(t *testing.T) {
 func TestCommitIndexMethodsReachTheStore(t *testing.T) {
 	defer expect.Recover(t)
 	n := stoppedLeader(t)
-	var logs raft.LogStore = indexingStore{expect.Must(raft.NewLogCache(1, n.store)), n.store, n.wal}
+	var logs raft.LogStore = indexingStore{expect.Must(raft.NewLogCache(1, n.store)), n.store, n}
 	last := n.Raft().LastIndex()
 	expect.OK(logs.(commitIndexStore).StageCommitIndex(last))
 	expect.OK(logs.StoreLog(&raft.Log{Index: last + 1, Term: n.Raft().CurrentTerm(), Type: raft.LogNoop}))

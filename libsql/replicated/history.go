@@ -150,7 +150,8 @@ func errStranger(difference error) error {
 func (g *historyGuard) compareLeader(r *raft.Raft, request leaderRequest) error {
 	own := g.db.History()
 	// The term is read after the history. A leader of that term or a later one has all that was applied.
-	isCurrent := request.leader.term >= r.CurrentTerm()
+	// A quarantined node's own term proves nothing, since it grows with each election that it cannot win.
+	isCurrent := request.leader.term >= r.CurrentTerm() || g.err() != nil
 	if theirs := request.claim; theirs != nil && request.leader != g.agreed {
 		agree, difference := g.compare(own, theirs.History)
 		if difference != nil {

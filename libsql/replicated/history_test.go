@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -68,8 +69,14 @@ func TestNodeFromAnotherClusterIsRefusedBeforeAnyTransaction(t *testing.T) {
 				c.insert("1", "2")
 				c.takeDirectory("d", other.dirOf("d"))
 				c.start("d")
-				expect.OK(c.nodes[c.leader("d")].Raft().AddVoter("d", "d", 0, 0).Error())
+				waiting := later(t, func() error { return c.nodes["d"].WaitFor(t.Context(), 1000) })
+				eventually(t, "it leads its own cluster", func() bool { return c.nodes["d"].Raft().State() == raft.Leader })
+				leader := c.nodes[c.leader("d")].Raft()
+				term := leader.CurrentTerm()
+				expect.OK(leader.AddVoter("d", "d", 0, 0).Error())
 				wantQuarantined(t, c.nodes["d"])
+				expect.Is(t, <-waiting, wal.ErrOtherHistory)
+				eventually(t, "it steps down", func() bool { return c.nodes["d"].Raft().State() != raft.Leader })
 
 				c.stop("d")
 				stranger := c.start("d")
@@ -79,7 +86,21 @@ func TestNodeFromAnotherClusterIsRefusedBeforeAnyTransaction(t *testing.T) {
 				delete(c.nodes, "d")
 				c.insert("3")
 				c.agree(allRows, "1,2,3")
+				for range 30 {
+					time.Sleep(100 * time.Millisecond)
+					expect.Equal(t, stranger.Raft().State() == raft.Leader, false)
+				}
 				wantQuarantined(t, stranger)
+				expect.Equal(t, leader.CurrentTerm(), term)
+
+				t.Log("it has kept its own data")
+				c.net.Isolate("d")
+				expect.OK(stranger.Close())
+				expect.OK(c.recover("d", "d"))
+				other.takeDirectory("d", c.dirOf("d"))
+				other.start("d")
+				other.insert("last")
+				other.agree(allRows, strings.Join(append(rows, "last"), ","))
 			})
 		})
 	}

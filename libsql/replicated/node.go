@@ -250,7 +250,7 @@ func (n *Node) start(config *raft.Config, snapshots raft.SnapshotStore, transpor
 	own.ShutdownOnRemove = false
 	// One goroutine submits all entries. Raft can batch them only from a buffered channel.
 	own.BatchApplyCh = true
-	r, err := raft.NewRaft(&own, fsm{n}, indexingStore{latest, n.store, n.wal}, n.store, n.snapshots, transport)
+	r, err := raft.NewRaft(&own, fsm{n}, indexingStore{latest, n.store, n}, votingStore{n.store, n}, n.snapshots, transport)
 	if err != nil {
 		return err
 	}

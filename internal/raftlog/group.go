@@ -32,6 +32,9 @@ import (
 // DefaultGroup is the name of the log that [Open] uses.
 const DefaultGroup = "raft"
 
+// CurrentTermKey is the key under which raft stores its term.
+const CurrentTermKey = logstore.CurrentTermKey
+
 // Options lets the replicated database take part. Each field may be left out.
 type Options struct {
 	// Layer wraps the engine's log, below all other layers.

@@ -23,7 +23,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/walstore/walstore/internal/raftlog/logstore"
+	"github.com/walstore/walstore/internal/raftlog"
 )
 
 // unfitToLead returns why this node must not lead now, or nil. It is called for raft's messages,
@@ -92,7 +92,7 @@ type votingStore struct {
 }
 
 func (s votingStore) SetUint64(key []byte, value uint64) error {
-	if err := s.n.refuseQuarantinedAs(raft.Candidate); err != nil && string(key) != logstore.CurrentTermKey {
+	if err := s.n.refuseQuarantinedAs(raft.Candidate); err != nil && string(key) != raftlog.CurrentTermKey {
 		return err
 	}
 	return s.StableStore.SetUint64(key, value)

@@ -37,7 +37,6 @@ import (
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/format"
-	"github.com/walstore/walstore/internal/raftlog/logstore"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
@@ -213,7 +212,12 @@ func (g *historyGuard) compare(own, other wal.History) (agree bool, difference e
 // leadsUpTo reports whether the log's entry at an index is part of the database's history. One that lies
 // under an installed snapshot need not be, so the log must also have the database's last transaction.
 func (g *historyGuard) leadsUpTo(index uint64, own wal.History) bool {
-	return index <= own.Index && own.Term != 0 && logstore.TermAt(g.log, own.Index) == own.Term
+	return index <= own.Index && own.Term != 0 && g.logHolds(own.Index, own.Term)
+}
+
+func (g *historyGuard) logHolds(index, term uint64) bool {
+	stored, err := g.log.ReadWithoutHealing(index)
+	return err == nil && stored.Term == term
 }
 
 func errEntriesDiffer(index uint64) error {
@@ -285,7 +289,7 @@ func (n *Node) recallChecksum() error {
 		}
 		newest := list[0]
 		followsSnapshot := index > newest.Index && term >= newest.Term
-		leadsUpToSnapshot := index <= newest.Index && logstore.TermAt(n.history.log, newest.Index) == newest.Term
+		leadsUpToSnapshot := index <= newest.Index && n.history.logHolds(newest.Index, newest.Term)
 		return followsSnapshot || leadsUpToSnapshot
 	})
 	return nil

@@ -23,7 +23,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore"
-	"github.com/walstore/walstore/internal/raftlog/logstore"
+	"github.com/walstore/walstore/internal/raftlog"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
 
@@ -96,13 +96,13 @@ func (n *Node) recover(snapshots raft.SnapshotStore, members raft.Configuration)
 	if last == 0 {
 		return fmt.Errorf("%w: this node has never been in a cluster, and has no data", walstore.ErrInvalid)
 	}
-	term, err := n.store.GetUint64([]byte(logstore.CurrentTermKey))
+	term, err := n.store.GetUint64([]byte(raftlog.CurrentTermKey))
 	if err != nil {
 		return err
 	}
 	index, term := last+recoveryIndexGap, max(term, start.Term)+recoveryTermGap
 	// A node's term must never be below its snapshot's. A higher one does an old member no harm.
-	if err := n.store.SetUint64([]byte(logstore.CurrentTermKey), term); err != nil {
+	if err := n.store.SetUint64([]byte(raftlog.CurrentTermKey), term); err != nil {
 		return err
 	}
 	if err := n.storeRecovered(index, term, members); err != nil {

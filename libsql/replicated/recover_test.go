@@ -147,7 +147,7 @@ func TestRecoverDropsAnUnfinishedTransaction(t *testing.T) {
 		for other := range c.nodes {
 			c.crash(other)
 		}
-		<-written
+		expect.Equal(t, <-written != nil, true)
 		c.intercept.Store(nil)
 		expect.OK(c.recover(id, id))
 		c.start(id)

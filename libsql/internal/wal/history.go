@@ -211,10 +211,3 @@ func (r *Replica) trim() error {
 	r.mu.Unlock()
 	return r.saveHistory(record)
 }
-
-// WakeWatchers ends the waits that Watch has begun, for a node that has stopped serving.
-func (r *Replica) WakeWatchers() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.wakeWatchers()
-}

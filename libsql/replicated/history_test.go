@@ -31,6 +31,13 @@ func simulated(t *testing.T, test func(*testing.T)) {
 	})
 }
 
+// skipIfShortExcept keeps one case of a table in a short run.
+func skipIfShortExcept(t *testing.T, name, kept string) {
+	if testing.Short() && name != kept {
+		t.Skip("one case is enough for a short run")
+	}
+}
+
 // insert commits each value as a row by itself.
 func (c *cluster) insert(values ...string) {
 	n := c.nodes[c.leader("")]
@@ -61,6 +68,7 @@ func wantQuarantined(t *testing.T, n *Node) {
 func TestNodeFromAnotherClusterIsRefusedBeforeAnyTransaction(t *testing.T) {
 	for name, rows := range map[string][]string{"as many entries": {"x", "y"}, "fewer": {}, "more": {"u", "v", "w", "x", "y", "z"}} {
 		t.Run(name, func(t *testing.T) {
+			skipIfShortExcept(t, name, "as many entries")
 			simulated(t, func(t *testing.T) {
 				other := new(cluster).form(t, "d")
 				other.insert(rows...)
@@ -136,6 +144,7 @@ func divergedCopy(t *testing.T, own, foreign []string) *cluster {
 func TestNodeFromADivergedCopyIsRefused(t *testing.T) {
 	for name, foreign := range map[string][]string{"as many entries": {"x", "y"}, "fewer": {"x"}, "more": {"w", "x", "y", "z"}} {
 		t.Run(name, func(t *testing.T) {
+			skipIfShortExcept(t, name, "as many entries")
 			simulated(t, func(t *testing.T) {
 				c := divergedCopy(t, []string{"1", "2"}, foreign)
 				c.start("a")

@@ -66,6 +66,7 @@ func TestRecoverKeepsAllThatTheLogHolds(t *testing.T) {
 		"own snapshots, with empty two": {true, []string{"a", "d", "e"}},
 	} {
 		t.Run(name, func(t *testing.T) {
+			skipIfShortExcept(t, name, "own snapshots, alone")
 			simulated(t, func(t *testing.T) {
 				c := loseQuorum(t, &cluster{ownSnapshots: tc.ownSnapshots})
 				expect.Is(t, c.start("a").Backup(t.Context(), filepath.Join(t.TempDir(), "backup.db")), errNoQuorum)

@@ -147,7 +147,7 @@ func TestClustersSurviveEveryFault(t *testing.T) {
 				tr.faults = slices.Concat(tr.faults, sqlFaults)
 			}
 			// To save time, the two SQL clusters share these out, except in a soak.
-			if tr.node.SQL && (tr.size == 3 || *soak > 0) {
+			if tr.node.SQL && (tr.size == 3 || *soak > 0) && !testing.Short() {
 				tr.faults = slices.Concat(tr.faults, databaseFaults)
 			}
 			if tr.node.SQL && (tr.size == 5 || *soak > 0) {

@@ -171,6 +171,20 @@ func TestEachSourceAloneHealsAPage(t *testing.T) {
 	}
 }
 
+func TestWholeFileIsHealedFromOnePeerWhileAnotherIsDown(t *testing.T) {
+	withFilledFiles(t, "abc", func(t *testing.T, c *cluster, _ string) {
+		want := run(c.nodes[c.leader("")].DB(), sqltest.Fill(3*pagesPerQuery, 3000)+everyRow)
+		c.compact(want)
+		c.stop("c")
+		c.spoilSnapshot("a")
+		sound := c.fileContent("a")
+		expect.OK(os.WriteFile(c.fileOf("a"), make([]byte, len(sound)), 0o600))
+		expect.Is(t, c.nodes["a"].wal.VerifyAll(), walstore.ErrCorrupt)
+		c.awaitFile("a", sound)
+		c.agree(everyRow, want)
+	}, noScrub)
+}
+
 func TestScrubHealsAPageThatNobodyReads(t *testing.T) {
 	withFilledFiles(t, "abc", func(t *testing.T, c *cluster, _ string) {
 		sound := c.fileContent("b")

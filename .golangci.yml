@@ -132,7 +132,7 @@ linters:
         recovery:
           <<: *layer
           files: ["${config-path}/recovery/**", "!$test"]
-          allow: [*directio, *frames, *format, *disk, *load, *snapshot, *engine, *repair,
+          allow: [*directio, *frames, *format, *catalog, *disk, *load, *snapshot, *engine, *repair,
             &dbfile github.com/walstore/walstore/internal/dbfile$,
             &root github.com/walstore/walstore$]
         archive:

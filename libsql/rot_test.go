@@ -189,6 +189,10 @@ func TestLostOrDamagedTableIsHarmless(t *testing.T) {
 				_, err := try(db, "SELECT * FROM u")
 				expect.Is(t, err, walstore.ErrCorrupt)
 				expect.OK(db.Close())
+				db = open(t, path+"?_locking_mode=EXCLUSIVE")
+				_, err = try(db, "SELECT * FROM u")
+				expect.Is(t, err, walstore.ErrCorrupt)
+				expect.OK(db.Close())
 				// This is the error's advice.
 				expect.OK(os.Chtimes(path, time.Time{}, time.Now()))
 				expect.Equal(t, run(open(t, path), "SELECT count(*) FROM t"), "103")

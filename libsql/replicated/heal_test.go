@@ -148,10 +148,9 @@ func TestEachSourceAloneHealsAPage(t *testing.T) {
 		"log":      func(c *cluster, _, _ string) { c.refusePageQueries() },
 		"snapshot": func(c *cluster, _, want string) { c.refusePageQueries(); c.compact(want) },
 		"peer":     func(c *cluster, id, want string) { c.compact(want); c.spoilSnapshot(id) },
-		"peer's frame": func(c *cluster, id, want string) {
+		"peer's frame": func(c *cluster, id, _ string) {
 			// Only the one node has made a checkpoint since the page was written.
-			want = run(c.nodes[c.leader("")].DB(), "INSERT INTO u VALUES ('more');"+everyRow)
-			c.agree(everyRow, want)
+			c.agree(everyRow, run(c.nodes[c.leader("")].DB(), "INSERT INTO u VALUES ('more');"+everyRow))
 			expect.OK(c.nodes[id].Raft().ReloadConfig(raft.ReloadableConfig{
 				SnapshotInterval: time.Hour, HeartbeatTimeout: 400 * time.Millisecond, ElectionTimeout: 400 * time.Millisecond}))
 			expect.OK(c.nodes[id].Raft().Snapshot().Error())

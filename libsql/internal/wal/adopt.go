@@ -20,6 +20,8 @@ func (l *Local) prepareFile(rewritten bool) error {
 		l.startFrom(s)
 		return nil
 	}
+	// Exclusive locking mode also sets rewritten. SQLite can have left WAL mode only after an earlier connection.
+	mayHaveLeftWAL := rewritten && l.table != nil
 	l.setTable(nil)
 	if !l.looksUnwritten(l.saved.stamp) {
 		return l.adoptFile()
@@ -27,7 +29,7 @@ func (l *Local) prepareFile(rewritten bool) error {
 	rebuild := !l.readOnly() || int64(l.saved.pages)*int64(l.saved.pageSize) <= maxReadOnlyRebuild
 	table, err := l.loadTable(rebuild)
 	switch {
-	case errors.Is(err, ErrUnverifiable) && (rewritten || !rebuild):
+	case errors.Is(err, ErrUnverifiable) && (mayHaveLeftWAL || !rebuild):
 		return l.adoptFile()
 	case errors.Is(err, ErrUnverifiable):
 		return fmt.Errorf("%s: %w; restore a backup, or touch the file to accept it as it is", l.file.Path(), err)

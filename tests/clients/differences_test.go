@@ -31,7 +31,10 @@ func (c call) hasAt(place int, args ...string) bool {
 	return place < len(c.args) && slices.Contains(args, c.args[place])
 }
 
-func (c call) gave(ours, theirs any) bool { return c.ours[0] == ours && c.theirs[0] == theirs }
+// hasNullForEmpty reports whether the only difference is NULL in place of empty text.
+func (c call) hasNullForEmpty() bool {
+	return slices.EqualFunc(c.ours, c.theirs, func(ours, theirs any) bool { return ours == theirs || ours == nil && theirs == "" })
+}
 
 func (c call) isListed() bool {
 	return slices.ContainsFunc(differences, func(d difference) bool { return d.covers != nil && d.covers(c) })
@@ -71,15 +74,19 @@ var differences = []difference{
 	{example: "SELECT 1_000"},
 	{example: "SELECT CAST(0.1 + 0.2 AS TEXT)"},
 	{example: "SELECT quote(1e999)", covers: func(c call) bool { return c.is("quote", "unistr_quote") && c.has("1e999", "-1e999") }},
-	{example: "SELECT format('')", covers: func(c call) bool { return c.is("format", "printf") && c.gave(nil, "") }},
+	{example: "SELECT format('')", covers: func(c call) bool { return c.is("format", "printf") && c.hasNullForEmpty() }},
 	{example: "SELECT typeof(replace(1, '', 'a'))", covers: func(c call) bool { return c.is("replace") && c.hasAt(1, empty...) }},
 	{example: "SELECT substr('abc', 4294967298)", covers: func(c call) bool {
 		return c.is("substr", "substring", "round") && (c.hasAt(1, huge...) || c.hasAt(2, huge...))
 	}},
 	{example: "SELECT x'61' LIKE 'a'", covers: func(c call) bool { return c.is("like", "glob") && c.has("x''", "x'3132'") }},
-	{example: "SELECT group_concat('') OVER ()", covers: func(c call) bool { return c.is("group_concat", "string_agg") && c.gave(nil, "") }},
+	{example: "SELECT group_concat('') OVER ()", covers: func(c call) bool { return c.is("group_concat", "string_agg") && c.hasNullForEmpty() }},
 	{example: "SELECT iif(1, 'a')", covers: func(c call) bool { return c.is("iif") && len(c.args) != 3 }},
 	{example: "SELECT date('2024-01-31', '+1 month', 'floor')", covers: func(c call) bool { return c.has("'floor'", "'ceiling'") && c.ours[0] == nil }},
+	{example: "SELECT date(4142, '+1 year')", covers: func(c call) bool {
+		// As a time, this text is a Julian day in the year -4701.
+		return c.is("date", "datetime", "julianday", "unixepoch", "strftime", "timediff") && c.has("'4142'")
+	}},
 	{example: "SELECT datetime('2024-01-01 24:00')"},
 	{example: "SELECT time('10:00:59.9999', 'subsec')"},
 	{example: "SELECT '[1,2]' ->> -1", covers: func(c call) bool { return c.is("->", "->>") && strings.HasPrefix(c.args[1], "-") }},

@@ -375,10 +375,20 @@ func TestPowerCutsDuringCheckpointsKeepRotKnown(t *testing.T) {
 			copied := filepath.Join(t.TempDir(), filepath.Base(path))
 			expect.OK(os.WriteFile(copied, im.disk.Contents("/db"), 0o600))
 			expect.OK(os.Chtimes(copied, time.Time{}, im.modified))
+			table := expect.Must(dbfile.Load(dbfile.Config{
+				FS: im.disk, Path: "/store/" + dbfile.TableName("libsql:"+filepath.Base(path)), ReadOnly: true, PageSize: 4096}, 2))
+			hashWasGarbled := expect.Must(table.Hash(2)) == 0
+			table.Close()
 			store := expect.Must(simStore(im.disk))
 			recovered := open(t, copied, libsql.WithStore(store))
+			if hashWasGarbled {
+				// Nothing tells which page has rotted, so the file is refused. Without the rot it opens.
+				expect.Is(t, recovered.Ping(), walstore.ErrCorrupt)
+				rig.Rot(copied, int64(bytes.Index(im.disk.Contents("/db"), []byte("` marker"))))
+			} else {
+				wantDamagedPage(t, recovered, "SELECT * FROM u", 2)
+			}
 			expect.Equal(t, run(recovered, digest), im.rows)
-			wantDamagedPage(t, recovered, "SELECT * FROM u", 2)
 			expect.OK(errors.Join(recovered.Close(), store.Close()))
 		}
 	}

@@ -217,7 +217,7 @@ func (l *Local) checkFileSize() error {
 
 func (l *Local) explainMismatch(differing *roaring.Bitmap) error {
 	unwritten := l.looksUnwritten(l.saved.stamp)
-	if differing == nil && unwritten {
+	if differing == nil && (unwritten || l.saved.target != 0) {
 		return fmt.Errorf("%w, or %w", ErrChanged, ErrUnverifiable)
 	} else if differing == nil {
 		return ErrChanged

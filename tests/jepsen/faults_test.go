@@ -204,7 +204,13 @@ func (n nemesis) fallBehind(during func() error) error {
 	const installed = "Installed remote snapshot"
 	m := n.minority()[0]
 	// For 30 seconds after it has opened a snapshot, a node's compaction spares the entries after it.
-	for deadline := time.Now().Add(90 * time.Second); time.Now().Before(deadline); {
+	// A leader goes on sparing some for as long as its followers stay behind its writes, so it is then replaced.
+	for start := time.Now(); time.Since(start) < 90*time.Second; {
+		if time.Since(start) > 35*time.Second {
+			if err := n.deposeLeader(); err != nil {
+				return err
+			}
+		}
 		before := m.logged(installed)
 		err := n.restart(func() error {
 			err := during()
@@ -222,4 +228,15 @@ func (n nemesis) fallBehind(during func() error) error {
 		time.Sleep(100 * time.Millisecond)
 	}
 	return errors.New("no snapshot was installed")
+}
+
+// deposeLeader pauses the present leader for several election timeouts.
+func (n nemesis) deposeLeader() (err error) {
+	if n.leader, _, err = n.onLeader(request{Op: "barrier"}); err != nil {
+		return err
+	}
+	return n.pause(func() error {
+		time.Sleep(500 * time.Millisecond)
+		return nil
+	})
 }

@@ -47,9 +47,7 @@ func (a *attachment) lock(level int) error {
 	}
 	a.lockLevel = level
 	if level == filelock.Exclusive {
-		a.db.mu.Lock()
-		defer a.db.mu.Unlock()
-		a.db.rewritten = true
+		a.db.noteRewritten()
 	}
 	return nil
 }
@@ -64,8 +62,20 @@ func (a *attachment) reserved() (bool, error) {
 	return a.locks.IsReserved(), nil
 }
 
-// leavingWALMode reports whether SQLite is closing the WAL in order to change the journal mode.
-// Apart from exclusive locking mode, that is its only reason to hold the exclusive lock then.
-func (a *attachment) leavingWALMode() bool {
-	return a.lockLevel == filelock.Exclusive && !a.exclusiveMode
+// closeWAL ends the connection's use of the WAL. SQLite asks for that when it closes the file, and
+// when it changes the journal mode. In the second case it goes on to read and write the file
+// itself, so all pages must be sound now, and their hashes may be out of date afterwards.
+func (a *attachment) closeWAL() error {
+	err := a.wal.Close()
+	a.wal = nil
+	leavesWALMode := a.lockLevel == filelock.Exclusive && !a.conn.closingFiles
+	if err != nil || !leavesWALMode {
+		return err
+	}
+	if err := a.db.currentWAL().VerifyAll(); err != nil {
+		return err
+	}
+	// In exclusive locking mode SQLite already has its lock, and will not ask for it again.
+	a.db.noteRewritten()
+	return nil
 }

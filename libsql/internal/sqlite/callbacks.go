@@ -189,13 +189,7 @@ func wsOpenWAL(handle C.uintptr_t, file *C.sqlite3_file, exclusive C.int) C.int 
 
 //export wsCloseWAL
 func wsCloseWAL(handle C.uintptr_t) C.int {
-	return withAttachment(handle, func(a *attachment) error {
-		defer func() { a.wal = nil }()
-		if err := a.wal.Close(); err != nil || !a.leavingWALMode() {
-			return err
-		}
-		return a.db.currentWAL().VerifyAll()
-	})
+	return withAttachment(handle, (*attachment).closeWAL)
 }
 
 //export wsBeginRead

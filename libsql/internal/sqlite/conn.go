@@ -47,6 +47,8 @@ type Conn struct {
 	stepMode stepMode
 	// vetoCommit makes any commit fail. See statement.undo.
 	vetoCommit bool
+	// closingFiles is set during Close, DETACH and ATTACH, which closes its file if it fails.
+	closingFiles bool
 	// bad makes the pool discard the connection.
 	bad bool
 	// needsWAL says that some attached file may not be in WAL mode yet.
@@ -73,6 +75,7 @@ func (c *Conn) Close() error {
 	}
 	c.ctx = context.Background()
 	c.cause = nil
+	c.closingFiles = true
 	if code := C.ws_close(c.c); code != codeOK {
 		return c.check(code)
 	}

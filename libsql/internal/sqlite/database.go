@@ -324,6 +324,13 @@ func (d *database) needWAL() (db *wal.DB, rewritten bool, err error) {
 	return d.wal, rewritten, err
 }
 
+// noteRewritten records that SQLite may write the file without the WAL.
+func (d *database) noteRewritten() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.rewritten = true
+}
+
 // inWALMode reports whether SQLite must open the WAL, without looking at the file's header first.
 func (d *database) inWALMode() bool {
 	d.mu.Lock()

@@ -266,13 +266,14 @@ func (s *Stmt) run(call callContext, all []driver.NamedValue, toEnd bool) (st *s
 			return nil, r, err
 		}
 		runsToEnd := toEnd || st.rest != ""
+		c.closingFiles = st.changesSchemas
 		if err = st.bind(&args); err == nil && s.internal {
 			r, err = st.step(call, runsToEnd, false)
 		} else if err == nil {
 			r, err = st.stepChecked(call, runsToEnd)
 		}
 		if st.changesSchemas {
-			c.schemasListed = false
+			c.schemasListed, c.closingFiles = false, false
 		}
 		if err == nil && st.rest == "" {
 			return st, r, nil

@@ -3,6 +3,7 @@
 package libsql_test
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -150,5 +151,21 @@ func TestCommitsResumeWhenTheFileIsBack(t *testing.T) {
 		expect.OK(db.Close())
 		expect.Equal(t, len(rescued(path)), 0)
 		expect.Equal(t, run(open(t, path), sumRows), "11")
+	})
+}
+
+func TestOverwrittenFileStaysRefusedWhileThePoolIsEmpty(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
+		path := closedDatabase(t, twoTables)
+		db := open(t, path)
+		run(db, "SELECT * FROM u")
+		changed := bytes.Replace(expect.Must(os.ReadFile(path)), []byte("a marker"), []byte("replaced"), 1)
+		expect.OK(errors.Join(os.WriteFile(path, changed, 0o600), os.Chtimes(path, time.Time{}, time.Now())))
+		time.Sleep(time.Second)
+		db.SetMaxIdleConns(0)
+		time.Sleep(time.Second)
+		_, err := try(db, "INSERT INTO t VALUES (1)")
+		expect.Is(t, err, libsql.ErrFileChanged)
 	})
 }

@@ -140,9 +140,11 @@ func (db *DB) checkOverwritten() {
 	p := &db.presence
 	stamp := db.file.Stamp()
 	switch {
-	case !db.InUse() || stamp == db.stamp:
-		// Without frames and connections, SQLite may write the file, and the next connection adopts it.
+	case stamp == db.stamp:
 		p.overwritten = false
+	case !db.InUse():
+		// SQLite may be writing the file in another journal mode. An earlier finding stands,
+		// since the next connection may go on with the same hashes.
 	case stamp != p.verifiedStamp && !db.file.Moved():
 		p.verifiedStamp = stamp
 		p.overwritten = errors.Is(db.verifyFile(), ErrChanged)

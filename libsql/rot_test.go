@@ -236,7 +236,15 @@ func TestSalvage(t *testing.T) {
 
 	copied := newPath(t)
 	expect.OK(os.WriteFile(copied, expect.Must(os.ReadFile(path)), 0o600))
-	expect.Equal(t, run(open(t, copied), "SELECT count(*), (SELECT s FROM u) FROM t"), "4|` marker")
+	expect.Equal(t, once(t, copied, "SELECT count(*), (SELECT s FROM u) FROM t"), "4|` marker")
+
+	// This spoils the type of the page, so that SQLite cannot read it.
+	rig.Rot(copied, 4096)
+	recovered := newPath(t)
+	dump := filepath.Join(t.TempDir(), "dump.sql")
+	expect.OK(os.WriteFile(dump, []byte(shell(t, copied, ".recover")), 0o600))
+	shell(t, recovered, ".read "+dump)
+	expect.Equal(t, run(open(t, recovered), "SELECT count(*) FROM t"), "4")
 }
 
 func TestScrubFindsRot(t *testing.T) {
@@ -309,8 +317,14 @@ func TestCheckFindsRot(t *testing.T) {
 }
 
 func TestCheckBesideCheckpointsRaisesNoFalseAlarm(t *testing.T) {
+	for _, pageSize := range []int{1024, 4096} {
+		t.Run(fmt.Sprint(pageSize), func(t *testing.T) { checkBesideCheckpoints(t, pageSize) })
+	}
+}
+
+func checkBesideCheckpoints(t *testing.T, pageSize int) {
 	defer expect.Recover(t)
-	path := closedDatabase(t, twoTables+sqltest.Fill(300, 3000))
+	path := closedDatabase(t, fmt.Sprintf("PRAGMA page_size=%d;", pageSize)+twoTables+sqltest.Fill(300, 3000))
 	db := open(t, path+"?_pragma=wal_autocheckpoint(20)")
 	var stop atomic.Bool
 	var commits atomic.Int32
@@ -371,6 +385,7 @@ func TestPowerCutsDuringCheckpointsKeepRotKnown(t *testing.T) {
 		images = nil
 		mu.Unlock()
 		expect.Equal(t, len(cuts) > 5, true)
+		refusals := 0
 		for _, im := range cuts {
 			copied := filepath.Join(t.TempDir(), filepath.Base(path))
 			expect.OK(os.WriteFile(copied, im.disk.Contents("/db"), 0o600))
@@ -384,6 +399,7 @@ func TestPowerCutsDuringCheckpointsKeepRotKnown(t *testing.T) {
 			if hashWasGarbled {
 				// Nothing tells which page has rotted, so the file is refused. Without the rot it opens.
 				expect.Is(t, recovered.Ping(), walstore.ErrCorrupt)
+				refusals++
 				rig.Rot(copied, int64(bytes.Index(im.disk.Contents("/db"), []byte("` marker"))))
 			} else {
 				wantDamagedPage(t, recovered, "SELECT * FROM u", 2)
@@ -391,5 +407,7 @@ func TestPowerCutsDuringCheckpointsKeepRotKnown(t *testing.T) {
 			expect.Equal(t, run(recovered, digest), im.rows)
 			expect.OK(errors.Join(recovered.Close(), store.Close()))
 		}
+		// Only a cut between the table's write and its sync can garble a hash.
+		expect.Equal(t, refusals < len(cuts), true)
 	}
 }

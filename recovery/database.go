@@ -195,7 +195,7 @@ func (c *databaseCheck) tableFor(state fileState) (table *dbfile.Table, unverifi
 	if state.Restoring || mayBeWritten && looksWritten {
 		return nil, false, nil
 	}
-	config := dbfile.Config{FS: c.dir.FS, Path: c.tablePath, ReadOnly: true, Database: c, DatabasePath: c.path, PageSize: state.PageSize}
+	config := dbfile.Config{FS: c.dir.FS, Path: c.tablePath, ReadOnly: true, Resident: true, Database: c, DatabasePath: c.path, PageSize: state.PageSize}
 	if table, err = dbfile.Load(config, state.Pages); err != nil {
 		return nil, false, err
 	}

@@ -10,6 +10,6 @@
 //   - So the table's file may be missing, stale, torn or rotted, and no write to it has to be
 //     durable or ordered. Older releases do not know the file, and leave it stale.
 //   - A table holds at most 4 MiB of memory for each GiB of the database, as long as its
-//     file can be written.
+//     file can be written and Config.Resident is not set.
 //   - This package never writes the database file.
 package dbfile

@@ -23,6 +23,9 @@ type Config struct {
 	FS       directio.FS
 	Path     string
 	ReadOnly bool
+	// Resident keeps all hashes in memory whatever the page size. A table needs that if another
+	// process may write its file meanwhile.
+	Resident bool
 
 	Database     Reader
 	DatabasePath string
@@ -101,7 +104,7 @@ func locate(page uint32) (number, at int) {
 	return int((page - 1) / pagesPerBlock), int((page - 1) % pagesPerBlock)
 }
 
-func (t *Table) resident() bool { return t.PageSize >= minResidentPageSize }
+func (t *Table) resident() bool { return t.Resident || t.PageSize >= minResidentPageSize }
 
 // Pages returns the number of pages.
 func (t *Table) Pages() uint32 { return t.pages }

@@ -157,3 +157,32 @@ func TestAttachedFilesAndTheStockWALAreChecked(t *testing.T) {
 
 	expect.Equal(t, run(open(t, path+legacy, libsql.WithStockWAL()), "PRAGMA integrity_check"), "ok")
 }
+
+func TestAffinityOfAStoredColumnIsNoDifference(t *testing.T) {
+	defer expect.Recover(t)
+	for _, column := range []string{"TEXT AS (n)", "TEXT AS (CAST(n AS REAL) / 3)", "TEXT AS (CAST(n / 7.0 AS REAL))", "REAL AS (n)", "REAL AS (n || '')", "INT AS (n || '')"} {
+		path := newPath(t)
+		once(t, path, "CREATE TABLE t (n, c AS (concat_ws('-', n, 1)) STORED, d "+column+" STORED); INSERT INTO t VALUES (1700000000123456789)")
+		for _, name := range []string{path + "?mode=ro", path} {
+			db := open(t, name)
+			if _, err := try(db, "SELECT * FROM t"); err != nil {
+				t.Errorf("%s: %v", column, err)
+			}
+			expect.OK(db.Close())
+		}
+	}
+}
+
+func TestExistingTriggerWithARepeatedConflictTargetIsRefused(t *testing.T) {
+	defer expect.Recover(t)
+	path := newPath(t)
+	shell(t, path, `CREATE TABLE t (a INTEGER PRIMARY KEY, b UNIQUE, c UNIQUE); INSERT INTO t VALUES (1, 1, 1); CREATE TABLE source (x);
+		CREATE TRIGGER Copy AFTER INSERT ON source BEGIN
+			REPLACE INTO t VALUES (1, new.x, new.x) ON CONFLICT (b) DO NOTHING ON CONFLICT (b) DO NOTHING;
+		END`)
+	db := open(t, path)
+	_, err := try(db, "INSERT INTO source VALUES (2)")
+	wantRefusal(t, err, "trigger Copy")
+	expect.Equal(t, run(db, "INSERT INTO t VALUES (5, 5, 5); DELETE FROM source; PRAGMA integrity_check"), "ok")
+	expect.Equal(t, run(db, "DROP TRIGGER copy; INSERT INTO source VALUES (2); SELECT * FROM source"), "2")
+}

@@ -24,7 +24,10 @@ static int authorize(void *conn, int action, const char *first, const char *seco
   enum { DENY = 1 };
   ws_conn *c = conn;
   int uses_table = action == WS_SELECT_FROM || action == WS_INSERT || action == WS_UPDATE || action == WS_DELETE;
-  if (uses_table && c->authorizes_tables) return wsAuthorizeTable(c->handle, (char *)schema, (char *)first) ? DENY : 0;
+  if (uses_table && c->authorizes_tables) {
+    const char *inserting_trigger = action == WS_INSERT ? trigger : NULL;
+    return wsAuthorizeTable(c->handle, (char *)schema, (char *)first, (char *)inserting_trigger) ? DENY : 0;
+  }
   if (action != WS_PRAGMA && action != WS_ATTACH && action != WS_FUNCTION) return 0;
   if (action == WS_FUNCTION && strncmp(second, "sqlite3mc_", 10) != 0) return 0;
   if (action == WS_PRAGMA && second && wsAuthorizeAssignment(c->handle, (char *)first, (char *)second)) return DENY;

@@ -68,9 +68,9 @@ func wsAuthorizeAssignment(conn C.uintptr_t, name, value *C.char) C.int {
 // wsAuthorizeTable returns a code other than OK to deny the use of a table. See stored.go.
 //
 //export wsAuthorizeTable
-func wsAuthorizeTable(conn C.uintptr_t, schema, table *C.char) C.int {
+func wsAuthorizeTable(conn C.uintptr_t, schema, table, trigger *C.char) C.int {
 	c := connOf(conn)
-	return c.callback(func() error { return c.refusal(C.GoString(schema), C.GoString(table)) })
+	return c.callback(func() error { return c.refusal(C.GoString(schema), C.GoString(table), C.GoString(trigger)) })
 }
 
 // wsAttachName returns sqltext.AttachName in memory that the caller frees. It selects the default

@@ -103,7 +103,7 @@ func (c *Conn) compare(ctx context.Context, t *dependentTable) (difference strin
 		defer C.ws_db_config(c.c.db, C.WS_DQS_DML, 0)
 	}
 	for _, column := range t.own.Stored {
-		rows, err := c.queryAll(ctx, fmt.Sprintf("SELECT 1 FROM %s NOT INDEXED WHERE %s COLLATE BINARY IS NOT (%s\n) LIMIT 1", t.quoted(), column.Name, column.Expression))
+		rows, err := c.queryAll(ctx, fmt.Sprintf("SELECT 1 FROM %s NOT INDEXED WHERE %s LIMIT 1", t.quoted(), differsFromExpression(column)))
 		if err != nil {
 			return "", err
 		} else if len(rows) > 0 {
@@ -111,6 +111,18 @@ func (c *Conn) compare(ctx context.Context, t *dependentTable) (difference strin
 		}
 	}
 	return "", nil
+}
+
+// differsFromExpression returns the condition that a stored column does not hold what its
+// expression gives now, after the conversions that storing makes.
+func differsFromExpression(column sqltext.GeneratedColumn) string {
+	// The plus takes the affinity off the expression, so that the comparison applies the column's.
+	value := "+(" + column.Expression + "\n)"
+	differs := fmt.Sprintf("%s COLLATE BINARY IS NOT %s", column.Name, value)
+	// A REAL column also rounds a large integer, which a comparison does not. Only a value that
+	// is a number, or spells one, equals its cast to NUMERIC.
+	rounded := fmt.Sprintf("typeof(%[1]s) = 'real' AND %[1]s IS CAST(%[2]s AS REAL) AND CAST(%[2]s AS NUMERIC) IS %[2]s", column.Name, value)
+	return fmt.Sprintf("%s AND NOT (%s)", differs, rounded)
 }
 
 // rebuild computes a table's indexes and stored columns again, in one transaction. It changes

@@ -72,7 +72,8 @@ type schemaCheck struct {
 	locks    *filelock.Table
 	readOnly bool
 	// found holds the reason for each table that the last check could not accept, by its name in
-	// lower case. It is nil before any. The check is repeated only under other conditions.
+	// lower case, and for each such trigger, by its triggerKey. It is nil before the first check.
+	// The check is repeated only under other conditions.
 	found      map[string]error
 	conditions checkConditions
 	// refused is what the authorizer refuses now: found, or nil.
@@ -186,7 +187,8 @@ func (c *Conn) checkSchema(ctx context.Context, s *schemaCheck, term uint64) err
 	return nil
 }
 
-// mendSchema rebuilds the dependent tables that differ, and returns those that it could not.
+// mendSchema rebuilds the dependent tables that differ, and returns those that it could not, along
+// with the triggers that must not run.
 func (c *Conn) mendSchema(ctx context.Context, s *schemaCheck) (map[string]error, error) {
 	tables, err := c.dependentTables(ctx, s.name, s.readOnly)
 	if err != nil {
@@ -197,7 +199,7 @@ func (c *Conn) mendSchema(ctx context.Context, s *schemaCheck) (map[string]error
 			s.storesResults.Store(true)
 		}
 	}
-	return c.compareTables(ctx, tables, func(t *dependentTable) error {
+	found, err := c.compareTables(ctx, tables, func(t *dependentTable) error {
 		switch {
 		case s.readOnly:
 			return errReadOnlyTable
@@ -209,6 +211,13 @@ func (c *Conn) mendSchema(ctx context.Context, s *schemaCheck) (map[string]error
 		defer c.functions.RequireAgreement(false)
 		return c.rebuild(ctx, t)
 	})
+	if err == nil && !s.readOnly {
+		err = c.findUnsafeTriggers(ctx, s.name, found)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return found, nil
 }
 
 // compareTables calls mend for each table that differs. It returns the reasons for refusing those
@@ -247,9 +256,14 @@ func (c *Conn) refuse(s *schemaCheck, tables map[string]error) {
 }
 
 // refusal returns why a table must not be used, or nil. SQLite does not always name the schema.
-func (c *Conn) refusal(schema, table string) error {
+// trigger is the one that inserts into the table, or "".
+func (c *Conn) refusal(schema, table, trigger string) error {
 	for _, s := range c.schemas {
-		if err := s.refused[strings.ToLower(table)]; err != nil && (schema == "" || strings.EqualFold(schema, s.name)) {
+		err := s.refused[strings.ToLower(table)]
+		if err == nil && trigger != "" {
+			err = s.refused[triggerKey(trigger)]
+		}
+		if err != nil && (schema == "" || strings.EqualFold(schema, s.name)) {
 			return err
 		}
 	}

@@ -201,6 +201,9 @@ func (c *Conn) mendImport(ctx context.Context, target *database) error {
 		}
 	}
 	found, err := c.compareTables(ctx, tables, func(t *dependentTable) error { return c.rebuild(ctx, t) })
+	if err == nil {
+		err = c.findUnsafeTriggers(ctx, "main", found)
+	}
 	for _, refusal := range found {
 		err = errors.Join(err, refusal)
 	}

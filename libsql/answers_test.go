@@ -34,7 +34,7 @@ func TestRepeatedConflictTargetIsRefusedBeforeItCorrupts(t *testing.T) {
 
 func TestScanTypesHoldNull(t *testing.T) {
 	defer expect.Recover(t)
-	db := open(t, newPath(t))
+	db := open(t, newPath(t)+"?_null_scan_types=1")
 	run(db, "CREATE TABLE t (i INTEGER NOT NULL, f REAL, s TEXT, b BLOB, ok BOOLEAN, at DATETIME, n)")
 	run(db, "INSERT INTO t VALUES (1, 1.5, 'a', x'00', 1, '2020-01-02', 1)")
 	rows := expect.Must(db.Query("SELECT t.* FROM (VALUES (1), (2)) LEFT JOIN t ON i = column1"))

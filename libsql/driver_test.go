@@ -74,7 +74,7 @@ func TestTypesRoundTrip(t *testing.T) {
 	for _, c := range expect.Must(rows.ColumnTypes()) {
 		types = append(types, c.Name(), c.DatabaseTypeName(), c.ScanType().String())
 	}
-	expect.Equal(t, strings.Join(types, " "), "i INTEGER sql.NullInt64 s VARCHAR sql.NullString at DATETIME sql.NullTime")
+	expect.Equal(t, strings.Join(types, " "), "i INTEGER int64 s VARCHAR string at DATETIME time.Time")
 }
 
 func TestParametersAndScripts(t *testing.T) {

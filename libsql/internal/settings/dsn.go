@@ -46,6 +46,8 @@ type Settings struct {
 	// LegacyFunctions keeps the results that SQL functions had in releases cbf61de and ec44ee6.
 	// NoFileFunctions removes those that read and write files.
 	LegacyFunctions, NoFileFunctions bool
+	// NullScanTypes makes a column's ScanType one that can hold NULL.
+	NullScanTypes bool
 	// CachedStatements is how many queries a connection keeps compiled.
 	CachedStatements int
 	Times            sqltime.Codec

@@ -50,6 +50,7 @@ var table = map[string]setting{
 	"_defensive":                choice(booleans, func(s *Settings, on bool) { s.Defensive = on }),
 	"_dqs":                      choice(booleans, func(s *Settings, on bool) { s.QuotedStrings = on }),
 	"_legacy_functions":         choice(booleans, func(s *Settings, on bool) { s.LegacyFunctions = on }),
+	"_null_scan_types":          choice(booleans, func(s *Settings, on bool) { s.NullScanTypes = on }),
 	"_file_functions":           choice(booleans, func(s *Settings, on bool) { s.NoFileFunctions = !on }),
 
 	"_loc":      zone(func(s *Settings, z *time.Location) { s.Times.ReadZone = z }),

@@ -10,6 +10,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"time"
 	"unsafe"
 )
 
@@ -45,31 +46,44 @@ func (r *rows) isTime(index int) bool {
 	return name == "DATE" || name == "DATETIME" || name == "TIMESTAMP"
 }
 
-// ColumnTypeScanType follows SQLite's rules of affinity. Every type can hold NULL, since an outer
-// join or an aggregate yields that even for a column that is declared NOT NULL.
+// scanType returns T, or the type that can also hold NULL if nullable is set.
+func scanType[T, Null any](nullable bool) reflect.Type {
+	if nullable {
+		return reflect.TypeFor[Null]()
+	}
+	return reflect.TypeFor[T]()
+}
+
+// ColumnTypeScanType follows SQLite's rules of affinity. With the setting NullScanTypes every type
+// can hold NULL, since an outer join or an aggregate yields that even for a column that is NOT NULL.
 func (r *rows) ColumnTypeScanType(index int) reflect.Type {
+	nullable := r.stmt.conn.config.NullScanTypes
 	has := func(parts ...string) bool {
 		return slices.ContainsFunc(parts, func(part string) bool { return strings.Contains(r.ColumnTypeDatabaseTypeName(index), part) })
 	}
 	switch {
 	case r.isTime(index):
-		return reflect.TypeFor[sql.NullTime]()
+		return scanType[time.Time, sql.NullTime](nullable)
 	case has("INT"):
-		return reflect.TypeFor[sql.NullInt64]()
+		return scanType[int64, sql.NullInt64](nullable)
 	case has("CHAR", "CLOB", "TEXT"):
-		return reflect.TypeFor[sql.NullString]()
+		return scanType[string, sql.NullString](nullable)
 	case has("BLOB"):
 		return reflect.TypeFor[[]byte]()
 	case has("REAL", "FLOA", "DOUBLE"):
-		return reflect.TypeFor[sql.NullFloat64]()
+		return scanType[float64, sql.NullFloat64](nullable)
 	case has("BOOL"):
-		return reflect.TypeFor[sql.NullBool]()
+		return scanType[bool, sql.NullBool](nullable)
 	}
 	return reflect.TypeFor[any]()
 }
 
-// ColumnTypeNullable says that every column may be NULL, for the reason that ColumnTypeScanType gives.
-func (r *rows) ColumnTypeNullable(int) (nullable, ok bool) { return true, true }
+// ColumnTypeNullable says that every column may be NULL with the setting NullScanTypes, and
+// otherwise that this is unknown.
+func (r *rows) ColumnTypeNullable(int) (nullable, ok bool) {
+	nullable = r.stmt.conn.config.NullScanTypes
+	return nullable, nullable
+}
 
 func (r *rows) Next(dest []driver.Value) error {
 	if r.onRow && !r.unread {

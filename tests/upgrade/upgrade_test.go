@@ -165,6 +165,7 @@ func TestRollingUpgradeAndRollback(t *testing.T) {
 		for name, test := range map[string]func(t *testing.T, release, program string){
 			"one node at a time": upgradeAndRollBack, "all nodes, by the documented steps": rollBackAll, "a stranger": refuseStranger,
 			"functions in a file": upgradeFunctionsOfAFile, "functions in a cluster": upgradeFunctionsOfACluster,
+			"a local database": rollLocalDatabaseBackAndForth,
 		} {
 			t.Run(name, func(t *testing.T) {
 				defer expect.Recover(t)

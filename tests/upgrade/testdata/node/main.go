@@ -1,5 +1,6 @@
 // Command node runs one replicated node, and answers each line of its input with a line.
 // The verb "file" instead runs a query on a local database, as in "file PATH QUERY".
+// "hold" is like it, but leaves the database open.
 package main
 
 import (
@@ -37,11 +38,13 @@ func main() {
 			err = node.Raft().AddVoter(raft.ServerID(rest), raft.ServerAddress(rest), 0, 0).Error()
 		case "last":
 			answer = fmt.Sprint(node.Raft().LastIndex())
-		case "file":
+		case "file", "hold":
 			path, query, _ := strings.Cut(rest, " ")
 			db := expect.Must(sql.Open("walstore", path))
 			answer, err = sqltest.Try(db, query)
-			expect.OK(db.Close())
+			if verb == "file" {
+				expect.OK(db.Close())
+			}
 		case "leader":
 			answer, err = sqltest.Try(node.DB(), rest)
 		case "local":

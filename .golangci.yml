@@ -115,6 +115,7 @@ linters:
           <<: *layer
           files: ["${config-path}/internal/engine/*.go", "!$test"]
           allow: [*directio, *files, *wire, *format, *catalog, *disk, *read, *load, *background, *health, *commit, *checkpoint, *reclaim,
+            &dbfile github.com/walstore/walstore/internal/dbfile$,
             &snapshot github.com/walstore/walstore/internal/snapshot$,
             &damage github.com/walstore/walstore/internal/engine/damage$,
             &upkeep github.com/walstore/walstore/internal/engine/upkeep$,
@@ -132,8 +133,7 @@ linters:
         recovery:
           <<: *layer
           files: ["${config-path}/recovery/**", "!$test"]
-          allow: [*directio, *frames, *format, *catalog, *disk, *load, *snapshot, *engine, *repair,
-            &dbfile github.com/walstore/walstore/internal/dbfile$,
+          allow: [*directio, *frames, *format, *catalog, *disk, *load, *snapshot, *engine, *repair, *dbfile,
             &root github.com/walstore/walstore$]
         archive:
           <<: *layer

@@ -238,6 +238,10 @@ func TestSalvage(t *testing.T) {
 	expect.OK(os.WriteFile(copied, expect.Must(os.ReadFile(path)), 0o600))
 	expect.Equal(t, once(t, copied, "SELECT count(*), (SELECT s FROM u) FROM t"), "4|` marker")
 
+	if shell(t, ":memory:", "SELECT count(*) FROM pragma_module_list WHERE name = 'sqlite_dbpage'") != "1" {
+		t.Log("this sqlite3 lacks sqlite_dbpage, so .recover is not tested")
+		return
+	}
 	// This spoils the type of the page, so that SQLite cannot read it.
 	rig.Rot(copied, 4096)
 	recovered := newPath(t)
@@ -272,6 +276,20 @@ func TestScrubFindsRot(t *testing.T) {
 	case <-time.After(time.Minute):
 		t.Fatal("the scrub has found nothing")
 	}
+}
+
+func TestDroppingALogRemovesItsHashes(t *testing.T) {
+	defer expect.Recover(t)
+	dir, path := t.TempDir(), newPath(t)
+	store := expect.Must(walstore.Open(dir))
+	defer store.Close()
+	db := open(t, path, libsql.WithStore(store))
+	run(db, twoTables)
+	expect.OK(db.Close())
+	tables := func() int { return len(expect.Must(filepath.Glob(filepath.Join(dir, "PAGES-*")))) }
+	expect.Equal(t, tables(), 1)
+	expect.OK(store.DropLog("libsql:" + filepath.Base(path)))
+	expect.Equal(t, tables(), 0)
 }
 
 // checked returns the reasons for the damage that a check of a store finds.

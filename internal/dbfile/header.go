@@ -32,7 +32,7 @@ func (h *Header) LeftWALMode() bool {
 }
 
 // HeaderRewritten reports whether SQLite has written page 1 since the table was made. SQLite
-// then stores a new change counter in two places, which bit rot does not.
+// then stores the same new change counter in two places of the header, which bit rot would not.
 func (t *Table) HeaderRewritten() (bool, error) {
 	page := make([]byte, t.PageSize)
 	if err := t.Database.Read(page, 0); err != nil {

@@ -67,8 +67,10 @@ func (t *Table) Rebuild(sum uint64) (bool, error) {
 	if err != nil || excess == 0 {
 		return err == nil, err
 	}
+	allStoredAreRight := total == excess
 	for _, d := range differences {
-		if total != excess && d.read-d.stored != excess {
+		isOnlyRottedPage := d.read-d.stored == excess
+		if !allStoredAreRight && !isOnlyRottedPage {
 			continue
 		}
 		if err := t.setHash(d.page, d.stored); err != nil {

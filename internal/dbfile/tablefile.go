@@ -32,6 +32,7 @@ const (
 var le = binary.LittleEndian
 
 // TableName returns the name, in the store's directory, of the table of a log's database.
+// The store removes that file when the log is dropped.
 func TableName(log string) string { return fmt.Sprintf("PAGES-%016x", xxhash.Sum64String(log)) }
 
 // label says which database file a table describes.

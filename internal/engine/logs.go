@@ -9,6 +9,7 @@ import (
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/dbfile"
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/read"
@@ -71,7 +72,7 @@ func (s *Store) Logs() (infos []catalog.Info) {
 	return infos
 }
 
-// DropLog deletes a log that nobody owns, with its snapshots.
+// DropLog deletes a log that nobody owns, with its snapshots and the hashes of its database file.
 func (s *Store) DropLog(name string) error {
 	s.namesMu.Lock()
 	defer s.namesMu.Unlock()
@@ -87,6 +88,9 @@ func (s *Store) DropLog(name string) error {
 		return err
 	}
 	l.writes.Forget()
+	if l.writes.Kind == format.Database || l.writes.Kind == format.Raft {
+		_ = s.dir.Remove(dbfile.TableName(name)) // if it stays, it only takes up space
+	}
 	s.logsMu.Lock()
 	defer s.logsMu.Unlock()
 	delete(s.logs, l.writes.State)

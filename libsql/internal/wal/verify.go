@@ -4,13 +4,15 @@ package wal
 //
 // The record of the file, in the log's state, holds the sum of the hashes of all pages, and a
 // dbfile.Table that adds up to that sum holds each of them. SQLite gets every page through
-// Conn.Read, and so do backups and raft snapshots. That compares a page from the file with its
-// hash. A checkpoint takes the hash of a page that it replaces from the table, so it neither reads
-// a damaged page nor lets one into the sum.
+// Conn.Read, and so do backups and raft snapshots. Conn.Read compares each page that comes from the
+// file with its hash. When a checkpoint replaces a page, it takes the old hash from the table,
+// so it neither reads a damaged page nor lets one into the sum.
 //
 // When a database is opened, a file that differs from its record has either rotted or been written
 // by another program. Nothing else may write a replica's file, so there it is always damage, which
-// heal.go mends. For a local database:
+// heal.go mends. For a local database it depends on the stamp, which is the file's size and
+// modification time, and on whether the log has frames that build on the file. To adopt a file is
+// to hash it anew and accept it as it is.
 //
 //	                                        No frames            Frames
 //	the stamp is the recorded one           damage               damage

@@ -59,8 +59,8 @@ func TestMain(m *testing.M) {
 // crash runs a script in a process that is then killed.
 func crash(t *testing.T, role ...string) { rig.KillAfter(t, rig.Child(role...), 0, func() {}) }
 
-func shell(t *testing.T, path, script string) string {
-	out, _ := exec.Command(rig.Tool(t, "sqlite3"), path, script).CombinedOutput()
+func shell(t *testing.T, path string, commands ...string) string {
+	out, _ := exec.Command(rig.Tool(t, "sqlite3"), append([]string{path}, commands...)...).CombinedOutput()
 	return strings.TrimSpace(string(out))
 }
 

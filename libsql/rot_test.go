@@ -238,17 +238,12 @@ func TestSalvage(t *testing.T) {
 	expect.OK(os.WriteFile(copied, expect.Must(os.ReadFile(path)), 0o600))
 	expect.Equal(t, once(t, copied, "SELECT count(*), (SELECT s FROM u) FROM t"), "4|` marker")
 
-	if shell(t, ":memory:", "SELECT count(*) FROM pragma_module_list WHERE name = 'sqlite_dbpage'") != "1" {
-		t.Log("this sqlite3 lacks sqlite_dbpage, so .recover is not tested")
-		return
-	}
 	// This spoils the type of the page, so that SQLite cannot read it.
 	rig.Rot(copied, 4096)
-	recovered := newPath(t)
-	dump := filepath.Join(t.TempDir(), "dump.sql")
-	expect.OK(os.WriteFile(dump, []byte(shell(t, copied, ".recover")), 0o600))
-	shell(t, recovered, ".read "+dump)
-	expect.Equal(t, run(open(t, recovered), "SELECT count(*) FROM t"), "4")
+	dump, loaded := filepath.Join(t.TempDir(), "dump.sql"), newPath(t)
+	shell(t, copied, ".output "+dump, ".dump")
+	script := strings.Replace(string(expect.Must(os.ReadFile(dump))), "ROLLBACK; -- due to errors", "COMMIT;", 1)
+	expect.Equal(t, once(t, loaded, script+"SELECT count(*) FROM t"), "4")
 }
 
 func TestScrubFindsRot(t *testing.T) {

@@ -100,6 +100,7 @@ func TestCommitsStopWhenTheFileIsGoneAndNoneIsLost(t *testing.T) {
 				if tc.checkpoint {
 					run(conn, "PRAGMA wal_checkpoint")
 				}
+				expect.OK(os.Chmod(path, 0o664))
 				tc.change(path)
 				if !tc.checkpoint {
 					run(conn, addRow)
@@ -119,6 +120,7 @@ func TestCommitsStopWhenTheFileIsGoneAndNoneIsLost(t *testing.T) {
 				expect.Is(t, db.Close(), libsql.ErrFileChanged)
 				expect.Equal(t, len(rescued(path)), 1)
 				expect.OK(os.Rename(rescued(path)[0], path))
+				expect.Equal(t, expect.Must(os.Stat(path)).Mode(), 0o664)
 				expect.Equal(t, run(open(t, path), "SELECT sum(b), (SELECT * FROM pragma_integrity_check) FROM t"), fmt.Sprint(sum, "|ok"))
 			})
 		})

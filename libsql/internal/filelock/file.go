@@ -146,6 +146,9 @@ func (f *File) IsAt(path string) bool {
 	return ownErr == nil && err == nil && os.SameFile(own, named)
 }
 
+// Stat describes the file, even if it has been removed.
+func (f *File) Stat() (fs.FileInfo, error) { return f.file.Stat() }
+
 // HasName reports whether the file is known to be in some directory still.
 func (f *File) HasName() bool {
 	info, err := f.file.Stat()

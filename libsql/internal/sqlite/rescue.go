@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"syscall"
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/libsql/internal/wal"
@@ -55,6 +56,7 @@ func (f *dbFile) rescue() (path string, err error) {
 		return "", err
 	}
 	path = out.Name()[:len(out.Name())-len(".tmp")]
+	f.copyOwnership(out)
 	_, err = io.Copy(out, io.NewSectionReader(fileReader{f}, 0, size))
 	if err = errors.Join(err, out.Sync(), out.Close()); err == nil {
 		err = os.Rename(out.Name(), path)
@@ -63,6 +65,24 @@ func (f *dbFile) rescue() (path string, err error) {
 		return "", errors.Join(err, os.Remove(out.Name()))
 	}
 	return path, directio.Default().SyncDir(dir)
+}
+
+// copyOwnership gives out the file's owner, group and permissions, as far as the process may.
+// A failure must not cost the copy, which then stays private to this user.
+func (f *dbFile) copyOwnership(out *os.File) {
+	if f.osLock == nil {
+		return
+	}
+	info, err := f.osLock.Stat()
+	if err != nil {
+		return
+	}
+	owner := info.Sys().(*syscall.Stat_t)
+	// Only root may change the owner, but any member of the group may set that.
+	_ = out.Chown(int(owner.Uid), -1)
+	if out.Chown(-1, int(owner.Gid)) == nil {
+		_ = out.Chmod(info.Mode().Perm())
+	}
 }
 
 // fileReader is a dbFile as an io.ReaderAt.

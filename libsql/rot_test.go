@@ -123,6 +123,21 @@ func TestRottedPageStaysReportedWhileTheRestIsUsed(t *testing.T) {
 	}
 }
 
+func TestRestOfADamagedTableThatCallsACorrectedFunctionCanBeRead(t *testing.T) {
+	defer expect.Recover(t)
+	path := closedDatabase(t, `CREATE TABLE t (id INTEGER PRIMARY KEY, b, CHECK (floor(id) > 0)); CREATE INDEX i ON t (ceil(id));
+		INSERT INTO t SELECT value, iif(value = 5, 'a marker', '') || hex(randomblob(1500)) FROM generate_series(1, 9)`)
+	rotMarker(path)
+	db := open(t, path)
+	const before = "SELECT count(*) FROM t WHERE id < 3"
+	// The index cannot be compared with the table, and so may hold other results.
+	_, err := try(db, before)
+	expect.Is(t, err, walstore.ErrCorrupt)
+	expect.Equal(t, run(db, "DROP INDEX i;"+before), "2")
+	_, err = try(db, "SELECT b FROM t")
+	expect.Is(t, err, walstore.ErrCorrupt)
+}
+
 func TestLockedFileIsNotAdoptedWhateverItsTime(t *testing.T) {
 	defer expect.Recover(t)
 	path := closedDatabase(t, twoTables)

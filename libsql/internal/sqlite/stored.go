@@ -23,6 +23,7 @@ import "C"
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"sync/atomic"
@@ -229,10 +230,13 @@ func (c *Conn) compareTables(ctx context.Context, tables []*dependentTable, mend
 		if err == nil && difference != "" {
 			err = mend(t)
 		}
-		mayPass := ctx.Err() != nil || codeOf(err)&0xff == codeBusy
+		isTransient := ctx.Err() != nil || codeOf(err)&0xff == codeBusy
+		// A CHECK does not affect what a query returns, so it is no reason to withhold the sound
+		// pages of a damaged table.
+		onlyChecksUnknown := difference == "" && !t.storesResults && errors.Is(err, walstore.ErrCorrupt)
 		switch {
-		case err == nil:
-		case mayPass:
+		case err == nil, onlyChecksUnknown:
+		case isTransient:
 			return nil, err
 		case difference == "":
 			found[strings.ToLower(t.name)] = fmt.Errorf("table %s depends on %s(), and cannot be checked against its results: %w", t.name, t.function, err)

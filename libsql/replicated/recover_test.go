@@ -3,12 +3,14 @@
 package replicated
 
 import (
+	"bytes"
 	"io"
 	"io/fs"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -185,6 +187,30 @@ func TestRecoverRefusesWhatItCannotDo(t *testing.T) {
 	})
 }
 
+// powerCut is what a cut leaves of a node: its store, and a copy of its directory on the real disk.
+type powerCut struct {
+	disk *simfs.FS
+	dir  string
+}
+
+// recordPowerCuts adds a cut to its result before each call that changes a disk, until that disk's hook is removed.
+func recordPowerCuts(t *testing.T, disk *simfs.FS, dir string) *[]powerCut {
+	var mu sync.Mutex
+	var cuts []powerCut
+	rng := rand.New(rand.NewPCG(1, 2))
+	disk.SetHook(func(op simfs.Op, _ string) error {
+		mu.Lock()
+		defer mu.Unlock()
+		if op != simfs.Open && op != simfs.Read {
+			cut := powerCut{disk.PowerCut(rng), t.TempDir()}
+			expect.OK(os.CopyFS(cut.dir, os.DirFS(dir)))
+			cuts = append(cuts, cut)
+		}
+		return nil
+	})
+	return &cuts
+}
+
 // The store is on a simulated disk, whose power is cut before each call that changes it. The
 // database file is on the real one, and is kept as a kill at that moment would leave it.
 func TestRecoverSurvivesAPowerCutAtEachStep(t *testing.T) {
@@ -208,29 +234,17 @@ func TestRecoverSurvivesAPowerCutAtEachStep(t *testing.T) {
 		c.crash("a")
 		c.crash("b")
 
-		var mu sync.Mutex
-		var disks []*simfs.FS
-		var dirs []string
-		rng := rand.New(rand.NewPCG(1, 2))
-		disk.SetHook(func(op simfs.Op, _ string) error {
-			mu.Lock()
-			defer mu.Unlock()
-			if op != simfs.Open && op != simfs.Read {
-				disks, dirs = append(disks, disk.PowerCut(rng)), append(dirs, t.TempDir())
-				expect.OK(os.CopyFS(dirs[len(dirs)-1], os.DirFS(c.dirOf("a"))))
-			}
-			return nil
-		})
+		cuts := recordPowerCuts(t, disk, c.dirOf("a"))
 		expect.OK(c.recover("a", "a"))
 		disk.SetHook(nil)
 
 		outcomes := make(map[int]int)
-		for step, cut := range disks {
+		for step, cut := range *cuts {
 			if testing.Short() && step%4 != 0 {
 				continue
 			}
-			c.options = onDisk(cut)
-			c.takeDirectory("a", dirs[step])
+			c.options = onDisk(cut.disk)
+			c.takeDirectory("a", cut.dir)
 			members := len(c.start("a").members())
 			outcomes[members]++
 			// An operator who cannot tell how far it got runs it again.
@@ -245,5 +259,31 @@ func TestRecoverSurvivesAPowerCutAtEachStep(t *testing.T) {
 		}
 		t.Logf("%d cuts left the old cluster, and %d the new one", outcomes[2], outcomes[1])
 		expect.Equal(t, outcomes[1] > 0 && outcomes[2] > 0, true)
+	})
+}
+
+// fullSnapshots is a snapshot store without room for another snapshot.
+type fullSnapshots struct{ raft.SnapshotStore }
+
+func (fullSnapshots) Create(raft.SnapshotVersion, uint64, uint64, raft.Configuration, uint64, raft.Transport) (raft.SnapshotSink, error) {
+	return nil, syscall.ENOSPC
+}
+
+func TestFailedRecoverLeavesNoUncommittedRowInTheFile(t *testing.T) {
+	inBubble(t, func(t *testing.T, c *cluster) {
+		c.insert("1")
+		c.agree(allRows, "1")
+		id := c.leader("")
+		c.net.Isolate(id)
+		_, err := c.nodes[id].DB().Exec("INSERT INTO t VALUES ('never committed')")
+		expect.Is(t, err, ErrUnknownOutcome)
+		c.stop(id)
+		before := c.fileContent(id)
+		snapshots := fullSnapshots{raft.NewInmemSnapshotStore()}
+		expect.Is(t, Recover(c.dirOf(id), rafttest.Config(id, time.Second), snapshots, rafttest.Members(id)), syscall.ENOSPC)
+		expect.Equal(t, bytes.Equal(c.fileContent(id), before), true)
+		c.insert("2")
+		c.start(id)
+		c.agree(allRows, "1,2")
 	})
 }

@@ -96,10 +96,14 @@ func (c *Conn) Checkpoint(mode Mode, busy func() bool) (written, applied int, er
 	return written, written - db.index.frames, err
 }
 
-// CheckpointNow is a passive checkpoint that waits for any other to finish.
+// CheckpointNow is a passive checkpoint that waits for any other to finish. It leaves the file of a
+// failed database alone, since its frames may never have been committed, or its table may be missing.
 func (db *DB) CheckpointNow() error {
 	db.fileMu.Lock()
 	defer db.fileMu.Unlock()
+	if err := db.Err(); err != nil {
+		return err
+	}
 	return db.checkpoint()
 }
 

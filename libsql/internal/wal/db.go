@@ -204,8 +204,5 @@ func (db *DB) Err() error {
 // Close copies all frames to the file. The connections must be closed.
 func (db *DB) Close() error {
 	db.backend.close()
-	if err := db.Err(); err != nil {
-		return err
-	}
 	return db.CheckpointNow()
 }

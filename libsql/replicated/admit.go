@@ -13,8 +13,7 @@ var errStarting = errors.New("this node is still starting")
 // admit sees each request that is about to reach raft, and returns why raft must not get it. It never
 // alters the original, which an in-memory transport shares with its sender.
 func (n *Node) admit(rpc *raft.RPC) error {
-	r := n.Raft()
-	if r == nil {
+	if n.Raft() == nil {
 		return errStarting
 	}
 	switch request := rpc.Command.(type) {
@@ -25,7 +24,7 @@ func (n *Node) admit(rpc *raft.RPC) error {
 	case *raft.RequestVoteRequest:
 		return n.admitVoteRequest(rpc, *request)
 	case *raft.RequestPreVoteRequest:
-		return refuseCandidateBeforeRecovery(r, request.LastLogIndex)
+		return n.admitCandidate(request.LastLogIndex, nil)
 	case *raft.TimeoutNowRequest:
 		return n.checkCandidacy()
 	}
@@ -34,7 +33,7 @@ func (n *Node) admit(rpc *raft.RPC) error {
 
 func (n *Node) admitAppend(rpc *raft.RPC, request raft.AppendEntriesRequest) error {
 	if request.Term == 0 {
-		return nil // It only asks where the log ends. See catchup.go.
+		return nil // It only asks where the log ends. See voters.go.
 	}
 	seen := leaderRequest{
 		leader: leadership{string(request.Addr), request.Term},
@@ -53,12 +52,21 @@ func (n *Node) admitInstall(rpc *raft.RPC, request raft.InstallSnapshotRequest) 
 	return n.history.admitLeader(n.Raft(), seen)
 }
 
+// admitCandidate returns why raft must not get a request for a vote or a pre-vote. The claim may be nil.
+func (n *Node) admitCandidate(lastIndex uint64, theirs *claim) error {
+	err := errors.Join(refuseCandidateBeforeRecovery(n.Raft(), lastIndex), n.history.admitVoter(theirs))
+	if err == nil {
+		n.noteCandidate()
+	}
+	return err
+}
+
 // admitVoteRequest also adds this node's claim to the vote. Of two nodes, only the one with the longer
 // log can compare their histories, and that is usually the candidate.
 func (n *Node) admitVoteRequest(rpc *raft.RPC, request raft.RequestVoteRequest) error {
 	var theirs *claim
 	request.Candidate, theirs = cutClaim(request.Candidate) //nolint:staticcheck // See claim.
-	if err := errors.Join(refuseCandidateBeforeRecovery(n.Raft(), request.LastLogIndex), n.history.admitVoter(theirs)); err != nil {
+	if err := n.admitCandidate(request.LastLogIndex, theirs); err != nil {
 		return err
 	}
 	replies, candidate := make(chan raft.RPCResponse, 1), rpc.RespChan

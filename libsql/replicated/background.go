@@ -60,6 +60,9 @@ func (n *Node) maintain() {
 		case <-ticker.C:
 		}
 		n.noteStoreFailure()
+		if n.knowsLeader() {
+			n.firstCandidacy.Store(nil)
+		}
 		if err := n.versions.refresh(); err != nil {
 			n.logger.Warn("cannot store the members' versions", "error", err)
 		}

@@ -8,8 +8,6 @@ package replicated
 // asks the voters where their logs end. The highest index among a quorum's answers is at or after
 // every write that was acknowledged before it asked, and the node waits until it has applied that
 // index. The entry there may never be committed, so it asks again meanwhile, and keeps the lowest bound.
-//
-// The question is a request of term 0. Raft refuses that and names its last index, in every release.
 
 import (
 	"cmp"
@@ -17,7 +15,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"slices"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -25,7 +22,7 @@ import (
 
 // awaitAcknowledged gives up after so many election timeouts without the answers of a quorum, or
 // without applying an entry.
-const quorumPatience, progressPatience = 2, 15
+const quorumTimeouts, progressTimeouts = 2, 15
 
 var errNoQuorum = errors.New("this node cannot reach a quorum, and so may lack committed transactions; " +
 	"start the other nodes, or use replicated.Recover if they are lost")
@@ -43,7 +40,7 @@ func (n *Node) awaitAcknowledged(ctx context.Context) error {
 		if len(n.members()) == 0 {
 			return errors.New("this node has not received the database yet")
 		}
-		if index, ok := n.quorumLastIndex(ctx, quorumPatience*timeout); ok {
+		if index, ok := n.quorumLastIndex(ctx, quorumTimeouts*timeout); ok {
 			bound, answered = min(bound, index), time.Now()
 		}
 		if n.hasApplied(bound) {
@@ -55,9 +52,9 @@ func (n *Node) awaitAcknowledged(ctx context.Context) error {
 		switch {
 		case ctx.Err() != nil:
 			return ctx.Err()
-		case time.Since(answered) >= quorumPatience*timeout:
+		case time.Since(answered) >= quorumTimeouts*timeout:
 			return errNoQuorum
-		case time.Since(progressed) >= progressPatience*timeout:
+		case time.Since(progressed) >= progressTimeouts*timeout:
 			return fmt.Errorf("this node has applied index %d, and is not catching up with index %d", applied, bound)
 		}
 		time.Sleep(retryInterval)
@@ -68,44 +65,12 @@ func (n *Node) awaitAcknowledged(ctx context.Context) error {
 func (n *Node) quorumLastIndex(ctx context.Context, timeout time.Duration) (highest uint64, ok bool) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	voters := slices.DeleteFunc(slices.Clone(n.members()), func(server raft.Server) bool { return !isVoter(server) })
-	type answer struct {
-		index uint64
-		err   error
+	voters := votersAmong(n.members())
+	ends := n.askLogEnds(ctx, voters, quorumOf(voters))
+	for _, end := range ends {
+		highest = max(highest, end.index)
 	}
-	answers := make(chan answer, len(voters))
-	for _, voter := range voters {
-		go func() {
-			index, err := n.lastIndexOf(voter)
-			answers <- answer{index, err}
-		}()
-	}
-	needed := len(voters)/2 + 1
-	for range voters {
-		select {
-		case <-ctx.Done():
-			return 0, false
-		case a := <-answers:
-			if a.err == nil {
-				highest = max(highest, a.index)
-				needed--
-			}
-		}
-		if needed == 0 {
-			return highest, true
-		}
-	}
-	return 0, false
-}
-
-func (n *Node) lastIndexOf(server raft.Server) (uint64, error) {
-	if server.ID == n.id {
-		return n.Raft().LastIndex(), nil
-	}
-	request := raft.AppendEntriesRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: n.quorum.header.ProtocolVersion}}
-	var reply raft.AppendEntriesResponse
-	err := n.quorum.via.AppendEntries(server.ID, server.Address, &request, &reply)
-	return reply.LastLog, err
+	return highest, len(ends) > 0
 }
 
 // hasApplied reports whether the database has every transaction up to an index. Raft's applied

@@ -5,7 +5,9 @@ package replicated
 import (
 	"errors"
 	"io"
+	"os"
 	"path/filepath"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -14,7 +16,9 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/simfs"
 )
 
 // failingSnapshots is a snapshot store whose snapshots end in an error after their first page, while failing is set.
@@ -147,4 +151,77 @@ func TestCommitIndexMethodsReachTheStore(t *testing.T) {
 	expect.OK(logs.(commitIndexStore).StageCommitIndex(last))
 	expect.OK(logs.StoreLog(&raft.Log{Index: last + 1, Term: n.Raft().CurrentTerm(), Type: raft.LogNoop}))
 	expect.Equal(t, expect.Must(logs.(commitIndexStore).GetCommitIndex()), last)
+}
+
+// The unfit node refuses its vote to the only other one, whose log is shorter.
+func TestUnfitNodeWithTheLongestLogDoesNotBlockElections(t *testing.T) {
+	simulated(t, func(t *testing.T) {
+		c := newCluster(t)
+		old, unfit := c.leader(""), c.follower()
+		behind := strings.Trim("abc", old+unfit)
+		c.net.Isolate(behind)
+		run(c.nodes[old].DB(), "INSERT INTO t VALUES (1)")
+		c.nodes[unfit].wal.Fail(syscall.EIO)
+		c.stop(old)
+		c.net.Heal(behind)
+		c.net.Isolate(old)
+		expect.Equal(t, c.leader(unfit), behind)
+		expect.Equal(t, run(c.nodes[behind].DB(), "INSERT INTO t VALUES (2);"+allRows), "1,2")
+	})
+}
+
+// The store is on a simulated disk, whose power is cut before each call that changes it. The
+// database file is on the real one. It is kept as a kill would leave it, or else lost.
+func TestInstallSurvivesAPowerCutAtEachStep(t *testing.T) {
+	simulated(t, func(t *testing.T) {
+		onDisk := func(disk *simfs.FS) Option {
+			return WithStoreOptions(walstore.WithFS(disk), walstore.WithSegmentSize(128<<10))
+		}
+		start := func(c *cluster, disk *simfs.FS) {
+			c.options = []Option{onDisk(disk)}
+			expect.OK(os.MkdirAll(c.dirOf("b"), 0o700))
+			c.start("b")
+		}
+		c, disk := (&cluster{ownSnapshots: true}).form(t, "a"), simfs.New()
+		leader := c.nodes["a"]
+		start(c, disk)
+		expect.OK(leader.Raft().AddNonvoter("b", "b", 0, 0).Error())
+		c.insert("1")
+		c.agree(allRows, "1")
+		c.stop("b")
+		c.insert("2", "3", "4", "5")
+		run(leader.DB(), "CREATE TABLE padding AS SELECT zeroblob(20000)")
+		expect.OK(leader.Raft().Snapshot().Error())
+
+		c.entries.pause()
+		start(c, disk)
+		cuts := recordPowerCuts(t, disk, c.dirOf("b"))
+		c.entries.resume()
+		c.agree(allRows, "1,2,3,4,5")
+		eventually(t, "the install has ended", func() bool { return c.installs.Load() > 0 })
+		disk.SetHook(nil)
+		c.stop("b")
+
+		outcomes := make(map[string]int)
+		for step, cut := range *cuts {
+			if testing.Short() && step%4 != 0 {
+				continue
+			}
+			c.takeDirectory("b", cut.dir)
+			if step%3 == 0 {
+				expect.OK(os.Remove(c.fileOf("b")))
+			}
+			c.entries.pause()
+			start(c, cut.disk)
+			c.net.Isolate("b")
+			outcomes[run(c.nodes["b"].LocalDB(), allRows)]++
+			c.entries.resume()
+			c.net.Heal("b")
+			c.agree(allRows, "1,2,3,4,5")
+			expect.OK(errors.Join(c.nodes["b"].unfitToLead(), c.nodes["b"].wal.VerifyAll()))
+			c.stop("b")
+		}
+		t.Logf("the cuts left these rows: %v", outcomes)
+		expect.Equal(t, len(outcomes) == 2 && outcomes["1"] > 0 && outcomes["1,2,3,4,5"] > 0, true)
+	})
 }

@@ -115,7 +115,7 @@ func (n *Node) answerPageQuery(request *raft.AppendEntriesRequest) ([]byte, erro
 		return nil, fmt.Errorf("bad query for pages: %w", err)
 	}
 	var w wire.Writer
-	w.Bool(n.wal.Damage() == nil && n.wal.CannotApply() == nil)
+	w.Bool(n.wal.Damage() == nil && n.databaseErr() == nil)
 	for _, page := range wanted {
 		w.Bytes(n.wal.CopyOf(page))
 	}

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
@@ -100,6 +101,8 @@ type Node struct {
 	readyTerm atomic.Uint64
 	// resignedTerm is the last term in which this node was unfit to lead and failed to hand over.
 	resignedTerm atomic.Uint64
+	// firstCandidacy is when another node first asked for a vote since this one last knew a leader, or nil.
+	firstCandidacy atomic.Pointer[time.Time]
 	// snapshots is the snapshot store that raft uses.
 	snapshots raft.SnapshotStore
 	// applyMu is held while the database applies an entry or is replaced by a snapshot.

@@ -64,7 +64,7 @@ func (r *replicator) EntrySize(ctx context.Context, size int) (int, error) {
 	if size <= part {
 		return part, nil
 	}
-	older := r.versions.notUpgraded(ctx)
+	older := r.versions.withoutParts(ctx)
 	if len(older) == 0 {
 		return part, nil
 	}

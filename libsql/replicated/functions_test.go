@@ -89,12 +89,13 @@ func TestWriteThatWaitedThroughAnotherTermIsNotCommitted(t *testing.T) {
 		run(c.nodes["b"].DB(), indexedNames)
 		c.moveLeadership("a")
 		a := c.nodes["a"]
-		// This holds a's first write between its check and its write lock.
+		// Once the others' answers are old, this holds a's first write between its check and its write lock.
+		time.Sleep(time.Second)
 		var answers pauser
 		answers.pause()
 		defer answers.resume()
 		c.onRequest(func(r *raft.AppendEntriesRequest) error {
-			if r.ProtocolVersion == functionsQuery {
+			if r.ProtocolVersion == versionQuery {
 				answers.wait()
 			}
 			return nil
@@ -118,9 +119,10 @@ func TestWriteThatWaitedThroughAnotherTermIsNotCommitted(t *testing.T) {
 
 func TestOnlyASchemaWithStoredResultsMakesNodesAsk(t *testing.T) {
 	inBubble(t, func(t *testing.T, c *cluster) {
+		time.Sleep(time.Second) // new nodes ask each other once in any case
 		var queries atomic.Int32
 		c.onRequest(func(r *raft.AppendEntriesRequest) error {
-			if r.ProtocolVersion == functionsQuery {
+			if r.ProtocolVersion == versionQuery {
 				queries.Add(1)
 			}
 			return nil
@@ -134,9 +136,9 @@ func TestOnlyASchemaWithStoredResultsMakesNodesAsk(t *testing.T) {
 		c.agree(listNames, "-a b-c")
 		time.Sleep(time.Second)
 		term := leader.Raft().CurrentTerm()
-		expect.Equal(t, follower.functions.SameFunctionsTerm(follower.wal.Position()-1), term)
+		expect.Equal(t, memberFunctions{follower}.SameFunctionsTerm(follower.wal.Position()-1), term)
 		// An entry of an earlier leader might follow a snapshot as old as this.
-		expect.Equal(t, follower.functions.SameFunctionsTerm(1), 0)
+		expect.Equal(t, memberFunctions{follower}.SameFunctionsTerm(1), 0)
 	})
 }
 
@@ -156,5 +158,25 @@ func TestImportRebuildsItsCopyOrRefusesIt(t *testing.T) {
 		expect.Is(t, leader.Import(t.Context(), checked), walstore.ErrInvalid)
 		c.agree(listNames, "-a b-c")
 		expect.OK(leader.DB().Ping())
+	})
+}
+
+func TestOnlyAMemberThatHasAnsweredCountsAsUpgraded(t *testing.T) {
+	inBubble(t, func(t *testing.T, c *cluster) {
+		expect.OK(c.nodes[c.leader("")].Raft().AddNonvoter("d", "d", 0, 0).Error())
+		_, err := try(c.nodes[c.leader("")].DB(), indexedNames)
+		expect.Is(t, err, walstore.ErrInvalid)
+		run(c.nodes[c.leader("")].DB(), "DROP TABLE names")
+
+		t.Log("its answer outlasts a restart of the others, while it is down")
+		c.start("d")
+		time.Sleep(15 * time.Second)
+		for _, id := range []string{"d", "a", "b", "c"} {
+			c.stop(id)
+		}
+		c.start("a")
+		c.start("b")
+		run(c.nodes[c.leader("")].DB(), indexedNames+addName)
+		c.agree(listNames, "-a b-c")
 	})
 }

@@ -94,7 +94,6 @@ type Node struct {
 	raft      atomic.Pointer[raft.Raft]
 	quorum    *quorumCheck
 	versions  *versions
-	functions *memberFunctions
 	history   *historyGuard
 	// readyTerm is the last term in which this node, as leader, has applied all entries of
 	// earlier terms.
@@ -191,9 +190,7 @@ func newNode(dir string, config *raft.Config, opts []Option) (*Node, error) {
 
 // openStore opens the node's store, and returns the log that lies below raft's layers.
 func (n *Node) openStore() (log engine.Owned, err error) {
-	n.functions = &memberFunctions{Node: n, answers: make(map[raft.ServerID]*functionsAnswer)}
-	incoming := func(rpc *raft.RPC) bool { return n.functions.answer(rpc) || n.receiveRequest(rpc) }
-	group := raftlog.Options{WrapSinks: true, Outgoing: n.outgoing, Explain: explainRefusal, Incoming: incoming, Admit: n.admit}
+	group := raftlog.Options{WrapSinks: true, Outgoing: n.outgoing, Explain: explainRefusal, Incoming: n.receiveRequest, Admit: n.admit}
 	group.Layer = func(own engine.Owned) engine.Owned {
 		log = own
 		return frameLog{own, n}
@@ -239,7 +236,6 @@ func (n *Node) start(config *raft.Config, snapshots raft.SnapshotStore, transpor
 	header := raft.RPCHeader{ProtocolVersion: config.ProtocolVersion, ID: []byte(n.id), Addr: transport.EncodePeer(n.id, transport.LocalAddr())}
 	n.quorum = &quorumCheck{node: n, via: transport, header: header, polling: make(map[raft.Server]bool)}
 	n.versions = newVersions(n, transport, log)
-	n.functions.via = transport
 
 	// Raft reads each new entry once for each follower. Without a cache, the store would
 	// assemble it from its frames each time.
@@ -269,7 +265,7 @@ func (n *Node) start(config *raft.Config, snapshots raft.SnapshotStore, transpor
 
 func (n *Node) openDatabase(log engine.Owned) (err error) {
 	n.wal = wal.NewReplica(log, &replicator{Node: n})
-	config := sqlite.Config{Replica: n.wal, Cluster: n.functions, Settings: n.settings}
+	config := sqlite.Config{Replica: n.wal, Cluster: memberFunctions{n}, Settings: n.settings}
 	config.Path = filepath.Join(n.dir, FileName)
 	if n.connector, err = sqlite.NewConnector(config); err != nil {
 		return err

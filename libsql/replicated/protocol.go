@@ -17,18 +17,40 @@ import (
 // leader is about what that node runs.
 const (
 	hasPartsFlag raft.ProtocolVersion = 0x10000
-	// versionQuery marks a request that only asks whether a node knows parts.
+	// versionQuery marks a request that only asks for a node's version.
 	versionQuery raft.ProtocolVersion = 0x5754
 )
 
-// knowsParts asks another node whether it can apply parts. After an error that is unknown.
-func knowsParts(via raft.Transport, peer raft.Server) (bool, error) {
+// version is a node's answer to a versionQuery. Release cbf61de refuses the query, and ec44ee6 answers
+// with the protocol version alone. Later ones put the rest into the fields of raft's reply.
+type version struct {
+	// knowsParts says that the node can apply a transaction in parts.
+	knowsParts bool
+	// checksFunctions says that it has the corrected SQL functions, and checks stored results of them.
+	// legacyFunctions says that it is set to use the old ones.
+	checksFunctions, legacyFunctions bool
+	// If the node leads and has applied all earlier terms, these are its term and the index of its
+	// latest transaction. Otherwise term is 0.
+	term, index uint64
+}
+
+func askVersion(via raft.Transport, peer raft.Server) (version, error) {
 	var reply raft.AppendEntriesResponse
 	err := via.AppendEntries(peer.ID, peer.Address, &raft.AppendEntriesRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: versionQuery}}, &reply)
-	if healing.IsUnsupported(err) {
-		return false, nil
+	if healing.IsUnsupported(err) || err == nil && reply.ProtocolVersion != versionQuery {
+		return version{}, nil
 	}
-	return reply.ProtocolVersion == versionQuery, err
+	return version{knowsParts: true, checksFunctions: reply.Success, legacyFunctions: reply.NoRetryBackoff, term: reply.Term, index: reply.LastLog}, err
+}
+
+func (n *Node) answerVersionQuery() *raft.AppendEntriesResponse {
+	reply := &raft.AppendEntriesResponse{RPCHeader: raft.RPCHeader{ProtocolVersion: versionQuery}, Success: true, NoRetryBackoff: n.settings.LegacyFunctions}
+	// Until raft runs, the database may not be open.
+	if n.Raft() != nil {
+		reply.Term = memberFunctions{n}.LeadingTerm()
+		reply.LastLog = n.wal.Position() - 1
+	}
+	return reply
 }
 
 // flagParts returns the request to send in place of one of raft's: a flagged copy if it has a part.
@@ -56,7 +78,7 @@ func (n *Node) receiveRequest(rpc *raft.RPC) (answered bool) {
 	case n.servePageQuery(*rpc):
 		return true
 	case ok && request.ProtocolVersion == versionQuery:
-		rpc.Respond(&raft.AppendEntriesResponse{RPCHeader: raft.RPCHeader{ProtocolVersion: versionQuery}}, nil)
+		rpc.Respond(n.answerVersionQuery(), nil)
 		return true
 	case ok && request.ProtocolVersion&hasPartsFlag != 0:
 		plain := *request

@@ -16,7 +16,8 @@ import (
 	"github.com/walstore/walstore/internal/wire"
 )
 
-// upgradedKey is the key, in the log's state, of the ids of the members last known to be upgraded.
+// upgradedKey is the key, in the log's state, of two lists of members' ids: those last known to apply
+// parts, and those last known to check function results. Release ec44ee6 knows only the first list.
 var upgradedKey = []byte(format.OwnKeyPrefix + "current members")
 
 // minRestartTime is less than a node needs to restart with an older release. A member that has
@@ -26,11 +27,12 @@ const minRestartTime = 50 * time.Millisecond
 // isPart reports whether an entry is a part of a transaction, which release cbf61de would skip.
 func isPart(log *raft.Log) bool { return log.Type == raft.LogCommand && frames.IsPartial(log.Data) }
 
-// versions tracks which members are upgraded, meaning that they can apply a transaction in parts.
+// versions tracks what the other members' releases can do.
 //
-// A member that cannot be reached counts as what it last was. Every node stores that knowledge, so a
-// member that is down blocks no large transaction, whichever node leads. Safety does not depend on
-// it: a member that is not upgraded refuses any request that has a part, and only falls behind.
+// A member that cannot be reached counts as what it last was, and one that has never answered as the
+// oldest release. Every node stores that knowledge, so a member that is down blocks no statement,
+// whichever node leads. The safety of parts does not depend on it: a member that cannot apply them
+// refuses any request that has one, and only falls behind.
 type versions struct {
 	node *Node
 	via  raft.Transport
@@ -43,10 +45,11 @@ type versions struct {
 }
 
 type memberVersion struct {
-	upgraded bool
+	version
 	// unresponsive says that it did not answer the last probe in time.
 	unresponsive bool
-	lastAnswer   time.Time
+	// lastProbe is when the last probe began, and lastAnswer when one last succeeded.
+	lastProbe, lastAnswer time.Time
 	// answered is set while a probe is in flight, and is closed when that ends.
 	answered chan struct{}
 }
@@ -57,24 +60,27 @@ func newVersions(n *Node, via raft.Transport, log engine.Owned) *versions {
 	stored, _ := log.Get(upgradedKey)
 	r := wire.NewReader(stored)
 	for range r.Count(1) {
-		v.members[raft.ServerID(r.Bytes())] = &memberVersion{upgraded: true}
+		v.member(raft.ServerID(r.Bytes())).knowsParts = true
+	}
+	for range r.Count(1) {
+		v.member(raft.ServerID(r.Bytes())).checksFunctions = true
 	}
 	return v
 }
 
-// notUpgraded probes the other members, and returns those that are not known to be upgraded. It
-// waits at most a heartbeat timeout, and not at all for an upgraded member that is unresponsive.
-func (v *versions) notUpgraded(ctx context.Context) (ids []raft.ServerID) {
+// withoutParts probes the other members, and returns those that are not known to apply parts. It
+// waits at most a heartbeat timeout, and not at all for an unresponsive member that last could.
+func (v *versions) withoutParts(ctx context.Context) (ids []raft.ServerID) {
 	ctx, cancel := context.WithTimeout(ctx, v.node.Raft().ReloadableConfig().HeartbeatTimeout)
 	defer cancel()
 	others := v.node.others()
 	var waits []chan struct{}
 	v.mu.Lock()
 	for _, server := range others {
-		if m := v.member(server.ID); m.upgraded && time.Since(m.lastAnswer) < minRestartTime {
+		if m := v.member(server.ID); m.knowsParts && time.Since(m.lastAnswer) < minRestartTime {
 			continue
 		}
-		if m := v.probe(server); !m.unresponsive || !m.upgraded {
+		if m := v.probe(server); !m.unresponsive || !m.knowsParts {
 			waits = append(waits, m.answered)
 		}
 	}
@@ -90,22 +96,69 @@ func (v *versions) notUpgraded(ctx context.Context) (ids []raft.ServerID) {
 	for _, server := range others {
 		m := v.member(server.ID)
 		m.unresponsive = m.unresponsive || m.answered != nil
-		if !m.upgraded {
+		if !m.knowsParts {
 			ids = append(ids, server.ID)
 		}
 	}
 	return ids
 }
 
-// refresh runs periodically on every node. It probes the members that are not known to be upgraded,
-// forgets those that have left, and stores any change.
+// withoutCorrectedFunctions returns the other members that are not known to check function results.
+// It is called for each write to some schemas. So it probes in the background, and waits only for a
+// responsive member whose last answer is older than a heartbeat timeout.
+func (v *versions) withoutCorrectedFunctions(ctx context.Context) (ids []string) {
+	timeout := v.node.Raft().ReloadableConfig().HeartbeatTimeout
+	others := v.node.others()
+	deadlines := make(map[chan struct{}]time.Time)
+	v.mu.Lock()
+	for _, server := range others {
+		m := v.probeUnlessRecent(server)
+		if m.answered != nil && !m.unresponsive && time.Since(m.lastAnswer) > timeout {
+			deadlines[m.answered] = m.lastProbe.Add(timeout)
+		}
+	}
+	v.mu.Unlock()
+	for answered, deadline := range deadlines {
+		select {
+		case <-answered:
+		case <-time.After(time.Until(deadline)):
+		case <-ctx.Done():
+		}
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	for _, server := range others {
+		if !v.member(server.ID).checksFunctions {
+			ids = append(ids, string(server.ID))
+		}
+	}
+	return ids
+}
+
+// ofLeader returns the leader's last answer. Unless that is of a term, it gets another in the background.
+func (v *versions) ofLeader(leader raft.Server, term uint64) version {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	m := v.member(leader.ID)
+	if m.term != term {
+		v.probeUnlessRecent(leader)
+	}
+	return m.version
+}
+
+// refresh runs periodically on every node. It probes the members that are not known to run this
+// release, forgets those that have left, and stores any change.
 func (v *versions) refresh() error {
 	others := v.node.others()
 	v.mu.Lock()
-	var upgraded []raft.ServerID
+	var withParts, withFunctions []raft.ServerID
 	for _, server := range others {
-		if v.member(server.ID).upgraded {
-			upgraded = append(upgraded, server.ID)
+		m := v.member(server.ID)
+		if m.knowsParts {
+			withParts = append(withParts, server.ID)
+		}
+		if m.checksFunctions {
+			withFunctions = append(withFunctions, server.ID)
 		} else {
 			v.probe(server)
 		}
@@ -123,9 +176,11 @@ func (v *versions) refresh() error {
 		return nil
 	}
 	var w wire.Writer
-	w.Uint(uint64(len(upgraded)))
-	for _, id := range upgraded {
-		w.Bytes([]byte(id))
+	for _, ids := range [][]raft.ServerID{withParts, withFunctions} {
+		w.Uint(uint64(len(ids)))
+		for _, id := range ids {
+			w.Bytes([]byte(id))
+		}
 	}
 	return v.log.Set(upgradedKey, w)
 }
@@ -139,24 +194,29 @@ func (v *versions) member(id raft.ServerID) *memberVersion {
 	return v.members[id]
 }
 
-// probe asks a member in the background whether it is upgraded, unless a probe is in flight.
+func (v *versions) probeUnlessRecent(server raft.Server) *memberVersion {
+	if m := v.member(server.ID); time.Since(m.lastProbe) < minRestartTime {
+		return m
+	}
+	return v.probe(server)
+}
+
+// probe asks a member for its version in the background, unless a probe is in flight.
 func (v *versions) probe(server raft.Server) *memberVersion {
 	m := v.member(server.ID)
 	if m.answered != nil {
 		return m
 	}
-	m.answered = make(chan struct{})
+	m.answered, m.lastProbe = make(chan struct{}), time.Now()
 	go func() {
-		upgraded, err := knowsParts(v.via, server)
+		answer, err := askVersion(v.via, server)
 		v.mu.Lock()
 		defer v.mu.Unlock()
 		m.unresponsive = err != nil
 		if err == nil {
-			m.lastAnswer = time.Now()
-		}
-		if err == nil && upgraded != m.upgraded {
-			m.upgraded = upgraded
-			v.dirty = true
+			releaseChanged := answer.knowsParts != m.knowsParts || answer.checksFunctions != m.checksFunctions
+			v.dirty = v.dirty || releaseChanged
+			m.version, m.lastAnswer = answer, time.Now()
 		}
 		close(m.answered)
 		m.answered = nil

@@ -33,7 +33,7 @@ type Cluster interface {
 	// SameFunctionsTerm returns a term whose leader has this node's functions, and is the only
 	// node to write after index until that term ends. It returns 0 if it knows of none.
 	SameFunctionsTerm(index uint64) uint64
-	// EarlierMembers returns the members that are known to run release cbf61de or ec44ee6.
+	// EarlierMembers returns the members that run release cbf61de or ec44ee6, or have never answered.
 	EarlierMembers(ctx context.Context) []string
 	// NotLeader returns the error for a write that the node may not make.
 	NotLeader() error
@@ -180,8 +180,8 @@ func (c *Conn) spareEarlierMembers(ctx context.Context, d sqltext.Definition) er
 }
 
 func errEarlierMembers(function string, members []string) error {
-	return fmt.Errorf("%w: an index or a generated column would store results of %s(), which differs on the members %v; "+
-		"upgrade them first, or set _legacy_functions=1", walstore.ErrInvalid, function, members)
+	return fmt.Errorf("%w: an index or a generated column would store results of %s(), which may differ on the members %v; "+
+		"start and upgrade them first, or set _legacy_functions=1", walstore.ErrInvalid, function, members)
 }
 
 // mendImport rebuilds the dependent tables of c, which is a private copy of a file to import

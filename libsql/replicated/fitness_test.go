@@ -178,7 +178,7 @@ func TestInstallSurvivesAPowerCutAtEachStep(t *testing.T) {
 			return WithStoreOptions(walstore.WithFS(disk), walstore.WithSegmentSize(128<<10))
 		}
 		start := func(c *cluster, disk *simfs.FS) {
-			c.options = []Option{onDisk(disk)}
+			c.options = []Option{onDisk(disk), quietStore}
 			expect.OK(os.MkdirAll(c.dirOf("b"), 0o700))
 			c.start("b")
 		}

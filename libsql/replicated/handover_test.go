@@ -74,26 +74,37 @@ func TestCloseWaitsOnlyForAHandoverThatCanSucceed(t *testing.T) {
 	}
 }
 
+// replaceFile moves another file over a running node's.
+func (c *cluster) replaceFile(id string) {
+	other := filepath.Join(c.dirOf(id), "other")
+	expect.OK(os.WriteFile(other, []byte("another file"), 0o600))
+	expect.OK(os.Rename(other, c.fileOf(id)))
+}
+
 func TestLeaderWithoutItsFileStopsAcknowledging(t *testing.T) {
 	inBubble(t, func(t *testing.T, c *cluster) {
 		old := c.leader("")
 		run(c.nodes[old].DB(), "INSERT INTO t VALUES (1)")
-		expect.OK(os.Remove(filepath.Join(c.dirOf(old), FileName)))
+		c.replaceFile(old)
 		time.Sleep(time.Second)
 		_, err := c.nodes[old].DB().Exec("INSERT INTO t VALUES (2)")
 		expect.Is(t, err, ErrNotCommitted)
 		expect.Equal(t, run(c.nodes[c.leader(old)].DB(), "INSERT INTO t VALUES (4); SELECT sum(b) FROM t"), "5")
+		expect.Equal(t, string(c.fileContent(old)), "another file")
 	})
 }
 
-func TestOnlyVoterWithoutItsFileStopsAcknowledging(t *testing.T) {
+func TestOnlyVoterWithoutItsFilesStopsAcknowledging(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		defer expect.Recover(t)
-		c := new(cluster).form(t, "a")
-		expect.OK(os.Remove(filepath.Join(c.dirOf("a"), FileName)))
+		c := (&cluster{options: []Option{quietStore}}).form(t, "a")
+		expect.OK(os.RemoveAll(c.dirOf("a")))
+		expect.OK(os.Mkdir(c.dirOf("a"), 0o700))
 		time.Sleep(time.Second)
 		_, err := c.nodes["a"].DB().Exec("INSERT INTO t VALUES (1)")
 		expect.Is(t, err, ErrNotCommitted)
 		expect.Is(t, err, libsql.ErrFileChanged)
+		time.Sleep(time.Second)
+		expect.Equal(t, len(expect.Must(os.ReadDir(c.dirOf("a")))), 0)
 	})
 }

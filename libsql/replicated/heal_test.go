@@ -25,6 +25,7 @@ import (
 	"github.com/walstore/walstore/internal/testkit/rafttest"
 	"github.com/walstore/walstore/internal/testkit/rig"
 	"github.com/walstore/walstore/internal/testkit/sqltest"
+	"github.com/walstore/walstore/libsql/internal/sqlite"
 	"github.com/walstore/walstore/libsql/internal/wal"
 	"github.com/walstore/walstore/recovery"
 )
@@ -38,13 +39,16 @@ const (
 // noScrub keeps the scrub from finding damage before the test's own step does.
 var noScrub = WithStoreOptions(walstore.WithScrubRate(0))
 
+// quietStore keeps the store from logging the damage that a test does.
+var quietStore = WithStoreOptions(walstore.WithLogger(hclog.NewNullLogger()))
+
 // withFilledFiles runs a test on a cluster whose nodes have all their data in their files and
 // their logs. want is the answer to everyRow.
 func withFilledFiles(t *testing.T, ids string, test func(t *testing.T, c *cluster, want string), options ...Option) {
 	synctest.Test(t, func(t *testing.T) {
 		defer expect.Recover(t)
 		t.Cleanup(func() { time.Sleep(time.Minute) })
-		c := (&cluster{options: append(options, WithStoreOptions(walstore.WithLogger(hclog.NewNullLogger())))}).form(t, strings.Split(ids, "")...)
+		c := (&cluster{options: append(options, quietStore)}).form(t, strings.Split(ids, "")...)
 		want := run(c.nodes[c.leader("")].DB(), "CREATE TABLE u (s); INSERT INTO u VALUES ('a marker');"+sqltest.Fill(3, 5000)+everyRow)
 		c.checkpointAll(want)
 		test(t, c, want)
@@ -343,4 +347,31 @@ func TestPageWithoutAnyCopyCostsNothingElse(t *testing.T) {
 			}, noScrub)
 		})
 	}
+}
+
+func TestRunningNodeRecreatesItsRemovedFile(t *testing.T) {
+	withFilledFiles(t, "a", func(t *testing.T, c *cluster, want string) {
+		n := c.nodes["a"]
+		// This connection has a handle on the removed file.
+		old := expect.Must(n.LocalDB().Conn(t.Context()))
+		defer old.Close()
+		for _, text := range []string{"second", "third"} {
+			sound := c.fileContent("a")
+			expect.OK(os.Remove(c.fileOf("a")))
+			time.Sleep(2 * time.Second)
+			expect.OK(n.unfitToLead())
+			expect.Equal(t, bytes.Equal(c.fileContent("a"), sound), true)
+			expect.Equal(t, sqlite.IsLocked(c.fileOf("a")), true)
+			want = run(n.DB(), "UPDATE u SET s = '"+text+"';"+everyRow)
+			c.checkpointAll(want)
+			var got string
+			expect.OK(old.QueryRowContext(t.Context(), "SELECT s FROM u").Scan(&got))
+			expect.Equal(t, got, text)
+		}
+		expect.Equal(t, n.Store().Stats().DamageFound, 0)
+		expect.OK(old.Close())
+		c.stop("a")
+		expect.Equal(t, expect.Must(recovery.Check(c.dirOf("a"))).Sound(), true)
+		expect.Equal(t, run(c.start("a").LocalDB(), everyRow), want)
+	}, noScrub)
 }

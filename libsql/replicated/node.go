@@ -91,10 +91,10 @@ type Node struct {
 	wal                 *wal.Replica
 	linearizable, local pool
 	// raft is nil until raft.NewRaft has returned, though that already calls the state machine.
-	raft      atomic.Pointer[raft.Raft]
-	quorum    *quorumCheck
-	versions  *versions
-	history   *historyGuard
+	raft     atomic.Pointer[raft.Raft]
+	quorum   *quorumCheck
+	versions *versions
+	history  *historyGuard
 	// readyTerm is the last term in which this node, as leader, has applied all entries of
 	// earlier terms.
 	readyTerm atomic.Uint64
@@ -257,7 +257,7 @@ func (n *Node) start(config *raft.Config, snapshots raft.SnapshotStore, transpor
 	n.users.Go(n.checkpointLoop)
 	n.users.Go(n.maintain)
 	n.users.Go(n.healPages)
-	n.users.Go(n.retryInstalls)
+	n.users.Go(n.rebuildLoop)
 	// This ends when the store is closed, so it cannot be one of the users that Close waits for before.
 	go n.store.SnapshotWhenDue(r, n.takeSnapshot)
 	return nil

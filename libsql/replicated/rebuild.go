@@ -15,9 +15,13 @@ package replicated
 import (
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/walstore/walstore/internal/disk"
 )
 
 // longestRebuildPause bounds the pause between two attempts, which doubles from the heartbeat timeout.
@@ -33,8 +37,8 @@ func (n *Node) withholdCommitIndex(request *raft.AppendEntriesRequest) {
 	}
 }
 
-// retryInstalls rebuilds the database whenever an install has left the node without one.
-func (n *Node) retryInstalls() {
+// rebuildLoop brings the database file back whenever an install has failed, or it has been removed.
+func (n *Node) rebuildLoop() {
 	shortest := n.Raft().ReloadableConfig().HeartbeatTimeout
 	for pause := shortest; ; {
 		select {
@@ -42,8 +46,8 @@ func (n *Node) retryInstalls() {
 			return
 		case <-time.After(pause):
 		}
-		if err := n.rebuildIf(n.wal.Restoring); err != nil {
-			n.logger.Error("cannot restore the database from a snapshot, and will try again", "error", err)
+		if err := errors.Join(n.recreateRemovedFile(), n.rebuildIf(n.wal.Restoring)); err != nil {
+			n.logger.Error("cannot rebuild the database file, and will try again", "error", err)
 			pause = min(2*pause, longestRebuildPause)
 		} else {
 			pause = shortest
@@ -51,9 +55,21 @@ func (n *Node) retryInstalls() {
 	}
 }
 
+// recreateRemovedFile copies a removed database file, which is still open, back to its name. If the store
+// is gone too, the directory is no longer this node's, and gets no file.
+func (n *Node) recreateRemovedFile() error {
+	if n.wal.FileErr() == nil {
+		return nil
+	}
+	if _, err := os.Stat(filepath.Join(n.dir, disk.CurrentName)); err != nil {
+		return fmt.Errorf("the node's store is gone too: %w", err)
+	}
+	return n.connector.RecreateFile(n.ctx)
+}
+
 // rebuildIf replaces the database by the node's newest usable snapshot and the applied entries that
 // follow it. It does nothing unless needed returns true once no install is in progress. Open readers
-// fail, and new ones wait. If it fails after it has begun to write, retryInstalls takes over.
+// fail, and new ones wait. If it fails after it has begun to write, rebuildLoop takes over.
 func (n *Node) rebuildIf(needed func() bool) error {
 	n.applyMu.Lock()
 	defer n.applyMu.Unlock()

@@ -107,12 +107,17 @@ func (f *dbFile) reopenForWriting(v vfs) error {
 	if err := other.lock(filelock.Shared); err != nil {
 		return err
 	}
+	f.swapHandle(other)
+	return nil
+}
+
+// swapHandle exchanges f's handle and lock for those of other, which only the caller uses.
+func (f *dbFile) swapHandle(other *dbFile) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.c, other.c = other.c, f.c
 	f.name, other.name = other.name, f.name
 	f.osLock, other.osLock = other.osLock, f.osLock
-	return nil
 }
 
 func (f *dbFile) close() {

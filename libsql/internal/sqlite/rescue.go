@@ -20,7 +20,7 @@ const rescuedInfix = "-rescued-"
 // watchFile makes commits fail once the file is removed or replaced. The WAL must be writable.
 func (d *database) watchFile() {
 	if d.config.Replica != nil {
-		// A node's snapshot and log hold all that its file does.
+		// A node's snapshot and log hold all that its file does, and the node calls RecreateFile.
 		d.wal.WatchFile(d.path, nil)
 		return
 	}

@@ -104,6 +104,8 @@ type DB struct {
 	// enough to read it. damaged holds the pages that were found not to match.
 	table   *dbfile.Table
 	damaged roaring.Bitmap
+	// fileSwitched says that the connections' own handles may be on an earlier file. See SwitchFile.
+	fileSwitched bool
 	// failure, if set, is why the database cannot be read.
 	failure error
 	// watchers is set while someone waits for the head or failure to change. See Watch.

@@ -102,6 +102,9 @@ func (db *DB) readPageWith(file dbfile.Reader, page uint32, snapshot uint64, dst
 		db.mu.RLock()
 		frame, inLog := db.index.find(page, snapshot)
 		table, pageSize := db.table, db.head.PageSize
+		if db.fileSwitched {
+			file = nil
+		}
 		db.mu.RUnlock()
 		if !inLog {
 			return db.readVerified(file, table, page, pageSize, dst)

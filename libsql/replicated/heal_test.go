@@ -357,7 +357,10 @@ func TestRunningNodeRecreatesItsRemovedFile(t *testing.T) {
 		defer old.Close()
 		for _, text := range []string{"second", "third"} {
 			sound := c.fileContent("a")
+			run(n.DB(), "UPDATE u SET s = 'not in the file'")
 			expect.OK(os.Remove(c.fileOf("a")))
+			_, err := old.ExecContext(t.Context(), "PRAGMA wal_checkpoint")
+			expect.Is(t, err, wal.ErrChanged)
 			time.Sleep(2 * time.Second)
 			expect.OK(n.unfitToLead())
 			expect.Equal(t, bytes.Equal(c.fileContent("a"), sound), true)

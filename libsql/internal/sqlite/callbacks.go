@@ -333,9 +333,9 @@ func wsCheckpoint(handle C.uintptr_t, mode C.int, busy C.busy_fn, arg unsafe.Poi
 		if applied != nil {
 			*applied = C.int(n)
 		}
-		if errors.Is(err, wal.ErrChanged) {
-			// SQLite ignores the failure of an automatic checkpoint, and
-			// would go on writing frames for a file that is gone.
+		if errors.Is(err, wal.ErrChanged) && a.db.config.Replica == nil {
+			// SQLite ignores the failure of an automatic checkpoint, and would go on writing frames
+			// for a file that is gone. A replica refuses commits by itself, until it has a file again.
 			a.db.wal.Fail(err)
 		}
 		return err

@@ -49,6 +49,9 @@ type Options struct {
 	// Admit sees each request that is about to reach raft, also a heartbeat on the fast path.
 	// It may replace the command or the channel for the reply, or return why raft must not get it.
 	Admit func(*raft.RPC) error
+	// IsPast reports whether the state machine is sound and has applied an entry after an index. It is
+	// then not taken back to a leader's snapshot of that index, if the log continues that snapshot.
+	IsPast func(index uint64) bool
 }
 
 // Group is one raft group's log and stable state.

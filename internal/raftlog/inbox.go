@@ -170,9 +170,15 @@ func (in *inbox) prepareAppend(rpc *raft.RPC, request *raft.AppendEntriesRequest
 	return nil
 }
 
+// wouldGoBack reports whether installing a snapshot would undo what the node has done after it.
+func (g *Group) wouldGoBack(index, term uint64) bool {
+	isPast := g.options.IsPast != nil && g.options.IsPast(index)
+	return isPast && g.guard.Continues(index, term) || g.guard.HasLaterConfiguration(index, term)
+}
+
 func (in *inbox) prepareInstall(rpc *raft.RPC, request *raft.InstallSnapshotRequest) error {
 	g := in.t.group
-	if g.guard.HasLaterConfiguration(request.LastLogIndex, request.LastLogTerm) {
+	if g.wouldGoBack(request.LastLogIndex, request.LastLogTerm) {
 		skipSnapshot(*rpc)
 		in.interceptReply(rpc, func(reply *raft.RPCResponse) { reply.Response = installReplyOf(reply) })
 		check := checkInPlaceOfInstall(request)

@@ -42,7 +42,7 @@ func skipCheckAgainstSnapshot(request *raft.AppendEntriesRequest, onlyInSnapshot
 
 // checkInPlaceOfInstall turns a request to install a snapshot into a request without entries,
 // whose previous entry is the snapshot's last. It is for a node that has gone on from that
-// entry to a later configuration, which an install would undo.
+// entry to a later configuration or state, which an install would undo.
 //
 // It is safe because it claims less: only that the leader has that entry. Raft accepts it only
 // if the node has the entry too, and so all before it. That is just what the leader concludes

@@ -190,7 +190,7 @@ func newNode(dir string, config *raft.Config, opts []Option) (*Node, error) {
 
 // openStore opens the node's store, and returns the log that lies below raft's layers.
 func (n *Node) openStore() (log engine.Owned, err error) {
-	group := raftlog.Options{WrapSinks: true, Outgoing: n.outgoing, Explain: explainRefusal, Incoming: n.receiveRequest, Admit: n.admit}
+	group := raftlog.Options{WrapSinks: true, Outgoing: n.outgoing, Explain: explainRefusal, Incoming: n.receiveRequest, Admit: n.admit, IsPast: n.isPast}
 	group.Layer = func(own engine.Owned) engine.Owned {
 		log = own
 		return frameLog{own, n}

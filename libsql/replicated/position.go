@@ -48,6 +48,12 @@ func (n *Node) WaitFor(ctx context.Context, position uint64) error {
 	return walstore.ErrClosed
 }
 
+// isPast reports whether the database is usable and has a transaction after an index. Installing a
+// snapshot of that index would hide transactions that WaitFor has promised to readers.
+func (n *Node) isPast(index uint64) bool {
+	return n.databaseErr() == nil && n.wal.History().Index > index
+}
+
 // noteStoreFailure ends n.storeFailed if the store takes no more entries until it is reopened.
 func (n *Node) noteStoreFailure() {
 	if err := n.Store().Err(); errors.Is(err, walstore.ErrFailed) {

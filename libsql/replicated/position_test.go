@@ -11,6 +11,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/hashicorp/raft"
+
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/sqltest"
@@ -119,5 +121,38 @@ func TestWaitForFailsWhenTheNodeIsQuarantined(t *testing.T) {
 		synctest.Wait()
 		expect.Equal(t, len(waiting), 1)
 		expect.Is(t, <-waiting, wal.ErrOtherHistory)
+	})
+}
+
+// A leader that has missed a follower's replies can send it a snapshot from before what it has applied.
+func TestOldSnapshotDoesNotTakeReadsBackInTime(t *testing.T) {
+	inBubble(t, func(t *testing.T, c *cluster) {
+		id := c.follower()
+		leader, follower := c.nodes[c.leader("")], c.nodes[id]
+		c.insert("1")
+		taken := leader.Raft().Snapshot()
+		expect.OK(taken.Error())
+		c.insert("2")
+		expect.OK(follower.WaitFor(t.Context(), expect.Must(leader.Position())))
+
+		// The follower gets no commit index that would bring it forward again.
+		c.onRequest(func(request *raft.AppendEntriesRequest) error {
+			if request.LeaderCommitIndex > 0 {
+				return raft.ErrTransportShutdown
+			}
+			return nil
+		})
+		meta, data, err := taken.Open()
+		expect.OK(err)
+		defer data.Close()
+		request := &raft.InstallSnapshotRequest{
+			RPCHeader: leader.quorum.header, SnapshotVersion: meta.Version, Term: leader.Raft().CurrentTerm(),
+			LastLogIndex: meta.Index, LastLogTerm: meta.Term, Size: meta.Size,
+			Configuration: raft.EncodeConfiguration(meta.Configuration), ConfigurationIndex: meta.ConfigurationIndex,
+		}
+		var reply raft.InstallSnapshotResponse
+		expect.OK(leader.quorum.via.InstallSnapshot(follower.id, raft.ServerAddress(id), request, &reply, data))
+		expect.Equal(t, reply.Success, true)
+		expect.Equal(t, run(follower.LocalDB(), allRows), "1,2")
 	})
 }

@@ -166,12 +166,19 @@ func (l *Log) refuseStale(id entryID) error {
 	return nil
 }
 
+// Continues reports whether the log has a snapshot's last entry, or starts right after it.
+func (l *Log) Continues(index, term uint64) bool {
+	if l.store.Load() == nil {
+		return false
+	}
+	return l.holds(entryID{index, term}) || l.OnlyInSnapshot(index, term) && l.termAt(index+1) >= term
+}
+
 // HasLaterConfiguration reports whether the node has a snapshot's last entry, and a change of
 // membership after it. If raft installed that snapshot, it would go back to the snapshot's
 // configuration, and count the wrong quorum.
 func (l *Log) HasLaterConfiguration(index, term uint64) bool {
-	continues := l.holds(entryID{index, term}) || l.OnlyInSnapshot(index, term) && l.termAt(index+1) >= term
-	if l.store.Load() == nil || !continues {
+	if !l.Continues(index, term) {
 		return false
 	}
 	_, last, _, _ := l.Bounds()

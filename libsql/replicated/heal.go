@@ -37,8 +37,8 @@ import (
 const (
 	// longestHealPause bounds the pause between two searches, which doubles from the heartbeat timeout.
 	longestHealPause = 10 * time.Second
-	// rereadRatio is how much longer than a fruitless reading of the log and the snapshots the
-	// pause before the next one is.
+	// rereadRatio limits the I/O of repeated searches. After reading the log and the snapshots in vain,
+	// the node waits this many times as long as that took before it reads them again.
 	rereadRatio = 10
 )
 

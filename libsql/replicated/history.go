@@ -9,7 +9,7 @@ package replicated
 // does not continue its own (see history.go in package wal), but by then raft has mixed the two logs
 // and counted the node in its quorums. So nodes also compare their histories before raft sees a message.
 //
-// Each request of a leader or a candidate, and each vote, carries a claim: the sender's first and last
+// Each request of a leader or a candidate, and each vote, carries a claim, which names the sender's first and last
 // applied transactions, and the end of its log. A message is refused on proof of another history:
 //
 //   - The first transactions differ.
@@ -20,7 +20,7 @@ package replicated
 // Earlier releases send no claim and ignore it. Their entries are still compared.
 //
 // A refusal does not say which side is wrong. A node that has been following another leader, or leading,
-// takes the sender for the stranger and goes on. Any other node takes itself for it, and is quarantined:
+// blames the sender and goes on. Any other node must assume that it is the foreign one, and is quarantined:
 // it serves nothing, takes no snapshot and is unfit to lead, also after a restart. The quarantine ends
 // when the node installs a leader's snapshot, or reaches the same transaction as a leader.
 
@@ -116,7 +116,7 @@ func (g *historyGuard) admitLeader(r *raft.Raft, request leaderRequest) error {
 		if !followsAnother && !g.hasLed.Load() {
 			g.beginQuarantine(difference)
 		}
-		return errStranger(difference)
+		return errHistoriesDiffer(difference)
 	}
 	g.admitted = request.leader
 	g.hasLed.Store(false)
@@ -136,12 +136,12 @@ func (g *historyGuard) admitVoter(other *claim) error {
 		return nil
 	}
 	if _, difference := g.compare(g.db.History(), other.History); difference != nil {
-		return errStranger(difference)
+		return errHistoriesDiffer(difference)
 	}
 	return nil
 }
 
-func errStranger(difference error) error {
+func errHistoriesDiffer(difference error) error {
 	return fmt.Errorf("the two nodes have databases with different histories, so one must be replaced by an empty node: %w", difference)
 }
 
@@ -209,8 +209,9 @@ func (g *historyGuard) compare(own, other wal.History) (agree bool, difference e
 	return true, nil
 }
 
-// leadsUpTo reports whether the log's entry at an index is part of the database's history. One that lies
-// under an installed snapshot need not be, so the log must also have the database's last transaction.
+// leadsUpTo reports whether the log's entry at an index is part of the database's history. An entry from
+// before an installed snapshot may never have been committed. Package snapguard deletes such entries before
+// the log continues, so it is enough that the log also has the database's last transaction.
 func (g *historyGuard) leadsUpTo(index uint64, own wal.History) bool {
 	return index <= own.Index && own.Term != 0 && g.logHolds(own.Index, own.Term)
 }
@@ -224,8 +225,9 @@ func errEntriesDiffer(index uint64) error {
 	return fmt.Errorf("their entries at index %d differ", index)
 }
 
-// awaitAgreement ends the quarantine if the database has applied a leader's history, which was not
-// behind it when the leader claimed it. The caller holds mu.
+// awaitAgreement works towards the end of a quarantine. It remembers a leader's last transaction that is
+// at or after this node's own. Once a later call finds that the database has applied that same
+// transaction, the histories agree, and the quarantine ends. The caller holds mu.
 func (g *historyGuard) awaitAgreement(claimed wal.History) {
 	own := g.db.History()
 	if g.awaited == nil && claimed.Index >= own.Index {

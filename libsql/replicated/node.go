@@ -105,7 +105,7 @@ type Node struct {
 	// snapshots is the snapshot store that raft uses.
 	snapshots raft.SnapshotStore
 	// applyMu is held while the database applies an entry or is replaced by a snapshot.
-	// applied is the index of the last entry that raft has given it since raft restored it.
+	// applied is the index of the last entry that raft has passed to Apply, or 0 after a Restore.
 	applyMu sync.Mutex
 	applied atomic.Uint64
 	// abandoned is closed once raft has answered every commit whose caller stopped waiting.

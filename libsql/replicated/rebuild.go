@@ -2,7 +2,7 @@
 
 package replicated
 
-// A failed install
+// A failed snapshot install
 //
 // Raft stores a snapshot that it is sent, and then has the database restore it, which overwrites
 // the file. If that fails, as on a full disk, the node has no database. Its leader may send the

@@ -185,7 +185,8 @@ func done(f raft.Future, patience time.Duration) error {
 	}
 }
 
-// checker is the state machine. A command is the size of the quorum that must hold it.
+// checker is the state machine. A command is the size of the quorum that must hold it,
+// or 0 if it is not to be checked.
 type checker struct {
 	rafttest.EmptyFSM
 	c *cluster
@@ -195,7 +196,7 @@ func (f checker) Apply(log *raft.Log) any {
 	c := f.c
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if log.Index <= c.checked {
+	if log.Index <= c.checked || log.Data[0] == 0 {
 		return nil
 	}
 	c.checked = log.Index

@@ -6,7 +6,8 @@
 //
 //  1. Raft appends it. Log puts it into a queue in memory, where reads find it, and returns.
 //  2. Raft counts the leader toward the quorum, too early, and sends the batch.
-//  3. Meanwhile the queue's goroutine writes and syncs it.
+//  3. Meanwhile the queue's goroutine writes and syncs it. Under load, the gate in gate.go
+//     starts this write and the requests together, for all that was appended during the last commit.
 //  4. Sender holds back each follower's successful reply until step 3 has ended.
 //  5. Raft sees the replies, and commits.
 //

@@ -1,6 +1,7 @@
 package overlap
 
 import (
+	"maps"
 	"sync"
 	"time"
 
@@ -21,14 +22,21 @@ type leadership struct {
 	term uint64
 	// voters are known from two sources. A candidate asks just the other voters for their
 	// votes, and a leader changes its configuration only by storing an entry, which sets
-	// reconfigured. voterCount includes this node; voters may or may not.
-	voters       map[raft.ServerID]bool
-	voterCount   int
+	// reconfigured.
+	voters       voters
 	reconfigured bool
 	// leading says that the node has sent its own entry of that term through a Sender,
 	// and ended that it will not lead in that term again.
 	leading, ended bool
 	followers      map[raft.ServerID]progress
+}
+
+// voters are those of one term. count includes this node, and ids may or may not. The gate
+// shares ids, so a change makes a new map.
+type voters struct {
+	term  uint64
+	ids   map[raft.ServerID]bool
+	count int
 }
 
 // progress is how a follower keeps up with this leader.
@@ -42,9 +50,9 @@ type progress struct {
 // enter moves on to a term, and reports whether that is the latest one. The caller holds mu.
 func (l *leadership) enter(term uint64) bool {
 	if term > l.term {
-		l.term, l.voterCount = term, 1
+		l.term, l.voters = term, voters{term: term, count: 1}
 		l.reconfigured, l.leading, l.ended = false, false, false
-		l.voters, l.followers = make(map[raft.ServerID]bool), make(map[raft.ServerID]progress)
+		l.followers = make(map[raft.ServerID]progress)
 	}
 	return term == l.term && term > 0
 }
@@ -55,8 +63,9 @@ func (l *leadership) noteVoteRequest(term uint64, voter raft.ServerID) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.enter(term) && !l.reconfigured {
-		l.voters[voter] = true
-		l.voterCount = len(l.voters) + 1
+		ids := map[raft.ServerID]bool{voter: true}
+		maps.Copy(ids, l.voters.ids)
+		l.voters = voters{term, ids, len(ids) + 1}
 	}
 }
 
@@ -127,17 +136,17 @@ func (l *leadership) quorumOfOthers(self raft.ServerID, meets func(progress) boo
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	count := 0
-	for voter := range l.voters {
+	for voter := range l.voters.ids {
 		if voter != self && meets(l.followers[voter]) {
 			count++
 		}
 	}
-	return count > l.voterCount/2
+	return count > l.voters.count/2
 }
 
 // noteAppend notes a batch that raft stores. If it may be queued, noteAppend returns what
 // enqueue does. That runs under the lock, so nothing is queued once noteOtherLeader has returned.
-func (l *leadership) noteAppend(entries []format.Entry, enqueue func() bool) (queued bool) {
+func (l *leadership) noteAppend(entries []format.Entry, enqueue func(voters) bool) (queued bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	ordinary := true
@@ -154,18 +163,18 @@ func (l *leadership) noteAppend(entries []format.Entry, enqueue func() bool) (qu
 		ordinary = ordinary && current && !changesMembers
 	}
 	leads := l.leading && !l.ended
-	return ordinary && leads && l.voterCount >= 2 && enqueue()
+	return ordinary && leads && l.voters.count >= 2 && enqueue(l.voters)
 }
 
 // reconfigure takes the voters from an entry. One that it cannot read has none. The caller holds mu.
 func (l *leadership) reconfigure(e *format.Entry) {
-	clear(l.voters)
+	ids := make(map[raft.ServerID]bool)
 	if raft.LogType(e.Type) == raft.LogConfiguration {
 		for _, server := range logstore.DecodeConfiguration(e.Value).Servers {
 			if server.Suffrage == raft.Voter {
-				l.voters[server.ID] = true
+				ids[server.ID] = true
 			}
 		}
 	}
-	l.voterCount, l.reconfigured = len(l.voters), true
+	l.voters, l.reconfigured = voters{l.term, ids, len(ids)}, true
 }

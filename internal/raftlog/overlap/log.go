@@ -44,7 +44,7 @@ func NewLog(log engine.Owned, disk Disk) *Log {
 // that were queued before, are durable. Calls must not overlap.
 func (l *Log) Append(entries []format.Entry, o engine.AppendOptions) error {
 	next := entries[len(entries)-1].Index + 1
-	queued := l.leadership.noteAppend(entries, func() bool { return l.queueable(entries) && l.queue.add(entries, o.CommitIndex) })
+	queued := l.leadership.noteAppend(entries, func(v voters) bool { return l.queueable(entries) && l.queue.add(entries, o.CommitIndex, v) })
 	if !queued {
 		if err := l.queue.drain(); err != nil {
 			return err
@@ -52,6 +52,7 @@ func (l *Log) Append(entries []format.Entry, o engine.AppendOptions) error {
 		if err := l.Owned.Append(entries, o); err != nil {
 			return err
 		}
+		l.queue.gate.noteUnqueued(next - 1)
 	}
 	l.next.Store(next)
 	return nil

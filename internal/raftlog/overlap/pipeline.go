@@ -2,7 +2,7 @@ package overlap
 
 import (
 	"cmp"
-	"slices"
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -10,30 +10,30 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-const (
-	// These bound a request that is made by merging others.
-	maxMergedBytes, maxMergedCalls = 256 << 10, 256
-	// maxInFlight is more than raft's transports allow.
-	maxInFlight = 256
-)
+// maxInFlight is more than raft's transports allow.
+const maxInFlight = 256
 
 // pipeline merges raft's requests to one follower, and holds back the replies.
 //
 // A leader that does not wait for its disk makes many small requests. A follower
 // syncs once for each, and over TCP does not even read the next before it has
-// answered. So while one is on its way, those that follow are merged.
+// answered. So while one is on its way, or the gate holds its entries, those that follow are merged.
 type pipeline struct {
 	sender *Sender
 	inner  raft.AppendPipeline
+	gate   *gate
+	stream stream
+	// held and timer belong to the goroutine that sends.
+	held  heldCalls
+	timer *time.Timer
 	// follower.heard belongs to the goroutine that receives.
 	follower contact
 	// calls come from raft, sent is in flight, and answered goes back to raft.
 	calls    chan *call
 	sent     chan *mergedRequest
 	answered chan raft.AppendFuture
-	// inFlight counts the merged requests without a reply, and replied signals that one has come.
+	// inFlight counts the merged requests without a reply. Each reply signals stream.wake.
 	inFlight atomic.Int32
-	replied  chan struct{}
 	// closing is closed by Close, and ended once nothing more is sent.
 	closing, ended chan struct{}
 	closeOnce      sync.Once
@@ -66,39 +66,6 @@ func (c *call) Error() error {
 	}
 }
 
-// mergedRequest is consecutive calls as one request. It claims just what they do in a
-// row: the first call's previous entry, all their entries, and the last call's commit index.
-type mergedRequest struct {
-	calls  []*call
-	args   raft.AppendEntriesRequest
-	resp   raft.AppendEntriesResponse
-	bytes  int
-	sentAt time.Time
-}
-
-// add reports whether a call continues the request and fits.
-func (m *mergedRequest) add(c *call) bool {
-	bytes := m.bytes
-	for _, e := range c.args.Entries {
-		bytes += len(e.Data) + len(e.Extensions) + entryOverhead
-	}
-	if len(m.calls) == 0 {
-		m.args = *c.args
-		m.args.Entries = slices.Clip(m.args.Entries)
-	} else {
-		sameKind := c.args.Term == m.args.Term && c.args.ProtocolVersion == m.args.ProtocolVersion
-		continues := c.args.PrevLogEntry == m.args.PrevLogEntry+uint64(len(m.args.Entries))
-		if !sameKind || !continues || bytes > maxMergedBytes || len(m.calls) == maxMergedCalls {
-			return false
-		}
-		m.args.Entries = append(m.args.Entries, c.args.Entries...)
-		m.args.LeaderCommitIndex = c.args.LeaderCommitIndex
-	}
-	m.calls = append(m.calls, c)
-	m.bytes = bytes
-	return true
-}
-
 // AppendEntriesPipeline holds back replies as AppendEntries does.
 func (s *Sender) AppendEntriesPipeline(id raft.ServerID, target raft.ServerAddress) (raft.AppendPipeline, error) {
 	inner, err := s.inner.AppendEntriesPipeline(id, target)
@@ -108,7 +75,8 @@ func (s *Sender) AppendEntriesPipeline(id raft.ServerID, target raft.ServerAddre
 	p := &pipeline{
 		sender: s, inner: inner, follower: contact{Server: raft.Server{ID: id, Address: target}},
 		calls: make(chan *call), sent: make(chan *mergedRequest, maxInFlight), answered: make(chan raft.AppendFuture, maxMergedCalls),
-		replied: make(chan struct{}, 1), closing: make(chan struct{}), ended: make(chan struct{}),
+		gate: s.log.queue.gate, stream: stream{follower: id, wake: make(chan struct{}, 1)}, timer: time.NewTimer(0),
+		closing: make(chan struct{}), ended: make(chan struct{}),
 	}
 	go p.send()
 	go p.receive()
@@ -138,21 +106,22 @@ func (p *pipeline) Close() error {
 	return nil
 }
 
+// send passes raft's calls on to the follower, merged.
 func (p *pipeline) send() {
 	defer close(p.ended)
 	defer p.inner.Close()
-	var next *call
+	p.gate.addStream(&p.stream)
+	defer p.gate.removeStream(&p.stream)
 	for {
-		if next == nil {
+		if len(p.held.calls) == 0 {
 			select {
-			case next = <-p.calls:
+			case c := <-p.calls:
+				p.hold(c)
 			case <-p.closing:
 				return
 			}
 		}
-		request := new(mergedRequest)
-		request.add(next)
-		next = p.merge(request)
+		request := p.held.take(p.awaitTurn())
 		request.sentAt = time.Now()
 		p.inFlight.Add(1)
 		p.sent <- request
@@ -162,29 +131,56 @@ func (p *pipeline) send() {
 	}
 }
 
-// merge adds calls to a request while the follower is busy with the last one, and returns
-// a call that did not fit. A reply that takes much longer than a sync is held up by
-// the network, where waiting gains nothing.
-func (p *pipeline) merge(request *mergedRequest) (leftOver *call) {
-	if p.inFlight.Load() == 0 {
-		return nil
+func (p *pipeline) hold(c *call) {
+	p.held.add(c)
+	p.gate.noteOffered(&p.stream, c.args.Term, endOf(c.args))
+}
+
+// awaitTurn takes further calls until a request should leave, and returns the last index that
+// may start one of its calls. It waits for two things, each for a limited time.
+//
+// First the gate must have released the oldest call, and raft must have offered the whole batch.
+// Then the follower must have answered the last request. A reply that takes much longer than a
+// sync is held up by the network, where waiting gains nothing.
+func (p *pipeline) awaitTurn() (through uint64) {
+	hasBatch := func() bool {
+		released, batching := p.gate.state()
+		return !batching || p.held.completes(released)
 	}
-	timeout := time.NewTimer(2 * time.Duration(p.sender.log.queue.syncTime.Load()))
-	defer timeout.Stop()
-	for p.inFlight.Load() > 0 {
+	answered := func() bool { return p.inFlight.Load() == 0 }
+	if !p.holdUntil(hasBatch, p.gate.maxHold()) {
+		return math.MaxUint64
+	}
+	p.holdUntil(answered, 2*p.gate.syncTime())
+	if released, batching := p.gate.state(); batching {
+		return released
+	}
+	return math.MaxUint64
+}
+
+// holdUntil takes calls until done returns true, and reports whether it has. It gives up after
+// a while, when a whole request is waiting, or when the pipeline closes.
+func (p *pipeline) holdUntil(done func() bool, limit time.Duration) bool {
+	if done() {
+		return true
+	}
+	p.timer.Reset(limit)
+	defer p.timer.Stop()
+	for !p.held.full() {
 		select {
 		case c := <-p.calls:
-			if !request.add(c) {
-				return c
-			}
-		case <-p.replied:
-		case <-timeout.C:
-			return nil
+			p.hold(c)
+		case <-p.stream.wake:
+		case <-p.timer.C:
+			return false
 		case <-p.closing:
-			return nil
+			return false
+		}
+		if done() {
+			return true
 		}
 	}
-	return nil
+	return false
 }
 
 // receive reads replies until nothing more is sent, also after raft has stopped
@@ -197,10 +193,7 @@ func (p *pipeline) receive() {
 		}
 		request, now := <-p.sent, time.Now()
 		p.inFlight.Add(-1)
-		select {
-		case p.replied <- struct{}{}:
-		default:
-		}
+		signal(p.stream.wake)
 		// A reply that was already waiting may have arrived at any time since its request left.
 		if justArrived {
 			p.follower.heard = now
@@ -208,7 +201,9 @@ func (p *pipeline) receive() {
 			p.follower.heard = request.sentAt
 		}
 		if reply.Response().Success && len(request.args.Entries) > 0 {
-			p.sender.log.leadership.noteStored(request.args.Term, p.follower.ID, lastIndexOf(&request.args), now.Sub(request.sentAt))
+			last, roundTrip := lastIndexOf(&request.args), now.Sub(request.sentAt)
+			p.sender.log.leadership.noteStored(request.args.Term, p.follower.ID, last, roundTrip)
+			p.gate.noteStored(&p.stream, last, roundTrip)
 		}
 		p.answer(request, *reply.Response(), reply.Error())
 	}

@@ -32,6 +32,7 @@ const (
 type queue struct {
 	log  engine.Owned
 	disk Disk
+	gate *gate
 	// nonEmpty is len(entries) > 0, so that a store that queues nothing takes no lock.
 	nonEmpty atomic.Bool
 	// syncTime is a moving average of how long a write takes.
@@ -52,7 +53,9 @@ type queue struct {
 }
 
 func newQueue(log engine.Owned, disk Disk) *queue {
-	return &queue{log: log, disk: disk, ioTurn: make(chan struct{}, 1)}
+	q := &queue{log: log, disk: disk, ioTurn: make(chan struct{}, 1)}
+	q.gate = newGate(func() time.Duration { return time.Duration(q.syncTime.Load()) })
+	return q
 }
 
 func memoryOf(entries []format.Entry) (bytes int) {
@@ -64,7 +67,7 @@ func memoryOf(entries []format.Entry) (bytes int) {
 
 // add queues copies of entries, and reports whether there was room. It takes none
 // while a write has failed.
-func (q *queue) add(entries []format.Entry, commitIndex uint64) bool {
+func (q *queue) add(entries []format.Entry, commitIndex uint64, v voters) bool {
 	bytes := memoryOf(entries)
 	q.mu.Lock()
 	defer q.mu.Unlock()
@@ -79,6 +82,7 @@ func (q *queue) add(entries []format.Entry, commitIndex uint64) bool {
 	q.bytes = total
 	q.commitIndex = cmp.Or(commitIndex, q.commitIndex)
 	q.nonEmpty.Store(true)
+	q.gate.noteQueued(entries[len(entries)-1].Index, bytes, v)
 	if !q.writing {
 		q.writing = true
 		q.written = make(chan struct{})
@@ -93,10 +97,14 @@ func cloned(e format.Entry) format.Entry {
 	return e
 }
 
-// writeAll runs for as long as anything is queued.
+// writeAll runs for as long as anything is queued. Once the gate has released the first entry it
+// writes them all, since the later ones cost no further sync.
 func (q *queue) writeAll() {
 	var batch []format.Entry
 	for more := true; more; {
+		for !q.firstIsReleased() {
+			<-q.gate.wakeWriter
+		}
 		q.ioTurn <- struct{}{}
 		q.mu.Lock()
 		// The layers below may change their copy.
@@ -113,6 +121,13 @@ func (q *queue) writeAll() {
 	}
 }
 
+// firstIsReleased is also true of an empty queue.
+func (q *queue) firstIsReleased() bool {
+	first, _, _ := q.bounds()
+	released, _ := q.gate.state()
+	return first <= released
+}
+
 func (q *queue) write(batch []format.Entry, commitIndex uint64) error {
 	if len(batch) == 0 {
 		return nil // They were deleted after the last attempt.
@@ -120,6 +135,9 @@ func (q *queue) write(batch []format.Entry, commitIndex uint64) error {
 	start := time.Now()
 	err := q.log.Append(batch, engine.AppendOptions{CommitIndex: commitIndex})
 	q.syncTime.Store((7*q.syncTime.Load() + int64(time.Since(start))) / 8)
+	if err == nil {
+		q.gate.noteDurable(batch[len(batch)-1].Index)
+	}
 	return err
 }
 

@@ -41,13 +41,13 @@ func (p *peers) InstallSnapshot(raft.ServerID, raft.ServerAddress, *raft.Install
 	return nil
 }
 
-// gatedLog has each append take its outcome from a channel, once that is set.
-type gatedLog struct {
+// scriptedLog has each append take its outcome from a channel, once that is set.
+type scriptedLog struct {
 	engine.Owned
 	outcomes chan error
 }
 
-func (g *gatedLog) Append(entries []format.Entry, o engine.AppendOptions) error {
+func (g *scriptedLog) Append(entries []format.Entry, o engine.AppendOptions) error {
 	if g.outcomes != nil {
 		if err := <-g.outcomes; err != nil {
 			return err
@@ -73,7 +73,7 @@ func withLeader(t *testing.T, test func(t *testing.T, l leader)) {
 	synctest.Test(t, func(t *testing.T) {
 		defer expect.Recover(t)
 		store, _ := simstore.Open(t, simfs.New())
-		disk := &gatedLog{Owned: expect.Must(engine.Own(store, "raft", format.Raft))}
+		disk := &scriptedLog{Owned: expect.Must(engine.Own(store, "raft", format.Raft))}
 		l := leader{peers: new(peers), outcomes: make(chan error), Log: NewLog(disk, Disk{
 			QueueSize: 1 << 20, MaxEntrySize: 1 << 20, StallThreshold: time.Second, StalledFor: func() time.Duration { return 0 },
 		})}

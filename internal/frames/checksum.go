@@ -25,17 +25,35 @@ func (c Checksum) Frame(pageNo, commit uint32, page []byte) Checksum {
 	return c.add(header[:]).add(page)
 }
 
+// add continues the checksum over whole pairs of words, as the last loop shows.
+//
+// Each step there needs the result of the one before, which leaves most of a processor idle. But
+// the steps are linear. So a block can be summed from zero, at the same time as its neighbours,
+// and added to what eight pairs of zeros make of the earlier sum. Those multiply it by a matrix of
+// Fibonacci numbers.
 func (c Checksum) add(p []byte) Checksum {
+	const fib15, fib16, fib17 = 610, 987, 1597
 	a, b := c[0], c[1]
-	for ; len(p) >= 32; p = p[32:] {
-		a += le.Uint32(p) + b
-		b += le.Uint32(p[4:]) + a
-		a += le.Uint32(p[8:]) + b
-		b += le.Uint32(p[12:]) + a
-		a += le.Uint32(p[16:]) + b
-		b += le.Uint32(p[20:]) + a
-		a += le.Uint32(p[24:]) + b
-		b += le.Uint32(p[28:]) + a
+	for ; len(p) >= 64; p = p[64:] {
+		block := (*[64]byte)(p)
+		var x, y uint32
+		x += le.Uint32(block[0:]) + y
+		y += le.Uint32(block[4:]) + x
+		x += le.Uint32(block[8:]) + y
+		y += le.Uint32(block[12:]) + x
+		x += le.Uint32(block[16:]) + y
+		y += le.Uint32(block[20:]) + x
+		x += le.Uint32(block[24:]) + y
+		y += le.Uint32(block[28:]) + x
+		x += le.Uint32(block[32:]) + y
+		y += le.Uint32(block[36:]) + x
+		x += le.Uint32(block[40:]) + y
+		y += le.Uint32(block[44:]) + x
+		x += le.Uint32(block[48:]) + y
+		y += le.Uint32(block[52:]) + x
+		x += le.Uint32(block[56:]) + y
+		y += le.Uint32(block[60:]) + x
+		a, b = fib15*a+fib16*b+x, fib16*a+fib17*b+y
 	}
 	for ; len(p) >= 8; p = p[8:] {
 		a += le.Uint32(p) + b

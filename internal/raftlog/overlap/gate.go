@@ -16,9 +16,10 @@ package overlap
 //
 //   - A quorum of followers does not answer within about a sync time through a pipeline. On a
 //     slow network several batches must be in flight, and without a pipeline requests cannot be merged.
-//   - A whole request's worth of bytes is waiting.
+//   - So many bytes are waiting that sending and writing them takes longer than a sync.
 
 import (
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -30,6 +31,8 @@ const (
 	// roundTripAllowance is the least by which a follower's round trip may exceed the leader's
 	// sync. On a fast disk, encoding a batch takes longer than syncing it.
 	roundTripAllowance = time.Millisecond
+	// largeBatch is the size from which entries are released at once.
+	largeBatch = 256 << 10
 	// minHold and holdLimit bound the result of gate.maxHold.
 	minHold, holdLimit = 10 * time.Millisecond, 100 * time.Millisecond
 )
@@ -48,6 +51,9 @@ type gate struct {
 	// and sent, and that is on the leader's disk. heldBytes is the size of the unreleased entries.
 	appended, released, durable uint64
 	heldBytes                   int
+	// awaited is released if raft has offered that to a quorum, so that the other pipelines
+	// should get it too. Otherwise it is 0.
+	awaited uint64
 	// batchSize is the number of entries that were released at releasedAt, until they are committed.
 	batchSize  int
 	releasedAt time.Time
@@ -111,7 +117,7 @@ func (g *gate) noteQueued(last uint64, bytes int, v voters) {
 func (g *gate) noteUnqueued(last uint64) {
 	g.update(func(time.Time) {
 		g.appended, g.released, g.durable = last, last, last
-		g.heldBytes, g.batchSize = 0, 0
+		g.heldBytes, g.batchSize, g.awaited = 0, 0, 0
 		g.wakeAll()
 	})
 }
@@ -148,11 +154,21 @@ func (g *gate) noteStored(s *stream, last uint64, roundTrip time.Duration) {
 	})
 }
 
-// state returns the last released index, and whether the gate forms batches at present.
-func (g *gate) state() (released uint64, batching bool) {
+// mayWrite reports whether the entry at an index may go to the leader's disk.
+func (g *gate) mayWrite(index uint64) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	return g.released, g.hasPromptQuorum()
+	return index <= g.released
+}
+
+// sendable returns the last index that a pipeline may send, and the last that it should have before it does.
+func (g *gate) sendable() (through, awaited uint64) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !g.hasPromptQuorum() {
+		return math.MaxUint64, 0
+	}
+	return g.released, g.awaited
 }
 
 // votes reports whether a stream's follower counts toward the quorum for the queued entries.
@@ -201,7 +217,7 @@ func (g *gate) advance(now time.Time) {
 	switch {
 	case g.released >= g.appended:
 		g.setTimer(time.Time{})
-	case g.heldBytes >= maxMergedBytes || !g.hasPromptQuorum():
+	case g.heldBytes >= largeBatch || !g.hasPromptQuorum():
 		g.release(g.appended, now)
 	case !now.Before(overdue):
 		// A follower that is late counts as slow until its next reply.
@@ -215,13 +231,15 @@ func (g *gate) advance(now time.Time) {
 		g.setTimer(slices.MinFunc([]time.Time{overdue, g.callers.until}, time.Time.Compare))
 	default:
 		g.release(end, now)
+		g.awaited = end
 	}
 }
 
 // release lets the entries through an index go.
 func (g *gate) release(end uint64, now time.Time) {
 	g.batchSize, g.releasedAt = int(end-g.released), now
-	g.released, g.heldBytes, g.heldSince = end, 0, now
+	g.released, g.awaited = end, 0
+	g.heldBytes, g.heldSince = 0, now
 	if end < g.appended {
 		g.setTimer(now.Add(g.maxHold()))
 	} else {

@@ -8,7 +8,7 @@ import (
 )
 
 // These bound a request that is made by merging others.
-const maxMergedBytes, maxMergedCalls = 256 << 10, 256
+const maxMergedBytes, maxMergedCalls = 1 << 20, 256
 
 // endOf returns the last index that a request covers, also if it has no entries.
 func endOf(args *raft.AppendEntriesRequest) uint64 {
@@ -36,9 +36,9 @@ func (h *heldCalls) add(c *call) {
 // full reports whether the calls fill a request.
 func (h *heldCalls) full() bool { return h.bytes >= maxMergedBytes || len(h.calls) >= maxMergedCalls }
 
-// completes reports whether the calls have the rest of the batch that ends at an index.
-func (h *heldCalls) completes(released uint64) bool {
-	return h.calls[0].startsBy(released) && endOf(h.calls[len(h.calls)-1].args) >= released
+// ready reports whether the oldest call starts by one index, and the newest reaches another.
+func (h *heldCalls) ready(through, awaited uint64) bool {
+	return h.calls[0].startsBy(through) && endOf(h.calls[len(h.calls)-1].args) >= awaited
 }
 
 // startsBy reports whether a call has no entries, or its first is at or before an index. A call is

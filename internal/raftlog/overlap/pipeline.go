@@ -143,19 +143,14 @@ func (p *pipeline) hold(c *call) {
 // Then the follower must have answered the last request. A reply that takes much longer than a
 // sync is held up by the network, where waiting gains nothing.
 func (p *pipeline) awaitTurn() (through uint64) {
-	hasBatch := func() bool {
-		released, batching := p.gate.state()
-		return !batching || p.held.completes(released)
-	}
+	hasBatch := func() bool { return p.held.ready(p.gate.sendable()) }
 	answered := func() bool { return p.inFlight.Load() == 0 }
 	if !p.holdUntil(hasBatch, p.gate.maxHold()) {
 		return math.MaxUint64
 	}
 	p.holdUntil(answered, 2*p.gate.syncTime())
-	if released, batching := p.gate.state(); batching {
-		return released
-	}
-	return math.MaxUint64
+	through, _ = p.gate.sendable()
+	return through
 }
 
 // holdUntil takes calls until done returns true, and reports whether it has. It gives up after

@@ -124,8 +124,7 @@ func (q *queue) writeAll() {
 // firstIsReleased is also true of an empty queue.
 func (q *queue) firstIsReleased() bool {
 	first, _, _ := q.bounds()
-	released, _ := q.gate.state()
-	return first <= released
+	return q.gate.mayWrite(first)
 }
 
 func (q *queue) write(batch []format.Entry, commitIndex uint64) error {

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 
 	"github.com/walstore/walstore/directio"
@@ -95,6 +96,7 @@ func (s *benchStore) warmUp(sh shape) error {
 // the payload, from huge pages, over blocks that were written before, and one sync of
 // whichever kind is quicker at that size.
 type floor struct {
+	dir          string
 	file, synced directio.File
 	buffer       *files.HugeBuffer
 	offset       int64
@@ -105,6 +107,10 @@ const floorSize = 128 << 20
 func newFloor(dir string) (f *floor, err error) {
 	f = &floor{buffer: files.NewHugeBuffer()}
 	copy(f.buffer.Bytes, randomBytes)
+	if dir, err = os.MkdirTemp(dir, "floor"); err != nil {
+		return nil, err
+	}
+	f.dir = dir
 	path := filepath.Join(dir, "floor")
 	if f.file, err = directio.Default().Open(path, directio.Create); err != nil {
 		return nil, err
@@ -133,5 +139,5 @@ func (f *floor) write(bytes int) error {
 
 func (f *floor) Close() error {
 	f.buffer.Free()
-	return errors.Join(f.file.Close(), f.synced.Close())
+	return errors.Join(f.file.Close(), f.synced.Close(), os.RemoveAll(f.dir))
 }

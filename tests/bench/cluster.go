@@ -20,31 +20,41 @@ import (
 
 // startCluster starts three nodes over loopback TCP. The first becomes leader.
 func startCluster(start func(*raft.Config, raft.Transport) (*raft.Raft, error)) (stop func(), err error) {
-	var nodes []*raft.Raft
+	nodes, err := startGroup(3, 0, func(_ int, config *raft.Config, transport raft.Transport) (*raft.Raft, error) {
+		return start(config, transport)
+	})
+	return func() { stopNodes(nodes) }, err
+}
+
+// startGroup starts nodes whose connections take roundTrip longer than loopback's. The first
+// becomes leader. The caller stops the nodes, also after an error.
+func startGroup(count int, roundTrip time.Duration, start func(node int, config *raft.Config, transport raft.Transport) (*raft.Raft, error)) (nodes []*raft.Raft, err error) {
 	var members raft.Configuration
-	stop = func() {
-		for _, n := range nodes {
-			_ = n.Shutdown().Error()
-		}
-	}
-	for _, id := range []string{"a", "b", "c"} {
-		transport, err := raft.NewTCPTransport("127.0.0.1:0", nil, 3, 10*time.Second, io.Discard)
+	for i := range count {
+		link, err := listen(roundTrip)
 		if err != nil {
-			return stop, err
+			return nodes, err
 		}
-		config := rafttest.Config(id, time.Second)
+		transport := raft.NewNetworkTransport(link, 3, 10*time.Second, io.Discard)
+		config := rafttest.Config(fmt.Sprint(i), time.Second)
 		config.CommitTimeout, config.BatchApplyCh = 50*time.Millisecond, true
-		n, err := start(config, transport)
+		n, err := start(i, config, transport)
 		if err != nil {
-			return stop, err
+			return nodes, err
 		}
 		nodes = append(nodes, n)
 		members.Servers = append(members.Servers, raft.Server{ID: config.LocalID, Address: transport.LocalAddr()})
 	}
 	if err := nodes[0].BootstrapCluster(members).Error(); err != nil {
-		return stop, err
+		return nodes, err
 	}
-	return stop, rafttest.Eventually(func() error { return nodes[0].Barrier(0).Error() })
+	return nodes, rafttest.Eventually(func() error { return nodes[0].Barrier(0).Error() })
+}
+
+func stopNodes(nodes []*raft.Raft) {
+	for _, n := range nodes {
+		_ = n.Shutdown().Error()
+	}
 }
 
 // setup is how the nodes of a cluster store their logs.
@@ -63,35 +73,38 @@ func (s setup) title() string {
 	return s.name
 }
 
-// bareCluster returns the leader of a cluster whose FSM does nothing. Each log is behind a
-// LogCache.
+// newNode starts a node whose FSM does nothing, with its log behind a LogCache.
+func (s setup) newNode(logs store, leads bool, config *raft.Config, transport raft.Transport) (*raft.Raft, error) {
+	if s.wrapped {
+		transport = logs.(*raftadapter.Store).Transport(transport)
+	}
+	cache, err := raft.NewLogCache(512, logs)
+	if err != nil {
+		return nil, err
+	}
+	var log raft.LogStore = cache
+	if s.watch != nil {
+		log = s.watch(cache, leads)
+	}
+	return raft.NewRaft(config, rafttest.EmptyFSM{}, log, logs, raft.NewInmemSnapshotStore(), transport)
+}
+
+// bareCluster returns the leader of three nodes from newNode.
 func bareCluster(c config, set setup) (leader *raft.Raft, stop func(), err error) {
 	var stores []*benchStore
-	stopNodes, err := startCluster(func(config *raft.Config, transport raft.Transport) (*raft.Raft, error) {
+	nodes, err := startGroup(3, 0, func(node int, config *raft.Config, transport raft.Transport) (*raft.Raft, error) {
 		s, err := set.create(c.dir, 0, 0)
 		if err != nil {
 			return nil, err
 		}
 		stores = append(stores, s)
-		if set.wrapped {
-			transport = s.store.(*raftadapter.Store).Transport(transport)
-		}
-		cache, err := raft.NewLogCache(512, s.store)
-		if err != nil {
-			return nil, err
-		}
-		var log raft.LogStore = cache
-		if set.watch != nil {
-			log = set.watch(cache, leader == nil)
-		}
-		n, err := raft.NewRaft(config, rafttest.EmptyFSM{}, log, s.store, raft.NewInmemSnapshotStore(), transport)
-		if leader == nil {
-			leader = n
-		}
-		return n, err
+		return set.newNode(s.store, node == 0, config, transport)
 	})
+	if err == nil {
+		leader = nodes[0]
+	}
 	return leader, func() {
-		stopNodes()
+		stopNodes(nodes)
 		for _, s := range stores {
 			s.discard()
 		}
@@ -120,47 +133,3 @@ var syncDelays = []time.Duration{0, time.Millisecond, 3 * time.Millisecond}
 // clusterProcs is the GOMAXPROCS for a cluster. Three nodes share this process,
 // and one that waits for its disk must not hold up another.
 func clusterProcs() int { return max(8, runtime.GOMAXPROCS(0)) }
-
-func clusterSuite(c config) error {
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(clusterProcs()))
-	t := newTable("Three raft nodes over loopback TCP on one disk, with 1 KiB entries. Times in microseconds.",
-		"added to a sync", "in flight", "store", "commits/s", "p50", "p99", "rate against raft-wal", "p99 against raft-wal")
-	for _, delay := range syncDelays {
-		if err := clusterRows(c, t, delay); err != nil {
-			return err
-		}
-	}
-	return t.done()
-}
-
-func clusterRows(c config, t table, delay time.Duration) error {
-	setups := setupsFor(delay)
-	var leaders []*raft.Raft
-	for _, set := range setups {
-		leader, stop, err := bareCluster(c, set)
-		defer stop()
-		if err != nil {
-			return err
-		}
-		leaders = append(leaders, leader)
-	}
-	for _, clients := range []int{1, 32} {
-		var candidates []func() (measurement, error)
-		for _, leader := range leaders {
-			var ops []func() error
-			for i := range clients {
-				ops = append(ops, func() error { return leader.Apply(randomBytes[i<<10:][:1<<10], 0).Error() })
-			}
-			candidates = append(candidates, func() (measurement, error) { return runConcurrently(c.turn, ops) })
-		}
-		results, err := interleave(c, candidates...)
-		if err != nil {
-			return err
-		}
-		for i, r := range results {
-			t.row(fmt.Sprintf("%v\t%d\t%s\t%.0f\t%.0f\t%.0f\t%.2fx\t%.2fx", delay, clients, setups[i].title(),
-				r.rate(), r.percentile(50), r.percentile(99), r.speedup(results[0]), r.percentile(99)/results[0].percentile(99)))
-		}
-	}
-	return nil
-}

@@ -13,23 +13,6 @@ import (
 	"github.com/walstore/walstore/raftadapter"
 )
 
-// runConcurrently runs each op in a goroutine of its own for a while.
-func runConcurrently(d time.Duration, ops []func() error) (measurement, error) {
-	candidatesFor, errs := make([]measurement, len(ops)), make([]error, len(ops))
-	var wg sync.WaitGroup
-	for i, op := range ops {
-		wg.Go(func() { candidatesFor[i], errs[i] = timeEach(d, op, nil) })
-	}
-	wg.Wait()
-	var all measurement
-	for _, t := range candidatesFor {
-		all.ops += t.ops
-		all.elapsed = max(all.elapsed, t.elapsed)
-		all.latencies = append(all.latencies, t.latencies...)
-	}
-	return all, errors.Join(errs...)
-}
-
 // latencyTable prints rate and latency, for each library that has a series.
 func latencyTable(title string, rows []string, results ...[]series) error {
 	t := newTable(title+" Times in microseconds.", "work", "store", "per second", "p50", "p99", "walstore's rate", "walstore's p99")

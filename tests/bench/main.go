@@ -17,17 +17,6 @@ import (
 	"time"
 )
 
-// config is the command line.
-type config struct {
-	dir     string
-	rounds  int
-	turn    time.Duration
-	entries int
-	chart   *chart
-	// snapshotMiB is the size of a snapshot.
-	snapshotMiB int
-}
-
 // suite is a group of rows. It works in an empty directory.
 type suite struct {
 	name string
@@ -36,12 +25,13 @@ type suite struct {
 
 var suites = []suite{
 	{"append", appendSuite}, {"busy", busySuite}, {"groups", groupsSuite}, {"read", readSuite}, {"delete", deleteSuite},
-	{"cluster", clusterSuite}, {"scale", scaleSuite}, {"cost", costSuite}, {"plain", plainSuite}, {"profile", profileSuite},
+	{"cluster", clusterSuite}, {"conditions", conditionsSuite}, {"scale", scaleSuite}, {"cost", costSuite}, {"plain", plainSuite}, {"profile", profileSuite},
 	{"rest", restSuite}, {"logs", logsSuite}, {"stores", storesSuite}, {"scrub", scrubSuite}, {"timeline", timelineSuite},
 	{"snapshots", snapshotsSuite},
 }
 
 func main() {
+	serveIfWorker()
 	if err := run(); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
 		os.Exit(1)
@@ -51,8 +41,9 @@ func main() {
 func run() error {
 	c := config{chart: new(chart)}
 	parent := flag.String("dir", os.TempDir(), "a directory on the disk to measure")
-	only := flag.String("only", "", "run the suites that match this regular expression:\nappend busy groups read delete cluster scale cost plain profile rest logs stores scrub timeline snapshots\nsql keys replicated writers large")
+	only := flag.String("only", "", "run the suites that match this regular expression:\nappend busy groups read delete cluster conditions scale cost plain profile rest logs stores scrub timeline snapshots\nsql keys replicated writers large")
 	svg := flag.String("svg", "", "draw the append results into this file")
+	flag.StringVar(&c.plot, "plot", "", "draw the cluster's latency against its load into this file")
 	profile := flag.String("cpuprofile", "", "write a CPU profile to this file")
 	flag.IntVar(&c.rounds, "rounds", 5, "turns that each candidate takes")
 	flag.DurationVar(&c.turn, "turn", 300*time.Millisecond, "length of a turn")

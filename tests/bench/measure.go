@@ -3,19 +3,36 @@ package main
 import (
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"runtime"
 	"slices"
 	"strings"
+	"sync"
 	"text/tabwriter"
 	"time"
 )
+
+// config is the command line.
+type config struct {
+	dir     string
+	rounds  int
+	turn    time.Duration
+	entries int
+	chart   *chart
+	// plot, if set, is the file for the plot of latency against load.
+	plot string
+	// snapshotMiB is the size of a snapshot.
+	snapshotMiB int
+}
 
 // measurement is what one candidate did in one round.
 type measurement struct {
 	ops       int
 	elapsed   time.Duration
 	latencies []time.Duration
+	// cpu is the processor time that was used, where that is measured.
+	cpu time.Duration
 }
 
 func (t measurement) rate() float64 { return float64(t.ops) / t.elapsed.Seconds() }
@@ -58,6 +75,23 @@ func timeEach(d time.Duration, op, between func() error) (measurement, error) {
 		}
 	}
 	return t, nil
+}
+
+// runConcurrently runs each op in a goroutine of its own for a while.
+func runConcurrently(d time.Duration, ops []func() error) (measurement, error) {
+	each, errs := make([]measurement, len(ops)), make([]error, len(ops))
+	var wg sync.WaitGroup
+	for i, op := range ops {
+		wg.Go(func() { each[i], errs[i] = timeEach(d, op, nil) })
+	}
+	wg.Wait()
+	var all measurement
+	for _, t := range each {
+		all.ops += t.ops
+		all.elapsed = max(all.elapsed, t.elapsed)
+		all.latencies = append(all.latencies, t.latencies...)
+	}
+	return all, errors.Join(errs...)
 }
 
 // timeMany is timeEach for operations too quick to time singly.
@@ -103,11 +137,23 @@ func (s series) speedup(other series) float64 {
 	return median(ratios)
 }
 
+// cores returns how many processor cores were busy, on average.
+func (s series) cores() float64 {
+	var shares []float64
+	for _, t := range s {
+		shares = append(shares, t.cpu.Seconds()/t.elapsed.Seconds())
+	}
+	return median(shares)
+}
+
 // percentile returns microseconds, over all rounds.
 func (s series) percentile(p float64) float64 {
 	var all []time.Duration
 	for _, t := range s {
 		all = append(all, t.latencies...)
+	}
+	if len(all) == 0 {
+		return math.NaN()
 	}
 	slices.Sort(all)
 	return float64(all[int(p/100*float64(len(all)-1))]) / float64(time.Microsecond)

@@ -41,7 +41,7 @@ func main() {
 func run() error {
 	c := config{chart: new(chart)}
 	parent := flag.String("dir", os.TempDir(), "a directory on the disk to measure")
-	only := flag.String("only", "", "run the suites that match this regular expression:\nappend busy groups read delete cluster conditions scale cost plain profile rest logs stores scrub timeline snapshots\nsql keys replicated writers large")
+	only := flag.String("only", "", "run the suites that match this regular expression:\nappend busy groups read delete cluster conditions scale cost plain profile rest logs stores scrub timeline snapshots\nsql bulk keys replicated writers large")
 	svg := flag.String("svg", "", "draw the append results into this file")
 	flag.StringVar(&c.plot, "plot", "", "draw the cluster's latency against its load into this file")
 	profile := flag.String("cpuprofile", "", "write a CPU profile to this file")

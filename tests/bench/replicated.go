@@ -63,7 +63,7 @@ func replicatedSuite(c config) error {
 	}
 	db := nodes[0].DB()
 	t := newTable("Replicated libsql on three nodes, checkpoints included. Microseconds a commit.",
-		"pages", "SQL", "bare Apply", "SQL's time", "log bytes over page bytes", "with zeroing")
+		"pages", "SQL", "bare Apply", "SQL's time", "the statement without its commit", "log bytes over page bytes", "with zeroing")
 	for _, pages := range []int{1, 16, 64, 256} {
 		// Each row fills a page, and the update rewrites it in place.
 		if _, err := db.Exec(`DROP TABLE IF EXISTS t; CREATE TABLE t (v BLOB);
@@ -84,6 +84,14 @@ func replicatedSuite(c config) error {
 			}, nil)
 		}, func() (measurement, error) {
 			return timeEach(c.turn, func() error { return bare.Apply(randomBytes[:pages*4096], 0).Error() }, nil)
+		}, func() (measurement, error) {
+			var tx *sql.Tx
+			return timeEach(c.turn, func() (err error) {
+				if tx, err = db.Begin(); err == nil {
+					_, err = tx.Stmt(update).Exec(randomBytes[1:][:4000])
+				}
+				return err
+			}, func() error { return tx.Rollback() })
 		})
 		if err != nil {
 			return err
@@ -91,7 +99,7 @@ func replicatedSuite(c config) error {
 		after := nodes[0].Store().Stats()
 		pageBytes := float64(commits * pages * 4096)
 		written := float64(after.BytesWritten - before.BytesWritten)
-		t.row(fmt.Sprintf("%d\t%.0f\t%.0f\t%.2fx\t%.2fx\t%.2fx", pages, 1e6/r[0].rate(), 1e6/r[1].rate(), r[1].speedup(r[0]),
+		t.row(fmt.Sprintf("%d\t%.0f\t%.0f\t%.2fx\t%.0f\t%.2fx\t%.2fx", pages, 1e6/r[0].rate(), 1e6/r[1].rate(), r[1].speedup(r[0]), r[2].percentile(50),
 			written/pageBytes, (written+float64(after.BytesZeroed-before.BytesZeroed))/pageBytes))
 	}
 	return t.done()

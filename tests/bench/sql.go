@@ -9,15 +9,19 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/walstore/walstore/libsql"
 )
 
 var sqlSuites = []suite{
-	{"sql", sqlSuite}, {"keys", keysSuite}, {"replicated", replicatedSuite}, {"writers", writersSuite}, {"large", largeSuite},
+	{"sql", sqlSuite}, {"bulk", bulkSuite}, {"keys", keysSuite}, {"replicated", replicatedSuite}, {"writers", writersSuite}, {"large", largeSuite},
 }
 
-const bulkRows, rowSize = 40_000, 500
+const (
+	bulkRows, rowSize = 40_000, 500
+	insertRow         = "INSERT INTO t VALUES (?, ?)"
+)
 
 type database struct {
 	*sql.DB
@@ -30,28 +34,96 @@ func (db *database) insert(stmt *sql.Stmt) error {
 	return err
 }
 
-func sqlSuite(c config) error {
-	const insert = "INSERT INTO t VALUES (?, ?)"
-	var dbs []*database
+// load inserts bulkRows rows in a transaction, and leaves that open.
+func (db *database) load(stmt *sql.Stmt) (*sql.Tx, error) {
+	tx, err := db.Begin()
+	if err != nil {
+		return nil, err
+	}
+	inTx := tx.Stmt(stmt)
+	_, err = repeat(bulkRows, func() error { return db.insert(inTx) })
+	return tx, err
+}
+
+// openPair opens two databases with an empty table, on walstore and on the stock WAL.
+func openPair(c config, settings string) (dbs []*database, closeAll func(), err error) {
+	closeAll = func() {
+		for _, db := range dbs {
+			_ = db.Close()
+		}
+	}
 	for i, opts := range [][]libsql.Option{nil, {libsql.WithStockWAL()}} {
-		connector, err := libsql.NewConnector(filepath.Join(c.dir, fmt.Sprint(i, ".db?_busy_timeout=60000")), opts...)
+		connector, err := libsql.NewConnector(filepath.Join(c.dir, fmt.Sprint(i, ".db?", settings)), opts...)
+		if err != nil {
+			return dbs, closeAll, err
+		}
+		db := &database{DB: sql.OpenDB(connector)}
+		dbs = append(dbs, db)
+		db.SetMaxIdleConns(16)
+		if _, err := db.Exec("CREATE TABLE t (id INTEGER PRIMARY KEY, v BLOB)"); err != nil {
+			return dbs, closeAll, err
+		}
+	}
+	return dbs, closeAll, nil
+}
+
+// bulkSuite divides the time of sqlSuite's bulk load into its steps.
+func bulkSuite(c config) error {
+	dbs, closeAll, err := openPair(c, "_pragma=wal_autocheckpoint(0)")
+	defer closeAll()
+	if err != nil {
+		return err
+	}
+	var candidates []func() (measurement, error)
+	for _, db := range dbs {
+		stmt, err := db.Prepare(insertRow)
 		if err != nil {
 			return err
 		}
-		db := &database{DB: sql.OpenDB(connector)}
-		defer db.Close()
-		db.SetMaxIdleConns(16)
-		if _, err := db.Exec("CREATE TABLE t (id INTEGER PRIMARY KEY, v BLOB)"); err != nil {
-			return err
+		candidates = append(candidates, func() (measurement, error) {
+			start := time.Now()
+			tx, err := db.load(stmt)
+			if err != nil {
+				return measurement{}, err
+			}
+			inserted := time.Now()
+			commitErr := tx.Commit()
+			committed := time.Now()
+			_, err = db.Exec("PRAGMA wal_checkpoint")
+			steps := []time.Duration{inserted.Sub(start), committed.Sub(inserted), time.Since(committed)}
+			return measurement{latencies: steps}, errors.Join(commitErr, err)
+		})
+	}
+	results, err := interleave(c, candidates...)
+	if err != nil {
+		return err
+	}
+	t := newTable(fmt.Sprintf("Median milliseconds of a transaction of %d rows.", bulkRows), "WAL", "inserts", "commit", "checkpoint")
+	for i, cells := range []string{"walstore", "stock"} {
+		for step := range 3 {
+			var times []float64
+			for _, round := range results[i] {
+				times = append(times, round.latencies[step].Seconds()*1000)
+			}
+			cells += fmt.Sprintf("\t%.1f", median(times))
 		}
-		dbs = append(dbs, db)
+		t.row(cells)
+	}
+	return t.done()
+}
+
+func sqlSuite(c config) error {
+	dbs, closeAll, err := openPair(c, "_busy_timeout=60000")
+	defer closeAll()
+	if err != nil {
+		return err
 	}
 	t := newTable(fmt.Sprintf("libsql at synchronous=FULL, rows of %d B, checkpoints included.", rowSize), "work", "walstore/s", "stock WAL/s", "against stock")
 	for _, row := range []struct {
 		name, query string
 		measure     func(*database, *sql.Stmt) (measurement, error)
 	}{
-		{"single-row commits", insert, func(db *database, stmt *sql.Stmt) (measurement, error) {
+		{"single-row commits", insertRow, func(db *database, stmt *sql.Stmt) (measurement, error) {
 			return timeEach(2*c.turn, func() error { return db.insert(stmt) }, nil)
 		}},
 		{"single-row commits, 16 writers", "INSERT INTO t VALUES (NULL, ?)", func(db *database, stmt *sql.Stmt) (measurement, error) {
@@ -59,15 +131,13 @@ func sqlSuite(c config) error {
 			db.rows += t.ops
 			return t, err
 		}},
-		{fmt.Sprint("bulk load, ", bulkRows, " rows a commit"), insert, func(db *database, stmt *sql.Stmt) (measurement, error) {
+		{fmt.Sprint("bulk load, ", bulkRows, " rows a commit"), insertRow, func(db *database, stmt *sql.Stmt) (measurement, error) {
 			t, err := timeOnce(func() error {
-				tx, err := db.Begin()
+				tx, err := db.load(stmt)
 				if err != nil {
 					return err
 				}
-				inTx := tx.Stmt(stmt)
-				_, err = repeat(bulkRows, func() error { return db.insert(inTx) })
-				return errors.Join(err, tx.Commit())
+				return tx.Commit()
 			})
 			t.ops = bulkRows
 			return t, err

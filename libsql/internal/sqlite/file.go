@@ -37,6 +37,10 @@ func findVFS(name string) (vfs, error) {
 	return v, nil
 }
 
+// baseName returns the VFS's name, or that of the VFS below it if it is the library's layer for
+// encryption, as the default is. That layer passes on locks, and the I/O of a handle without a key.
+func (v vfs) baseName() string { return strings.TrimPrefix(C.GoString(v.c.name), "multipleciphers-") }
+
 // fullPath returns the name that SQLite will know a file by.
 func (v vfs) fullPath(path string) (string, error) {
 	out := make([]C.char, v.c.max_path+2)
@@ -65,12 +69,16 @@ type dbFile struct {
 	osLock *filelock.File
 }
 
-// maxTransfer is the most that the unix VFS takes in one call.
-const maxTransfer = 64 << 10
+const (
+	// maxTransfer is the most that the unix VFS takes in one call.
+	maxTransfer = 64 << 10
+	// earlyWriteback is the size from which a write is passed on to the disk at once.
+	earlyWriteback = 256 << 10
+)
 
 func openDBFile(v vfs, path string, flags int) (*dbFile, error) {
-	f := &dbFile{path: path, coalesce: strings.HasPrefix(C.GoString(v.c.name), "unix")}
-	if err := f.openOSLock(C.GoString(v.c.name), flags); err != nil {
+	f := &dbFile{path: path, coalesce: strings.HasPrefix(v.baseName(), "unix")}
+	if err := f.openOSLock(v.baseName(), flags); err != nil {
 		return nil, err
 	}
 	f.name = withCString(path, func(p *C.char) *C.char { return C.sqlite3_create_filename(p, p, p, 0, nil) })
@@ -201,7 +209,21 @@ func (f *dbFile) Write(p []byte, offset int64, pageSize int) error {
 	if f.coalesce {
 		pageSize = maxTransfer
 	}
-	return f.transfer(C.WS_WRITE, p, offset, pageSize)
+	err := f.transfer(C.WS_WRITE, p, offset, pageSize)
+	if err == nil && len(p) >= earlyWriteback {
+		f.startWriteback(offset, len(p))
+	}
+	return err
+}
+
+// startWriteback has the disk take a part of the file while the caller prepares the next, so that
+// the sync at the end has little left to do. It promises nothing, and leaves any error to that sync.
+func (f *dbFile) startWriteback(offset int64, size int) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.osLock != nil {
+		f.osLock.StartWriteback(offset, int64(size))
+	}
 }
 
 func (f *dbFile) Truncate(size int64) error { return f.call(C.WS_TRUNCATE, nil, 0, size) }

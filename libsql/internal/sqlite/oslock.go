@@ -11,7 +11,6 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"strings"
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/libsql/internal/filelock"
@@ -22,8 +21,7 @@ var ofdVFSes = []string{"unix", "unix-excl", "unix-posix", "unix-none"}
 
 // openOSLock sets f.osLock if it can be used. It must precede the VFS's opening of the file.
 func (f *dbFile) openOSLock(vfsName string, flags int) error {
-	// The default VFS is the library's layer for encryption over unix. It passes locks on unchanged.
-	if !slices.Contains(ofdVFSes, strings.TrimPrefix(vfsName, "multipleciphers-")) {
+	if !slices.Contains(ofdVFSes, vfsName) {
 		return nil
 	}
 	flag := os.O_RDONLY

@@ -11,6 +11,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/raftadapter"
 )
@@ -19,11 +20,13 @@ import (
 type latencies struct {
 	mu    sync.Mutex
 	syncs []float64
+	// size is that of a command, if it is more than one byte.
+	size int
 }
 
 func (l *latencies) commit(leader *node) {
 	start := time.Now()
-	expect.OK(leader.Apply([]byte{0}, 0).Error())
+	expect.OK(leader.Apply(make([]byte, max(1, l.size)), 0).Error())
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.syncs = append(l.syncs, float64(time.Since(start))/float64(syncTime))
@@ -37,8 +40,10 @@ func (l *latencies) percentile(p int) float64 {
 
 // closedLoop has callers commit again and again. They start spread over two sync times, and take
 // up to a tenth of one to come back.
-func closedLoop(leader *node, callers int) *latencies {
-	l := new(latencies)
+func closedLoop(leader *node, callers int) *latencies { return closedLoopOfSize(leader, callers, 1) }
+
+func closedLoopOfSize(leader *node, callers, size int) *latencies {
+	l := &latencies{size: size}
 	var all sync.WaitGroup
 	for i := range callers {
 		all.Go(func() {
@@ -105,7 +110,7 @@ func TestRandomArrivalsAreNotHeldForOtherCallers(t *testing.T) {
 	})
 }
 
-// distant is a transport whose pipelines deliver each reply late.
+// distant is a transport that delivers each reply late.
 type distant struct {
 	raft.Transport
 	delay time.Duration
@@ -115,6 +120,11 @@ type distantPipeline struct {
 	raft.AppendPipeline
 	replies chan raft.AppendFuture
 	closed  chan struct{}
+}
+
+func (d distant) AppendEntries(id raft.ServerID, target raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+	defer time.Sleep(d.delay)
+	return d.Transport.AppendEntries(id, target, args, resp)
 }
 
 func (d distant) AppendEntriesPipeline(id raft.ServerID, target raft.ServerAddress) (raft.AppendPipeline, error) {
@@ -171,5 +181,80 @@ func TestCommitsGoOnWhenTheQuorumLosesItsOnlyPromptFollower(t *testing.T) {
 		closedLoop(leader, 8)
 		prompt.frozen.Store(true)
 		atMost(t, "the median commit", closedLoop(leader, 8).percentile(50), 8.1)
+	})
+}
+
+// A sync takes 0.1 ms and the network 0.9 ms. With one batch in flight, the median would be 1.5 ms.
+func TestFastDisksOnASlowerNetworkHaveSeveralBatchesInFlight(t *testing.T) {
+	defer expect.Recover(t)
+	const fastSync = syncTime / 100
+	wire := func(s *raftadapter.Store, inner *raft.InmemTransport) raft.Transport {
+		return s.Transport(distant{inner, 9 * fastSync})
+	}
+	simulated(t, wire, func(t *testing.T, c *cluster) {
+		for _, n := range c.nodes {
+			n.delay.Store(int64(fastSync))
+		}
+		leader := c.leader()
+		time.Sleep(timeout) // Heartbeats measure the network.
+		atMost(t, "the median commit", 100*openLoop(leader, 300).percentile(50), 12)
+	})
+}
+
+// A commit waits for the follower's sync in progress and for its own, but not for a line of requests.
+func TestRequestsDoNotPileUpAtFollowersWithSlowerDisks(t *testing.T) {
+	defer expect.Recover(t)
+	simulated(t, pipelined, func(t *testing.T, c *cluster) {
+		leader := c.leader()
+		time.Sleep(timeout) // Heartbeats measure the network.
+		for _, n := range c.others(leader) {
+			n.delay.Store(int64(3 * syncTime))
+		}
+		atMost(t, "the 99th percentile", openLoop(leader, 3).percentile(99), 6.1)
+	})
+}
+
+// If the gate released some of these for their size and held the others, those would take three syncs.
+func TestLargeCommandsTakeAtMostTwoSyncs(t *testing.T) {
+	defer expect.Recover(t)
+	simulated(t, pipelined, func(t *testing.T, c *cluster) {
+		atMost(t, "the 90th percentile", closedLoopOfSize(c.leader(), 6, 64<<10).percentile(90), 2.05)
+	})
+}
+
+// An append that finds the queue full blocks raft's main loop, so no caller can return meanwhile.
+func TestFullQueueIsNotHeld(t *testing.T) {
+	defer expect.Recover(t)
+	simulated(t, pipelined, func(t *testing.T, c *cluster) {
+		atMost(t, "the 90th percentile", closedLoopOfSize(c.leader(), 24, 4<<10).percentile(90), 4.5)
+	}, walstore.WithQueueSize(64<<10))
+}
+
+func TestMembershipAndLeadershipChangeUnderLoad(t *testing.T) {
+	defer expect.Recover(t)
+	simulated(t, pipelined, func(t *testing.T, c *cluster) {
+		leader := c.leader()
+		follower := raft.ServerID(c.others(leader)[0].id)
+		var callers sync.WaitGroup
+		for range 4 {
+			callers.Go(func() {
+				for apply(leader).Error() == nil {
+					time.Sleep(syncTime / 20)
+				}
+			})
+		}
+		for _, change := range []func() raft.Future{
+			func() raft.Future { return leader.DemoteVoter(follower, 0, 0) },
+			func() raft.Future { return leader.AddVoter(follower, raft.ServerAddress(follower), 0, 0) },
+			leader.LeadershipTransfer,
+		} {
+			time.Sleep(8 * syncTime)
+			expect.OK(done(change(), 10*syncTime))
+		}
+		callers.Wait()
+		atMost(t, "the next leader's median commit", closedLoop(c.leader(), 8).percentile(50), 1.15)
+		if index := c.earlyCommit(); index != 0 {
+			t.Errorf("entry %d was applied before a quorum held it", index)
+		}
 	})
 }

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// usualReturn is the share of woken callers that must have come back lately for the gate to wait for them.
+// usualReturn is the least callers.share at which the gate waits for callers.
 const usualReturn = 0.75
 
 // callers predicts whether the callers that a commit wakes come straight back with new entries.
@@ -20,16 +20,19 @@ type callers struct {
 	woken, returned int
 	offered         uint64
 	until           time.Time
-	// share is a moving average of returned over woken. It falls faster than it rises, since a
-	// wait in vain costs more than a caller who misses a batch.
+	// share is a moving average of returned, as a fraction of woken or of all entries between two
+	// commits, whichever is more. It falls faster than it rises, since a wait in vain costs more
+	// than a caller who misses a batch.
 	share float64
 }
 
-// noteWoken notes the commit of a batch that took a while. Callers count as having come
-// straight back for half that time: any longer, and the wait costs as much as it saves.
+// noteWoken notes the commit of count entries, took after their release. A caller counts as returned
+// if its next entry comes within half of took: a longer wait would cost as much as it saves.
 func (c *callers) noteWoken(count int, offered uint64, now time.Time, took time.Duration) {
 	if c.woken > 0 {
-		share := min(1, float64(c.returned)/float64(c.woken))
+		// Entries that came later show that some of the early ones came by chance.
+		arrived := int(max(offered, c.offered) - c.offered)
+		share := min(1, float64(c.returned)/float64(max(c.woken, arrived)))
 		if share < c.share {
 			c.share += (share - c.share) / 2
 		} else {
@@ -47,7 +50,7 @@ func (c *callers) noteOffered(last uint64, now time.Time) {
 	}
 }
 
-// expected reports whether more callers are about to come, if a batch could now end at an index.
+// expected reports whether a batch that ended at an index would leave out callers who are about to return.
 func (c *callers) expected(end uint64, now time.Time) bool {
 	count := uint64(math.Round(c.share * float64(c.woken)))
 	return c.share >= usualReturn && now.Before(c.until) && end < c.offered+count

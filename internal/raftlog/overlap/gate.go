@@ -2,21 +2,24 @@ package overlap
 
 // The gate
 //
-// Under load, an entry would wait for the sync in progress and then for its own, on the leader's
-// disk and on each follower's, each with a rhythm of its own. The gate gives them one rhythm. It
-// releases a batch of queued entries to the leader's disk and to all followers at once, when
+// Under load, an entry would wait for the sync in progress and then for its own. The leader's disk
+// and each follower's would start those syncs at different moments, and a commit needs the latest.
+// The gate aligns them. It holds queued entries back, and releases them as one batch to the
+// leader's disk and to all followers' pipelines when all of this is true:
 //
-//   - the last batch is committed: it is durable here, and a quorum has stored it;
-//   - raft has offered new entries to the pipelines of that quorum. The batch ends with those,
-//     since raft offers only so many at a time, and may not offer the rest until its next append;
-//   - and the callers that the last batch woke are back, if they usually come back. See callers.
+//   - The previous batch is committed: it is durable here, and a quorum has stored it.
+//   - Raft has offered new entries to that quorum, which means passed them to its pipelines. The batch
+//     ends with those, since raft offers at most MaxAppendEntries for each append or CommitTimeout.
+//   - The callers of Apply that the previous batch woke have submitted their next commands, if
+//     they usually do so at once. See callers.
 //
-// The gate only delays, and never for longer than maxHold, so no rule of safety depends on it.
-// It releases each entry at once where waiting would gain nothing:
+// The gate only delays a batch, by at most maxHold, so no rule of safety depends on it.
+// It releases entries at once where waiting would gain nothing:
 //
-//   - A quorum of followers does not answer within about a sync time through a pipeline. On a
-//     slow network several batches must be in flight, and without a pipeline requests cannot be merged.
-//   - So many bytes are waiting that sending and writing them takes longer than a sync.
+//   - Too few followers for a quorum are prompt. See isPrompt. On a slow network several batches
+//     must be in flight, and without a pipeline requests cannot be merged.
+//   - The queue is so large that sending and writing it takes longer than a sync.
+//   - Something waits for the queue to empty, such as a change of membership. See releaseAll.
 
 import (
 	"math"
@@ -28,13 +31,10 @@ import (
 )
 
 const (
-	// roundTripAllowance is the least by which a follower's round trip may exceed the leader's
-	// sync. On a fast disk, encoding a batch takes longer than syncing it.
-	roundTripAllowance = time.Millisecond
-	// largeBatch is the size from which entries are released at once.
-	largeBatch = 256 << 10
-	// minHold and holdLimit bound the result of gate.maxHold.
-	minHold, holdLimit = 10 * time.Millisecond, 100 * time.Millisecond
+	// largeQueue is the size of the queue from which entries are released at once.
+	largeQueue = 256 << 10
+	// gate.maxHold is holdBase and three sync times, but at most holdLimit.
+	holdBase, holdLimit = 10 * time.Millisecond, 100 * time.Millisecond
 )
 
 // gate decides when queued entries go to the disk and to the followers.
@@ -47,17 +47,21 @@ type gate struct {
 	mu      sync.Mutex
 	voters  voters
 	streams []*stream
-	// appended, released and durable are the last index that raft has stored, that may be written
-	// and sent, and that is on the leader's disk. heldBytes is the size of the unreleased entries.
+	// networks has an entry for each follower that has answered a heartbeat in networksTerm.
+	networks     map[raft.ServerID]networkTime
+	networksTerm uint64
+	// appended is the last index that raft has appended, released the last that may be written and
+	// sent, and durable the last that is on the leader's disk.
 	appended, released, durable uint64
-	heldBytes                   int
-	// awaited is released if raft has offered that to a quorum, so that the other pipelines
-	// should get it too. Otherwise it is 0.
+	// queuedBytes is the size of the queue after the last append, with the entries being written.
+	queuedBytes int
+	// awaited is the index that a pipeline waits to be offered before it sends, so that the batch
+	// leaves as one request. It equals released, or is 0 if the batch was released without waiting.
 	awaited uint64
-	// batchSize is the number of entries that were released at releasedAt, until they are committed.
+	// batchSize is the number of entries that were released at releasedAt. It is 0 once they are committed.
 	batchSize  int
 	releasedAt time.Time
-	// heldSince is when the gate began to hold the entries that it holds now.
+	// heldSince is the time of the last release, or of the first append after it if it left nothing behind.
 	heldSince time.Time
 	callers   callers
 	// timer calls advance at deadline, which is zero if nothing is held.
@@ -65,24 +69,11 @@ type gate struct {
 	deadline time.Time
 }
 
-// stream is what the gate knows of one follower's pipeline. The gate's mu guards it.
-type stream struct {
-	follower raft.ServerID
-	// wake signals a release to the pipeline.
-	wake chan struct{}
-	// offered is the last index that raft has passed to the pipeline in term, and stored the
-	// last that the follower has acknowledged.
-	term, offered, stored uint64
-	// roundTrip follows the shortest recent replies to entries. It counts only if measured is set.
-	roundTrip time.Duration
-	measured  bool
-}
-
 func newGate(syncTime func() time.Duration) *gate {
-	return &gate{syncTime: syncTime, wakeWriter: make(chan struct{}, 1)}
+	return &gate{syncTime: syncTime, wakeWriter: make(chan struct{}, 1), networks: make(map[raft.ServerID]networkTime)}
 }
 
-// signal makes sure that a channel with room for one value has one.
+// signal wakes the receiver of a channel with a buffer of one, without blocking.
 func signal(c chan struct{}) {
 	select {
 	case c <- struct{}{}:
@@ -91,7 +82,7 @@ func signal(c chan struct{}) {
 }
 
 // maxHold returns how long the gate or a pipeline may hold an entry back.
-func (g *gate) maxHold() time.Duration { return min(minHold+3*g.syncTime(), holdLimit) }
+func (g *gate) maxHold() time.Duration { return min(holdBase+3*g.syncTime(), holdLimit) }
 
 // update makes a change, and then releases what that allows.
 func (g *gate) update(change func(now time.Time)) {
@@ -103,13 +94,13 @@ func (g *gate) update(change func(now time.Time)) {
 }
 
 // noteQueued notes entries through an index that have joined the queue, and who votes on them.
-func (g *gate) noteQueued(last uint64, bytes int, v voters) {
+func (g *gate) noteQueued(last uint64, queuedBytes int, v voters) {
 	g.update(func(now time.Time) {
 		if g.released >= g.appended {
 			g.heldSince = now
 		}
 		g.appended, g.voters = last, v
-		g.heldBytes += bytes
+		g.queuedBytes = queuedBytes
 	})
 }
 
@@ -117,7 +108,7 @@ func (g *gate) noteQueued(last uint64, bytes int, v voters) {
 func (g *gate) noteUnqueued(last uint64) {
 	g.update(func(time.Time) {
 		g.appended, g.released, g.durable = last, last, last
-		g.heldBytes, g.batchSize, g.awaited = 0, 0, 0
+		g.batchSize, g.awaited = 0, 0
 		g.wakeAll()
 	})
 }
@@ -125,32 +116,13 @@ func (g *gate) noteUnqueued(last uint64) {
 // noteDurable notes that the queue has written the entries through an index.
 func (g *gate) noteDurable(last uint64) { g.update(func(time.Time) { g.durable = last }) }
 
-// addStream and removeStream note that a pipeline has started, and that it has ended.
-func (g *gate) addStream(s *stream) { g.update(func(time.Time) { g.streams = append(g.streams, s) }) }
-
-func (g *gate) removeStream(s *stream) {
-	g.update(func(time.Time) {
-		g.streams = slices.DeleteFunc(g.streams, func(other *stream) bool { return other == s })
-	})
-}
-
-// noteOffered notes that a pipeline has raft's requests through an index.
-func (g *gate) noteOffered(s *stream, term, last uint64) {
+// releaseAll releases the queued entries for a goroutine that is about to wait until they are durable.
+// That may be raft's main loop, which meanwhile wakes no callers and has no further entries offered.
+func (g *gate) releaseAll() {
 	g.update(func(now time.Time) {
-		s.term, s.offered = term, last
-		g.callers.noteOffered(last, now)
-	})
-}
-
-// noteStored notes a follower's acknowledgement of the entries through an index.
-func (g *gate) noteStored(s *stream, last uint64, roundTrip time.Duration) {
-	g.update(func(time.Time) {
-		s.stored = last
-		// One slow reply says little about the network, and a quick one says much.
-		if s.measured && roundTrip > s.roundTrip {
-			roundTrip = (15*s.roundTrip + roundTrip) / 16
+		if g.released < g.appended {
+			g.release(g.appended, now)
 		}
-		s.roundTrip, s.measured = roundTrip, true
 	})
 }
 
@@ -161,7 +133,7 @@ func (g *gate) mayWrite(index uint64) bool {
 	return index <= g.released
 }
 
-// sendable returns the last index that a pipeline may send, and the last that it should have before it does.
+// sendable returns the last index that a pipeline may send, and the one that it should be offered first.
 func (g *gate) sendable() (through, awaited uint64) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -171,25 +143,8 @@ func (g *gate) sendable() (through, awaited uint64) {
 	return g.released, g.awaited
 }
 
-// votes reports whether a stream's follower counts toward the quorum for the queued entries.
-func (g *gate) votes(s *stream) bool { return s.term == g.voters.term && g.voters.ids[s.follower] }
-
-// hasPromptQuorum reports whether the leader has a quorum with followers whose pipelines answer
-// within about a sync time. The caller holds mu, as for all methods below.
-func (g *gate) hasPromptQuorum() bool {
-	sync := g.syncTime()
-	limit := sync + max(sync, roundTripAllowance)
-	prompt := 0
-	for _, s := range g.streams {
-		if g.votes(s) && s.measured && s.roundTrip <= limit {
-			prompt++
-		}
-	}
-	return prompt > 0 && prompt >= g.voters.count/2
-}
-
-// nextBatch reports whether the released entries are committed. If so, end is the last index
-// that a quorum could be sent at once.
+// nextBatch reports whether the released entries are committed. If so, end is the last index that
+// raft has offered to a quorum. The caller holds mu, as for all methods below.
 func (g *gate) nextBatch() (end uint64, committed bool) {
 	offers := make([]uint64, 0, 8)
 	for _, s := range g.streams {
@@ -217,10 +172,10 @@ func (g *gate) advance(now time.Time) {
 	switch {
 	case g.released >= g.appended:
 		g.setTimer(time.Time{})
-	case g.heldBytes >= largeBatch || !g.hasPromptQuorum():
+	case g.queuedBytes >= largeQueue || !g.hasPromptQuorum():
 		g.release(g.appended, now)
 	case !now.Before(overdue):
-		// A follower that is late counts as slow until its next reply.
+		// A follower whose reply is overdue is not prompt until it has replied.
 		for _, s := range g.streams {
 			s.measured = s.measured && s.stored >= g.released
 		}
@@ -235,11 +190,11 @@ func (g *gate) advance(now time.Time) {
 	}
 }
 
-// release lets the entries through an index go.
+// release lets the entries through an index be written and sent.
 func (g *gate) release(end uint64, now time.Time) {
 	g.batchSize, g.releasedAt = int(end-g.released), now
 	g.released, g.awaited = end, 0
-	g.heldBytes, g.heldSince = 0, now
+	g.heldSince = now
 	if end < g.appended {
 		g.setTimer(now.Add(g.maxHold()))
 	} else {

@@ -154,6 +154,7 @@ func (l *Log) namesQueuedEntry(r *raft.AppendEntriesRequest) bool {
 // awaitQueue returns nil once all that is queued now is durable. It does not wait for a stalled disk.
 func (l *Log) awaitQueue() error {
 	if _, last, ok := l.queue.bounds(); ok {
+		l.queue.gate.releaseAll()
 		return l.awaitDurable(last, l.stalled)
 	}
 	return nil

@@ -36,7 +36,7 @@ func (h *heldCalls) add(c *call) {
 // full reports whether the calls fill a request.
 func (h *heldCalls) full() bool { return h.bytes >= maxMergedBytes || len(h.calls) >= maxMergedCalls }
 
-// ready reports whether the oldest call starts by one index, and the newest reaches another.
+// ready reports whether the oldest call starts at or before through, and the newest reaches awaited.
 func (h *heldCalls) ready(through, awaited uint64) bool {
 	return h.calls[0].startsBy(through) && endOf(h.calls[len(h.calls)-1].args) >= awaited
 }

@@ -140,21 +140,21 @@ func (p *pipeline) hold(c *call) {
 // may start one of its calls. It waits for two things, each for a limited time.
 //
 // First the gate must have released the oldest call, and raft must have offered the whole batch.
-// Then the follower must have answered the last request. A reply that takes much longer than a
-// sync is held up by the network, where waiting gains nothing.
+// Then the follower must have answered the last request. A reply that takes much longer than the
+// follower's sync is held up by the network, where waiting gains nothing.
 func (p *pipeline) awaitTurn() (through uint64) {
 	hasBatch := func() bool { return p.held.ready(p.gate.sendable()) }
 	answered := func() bool { return p.inFlight.Load() == 0 }
 	if !p.holdUntil(hasBatch, p.gate.maxHold()) {
 		return math.MaxUint64
 	}
-	p.holdUntil(answered, 2*p.gate.syncTime())
+	p.holdUntil(answered, 2*p.gate.busyTime(&p.stream))
 	through, _ = p.gate.sendable()
 	return through
 }
 
 // holdUntil takes calls until done returns true, and reports whether it has. It gives up after
-// a while, when a whole request is waiting, or when the pipeline closes.
+// limit, when the held calls fill a request, or when the pipeline closes.
 func (p *pipeline) holdUntil(done func() bool, limit time.Duration) bool {
 	if done() {
 		return true

@@ -82,7 +82,7 @@ func (q *queue) add(entries []format.Entry, commitIndex uint64, v voters) bool {
 	q.bytes = total
 	q.commitIndex = cmp.Or(commitIndex, q.commitIndex)
 	q.nonEmpty.Store(true)
-	q.gate.noteQueued(entries[len(entries)-1].Index, bytes, v)
+	q.gate.noteQueued(entries[len(entries)-1].Index, total, v)
 	if !q.writing {
 		q.writing = true
 		q.written = make(chan struct{})
@@ -133,7 +133,9 @@ func (q *queue) write(batch []format.Entry, commitIndex uint64) error {
 	}
 	start := time.Now()
 	err := q.log.Append(batch, engine.AppendOptions{CommitIndex: commitIndex})
-	q.syncTime.Store((7*q.syncTime.Load() + int64(time.Since(start))) / 8)
+	took := int64(time.Since(start))
+	average := cmp.Or(q.syncTime.Load(), took)
+	q.syncTime.Store((7*average + took) / 8)
 	if err == nil {
 		q.gate.noteDurable(batch[len(batch)-1].Index)
 	}
@@ -256,6 +258,9 @@ func (q *queue) poll(index uint64) (written <-chan struct{}, failure error) {
 // drain returns once all that is queued now is durable, or its write has failed.
 func (q *queue) drain() error {
 	_, last, queued := q.bounds()
+	if queued {
+		q.gate.releaseAll()
+	}
 	for queued {
 		written, err := q.poll(last)
 		if written == nil {

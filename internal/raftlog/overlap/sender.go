@@ -47,6 +47,9 @@ func (s *Sender) AppendEntries(id raft.ServerID, target raft.ServerAddress, args
 	if err := s.inner.AppendEntries(id, target, args, resp); err != nil {
 		return err
 	}
+	if resp.Success && isHeartbeat(args) {
+		s.log.queue.gate.noteHeartbeat(args.Term, id, time.Since(sent))
+	}
 	if !resp.Success || len(args.Entries) == 0 {
 		return nil
 	}
@@ -54,6 +57,9 @@ func (s *Sender) AppendEntries(id raft.ServerID, target raft.ServerAddress, args
 	s.log.leadership.noteStored(args.Term, id, lastIndexOf(args), follower.heard.Sub(sent))
 	return s.holdReply(follower, args, resp)
 }
+
+// isHeartbeat reports whether a request is raft's, and names no entry.
+func isHeartbeat(args *raft.AppendEntriesRequest) bool { return args.Term > 0 && endOf(args) == 0 }
 
 func lastIndexOf(args *raft.AppendEntriesRequest) uint64 {
 	return args.Entries[len(args.Entries)-1].Index

@@ -134,6 +134,7 @@ linters:
           <<: *layer
           files: ["${config-path}/archive/**", "!$test"]
           allow: [*directio, *files, *meter, *format, *disk, *engine, *root,
+            &dbsource github.com/walstore/walstore/internal/dbsource$,
             &staging github.com/walstore/walstore/internal/staging$]
         logstore:
           <<: *layer

@@ -29,7 +29,7 @@ linters:
         # A new package under internal is a helper until it gets a rule of its own.
         helpers:
           <<: *layer
-          files: ["${config-path}/internal/**", "!${config-path}/internal/{format,payload,catalog,disk,read,load,snapshot,engine,repair,raftlog,testkit}/**", "!$test"]
+          files: ["${config-path}/internal/**", "!${config-path}/internal/{dbarchive,format,payload,catalog,disk,read,load,snapshot,engine,repair,raftlog,testkit}/**", "!$test"]
           allow: [&directio github.com/walstore/walstore/directio$,
             &files github.com/walstore/walstore/internal/files$]
         # The next three do no I/O.
@@ -130,11 +130,16 @@ linters:
           files: ["${config-path}/recovery/**", "!$test"]
           allow: [*directio, *format, *disk, *load, *snapshot, *engine, *repair,
             &root github.com/walstore/walstore$]
+        dbarchive:
+          <<: *layer
+          files: ["${config-path}/internal/dbarchive/**", "!$test"]
+          allow: [*wire, *frames, *format, *meter,
+            &dbsource github.com/walstore/walstore/internal/dbsource$]
         archive:
           <<: *layer
           files: ["${config-path}/archive/**", "!$test"]
-          allow: [*directio, *files, *meter, *format, *disk, *engine, *root,
-            &dbsource github.com/walstore/walstore/internal/dbsource$,
+          allow: [*directio, *files, *meter, *format, *disk, *engine, *root, *dbsource,
+            &dbarchive github.com/walstore/walstore/internal/dbarchive$,
             &staging github.com/walstore/walstore/internal/staging$]
         logstore:
           <<: *layer

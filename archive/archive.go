@@ -1,5 +1,12 @@
-// Package archive keeps copies of a store in S3-compatible storage or in a directory, and
-// restores them.
+// Package archive keeps copies of a store or of a SQL database in S3-compatible storage or in a
+// directory, and restores them. One URL holds one or the other.
+//
+// # Databases
+//
+// [Archive.StartDatabase] uploads a database's transactions as they commit, and
+// [Archive.RestoreDatabase] makes a SQLite file of any moment that [Archive.ListDatabase] shows.
+//
+// # Stores
 //
 // Each push publishes a restore point: the whole store at one moment. A sealed segment or
 // a snapshot is uploaded once, and shared by all points that have it.
@@ -22,14 +29,20 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/dbarchive"
 )
 
 var (
 	// ErrConflict reports that the archive has another writer: it belongs to
-	// another store, is ahead of this one, or changed during the push.
-	ErrConflict = errors.New("the archive has another writer")
+	// another store, is ahead of this one, or changed during the push, or another
+	// database has taken it over.
+	ErrConflict = dbarchive.ErrConflict
 	// ErrEmpty reports that nothing has been published.
-	ErrEmpty = errors.New("the archive is empty")
+	ErrEmpty = dbarchive.ErrEmpty
+	// ErrWrongKind reports a call for a store on a database's archive, or the reverse.
+	ErrWrongKind = dbarchive.ErrWrongKind
+	// ErrNotCovered reports that no [Span] has the moment to restore. Its text lists the spans.
+	ErrNotCovered = dbarchive.ErrNotCovered
 
 	errUploadGone = errors.New("the upload was ended elsewhere, such as by another push or a lifecycle rule")
 )
@@ -63,7 +76,7 @@ type object struct {
 	modified time.Time
 }
 
-// Archive is one store's archive.
+// Archive is the archive of one store or one database.
 type Archive struct {
 	options
 	bucket bucket
@@ -74,6 +87,8 @@ type Option func(*options)
 
 type options struct {
 	keepFor                  time.Duration
+	retentionSet             bool
+	uploadInterval           time.Duration
 	keepPoints               int
 	holdLimit                int64
 	accessKey, secret, token string
@@ -85,12 +100,18 @@ type options struct {
 
 // WithRetention keeps earlier restore points for up to this long and up to this
 // many, 24 hours and 1000 by default. The newest always stays.
+//
+// A database's archive keeps every moment for age, 7 days by default, and ignores points.
 func WithRetention(age time.Duration, points int) Option {
-	return func(o *options) { o.keepFor, o.keepPoints = age, points }
+	return func(o *options) { o.keepFor, o.keepPoints, o.retentionSet = age, points, true }
 }
 
+// WithUploadInterval sets the least time between two uploads of a [DatabaseArchiver], half
+// a second by default. A longer one saves requests, and risks more transactions.
+func WithUploadInterval(d time.Duration) Option { return func(o *options) { o.uploadInterval = d } }
+
 // WithHoldLimit bounds the deleted segments that an [Archiver] keeps on disk
-// until they are uploaded, 1 GiB by default.
+// until they are uploaded, and the frames that a [DatabaseArchiver] does, 1 GiB by default.
 func WithHoldLimit(bytes int64) Option { return func(o *options) { o.holdLimit = bytes } }
 
 // WithCredentials sets S3 credentials; the token may be empty. The default is
@@ -124,6 +145,7 @@ func WithLogger(l hclog.Logger) Option { return func(o *options) { o.logger = l 
 // The region and the endpoint default to AWS_REGION and AWS_ENDPOINT_URL.
 func Open(location string, opts ...Option) (*Archive, error) {
 	a := &Archive{options: options{keepFor: 24 * time.Hour, keepPoints: 1000, holdLimit: 1 << 30, stallTimeout: 30 * time.Second}}
+	a.uploadInterval = defaultUploadInterval
 	for _, apply := range opts {
 		if apply != nil {
 			apply(&a.options)
@@ -136,6 +158,8 @@ func Open(location string, opts ...Option) (*Archive, error) {
 	switch {
 	case a.keepFor < 0 || a.keepPoints < 0 || a.holdLimit < 1:
 		err = errors.New("negative retention, or a hold limit that is not positive")
+	case a.uploadInterval <= 0:
+		err = errors.New("the upload interval is not positive")
 	case a.stallTimeout <= 0:
 		err = errors.New("the stall timeout is not positive")
 	case err != nil || u.User != nil:

@@ -36,14 +36,16 @@ type Archiver struct {
 	err, retrying, cleanupErr error
 }
 
-// Lag is how far an archive is behind its store.
+// Lag is how far an archive is behind its store or its database.
 type Lag struct {
 	// Segments and Bytes count the sealed segments that are not uploaded yet. Age is the
-	// age of the oldest of them.
+	// age of the oldest of them. For a database, Bytes and Age describe transactions, and
+	// Segments is 0.
 	Segments int
 	Bytes    int64
 	Age      time.Duration
-	// Skipped counts deleted segments that were freed without being uploaded.
+	// Skipped counts deleted segments that were freed without being uploaded. For a database
+	// it counts the gaps that this archiver has found.
 	Skipped uint64
 	// Pushed is when a push last succeeded. Err is why the latest push failed, or why the
 	// running one is retrying a request.
@@ -52,6 +54,8 @@ type Lag struct {
 	// Cleanup is why expired objects could not be deleted after the last published point.
 	// The archive is intact, but grows.
 	Cleanup error
+	// Position is the newest position of a database that this archiver knows to be archived.
+	Position uint64
 }
 
 // Start begins archiving a store, which can have one archiver at a time. Stop it

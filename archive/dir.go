@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/dbarchive"
 	"github.com/walstore/walstore/internal/files"
 )
 
@@ -118,7 +119,7 @@ func (d dirBucket) compareAndSwap(ctx context.Context, name string, data []byte,
 
 func (d dirBucket) list(context.Context) (map[string]object, error) {
 	objects := make(map[string]object)
-	for _, dir := range []string{segmentsPrefix, snapshotsPrefix, manifestsPrefix} {
+	for _, dir := range []string{segmentsPrefix, snapshotsPrefix, manifestsPrefix, dbarchive.Prefix} {
 		entries, err := os.ReadDir(d.path(dir))
 		if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return nil, err

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/dbarchive"
 	"github.com/walstore/walstore/internal/disk"
 )
 
@@ -35,6 +36,8 @@ const (
 	baseFormat      = 1
 	snapshotsFormat = 2
 )
+
+var errHoldsDatabase = fmt.Errorf("%w: it holds a database, not a store", ErrWrongKind)
 
 // validName matches the names of all objects but CURRENT. A name from a manifest is used
 // only if it matches.
@@ -159,6 +162,9 @@ func (a *Archive) readCurrent(ctx context.Context) (*manifest, string, error) {
 		// was lost.
 		present, err := a.bucket.list(ctx)
 		for name := range present {
+			if dbarchive.IsObject(name) {
+				return nil, "", errHoldsDatabase
+			}
 			if strings.HasPrefix(name, manifestsPrefix) && !strings.HasPrefix(name, manifestPrefix(1)) {
 				return nil, "", damaged(currentName, "object is missing")
 			}
@@ -166,6 +172,9 @@ func (a *Archive) readCurrent(ctx context.Context) (*manifest, string, error) {
 		return nil, "", cmp.Or(err, ErrEmpty)
 	} else if err != nil {
 		return nil, "", err
+	}
+	if dbarchive.IsCurrent(data) {
+		return nil, "", errHoldsDatabase
 	}
 	var ref reference
 	if err := json.Unmarshal(data, &ref); err != nil {

@@ -47,10 +47,13 @@ func (a *Archive) download(ctx context.Context, all []archivedFile, use func(arc
 }
 
 // Verify downloads every object of every restore point and checks its checksum.
-// Damage is reported as [walstore.ErrCorrupt].
+// Damage is reported as [walstore.ErrCorrupt]. Of a database's archive it also replays
+// every transaction, and checks the database's checksums.
 func (a *Archive) Verify(ctx context.Context) error {
 	all, err := a.manifests(ctx)
-	if err != nil {
+	if errors.Is(err, ErrWrongKind) {
+		return a.databaseReader().Verify(ctx)
+	} else if err != nil {
 		return err
 	}
 	var distinct []archivedFile

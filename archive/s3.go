@@ -17,6 +17,7 @@ import (
 	"github.com/minio/minio-go/v7"
 
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/dbarchive"
 	"github.com/walstore/walstore/internal/meter"
 )
 
@@ -114,6 +115,10 @@ func (u *upload) finish() error {
 	if len(u.part) == 0 {
 		// S3 refuses an empty part. Only a new store has an empty segment.
 		return u.putWhole(u.ctx, u.key, nil, minio.PutObjectOptions{})
+	}
+	if u.id == "" && dbarchive.IsObject(strings.TrimPrefix(u.key, u.prefix)) {
+		// A database uploads small objects all the time, and this is one request instead of three.
+		return u.putWhole(u.ctx, u.key, u.part, minio.PutObjectOptions{})
 	}
 	if err := u.sendPart(); err != nil {
 		return err

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -12,6 +13,9 @@ import (
 	"github.com/walstore/walstore/archive"
 )
 
+// printer prints a subcommand's result, once its progress bar is gone.
+type printer func() error
+
 func archiveCommand(out *output) *cobra.Command {
 	var (
 		instance   bool
@@ -19,10 +23,11 @@ func archiveCommand(out *output) *cobra.Command {
 		keepPoints int
 		stall      time.Duration
 		number     uint64
+		flags      targetFlags
 	)
 	// sub makes a subcommand that takes count arguments, of which the one at urlAt names
-	// the archive. run returns the points to print, and a last line.
-	sub := func(use, short string, count, urlAt int, run func(context.Context, *archive.Archive, []string) ([]archive.Point, string, error)) *cobra.Command {
+	// the archive.
+	sub := func(use, short string, count, urlAt int, run func(*cobra.Command, *archive.Archive, []string) (printer, error)) *cobra.Command {
 		return &cobra.Command{Use: use, Short: short, Args: arguments(count), RunE: func(cmd *cobra.Command, args []string) error {
 			defer cleanUpOnInterrupt(cmd)()
 			update, finish := out.progress(cmd.Name(), true)
@@ -37,45 +42,71 @@ func archiveCommand(out *output) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			points, verdict, err := run(cmd.Context(), a, args)
+			result, err := run(cmd, a, args)
 			finish()
 			if err != nil {
 				return err
 			}
-			return out.points(points, verdict)
+			return result()
 		}}
 	}
-	push := sub("push DIR URL", "Upload a store, also one in use, as a new restore point", 2, 1, pushStore)
+	push := sub("push DIR URL", "Upload a store, also one in use, as a new restore point", 2, 1, func(cmd *cobra.Command, a *archive.Archive, args []string) (printer, error) {
+		points, verdict, err := pushStore(cmd.Context(), a, args)
+		return func() error { return out.points(points, verdict) }, err
+	})
 	push.Flags().DurationVar(&keepFor, "keep-for", 24*time.Hour, "keep earlier restore points this long")
 	push.Flags().IntVar(&keepPoints, "keep-points", 1000, "keep at most this many earlier restore points")
-	list := sub("list URL", "List the restore points", 1, 0, func(ctx context.Context, a *archive.Archive, _ []string) ([]archive.Point, string, error) {
-		points, err := a.List(ctx)
-		return points, "", err
+	list := sub("list URL", "List a store's restore points, or a database's spans of time", 1, 0, func(cmd *cobra.Command, a *archive.Archive, _ []string) (printer, error) {
+		return listArchive(cmd.Context(), out, a, "")
 	})
-	verify := sub("verify URL", "Download and check every restore point", 1, 0, func(ctx context.Context, a *archive.Archive, _ []string) ([]archive.Point, string, error) {
-		points, err := a.List(ctx)
+	verify := sub("verify URL", "Download and check all that can be restored", 1, 0, func(cmd *cobra.Command, a *archive.Archive, _ []string) (printer, error) {
+		result, err := listArchive(cmd.Context(), out, a, "sound")
 		if err == nil {
-			err = a.Verify(ctx)
+			err = a.Verify(cmd.Context())
 		}
-		return points, "sound", err
+		return result, err
 	})
-	restore := sub("restore URL DIR", "Make a new store from a restore point", 2, 0, func(ctx context.Context, a *archive.Archive, args []string) ([]archive.Point, string, error) {
-		point, err := a.Restore(ctx, args[1], number)
+	restore := sub("restore URL DIR", "Make a new store from a restore point, or a SQLite file from a database's archive", 2, 0, func(cmd *cobra.Command, a *archive.Archive, args []string) (printer, error) {
+		target, err := flags.target(cmd.Flags().Changed)
 		if err != nil {
-			return nil, "", err
+			return nil, err
+		} else if target != (archive.Target{}) {
+			return restoreDatabase(cmd.Context(), out, a, args[1], target)
 		}
-		return []archive.Point{*point}, "restored; a raft node must not rejoin its cluster under its old identity", nil
+		point, err := a.Restore(cmd.Context(), args[1], number)
+		if errors.Is(err, archive.ErrWrongKind) && number == 0 {
+			return restoreDatabase(cmd.Context(), out, a, args[1], target)
+		}
+		return func() error {
+			return out.points([]archive.Point{*point}, "restored; a raft node must not rejoin its cluster under its old identity")
+		}, err
 	})
+	restore.Example = "  walstore archive restore URL NEWDIR --point 42\n  walstore archive restore URL app.db --time 2026-01-02T15:04:05.123Z"
 	restore.Flags().Uint64Var(&number, "point", 0, "the restore point's number, if not the newest")
+	restore.Flags().StringVar(&flags.time, "time", "", "restore a database as it was at this time, in RFC 3339")
+	restore.Flags().Uint64Var(&flags.position, "position", 0, "restore a database up to this position")
+	restore.Flags().IntVar(&flags.span, "span", 0, "restore a database from the span of this number")
+	restore.MarkFlagsMutuallyExclusive("point", "time", "position")
+	restore.MarkFlagsMutuallyExclusive("point", "span")
 
 	cmd := &cobra.Command{
-		Use: "archive", Short: "Keep copies of a store at an s3:// or file:// URL",
+		Use: "archive", Short: "Keep copies of a store or a database at an s3:// or file:// URL",
 		Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
 	cmd.PersistentFlags().BoolVar(&instance, "instance-credentials", false, "ask the machine's metadata service for S3 credentials")
 	cmd.PersistentFlags().DurationVar(&stall, "stall-timeout", 30*time.Second, "retry an S3 request that moves no bytes for this long")
 	cmd.AddCommand(push, list, verify, restore)
 	return cmd
+}
+
+// listArchive lists an archive of either kind. verdict is a last line to print.
+func listArchive(ctx context.Context, out *output, a *archive.Archive, verdict string) (printer, error) {
+	points, err := a.List(ctx)
+	if errors.Is(err, archive.ErrWrongKind) {
+		spans, err := a.ListDatabase(ctx)
+		return func() error { return out.spans(spans, verdict) }, err
+	}
+	return func() error { return out.points(points, verdict) }, err
 }
 
 func pushStore(ctx context.Context, a *archive.Archive, args []string) ([]archive.Point, string, error) {

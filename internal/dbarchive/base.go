@@ -1,0 +1,155 @@
+package dbarchive
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/walstore/walstore/internal/dbsource"
+	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/meter"
+)
+
+// putBase uploads an image, as the state at the given time.
+func (u *Uploader) putBase(ctx context.Context, image dbsource.Image, epoch uint32, at int64) (object, error) {
+	s := image.State()
+	base, err := putObject(ctx, u.Bucket, kindBase, epoch, func(w *objectWriter) error {
+		var pages uint32
+		var sum uint64
+		err := writeRecord(w, s, at, func(write dbsource.PageFunc) error {
+			return image.ReadPages(ctx, func(number uint32, data []byte) error {
+				if pages++; number != pages {
+					return fmt.Errorf("the image has page %d in place of page %d", number, pages)
+				}
+				if err := write(number, data); err != nil {
+					return err
+				}
+				sum += dbsource.HashPage(number, data)
+				return nil
+			})
+		})
+		if err == nil && (pages != s.Pages || s.Checksum != 0 && s.Checksum != sum) {
+			return fmt.Errorf("%w: the database at position %d does not match its checksum", format.ErrCorrupt, s.Position)
+		}
+		w.last.checksum = sum
+		return err
+	})
+	base.began = u.Now().UnixNano()
+	if err == nil {
+		meter.Count("archive.bases", 1)
+	}
+	return base, err
+}
+
+// beginSpan uploads an image as the start of a span that follows those of before.
+func (u *Uploader) beginSpan(ctx context.Context, before *catalog, database, reason string) error {
+	image, err := u.Feed.Image(ctx)
+	if err != nil {
+		return err
+	}
+	s := span{number: 1, database: database, reason: strings.ToValidUTF8(reason[:min(len(reason), maxReason)], "")}
+	earliest := int64(math.MinInt64)
+	if len(before.spans) > 0 {
+		s.number, earliest = before.newest().number+1, before.newest().through+1
+	}
+	s.through = max(image.State().Time.UnixNano(), earliest)
+	proof := slices.Clone(image.State().Proof)
+	base, err := u.putBase(ctx, image, before.epoch, s.through)
+	if err = closeImage(image, err); err != nil {
+		return err
+	}
+	s.objects = []object{base}
+	c, err := u.store.publish(ctx, before.epoch, func(c *catalog) error {
+		if !c.sameEnd(before) {
+			return errOvertaken
+		}
+		if len(c.spans) > 0 {
+			c.newest().through = min(c.newest().through, s.through-1)
+		}
+		c.spans, c.proof = append(c.spans, s), proof
+		c.rewriteManifest()
+		return nil
+	})
+	if err == nil {
+		u.confirm(c)
+	}
+	return err
+}
+
+// closeImage closes an image, and returns err or else the error of that.
+func closeImage(image dbsource.Image, err error) error {
+	if closeErr := image.Close(); err == nil {
+		return closeErr
+	}
+	return err
+}
+
+// addBase begins a new chain in the newest span. Uploads go on meanwhile.
+func (u *Uploader) addBase(ctx context.Context) (*catalog, error) {
+	image, before, err := u.imageAtEnd(ctx)
+	if err != nil {
+		return nil, err
+	}
+	end := before.newest().last()
+	base, err := u.putBase(ctx, image, before.epoch, end.time)
+	if err = closeImage(image, err); err != nil {
+		return nil, err
+	}
+	if end.checksum != 0 && end.checksum != base.last.checksum {
+		return nil, fmt.Errorf("%w: the database at position %d differs from its archive", format.ErrCorrupt, end.position)
+	}
+	return u.store.publish(ctx, before.epoch, func(c *catalog) error {
+		s := c.span(before.newest().number)
+		if s == nil {
+			return errOvertaken
+		}
+		at := slices.IndexFunc(s.objects, func(o object) bool { return o.last.position > end.position })
+		if at < 0 {
+			at = len(s.objects)
+		}
+		// Another uploader may have merged across this position, or added a base of its own.
+		if at == 0 || s.objects[at-1].kind != kindSegment || s.objects[at-1].last.position != end.position {
+			return errOvertaken
+		}
+		s.objects = slices.Concat(s.objects[:at], []object{base}, s.objects[at:])
+		c.rewriteManifest()
+		return nil
+	})
+}
+
+// imageAtEnd opens an image, and makes the archive end exactly in its state. Reading the feed
+// after opening the image proves that the image belongs to the newest span.
+func (u *Uploader) imageAtEnd(ctx context.Context) (dbsource.Image, *catalog, error) {
+	if err := u.lock(ctx); err != nil {
+		return nil, nil, err
+	}
+	defer u.unlock()
+	c, err := u.store.load(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	if !u.owns(c) {
+		return nil, nil, errOvertaken
+	}
+	image, err := u.Feed.Image(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	position := image.State().Position
+	c, err = u.catchUp(ctx, c, position, position, false)
+	if err == nil && c.newest().last().position != position {
+		err = errOvertaken
+	}
+	if err != nil {
+		return nil, nil, closeImage(image, err)
+	}
+	return image, c, nil
+}
+
+// owns reports whether c ends in the span that this uploader is writing.
+func (u *Uploader) owns(c *catalog) bool {
+	mine := u.latestCatalog()
+	return mine != nil && len(c.spans) > 0 && c.newest().number == mine.newest().number
+}

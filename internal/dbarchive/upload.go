@@ -1,0 +1,337 @@
+package dbarchive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/walstore/walstore/internal/dbsource"
+	"github.com/walstore/walstore/internal/meter"
+)
+
+const (
+	// maxSegment is the raw size at which a segment ends, after the transaction that reaches it.
+	maxSegment = 64 << 20
+	maxReason  = 200
+	// rivalWait is how long an uploader leaves the archive to a diverging copy of its database.
+	rivalWait = time.Minute
+)
+
+var (
+	// ErrNotLeader reports that another node of the cluster is the one to upload.
+	ErrNotLeader = errors.New("this node is not the leader, which is the one that uploads")
+
+	errStopReading   = errors.New("the segment ends here")
+	errNoTransaction = errors.New("there is no new transaction")
+)
+
+// Config is what an [Uploader] works with.
+type Config struct {
+	Bucket Bucket
+	Feed   dbsource.Feed
+	// Retention is how long a moment stays restorable.
+	Retention time.Duration
+	Now       func() time.Time
+	Logger    hclog.Logger
+}
+
+// Uploader writes a database's archive. It has no goroutine: its owner calls Upload often, and
+// Maintain after an upload. The two may run at the same time, so a long merge delays no upload.
+type Uploader struct {
+	Config
+	store *store
+
+	// uploading is a semaphore for adding to the end of the archive. It guards the next group.
+	uploading chan struct{}
+	// uploaded is the feed's status before the last complete upload. It is zero if there has
+	// been none since this node became the leader.
+	uploaded dbsource.Status
+	// database is the feed's ID, once the archive has been seen to belong to it.
+	database string
+	// rivalSince is when another uploader was found to have begun a span that the feed does not continue.
+	rivalSince time.Time
+
+	// mu guards the next group.
+	mu sync.Mutex
+	// latest is the newest catalog that the feed is known to continue. It is nil on a follower.
+	latest   *catalog
+	progress Progress
+	// broken says that the break which the archive has yet to record is counted in progress.
+	broken bool
+
+	// Only Maintain uses these. unreadable is the segments that a merge has found damaged.
+	swept      time.Time
+	unreadable map[reference]bool
+}
+
+// Progress is what an uploader has achieved.
+type Progress struct {
+	// Position is the newest that is known to be archived, and Time when that was last confirmed.
+	Position uint64
+	Time     time.Time
+	// Gaps counts the breaks that it has found.
+	Gaps uint64
+}
+
+// NewUploader returns an uploader. It makes no request.
+func NewUploader(c Config) *Uploader {
+	return &Uploader{Config: c, store: &store{bucket: c.Bucket}, uploading: make(chan struct{}, 1), unreadable: make(map[reference]bool)}
+}
+
+// Progress returns what the uploader has achieved.
+func (u *Uploader) Progress() Progress {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	return u.progress
+}
+
+func (u *Uploader) lock(ctx context.Context) error {
+	select {
+	case u.uploading <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (u *Uploader) unlock() { <-u.uploading }
+
+func (u *Uploader) latestCatalog() *catalog {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	return u.latest
+}
+
+// confirm notes that the feed continues c.
+func (u *Uploader) confirm(c *catalog) {
+	position := c.newest().last().position
+	u.Feed.Release(position)
+	u.database, u.rivalSince = c.newest().database, time.Time{}
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	// Maintain may have published a later catalog since c was read.
+	if u.latest == nil || c.sequence > u.latest.sequence || !c.sameEnd(u.latest) {
+		u.latest = c
+	}
+	u.broken = false
+	u.progress.Position, u.progress.Time = position, u.Now()
+}
+
+// Upload archives the transactions that have been committed, and reports whether there was
+// anything to do. If there was not, it has made no request. With mark it records in any case that
+// the archive is complete up to now. On a follower it fails with [ErrNotLeader].
+func (u *Uploader) Upload(ctx context.Context, mark bool) (worked bool, err error) {
+	if err := u.lock(ctx); err != nil {
+		return false, err
+	}
+	defer u.unlock()
+	status, err := u.Feed.Status()
+	if err != nil {
+		return false, err
+	}
+	if !status.Leader {
+		u.mu.Lock()
+		defer u.mu.Unlock()
+		u.uploaded, u.latest = dbsource.Status{}, nil
+		return false, ErrNotLeader
+	}
+	if u.uploaded.Leader && status.Position == u.uploaded.Position && status.Breaks == u.uploaded.Breaks && !mark {
+		return false, nil
+	}
+	for range maxRestarts {
+		if err = u.upload(ctx, status.Position, mark); !errors.Is(err, errOvertaken) {
+			break
+		}
+	}
+	if err != nil {
+		u.uploaded = dbsource.Status{}
+		return true, errors.Join(err, u.checkHeld(ctx, err))
+	}
+	u.uploaded = status
+	return true, nil
+}
+
+// checkHeld is called after an upload has failed with cause. It reports if the frames for the next
+// one are gone, which would otherwise be unknown for as long as the storage is unreachable.
+func (u *Uploader) checkHeld(ctx context.Context, cause error) error {
+	c := u.latestCatalog()
+	if c == nil || errors.Is(cause, ErrConflict) {
+		return nil
+	}
+	err := u.Feed.Read(ctx, c.resumeState(), func(dbsource.Transaction) error { return errStopReading })
+	if !errors.Is(err, dbsource.ErrBreak) {
+		return nil
+	}
+	u.countBreak(err)
+	return err
+}
+
+func (u *Uploader) countBreak(cause error) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if !u.broken {
+		u.broken = true
+		u.progress.Gaps++
+		meter.Count("archive.gaps", 1)
+		u.Logger.Warn("the archive gets a gap, and goes on with a new base", "cause", cause)
+	}
+}
+
+// upload brings the archive to at least the given position.
+func (u *Uploader) upload(ctx context.Context, position uint64, mark bool) error {
+	id, err := u.Feed.ID()
+	if err != nil {
+		return err
+	}
+	c, err := u.store.load(ctx)
+	switch {
+	case err != nil:
+		return err
+	case len(c.spans) == 0:
+		return u.beginSpan(ctx, c, id, "")
+	case c.newest().database != id && u.database == id:
+		return fmt.Errorf("%w: another database has taken it over, with span %d", ErrConflict, c.newest().number)
+	case c.newest().database != id:
+		const reason = "another database, or a restored copy, took the archive over"
+		u.countBreak(errors.New(reason))
+		return u.beginSpan(ctx, c, id, reason)
+	}
+	c, err = u.catchUp(ctx, c, position, math.MaxUint64, mark)
+	if !errors.Is(err, dbsource.ErrBreak) {
+		return err
+	}
+	if u.yieldsToRival(c) {
+		return fmt.Errorf("%w: a copy of this database has begun span %d", ErrConflict, c.newest().number)
+	}
+	u.countBreak(err)
+	return u.beginSpan(ctx, c, id, err.Error())
+}
+
+// yieldsToRival is called if the feed does not continue c. Two copies of one database's files
+// have the same ID, and would otherwise answer each other's every upload with a new base.
+func (u *Uploader) yieldsToRival(c *catalog) bool {
+	mine := u.latestCatalog()
+	if mine == nil || mine.newest().number == c.newest().number {
+		return false
+	}
+	if u.rivalSince.IsZero() {
+		u.rivalSince = u.Now()
+	}
+	return u.Now().Sub(u.rivalSince).Abs() < rivalWait
+}
+
+// catchUp appends segments to c until it has the position atLeast, or the feed has no more. It
+// takes no transaction after atMost. It returns the last catalog that it knows, also with an error.
+func (u *Uploader) catchUp(ctx context.Context, c *catalog, atLeast, atMost uint64, mark bool) (*catalog, error) {
+	for {
+		next, err := u.readSegment(ctx, c, atMost)
+		if err != nil {
+			return c, err
+		}
+		if next.found || mark {
+			published, err := u.store.publish(ctx, c.epoch, next.appendTo(c))
+			if err != nil {
+				return c, err
+			}
+			c = published
+		}
+		u.confirm(c)
+		if !next.found || next.complete || next.last.position >= atLeast {
+			return c, nil
+		}
+	}
+}
+
+// newSegment is a segment that is uploaded and not yet published.
+type newSegment struct {
+	object
+	// found says that there was a transaction, and so there is an object.
+	found bool
+	proof []byte
+	// complete says that it has every transaction that was committed at the time through.
+	complete bool
+	through  int64
+}
+
+// readSegment uploads the transactions that follow c as one segment.
+func (u *Uploader) readSegment(ctx context.Context, c *catalog, atMost uint64) (*newSegment, error) {
+	next := &newSegment{through: u.Now().UnixNano()}
+	var err error
+	next.object, err = putObject(ctx, u.Bucket, kindSegment, c.epoch, func(w *objectWriter) error {
+		before := c.newest().last()
+		err := u.Feed.Read(ctx, c.resumeState(), func(t dbsource.Transaction) error {
+			if t.Position > atMost || w.rawSize >= maxSegment {
+				return errStopReading
+			}
+			s := stateOf(t.State, commitTime(t.Time, before.time, c.newest().through))
+			if !s.follows(before) {
+				return fmt.Errorf("%w: position %d does not follow %d", dbsource.ErrBreak, s.position, before.position)
+			}
+			before, next.proof = s, slices.Clone(t.Proof)
+			return writeRecord(w, t.State, s.time, t.ReadPages)
+		})
+		next.complete = err == nil
+		if err != nil && !errors.Is(err, errStopReading) {
+			return err
+		} else if w.records == 0 {
+			return errNoTransaction
+		}
+		return nil
+	})
+	if errors.Is(err, errNoTransaction) {
+		return next, nil
+	}
+	if err == nil {
+		meter.Count("archive.segments", 1)
+	}
+	next.found = true
+	return next, err
+}
+
+// commitTime returns the time to record for a transaction. If the clock has stepped back, that is
+// just after all that the archive has covered so far, so that no earlier moment gains it.
+func commitTime(clock time.Time, previous, through int64) int64 {
+	if clock.Before(time.Unix(0, previous)) {
+		return max(previous, through) + 1
+	}
+	return clock.UnixNano()
+}
+
+func writeRecord(w *objectWriter, s dbsource.State, at int64, readPages func(dbsource.PageFunc) error) error {
+	if len(s.Proof) > dbsource.MaxProof {
+		return fmt.Errorf("position %d has a proof of %d bytes", s.Position, len(s.Proof))
+	}
+	if err := w.begin(stateOf(s, at)); err != nil {
+		return err
+	}
+	if err := readPages(w.page); err != nil {
+		return err
+	}
+	return w.end()
+}
+
+// appendTo returns the edit that adds the segment to an archive which ends like before.
+func (n *newSegment) appendTo(before *catalog) edit {
+	return func(c *catalog) error {
+		if !c.sameEnd(before) {
+			return errOvertaken
+		}
+		s := c.newest()
+		if n.found {
+			s.objects = append(slices.Clip(s.objects), n.object)
+			s.through = max(s.through, n.last.time)
+			c.proof = n.proof
+			c.tail++
+		}
+		if n.complete {
+			s.through = max(s.through, n.through)
+		}
+		return nil
+	}
+}

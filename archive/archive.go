@@ -93,6 +93,7 @@ type options struct {
 	holdLimit                int64
 	accessKey, secret, token string
 	instanceCredentials      bool
+	walOnly                  bool
 	progress                 func(done, total int64)
 	stallTimeout             time.Duration
 	logger                   hclog.Logger
@@ -115,7 +116,7 @@ func WithUploadInterval(d time.Duration) Option { return func(o *options) { o.up
 func WithHoldLimit(bytes int64) Option { return func(o *options) { o.holdLimit = bytes } }
 
 // WithCredentials sets S3 credentials; the token may be empty. The default is
-// AWS's environment variables, and then its shared credentials file.
+// AWS's environment variables, then its shared credentials file, and then a web identity.
 func WithCredentials(accessKey, secret, token string) Option {
 	return func(o *options) { o.accessKey, o.secret, o.token = accessKey, secret, token }
 }
@@ -139,10 +140,11 @@ func WithLogger(l hclog.Logger) Option { return func(o *options) { o.logger = l 
 
 // Open returns the archive at a URL, without contacting it:
 //
-//	file:///backups/node1
+//	/backups/node1 or ./backups or file:///backups/node1
 //	s3://bucket/prefix?region=eu-west-1&endpoint=https://host:9000
 //
-// The region and the endpoint default to AWS_REGION and AWS_ENDPOINT_URL.
+// The region and the endpoint default to AWS_REGION and AWS_ENDPOINT_URL. The settings sse and
+// sse-kms-key-id ask for server-side encryption, as in sse=aws:kms.
 func Open(location string, opts ...Option) (*Archive, error) {
 	a := &Archive{options: options{keepFor: 24 * time.Hour, keepPoints: 1000, holdLimit: 1 << 30, stallTimeout: 30 * time.Second}}
 	a.uploadInterval = defaultUploadInterval
@@ -162,6 +164,8 @@ func Open(location string, opts ...Option) (*Archive, error) {
 		err = errors.New("the upload interval is not positive")
 	case a.stallTimeout <= 0:
 		err = errors.New("the stall timeout is not positive")
+	case isPlainPath(location):
+		a.bucket, err = newDirBucketAt(location)
 	case err != nil || u.User != nil:
 		// The URL may hold a secret, so it is not repeated.
 		err = errors.New("the URL is malformed or has credentials in it")
@@ -172,7 +176,7 @@ func Open(location string, opts ...Option) (*Archive, error) {
 	case u.Scheme == "s3":
 		a.bucket, err = newS3Bucket(u, &a.options)
 	default:
-		err = fmt.Errorf("%q begins with neither s3:// nor file://", location)
+		err = fmt.Errorf("%q is neither an s3:// or file:// URL, nor a path that is absolute or begins with ./", location)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", walstore.ErrInvalid, err)

@@ -27,6 +27,7 @@ import (
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/rafttest"
+	"github.com/walstore/walstore/internal/testkit/seaweed"
 	"github.com/walstore/walstore/recovery"
 )
 
@@ -63,6 +64,10 @@ func eachKind(t *testing.T, test func(t *testing.T, location string)) {
 		defer expect.Recover(t)
 		location, _ := fakeS3(t)
 		test(t, location)
+	})
+	t.Run("seaweedfs", func(t *testing.T) {
+		defer expect.Recover(t)
+		test(t, seaweed.URL(t))
 	})
 }
 
@@ -331,7 +336,7 @@ func TestArchiverHoldsSegmentsWithinItsBound(t *testing.T) {
 func TestBadURLsAndMissingCredentials(t *testing.T) {
 	defer expect.Recover(t)
 	withoutCredentials, _ := fakeS3(t)
-	for _, location := range []string{"", "/plain/path", "file://relative/path", "s3://", "s3://k:hunter2@b", "s3://b?endpoint=host", "s3://b?x=1", "file:///a#1", withoutCredentials} {
+	for _, location := range []string{"", "bucket/prefix", "file://relative/path", "s3://", "s3://k:hunter2@b", "s3://b?endpoint=host", "s3://b?x=1", "file:///a#1", withoutCredentials} {
 		if _, err := Open(location); !errors.Is(err, walstore.ErrInvalid) || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%q: %v", location, err)
 		}

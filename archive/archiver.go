@@ -77,6 +77,10 @@ func (r *Archiver) run(ctx context.Context) {
 			switch err := r.push(ctx); {
 			case errors.Is(err, walstore.ErrClosed):
 				return
+			case errors.Is(err, ErrWALOnly):
+				// No segment will be uploaded, so none is kept.
+				engine.ArchivalOf(r.store).Pin(0, 0)
+				wait = maxBackoff
 			case err != nil:
 				wait = min(2*wait, maxBackoff)
 			default:

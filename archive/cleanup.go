@@ -31,13 +31,22 @@ type cleanup struct {
 	aborts, deletions failureLimiter
 }
 
+// knownAge returns the age of an upload or an object, or 0 if the storage did not say when it was
+// made. SeaweedFS lists uploads in that way.
+func knownAge(made time.Time) time.Duration {
+	if made.Unix() <= 0 {
+		return 0
+	}
+	return time.Since(made)
+}
+
 // beforeUpload aborts the pending uploads that no push can still be working on. wanted is
 // the objects that this push will upload, and present those in the bucket.
 func (c *cleanup) beforeUpload(ctx context.Context, wanted map[string]bool, present map[string]object) {
 	uploads, err := c.bucket.pendingUploads(ctx)
 	c.aborts.try("list unfinished uploads", func() error { return err })
 	for _, p := range uploads {
-		age := time.Since(p.began)
+		age := knownAge(p.began)
 		_, exists := present[p.name]
 		switch {
 		case !validName.MatchString(p.name):
@@ -56,7 +65,7 @@ func (c *cleanup) afterPublish(ctx context.Context, m, old *manifest, present ma
 	keep := m.objects()
 	had := old.objects()
 	for name, o := range present {
-		expired := had[name] || time.Since(o.modified) > orphanAge
+		expired := had[name] || knownAge(o.modified) > orphanAge
 		if validName.MatchString(name) && !keep[name] && expired {
 			c.deletions.try("delete "+name, func() error { return c.bucket.remove(ctx, name) })
 		}

@@ -35,6 +35,18 @@ func newDirBucket(u *url.URL) (bucket, error) {
 	return dirBucket(filepath.FromSlash(dir)), nil
 }
 
+// isPlainPath reports whether a location is a path and not a URL. It is false for bucket/prefix, so
+// that a forgotten s3:// does not leave a backup on the machine that it is meant to outlive.
+func isPlainPath(location string) bool {
+	first, _, _ := strings.Cut(filepath.ToSlash(location), "/")
+	return filepath.IsAbs(location) || first == "." || first == ".."
+}
+
+func newDirBucketAt(path string) (bucket, error) {
+	dir, err := filepath.Abs(path)
+	return dirBucket(dir), err
+}
+
 func (d dirBucket) path(name string) string {
 	return filepath.Join(string(d), filepath.FromSlash(name))
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/dbarchive"
 	"github.com/walstore/walstore/internal/disk"
+	"github.com/walstore/walstore/internal/engine"
 )
 
 // CURRENT holds a reference to the newest manifest. It is the only object that
@@ -71,6 +72,9 @@ type Point struct {
 	Segments []Segment `json:"segments"`
 	// Snapshots has those of each log, newest first.
 	Snapshots []Snapshot `json:"snapshots,omitempty"`
+	// DatabaseLogs names the logs that are the WAL of a SQL database. The point lacks the files of
+	// those databases, so it cannot bring them back.
+	DatabaseLogs []string `json:"database_logs,omitempty"`
 }
 
 // archivedFile is a segment or a snapshot.
@@ -205,6 +209,8 @@ func (a *Archive) readManifest(ctx context.Context, ref reference) (*manifest, e
 		return nil, damaged(ref.Name, err.Error())
 	}
 	m.self.Number, m.self.Time = m.Number, m.Time
+	// Earlier releases did not record these. Verify and Restore report a checkpoint that cannot be decoded.
+	m.DatabaseLogs, _, _ = engine.DatabaseLogs(m.Store, m.Checkpoint)
 	for name := range m.objects() {
 		if !validName.MatchString(name) {
 			return nil, damaged(ref.Name, fmt.Sprintf("%q is not an archived object's name", name))

@@ -66,6 +66,13 @@ func (a *Archive) push(ctx context.Context, store *walstore.Store, cleanedUp fun
 		return nil, err
 	}
 	defer state.Release()
+	m := &manifest{
+		Point: Point{Number: old.Number + 1, Time: time.Now().UTC()},
+		Store: state.Store, Sequence: state.Sequence, Checkpoint: state.Checkpoint,
+	}
+	if err := a.checkDatabases(m); err != nil {
+		return nil, err
+	}
 	switch {
 	case old.Number > 0 && old.Store != state.Store:
 		return nil, fmt.Errorf("%w: it belongs to another store", ErrConflict)
@@ -79,10 +86,6 @@ func (a *Archive) push(ctx context.Context, store *walstore.Store, cleanedUp fun
 	objectsMissing := slices.ContainsFunc(old.files(), func(f archivedFile) bool { return present[f.name].size != f.size })
 	if bytes.Equal(old.Checkpoint, state.Checkpoint) && !objectsMissing && !a.oldestExpired(old.Earlier) {
 		return &old.Point, nil
-	}
-	m := &manifest{
-		Point: Point{Number: old.Number + 1, Time: time.Now().UTC()},
-		Store: state.Store, Sequence: state.Sequence, Checkpoint: state.Checkpoint,
 	}
 	cleaning := &cleanup{bucket: a.bucket}
 	if err := a.upload(ctx, state, m, old, present, cleaning); err != nil {

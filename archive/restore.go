@@ -47,8 +47,9 @@ func (a *Archive) download(ctx context.Context, all []archivedFile, use func(arc
 }
 
 // Verify downloads every object of every restore point and checks its checksum.
-// Damage is reported as [walstore.ErrCorrupt]. Of a database's archive it also replays
-// every transaction, and checks the database's checksums.
+// Damage is reported as [walstore.ErrCorrupt], and an intact archive that is of no use by itself
+// as [ErrWALOnly]. Of a database's archive it also replays every transaction, and checks the
+// database's checksums.
 func (a *Archive) Verify(ctx context.Context) error {
 	all, err := a.manifests(ctx)
 	if errors.Is(err, ErrWrongKind) {
@@ -66,10 +67,14 @@ func (a *Archive) Verify(ctx context.Context) error {
 			}
 		}
 	}
-	return a.download(ctx, distinct, func(_ archivedFile, r io.Reader) error {
+	err = a.download(ctx, distinct, func(_ archivedFile, r io.Reader) error {
 		_, err := io.Copy(io.Discard, r)
 		return err
 	})
+	if err != nil {
+		return err
+	}
+	return a.checkDatabases(all[len(all)-1])
 }
 
 // Restore makes a store in dir from the point of that number, or for 0 from the
@@ -86,6 +91,9 @@ func (a *Archive) Restore(ctx context.Context, dir string, number uint64) (*Poin
 			return nil, fmt.Errorf("restore point %d: %w", number, walstore.ErrNotFound)
 		}
 		m, err = a.readManifest(ctx, m.Earlier[at])
+	}
+	if err == nil {
+		err = a.checkDatabases(m)
 	}
 	if err == nil {
 		err = staging.Build(dir, func(path string) error { return a.restore(ctx, m, path) })

@@ -15,6 +15,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/minio/minio-go/v7"
+	"github.com/minio/minio-go/v7/pkg/encrypt"
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/dbarchive"
@@ -47,7 +48,9 @@ type s3Bucket struct {
 	name, prefix string
 	// findsRegion says that no region was given, so the client has to look it up.
 	findsRegion bool
-	logger      hclog.Logger
+	// encryption is nil unless uploads ask for server-side encryption.
+	encryption encrypt.ServerSide
+	logger     hclog.Logger
 }
 
 // contentMD5 lets the server refuse data that was damaged on the way. A bucket
@@ -90,7 +93,7 @@ func (u *upload) Write(p []byte) (int, error) {
 func (u *upload) sendPart() error {
 	if u.id == "" {
 		if err := u.retry(u.ctx, actionPut, func() (err error) {
-			u.id, err = u.client.NewMultipartUpload(u.ctx, u.name, u.key, minio.PutObjectOptions{})
+			u.id, err = u.client.NewMultipartUpload(u.ctx, u.name, u.key, minio.PutObjectOptions{ServerSideEncryption: u.encryption})
 			return err
 		}); err != nil {
 			return err
@@ -147,7 +150,7 @@ func (b *s3Bucket) put(ctx context.Context, name string, fill func(io.Writer) er
 }
 
 func (b *s3Bucket) putWhole(ctx context.Context, key string, data []byte, opts minio.PutObjectOptions) error {
-	opts.DisableContentSha256 = true
+	opts.DisableContentSha256, opts.ServerSideEncryption = true, b.encryption
 	return b.retry(ctx, actionPut, func() error {
 		_, err := b.client.PutObject(ctx, b.name, key, bytes.NewReader(data), int64(len(data)), contentMD5(data), digest(data), opts)
 		return err

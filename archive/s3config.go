@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"net/http"
 	"net/url"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/minio/minio-go/v7"
@@ -19,8 +21,8 @@ func newS3Bucket(u *url.URL, o *options) (bucket, error) {
 		return nil, errors.New("the URL's query is malformed; its settings are joined by &")
 	}
 	for key, values := range query {
-		if key != "endpoint" && key != "region" {
-			return nil, fmt.Errorf("the URL has %q, and may have endpoint and region", key)
+		if !slices.Contains([]string{"endpoint", "region", sseSetting, sseKeySetting}, key) {
+			return nil, fmt.Errorf("the URL has %q, and may have endpoint, region, sse and sse-kms-key-id", key)
 		} else if len(values) > 1 {
 			return nil, fmt.Errorf("the URL has %q more than once", key)
 		}
@@ -32,7 +34,7 @@ func newS3Bucket(u *url.URL, o *options) (bucket, error) {
 	if err != nil {
 		return nil, err
 	}
-	creds, err := findCredentials(o)
+	encryption, err := parseEncryption(query)
 	if err != nil {
 		return nil, err
 	}
@@ -43,6 +45,10 @@ func newS3Bucket(u *url.URL, o *options) (bucket, error) {
 	}
 	network.ResponseHeaderTimeout = 0 // the watchdog has the only timeout
 	region := cmp.Or(query.Get("region"), os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION"))
+	creds, err := findCredentials(o, region)
+	if err != nil {
+		return nil, err
+	}
 	client, err := minio.NewCore(endpoint.Host, &minio.Options{
 		Creds: creds, Secure: secure, Region: region, MaxRetries: 1,
 		Transport: unquoter{watchdog{network, o.stallTimeout}, creds},
@@ -51,7 +57,7 @@ func newS3Bucket(u *url.URL, o *options) (bucket, error) {
 		return nil, err
 	}
 	prefix := strings.TrimPrefix(strings.Trim(u.Path, "/")+"/", "/")
-	return &s3Bucket{client: *client, name: u.Host, prefix: prefix, findsRegion: region == "", logger: o.logger}, nil
+	return &s3Bucket{client: *client, name: u.Host, prefix: prefix, findsRegion: region == "", encryption: encryption, logger: o.logger}, nil
 }
 
 // parseEndpoint refuses any part of a URL that the client would silently ignore. The text
@@ -73,7 +79,7 @@ func parseEndpoint(text string) (*url.URL, error) {
 
 // findCredentials takes the first source that has an access key or a secret, and refuses
 // it unless it has both. With only one, the client would send unsigned requests.
-func findCredentials(o *options) (*credentials.Credentials, error) {
+func findCredentials(o *options, region string) (*credentials.Credentials, error) {
 	if o.accessKey != "" || o.secret != "" {
 		return credentials.NewStaticV4(o.accessKey, o.secret, o.token), checkKey("WithCredentials", o.accessKey, o.secret)
 	}
@@ -90,11 +96,32 @@ func findCredentials(o *options) (*credentials.Credentials, error) {
 			return source.creds, checkKey(source.name, found.AccessKeyID, found.SecretAccessKey)
 		}
 	}
+	if os.Getenv(tokenFileVariable) != "" {
+		return webIdentity(o, region)
+	}
 	if o.instanceCredentials {
 		return credentials.NewIAM(""), nil
 	}
 	return nil, errors.New("no S3 credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, " +
-		"give the profile in AWS's credentials file both aws_access_key_id and aws_secret_access_key, or allow instance credentials")
+		"give the profile in AWS's credentials file both aws_access_key_id and aws_secret_access_key, " +
+		"set AWS_WEB_IDENTITY_TOKEN_FILE and AWS_ROLE_ARN, or allow instance credentials")
+}
+
+const tokenFileVariable = "AWS_WEB_IDENTITY_TOKEN_FILE"
+
+// webIdentity returns credentials that STS grants for the token in a file, as on EKS. They are
+// fetched at the first request, and again with the file's new token before they expire.
+func webIdentity(o *options, region string) (*credentials.Credentials, error) {
+	if _, err := os.Stat(os.Getenv(tokenFileVariable)); err != nil {
+		return nil, fmt.Errorf("%s: %w", tokenFileVariable, err)
+	}
+	// With that variable set, this provider asks only STS, and never the metadata service.
+	provider := &credentials.IAM{Region: region, Client: &http.Client{Timeout: o.stallTimeout}}
+	provider.Endpoint = cmp.Or(os.Getenv("AWS_ENDPOINT_URL_STS"), os.Getenv("AWS_ENDPOINT_URL"))
+	if provider.Endpoint == "" && os.Getenv("AWS_ROLE_ARN") == "" {
+		return nil, fmt.Errorf("%s is set and AWS_ROLE_ARN is not", tokenFileVariable)
+	}
+	return credentials.New(provider), nil
 }
 
 func checkKey(source, accessKey, secret string) error {

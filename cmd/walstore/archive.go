@@ -19,6 +19,7 @@ type printer func() error
 func archiveCommand(out *output) *cobra.Command {
 	var (
 		instance   bool
+		walOnly    bool
 		keepFor    time.Duration
 		keepPoints int
 		stall      time.Duration
@@ -37,6 +38,9 @@ func archiveCommand(out *output) *cobra.Command {
 			}
 			if instance {
 				opts = append(opts, archive.WithInstanceCredentials())
+			}
+			if walOnly {
+				opts = append(opts, archive.WithWALOnly())
 			}
 			a, err := archive.Open(args[urlAt], opts...)
 			if err != nil {
@@ -90,10 +94,11 @@ func archiveCommand(out *output) *cobra.Command {
 	restore.MarkFlagsMutuallyExclusive("point", "span")
 
 	cmd := &cobra.Command{
-		Use: "archive", Short: "Keep copies of a store or a database at an s3:// or file:// URL",
+		Use: "archive", Short: "Keep copies of a store or a database in a directory or at an s3:// URL",
 		Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
 	cmd.PersistentFlags().BoolVar(&instance, "instance-credentials", false, "ask the machine's metadata service for S3 credentials")
+	cmd.PersistentFlags().BoolVar(&walOnly, "wal-only", false, "accept a store that is only the WAL of a SQL database, without its file")
 	cmd.PersistentFlags().DurationVar(&stall, "stall-timeout", 30*time.Second, "retry an S3 request that moves no bytes for this long")
 	cmd.AddCommand(push, list, verify, restore)
 	return cmd
@@ -136,6 +141,9 @@ func (o *output) points(points []archive.Point, verdict string) error {
 			bytes += snapshot.Size
 		}
 		o.line(fmt.Sprintf("%d\t%s\t%d\t%s\t%d", p.Number, p.Time.Format(time.RFC3339), len(p.Segments), size(bytes), len(p.Snapshots)))
+	}
+	if logs := points[len(points)-1].DatabaseLogs; len(logs) > 0 {
+		o.line(fmt.Sprintf("the SQL databases of the logs %q cannot be restored from this archive, which lacks their files", logs))
 	}
 	if verdict != "" {
 		o.line(verdict)

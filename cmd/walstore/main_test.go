@@ -155,7 +155,7 @@ func TestMigrateAndArchiveCommands(t *testing.T) {
 
 	url := "file://" + filepath.ToSlash(in("archive"))
 	command(t, 2, args("archive", "list", url), "empty")
-	command(t, 0, args("archive", "push", in("store"), url), "pushed")
+	command(t, 0, args("archive", "push", in("store"), in("archive")), "pushed")
 	command(t, 0, args("archive", "list", url, "--json"), `"sha256"`)
 	command(t, 0, args("archive", "verify", url), "sound")
 	command(t, 0, args("archive", "restore", url, in("restored")), "restored")

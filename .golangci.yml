@@ -210,12 +210,12 @@ linters:
         wal:
           <<: *layer
           files: ["${config-path}/libsql/internal/wal/**", "!$test"]
-          allow: [*frames, *wire, *format, *dbfile, *disk, *engine, *root,
+          allow: [*frames, *wire, *format, *dbfile, *dbsource, *disk, *engine, *root,
             &spill github.com/walstore/walstore/libsql/internal/spill$]
         sqlite:
           <<: *layer
           files: ["${config-path}/libsql/internal/sqlite/**", "!$test"]
-          allow: [*directio, *files, *format, *dbfile, *disk, *engine, *root, *sqltext,
+          allow: [*directio, *files, *format, *dbfile, *dbsource, *disk, *engine, *root, *sqltext,
             &filelock github.com/walstore/walstore/libsql/internal/filelock$,
             &filewatch github.com/walstore/walstore/libsql/internal/filewatch$,
             &settings github.com/walstore/walstore/libsql/internal/settings$,
@@ -223,12 +223,12 @@ linters:
         libsql:
           <<: *layer
           files: ["${config-path}/libsql/*.go", "!$test"]
-          allow: [*frames, *root, *settings, *wal,
+          allow: [*frames, *dbsource, *root, *settings, *wal,
             &sqlite github.com/walstore/walstore/libsql/internal/sqlite$]
         replicated:
           <<: *layer
           files: ["${config-path}/libsql/replicated/**", "!$test"]
-          allow: [*directio, *frames, *wire, *format, *engine, *root, *raftlog, *healing, *settings, *wal, *sqlite]
+          allow: [*directio, *frames, *wire, *format, *dbsource, *engine, *root, *raftlog, *healing, *settings, *wal, *sqlite]
         command:
           <<: *layer
           files: ["${config-path}/cmd/**", "!$test"]

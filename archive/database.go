@@ -222,7 +222,7 @@ func (r *DatabaseArchiver) Sync(ctx context.Context) error {
 }
 
 // Stop finishes the background work and makes a last upload, all of which ctx bounds. The database
-// then no longer keeps transactions for the archiver. Further calls return the same result.
+// keeps later transactions for the next archiver, within the hold limit and for a day of use. Further calls return the same result.
 func (r *DatabaseArchiver) Stop(ctx context.Context) error {
 	if r.uploader == nil {
 		return r.Lag().Err

@@ -33,6 +33,7 @@ import (
 	"iter"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/dbsource"
 	"github.com/walstore/walstore/internal/frames"
 	"github.com/walstore/walstore/libsql/internal/settings"
 	"github.com/walstore/walstore/libsql/internal/sqlite"
@@ -88,7 +89,14 @@ func WithVFS(name string) Option { return func(o *options) { o.config.VFS = name
 func WithStockWAL() Option { return func(o *options) { o.config.Stock = true } }
 
 // Connector opens connections to one database, for [sql.OpenDB].
-type Connector struct{ connector *sqlite.Connector }
+type Connector struct {
+	connector *sqlite.Connector
+	*archivable
+}
+
+// archivable lets package archive open a connector's feed. It is embedded under this name so that
+// it is not exported, and by pointer so that a Connector stays comparable.
+type archivable = dbsource.Handle
 
 // NewConnector returns a connector for a name as [sql.Open] takes it.
 func NewConnector(name string, opts ...Option) (*Connector, error) {
@@ -107,7 +115,7 @@ func NewConnector(name string, opts ...Option) (*Connector, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Connector{connector}, nil
+	return &Connector{connector, new(dbsource.NewHandle(connector.OpenFeed))}, nil
 }
 
 // Connect implements [driver.Connector].

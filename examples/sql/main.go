@@ -2,13 +2,15 @@
 
 // Command sql runs a database on walstore. A child process commits transfers
 // until it is killed; the parent then opens what is left, and checks that every
-// acknowledged transfer is there and none is half done.
+// acknowledged transfer is there and none is half done. Then it deletes
+// them all by mistake, and undoes that with a continuous backup.
 //
 //	go run ./examples/sql
 package main
 
 import (
 	"bufio"
+	"context"
 	"database/sql"
 	"errors"
 	"fmt"
@@ -81,7 +83,10 @@ func demonstrate() error {
 	if found < acknowledged || total != 1000000 || integrity != "ok" {
 		return errors.New("mismatch")
 	}
-	return db.Close()
+	if err := db.Close(); err != nil {
+		return err
+	}
+	return undoDelete(context.Background(), path, os.Stdout)
 }
 
 func runAndKill(path string) (acknowledged int, err error) {

@@ -21,6 +21,8 @@ const (
 	maxReason  = 200
 	// rivalWait is how long an uploader leaves the archive to a diverging copy of its database.
 	rivalWait = time.Minute
+	// followerInterval is the least time between two requests of a follower.
+	followerInterval = time.Second
 )
 
 var (
@@ -56,6 +58,8 @@ type Uploader struct {
 	database string
 	// rivalSince is when another uploader was found to have begun a span that the feed does not continue.
 	rivalSince time.Time
+	// lookedUp is when releaseOnFollower last read the archive.
+	lookedUp time.Time
 
 	// mu guards the next group.
 	mu sync.Mutex
@@ -136,6 +140,7 @@ func (u *Uploader) Upload(ctx context.Context, mark bool) (worked bool, err erro
 		return false, err
 	}
 	if !status.Leader {
+		u.releaseOnFollower(ctx, status)
 		u.mu.Lock()
 		defer u.mu.Unlock()
 		u.uploaded, u.latest = dbsource.Status{}, nil
@@ -155,6 +160,22 @@ func (u *Uploader) Upload(ctx context.Context, mark bool) (worked bool, err erro
 	}
 	u.uploaded = status
 	return true, nil
+}
+
+// releaseOnFollower lets a follower free the frames that the leader has uploaded. It keeps the
+// others in case it takes over, and so it does after an error.
+func (u *Uploader) releaseOnFollower(ctx context.Context, status dbsource.Status) {
+	if !status.WantsRelease || u.Now().Sub(u.lookedUp).Abs() < followerInterval {
+		return
+	}
+	u.lookedUp = u.Now()
+	// A request that hangs must not keep this node from taking over.
+	ctx, cancel := context.WithTimeout(ctx, 5*followerInterval)
+	defer cancel()
+	id, _ := u.Feed.ID()
+	if c, err := u.store.load(ctx); err == nil && len(c.spans) > 0 && c.newest().database == id {
+		u.Feed.Release(c.newest().last().position)
+	}
 }
 
 // checkHeld is called after an upload has failed with cause. It reports if the frames for the next

@@ -93,18 +93,22 @@ type Status struct {
 	// commit time of the first of them. Both are zero if there are none.
 	Bytes  int64
 	Oldest time.Time
+	// WantsRelease says that the log would have freed frames after the released position. A
+	// follower's archiver answers by looking up where the archive ends.
+	WantsRelease bool
 }
 
 // Feed is one archiver's access to a database. Its methods are safe for concurrent use.
 // Once the database is closed, those that can fail report walstore.ErrClosed.
 type Feed interface {
 	// ID names the database. It is the same after a restart and on every node of a cluster, and
-	// differs for a restored copy. It is called only while Status says Leader. An archiver
+	// differs for a restored copy of a local database. An archiver
 	// that finds its archive taken over by a database with another ID stops uploading.
 	ID() (string, error)
-	// Status does no I/O.
+	// Status is cheap.
 	Status() (Status, error)
-	// Image opens the newest committed state, and holds the frames that follow it.
+	// Image opens the newest committed state, and holds the frames that follow it. If Read has not
+	// succeeded since the feed was opened or since a break, it may open the state of that moment.
 	Image(ctx context.Context) (Image, error)
 	// Read passes the transactions after a state to visit, up to at least the newest that was
 	// committed when it was called, and does not wait for more. It returns visit's first error.
@@ -113,9 +117,9 @@ type Feed interface {
 	// after, such as a deposed or a new leader, returns an error other than ErrBreak.
 	Read(ctx context.Context, after State, visit func(Transaction) error) error
 	// Release says that the archive has the transactions up to a position, so that their frames
-	// may be freed. It is called only on the node that uploads.
+	// may be freed. A follower learns that from the archive; see [Status.WantsRelease].
 	Release(position uint64)
-	// Close ends the feed.
+	// Close ends the feed. The database goes on holding frames for a while, for the next one.
 	Close() error
 }
 

@@ -72,6 +72,11 @@ type Owned interface {
 	SetScrub(s Scrub)
 	// ReportDamage tells the store's logger, listener and counters of damage to a file of the owner's.
 	ReportDamage(found *format.Damage)
+	// Sync makes every change that has returned durable. It does no I/O if they all are.
+	Sync() error
+	// CanSpare reports whether the volume can afford so many bytes of data that the owner could do
+	// without: it is not full, and has at least twice as much free.
+	CanSpare(bytes uint64) bool
 	// Release ends the ownership that [Own] took.
 	Release()
 }
@@ -136,6 +141,21 @@ func (l ownedLog) Seek(from uint64) (index uint64, ok bool) {
 
 func (l ownedLog) BytesAfter(index uint64) uint64 {
 	return catalog.Query(l.store.cat, func(*catalog.Catalog) uint64 { return l.writes.State.BytesAfter(index) })
+}
+
+func (l ownedLog) Sync() error {
+	if !l.store.queue.HasUnsynced() {
+		return nil
+	}
+	return l.store.queue.Sync()
+}
+
+func (l ownedLog) CanSpare(bytes uint64) bool {
+	if bytes == 0 {
+		return true
+	}
+	free, known := Monitor{l.store}.FreeSpace()
+	return !l.store.upkeep.Status.OutOfSpace() && (!known || int64(bytes) <= free/2)
 }
 
 func (l ownedLog) Read(index uint64) (e format.Entry, err error) {

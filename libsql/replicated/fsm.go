@@ -40,11 +40,14 @@ func (l frameLog) Append(entries []format.Entry, o engine.AppendOptions) error {
 
 // DeleteRange keeps the applied entries that the database file does not have yet. Only raft's
 // compaction can ask to delete those, since they are committed. A checkpoint lets the next one
-// delete what this one leaves.
+// delete what this one leaves. It also keeps the entries that an archiver has yet to upload.
 func (l frameLog) DeleteRange(first, last uint64) error {
 	if needed, ok := l.n.wal.FirstNeeded(); ok && first <= needed && needed <= last {
 		l.n.requestCheckpoint()
 		last = needed - 1
+	}
+	if last = l.n.spareForArchive(first, last); last < first {
+		return nil
 	}
 	return l.Owned.DeleteRange(first, last)
 }

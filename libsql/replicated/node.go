@@ -17,6 +17,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/dbsource"
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/frames"
 	"github.com/walstore/walstore/internal/raftlog"
@@ -78,6 +79,7 @@ func WithMaxTransaction(bytes int) Option { return func(o *options) { o.maxTrans
 // Node is one member of a cluster.
 type Node struct {
 	options
+	archivable
 	id       raft.ServerID
 	dir      string
 	logger   hclog.Logger
@@ -155,6 +157,7 @@ func Open(dir string, config *raft.Config, snapshots raft.SnapshotStore, transpo
 	}
 	n.storeFailed, n.failStore = context.WithCancelCause(context.Background())
 	n.ctx, n.cancel = context.WithCancel(context.Background())
+	n.archivable = dbsource.NewHandle(n.openFeed)
 	n.id, n.dir = config.LocalID, dir
 	n.logger = config.Logger
 	if n.logger == nil {

@@ -15,6 +15,7 @@ import (
 
 var sqlSuites = []suite{
 	{"sql", sqlSuite}, {"keys", keysSuite}, {"replicated", replicatedSuite}, {"writers", writersSuite}, {"large", largeSuite},
+	{"archive", archiveSuite},
 }
 
 const bulkRows, rowSize = 40_000, 500

@@ -4,6 +4,7 @@ import (
 	"context"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/format"
@@ -101,6 +102,9 @@ func (l *Local) flush() (more bool) {
 		l.hasOrphans = true
 		_ = l.discardOrphans(first[0].index) // If this fails, the next append tries again.
 	}
+	if err != nil {
+		l.trimHeld() // The disk may be full.
+	}
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -117,15 +121,15 @@ func (l *Local) flush() (more bool) {
 	return l.flushing
 }
 
-// append stores entries atomically, and caches the record ids of their frames.
+// append stores entries atomically with their commit time, and caches the record ids of their frames.
 func (l *Local) append(entries []*entry, values [][]byte, sync bool) error {
 	if err := l.discardOrphans(entries[0].index); err != nil {
 		return err
 	}
 	batch := make([]format.Entry, len(entries))
-	pages := 0
+	pages, now := 0, time.Now()
 	for i, e := range entries {
-		batch[i] = format.Entry{Index: e.index, Value: values[i], Frames: true}
+		batch[i] = format.Entry{Index: e.index, Time: now, Value: values[i], Frames: true}
 		pages += len(e.pages)
 	}
 	ids := make([]uint64, 0, pages)

@@ -159,6 +159,7 @@ func (db *DB) checkpoint() error {
 	if db.file.Moved() {
 		return ErrChanged
 	}
+	db.beforeCheckpoint(p)
 	if db.file.Stamp() != db.stamp {
 		if err := db.verifyFile(); err != nil {
 			return err

@@ -88,6 +88,8 @@ type DB struct {
 	saved  fileState
 	stamp  string
 
+	archive archiving
+
 	// remoteWaits counts the calls in which a writer waits for other nodes.
 	remoteWaits atomic.Int32
 
@@ -124,6 +126,9 @@ type DB struct {
 func (db *DB) open(file File, spillDir string) error {
 	db.file, db.spillDir, db.conns = file, spillDir, make(map[*Conn]struct{})
 	err := db.loadState()
+	if err == nil {
+		err = db.loadArchiveRecord()
+	}
 	db.head = state{index: db.saved.applied, Header: frames.Header{PageSize: db.saved.pageSize, PageCount: db.saved.pages}}
 	return err
 }
@@ -200,6 +205,7 @@ func (db *DB) Err() error {
 // Close copies all frames to the file. The connections must be closed.
 func (db *DB) Close() error {
 	db.backend.close()
+	db.closeArchiving()
 	if err := db.Err(); err != nil {
 		return err
 	}

@@ -20,6 +20,8 @@
 // pending.go explains how commits build on each other, checkpoint.go how a checkpoint
 // survives a crash, and verify.go how damage to the file is found.
 //
+// A [Feed] passes the database on to an archiver.
+//
 // # Invariants
 //
 //   - The database is its file, overlaid with the frames of the transactions that follow

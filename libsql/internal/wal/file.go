@@ -76,6 +76,9 @@ func (db *DB) loadState() error {
 
 // save stores s durably. That also syncs every entry that was appended before.
 func (db *DB) save(s fileState) error {
+	if err := db.beforeSave(s); err != nil {
+		return err
+	}
 	r := dbfile.Record{Applied: s.applied, PageSize: s.pageSize, Pages: s.pages, Sum: s.hash, Target: s.target, Stamp: s.stamp, Restoring: s.restoring}
 	if err := db.log.Set([]byte(dbfile.RecordKey), r.Encode()); err != nil {
 		return err

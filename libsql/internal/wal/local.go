@@ -92,6 +92,7 @@ func (l *Local) connect(rewritten bool) (*Conn, error) {
 		if err := l.prepareFile(rewritten); err != nil {
 			return nil, err
 		}
+		l.afterAdoption()
 	}
 	return l.newConn(), nil
 }

@@ -94,9 +94,9 @@ func (l *Local) close() {
 	l.wakeStreams()
 }
 
-// trim frees the entries that the file has, except those that a stream has yet to read.
+// trim frees the entries that the file has, except those that a stream or an archiver has yet to read.
 func (l *Local) trim() error {
-	through := l.saved.applied
+	through := l.Droppable(l.saved.applied)
 	l.mu.RLock()
 	for s := range l.streams {
 		through = min(through, s.next.Load()-1)

@@ -21,6 +21,8 @@ const (
 	statusInterval = 100 * time.Millisecond
 	// maxUploadBackoff is short, since the database holds its frames until the next attempt.
 	maxUploadBackoff = 8 * time.Second
+	// maxMaintenanceBackoff is long, since each attempt may upload the whole database.
+	maxMaintenanceBackoff = 5 * time.Minute
 )
 
 // Database is a *libsql.Connector or a *replicated.Node.
@@ -143,7 +145,7 @@ func (r *DatabaseArchiver) set(field *error, err error) (before error) {
 // runMaintenance maintains the archive after uploads, so that an idle database makes no requests.
 func (r *DatabaseArchiver) runMaintenance(ctx context.Context) {
 	defer close(r.maintenanceDone)
-	for {
+	for backoff := time.Second; ; {
 		select {
 		case <-r.uploaded:
 		case <-r.stopping:
@@ -151,17 +153,22 @@ func (r *DatabaseArchiver) runMaintenance(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
-		if r.maintain(ctx) != nil {
-			select {
-			case <-time.After(maxUploadBackoff):
-			case <-r.stopping:
-			case <-ctx.Done():
-			}
+		r.maintain(ctx)
+		if r.Lag().Cleanup == nil {
+			backoff = time.Second
+			continue
+		}
+		backoff = min(2*backoff, maxMaintenanceBackoff)
+		select {
+		case <-time.After(backoff):
+		case <-r.stopping:
+		case <-ctx.Done():
 		}
 	}
 }
 
-func (r *DatabaseArchiver) maintain(ctx context.Context) error {
+// maintain maintains the archive once. A failure loses nothing, so it is only recorded.
+func (r *DatabaseArchiver) maintain(ctx context.Context) {
 	worked, err := r.uploader.Maintain(ctx)
 	if worked {
 		r.set(&r.maintenanceErr, err)
@@ -170,7 +177,6 @@ func (r *DatabaseArchiver) maintain(ctx context.Context) error {
 		meter.Count("archive.errors", 1)
 		r.archive.logger.Warn("the database's archive could not be maintained, and grows", "error", err)
 	}
-	return err
 }
 
 // runGauges has a goroutine of its own, since the lag matters most while an upload hangs.
@@ -241,7 +247,7 @@ func (r *DatabaseArchiver) Stop(ctx context.Context) error {
 		<-r.maintenanceDone
 		// Without this, a program that always runs only briefly would never merge.
 		if err == nil {
-			_ = r.maintain(ctx) // logged, and loses nothing
+			r.maintain(ctx)
 		}
 		r.stopErr = errors.Join(err, r.feed.Close())
 	})

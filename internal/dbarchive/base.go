@@ -3,9 +3,9 @@ package dbarchive
 import (
 	"context"
 	"fmt"
-	"math"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/walstore/walstore/internal/dbsource"
 	"github.com/walstore/walstore/internal/format"
@@ -43,39 +43,69 @@ func (u *Uploader) putBase(ctx context.Context, image dbsource.Image, epoch uint
 	return base, err
 }
 
-// beginSpan uploads an image as the start of a span that follows those of before.
-func (u *Uploader) beginSpan(ctx context.Context, before *catalog, database, reason string) error {
-	image, err := u.Feed.Image(ctx)
-	if err != nil {
-		return err
+// newSpan is a span whose base is uploaded. It can be published in an archive that ends like before.
+type newSpan struct {
+	span
+	proof  []byte
+	before *catalog
+}
+
+// beginSpan starts a span after those of before.
+func (u *Uploader) beginSpan(ctx context.Context, before *catalog, database, reason string) (err error) {
+	next := u.unpublished
+	reused := next != nil && next.before.epoch == before.epoch && next.before.sameEnd(before)
+	if !reused {
+		if next, err = u.putSpan(ctx, before, database, reason); err != nil {
+			return err
+		}
+		u.unpublished = next
 	}
-	s := span{number: 1, database: database, reason: strings.ToValidUTF8(reason[:min(len(reason), maxReason)], "")}
-	earliest := int64(math.MinInt64)
-	if len(before.spans) > 0 {
-		s.number, earliest = before.newest().number+1, before.newest().through+1
-	}
-	s.through = max(image.State().Time.UnixNano(), earliest)
-	proof := slices.Clone(image.State().Proof)
-	base, err := u.putBase(ctx, image, before.epoch, s.through)
-	if err = closeImage(image, err); err != nil {
-		return err
-	}
-	s.objects = []object{base}
 	c, err := u.store.publish(ctx, before.epoch, func(c *catalog) error {
 		if !c.sameEnd(before) {
 			return errOvertaken
 		}
 		if len(c.spans) > 0 {
-			c.newest().through = min(c.newest().through, s.through-1)
+			c.newest().through = min(c.newest().through, next.through-1)
 		}
-		c.spans, c.proof = append(c.spans, s), proof
+		c.spans, c.proof = append(c.spans, next.span), next.proof
 		c.rewriteManifest()
 		return nil
 	})
-	if err == nil {
-		u.confirm(c)
+	if err != nil {
+		return err
 	}
-	return err
+	u.confirm(c)
+	if reused {
+		// That base may be old, so the upload starts again to add what has followed it.
+		return errOvertaken
+	}
+	return nil
+}
+
+// putSpan uploads an image as the base of a new span.
+func (u *Uploader) putSpan(ctx context.Context, before *catalog, database, reason string) (*newSpan, error) {
+	image, err := u.Feed.Image(ctx)
+	if err != nil {
+		return nil, err
+	}
+	s := &newSpan{before: before, proof: slices.Clone(image.State().Proof)}
+	s.span = span{number: 1, database: database, reason: printable(reason), through: image.State().Time.UnixNano()}
+	if len(before.spans) > 0 {
+		s.number, s.through = before.newest().number+1, max(s.through, before.newest().through+1)
+	}
+	base, err := u.putBase(ctx, image, before.epoch, s.through)
+	s.objects = []object{base}
+	return s, closeImage(image, err)
+}
+
+// printable makes a text fit for one line of a terminal.
+func printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsPrint(r) {
+			return r
+		}
+		return ' '
+	}, text[:min(len(text), maxReason)])
 }
 
 // closeImage closes an image, and returns err or else the error of that.

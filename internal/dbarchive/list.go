@@ -75,7 +75,7 @@ func (r *Reader) List(ctx context.Context) ([]Span, error) {
 }
 
 func (s *span) describe() Span {
-	d := Span{Number: int(s.number), First: s.objects[0].last.moment(), Reason: s.reason, Objects: len(s.objects)}
+	d := Span{Number: int(s.number), First: s.objects[0].last.moment(), Reason: printable(s.reason), Objects: len(s.objects)}
 	d.Last = Moment{s.last().position, time.Unix(0, s.through).UTC()}
 	for _, o := range s.objects {
 		d.Bytes += o.size

@@ -3,10 +3,13 @@ package dbarchive
 // A base or a segment is one zstd stream. Its numbers are little-endian:
 //
 //	"WSD1" | record ...
-//	record   position 8 | time 8 | page size 4 | pages 4 | checksum 8 | page ... | 0 in 4 bytes
+//	record   position 8 | time 8 | page size 4 | pages 4 | checksum 8 | hash 8 | page ... | 0 in 4 bytes
 //	page     number 4 | data
 //
 // A segment has a record for each transaction. A base is one record with every page.
+//
+// hash is the xxhash64 of all the bytes before it, seeded with the object's id. It lets a restore
+// stop in the middle of a segment, where the SHA-256 of the whole object cannot help.
 
 import (
 	"bufio"
@@ -20,6 +23,7 @@ import (
 	"math/rand/v2"
 	"sync"
 
+	"github.com/cespare/xxhash/v2"
 	"github.com/klauspost/compress/zstd"
 
 	"github.com/walstore/walstore/internal/frames"
@@ -30,11 +34,15 @@ const (
 	objectMagic = "WSD1"
 	headerSize  = 32
 	// window is how far back the compression finds an earlier version of a page.
-	window     = 1 << 20
-	bufferSize = 256 << 10
+	window = 1 << 20
+	// readAhead is small, since a restore may not need the rest of a segment.
+	readAhead = 32 << 10
 )
 
 var le = binary.LittleEndian
+
+// errLimitReached is how a recordSink's begin says that it wants neither that record nor later ones.
+var errLimitReached = errors.New("the limit is reached")
 
 // recordSink receives records: for each a call of begin, its pages, and a call of end.
 type recordSink interface {
@@ -56,9 +64,13 @@ func (d *digest) Write(p []byte) (int, error) {
 
 func (d *digest) sum() [sha256.Size]byte { return [sha256.Size]byte(d.hash.Sum(nil)) }
 
-// put stores what fill writes under a new name.
-func put(ctx context.Context, b Bucket, k kind, epoch uint32, fill func(io.Writer) error) (reference, error) {
-	ref := reference{kind: k, epoch: epoch, id: rand.Uint64()}
+// newReference returns a name that has never been used.
+func newReference(k kind, epoch uint32) reference {
+	return reference{kind: k, epoch: epoch, id: rand.Uint64()}
+}
+
+// put stores what fill writes, and returns ref with its size and SHA-256.
+func put(ctx context.Context, b Bucket, ref reference, fill func(io.Writer) error) (reference, error) {
 	err := b.Put(ctx, ref.name(), func(w io.Writer) error {
 		d := digest{hash: sha256.New()}
 		err := fill(io.MultiWriter(w, &d))
@@ -76,11 +88,13 @@ type objectWriter struct {
 	object
 	records int
 	out     io.Writer
+	hash    *xxhash.Digest
 	scratch [headerSize]byte
 }
 
 func (w *objectWriter) write(p []byte) error {
 	w.rawSize += int64(len(p))
+	_, _ = w.hash.Write(p) // a hash never fails
 	_, err := w.out.Write(p)
 	return err
 }
@@ -98,7 +112,10 @@ func (w *objectWriter) begin(s state) error {
 	b = le.AppendUint64(b, uint64(s.time))
 	b = le.AppendUint32(b, s.pageSize)
 	b = le.AppendUint32(b, s.pages)
-	return w.write(le.AppendUint64(b, s.checksum))
+	if err := w.write(le.AppendUint64(b, s.checksum)); err != nil {
+		return err
+	}
+	return w.write(le.AppendUint64(w.scratch[:0], w.hash.Sum64()))
 }
 
 func (w *objectWriter) page(number uint32, data []byte) error {
@@ -125,7 +142,7 @@ var (
 	}}
 	decoders = sync.Pool{New: func() any {
 		z, _ := zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(window))
-		return &decoder{z, bufio.NewReaderSize(nil, bufferSize), make([]byte, frames.MaxPageSize)}
+		return &decoder{z, bufio.NewReaderSize(nil, readAhead), make([]byte, frames.MaxPageSize)}
 	}}
 )
 
@@ -141,9 +158,10 @@ func putObject(ctx context.Context, b Bucket, k kind, epoch uint32, fill func(*o
 	defer encoders.Put(encoder)
 	defer encoder.Reset(nil)
 	var w objectWriter
-	ref, err := put(ctx, b, k, epoch, func(out io.Writer) error {
+	ref := newReference(k, epoch)
+	ref, err := put(ctx, b, ref, func(out io.Writer) error {
 		encoder.Reset(out)
-		w = objectWriter{out: encoder}
+		w = objectWriter{out: encoder, hash: xxhash.NewWithSeed(ref.id)}
 		if err := w.write([]byte(objectMagic)); err != nil {
 			return err
 		}
@@ -182,10 +200,13 @@ func (d *download) Read(p []byte) (int, error) {
 }
 
 // readChecked passes an object's body to use, and then checks its size and SHA-256. So whatever
-// use has made is worthless unless readChecked succeeds.
+// use has made is worthless unless readChecked succeeds, or passes on use's errLimitReached.
 func readChecked(ctx context.Context, body io.Reader, ref reference, progress func(int), use func(io.Reader) error) error {
 	d := &download{ctx: ctx, body: io.LimitReader(body, ref.size+1), digest: digest{hash: sha256.New()}, progress: progress}
 	err := use(d)
+	if errors.Is(err, errLimitReached) {
+		return err
+	}
 	if _, readErr := io.Copy(io.Discard, d); readErr != nil {
 		return fmt.Errorf("%s: %w", ref.name(), readErr)
 	}
@@ -211,12 +232,13 @@ func readObject(ctx context.Context, body io.Reader, o object, before state, pro
 // readRecords decodes what an object holds, and checks it against the catalog's description.
 // buf has room for the largest page.
 func readRecords(r io.Reader, o object, before state, buf []byte, sink recordSink) error {
-	remaining := o.rawSize
+	remaining, running := o.rawSize, xxhash.NewWithSeed(o.id)
 	read := func(n int) ([]byte, error) {
 		remaining -= int64(n)
 		if _, err := io.ReadFull(r, buf[:n]); err != nil {
 			return nil, damaged(o.name(), err)
 		}
+		_, _ = running.Write(buf[:n]) // a hash never fails
 		return buf[:n], nil
 	}
 	if magic, err := read(len(objectMagic)); err != nil {
@@ -230,6 +252,12 @@ func readRecords(r io.Reader, o object, before state, buf []byte, sink recordSin
 			return err
 		}
 		s := state{le.Uint64(b), int64(le.Uint64(b[8:])), le.Uint32(b[16:]), le.Uint32(b[20:]), le.Uint64(b[24:])}
+		want := running.Sum64()
+		if b, err = read(8); err != nil {
+			return err
+		} else if le.Uint64(b) != want {
+			return damaged(o.name(), errors.New("hash mismatch"))
+		}
 		expected := s.follows(before)
 		if o.kind == kindBase {
 			// A base's checksum may have been unknown until its last page was written.

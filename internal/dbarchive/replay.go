@@ -12,7 +12,7 @@ type replay struct {
 	*Reader
 	limit limit
 	sink  recordSink
-	// at is the state of the sink, if started. skipping says that the current record is left out.
+	// at is the state of the sink, if started. skipping says that the sink already has the current record.
 	at                state
 	started, skipping bool
 	// pastBase says that the base has been read and found sound.
@@ -20,8 +20,10 @@ type replay struct {
 }
 
 func (p *replay) begin(s state) error {
-	applied := p.started && s.position <= p.at.position
-	if p.skipping = applied || !p.limit.includes(s); p.skipping {
+	if !p.limit.includes(s) {
+		return errLimitReached
+	}
+	if p.skipping = p.started && s.position <= p.at.position; p.skipping {
 		return nil
 	}
 	p.at, p.started = s, true
@@ -70,6 +72,8 @@ func (p *replay) run(ctx context.Context, s *span, base object) error {
 		if err == nil {
 			plan = plan[1:]
 			continue
+		} else if errors.Is(err, errLimitReached) {
+			return nil
 		} else if opened || !errors.Is(err, errOvertaken) {
 			return err
 		}
@@ -92,7 +96,7 @@ func (p *replay) read(ctx context.Context, o object, before state) (opened bool,
 		defer body.Close()
 		err = readObject(ctx, body, o, before, p.advance, p)
 	}
-	if err != nil && ctx.Err() == nil {
+	if err != nil && !errors.Is(err, errLimitReached) && ctx.Err() == nil {
 		err = p.store.explain(ctx, o.reference, err)
 	}
 	return opened, err

@@ -10,6 +10,9 @@ import (
 	"github.com/walstore/walstore/internal/format"
 )
 
+// bufferSize is how much of the file is written or read at a time.
+const bufferSize = 256 << 10
+
 // File is what a restore writes.
 type File interface {
 	io.ReaderAt
@@ -49,6 +52,7 @@ func (r *Reader) restore(ctx context.Context, t Target, f File) (Moment, error) 
 		out := &fileSink{file: f}
 		p := &replay{Reader: r, limit: l, sink: out}
 		if err = p.run(ctx, s, base); err == nil {
+			r.advance(int(r.total - r.done))
 			return p.at.moment(), out.finish(ctx)
 		}
 		// The chain before a damaged base leads to the same state.

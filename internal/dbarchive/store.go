@@ -131,6 +131,28 @@ func (s *store) requireEmpty(ctx context.Context) error {
 	return err
 }
 
+// requireConditionalWrites refuses storage that ignores the conditions of a write, on which two
+// uploaders could undo each other's work. It writes to an object that no catalog will name.
+func (s *store) requireConditionalWrites(ctx context.Context) error {
+	ref, err := put(ctx, s.bucket, newReference(kindManifest, 0), func(w io.Writer) error {
+		_, err := io.WriteString(w, "probe")
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	defer func() { _ = s.bucket.Remove(ctx, ref.name()) }() // if this fails, a sweep deletes it
+	const missing, wrong = "", "00000000000000000000000000000000"
+	for _, version := range []string{missing, wrong} {
+		if err := s.bucket.CompareAndSwap(ctx, ref.name(), []byte("probe"), version); err == nil {
+			return fmt.Errorf("the storage ignores the conditions of a write: %w", errors.ErrUnsupported)
+		} else if !errors.Is(err, ErrConflict) {
+			return err
+		}
+	}
+	return nil
+}
+
 func (s *store) readManifest(ctx context.Context, ref reference) error {
 	if ref == s.manifest && s.spans != nil {
 		return nil
@@ -202,7 +224,7 @@ func (s *store) replace(ctx context.Context, old, c *catalog) (err error) {
 	newManifest := c.manifest == reference{} || c.tail > maxTail
 	if newManifest {
 		c.tail = 0
-		c.manifest, err = put(ctx, s.bucket, kindManifest, c.epoch, func(w io.Writer) error {
+		c.manifest, err = put(ctx, s.bucket, newReference(kindManifest, c.epoch), func(w io.Writer) error {
 			data := encodeManifest(c.spans)
 			if len(data) > maxManifestSize {
 				return fmt.Errorf("the list of objects is %w; shorten the retention", format.ErrTooLarge)

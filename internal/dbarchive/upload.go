@@ -56,6 +56,8 @@ type Uploader struct {
 	database string
 	// rivalSince is when another uploader was found to have begun a span that the feed does not continue.
 	rivalSince time.Time
+	// unpublished is a span whose base is uploaded, and whose publication has failed.
+	unpublished *newSpan
 
 	// mu guards the next group.
 	mu sync.Mutex
@@ -112,7 +114,7 @@ func (u *Uploader) latestCatalog() *catalog {
 func (u *Uploader) confirm(c *catalog) {
 	position := c.newest().last().position
 	u.Feed.Release(position)
-	u.database, u.rivalSince = c.newest().database, time.Time{}
+	u.database, u.rivalSince, u.unpublished = c.newest().database, time.Time{}, nil
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	// Maintain may have published a later catalog since c was read.
@@ -194,6 +196,9 @@ func (u *Uploader) upload(ctx context.Context, position uint64, mark bool) error
 	case err != nil:
 		return err
 	case len(c.spans) == 0:
+		if err := u.store.requireConditionalWrites(ctx); err != nil {
+			return err
+		}
 		return u.beginSpan(ctx, c, id, "")
 	case c.newest().database != id && u.database == id:
 		return fmt.Errorf("%w: another database has taken it over, with span %d", ErrConflict, c.newest().number)

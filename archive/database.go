@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 	"sync"
 	"time"
 
@@ -61,7 +62,7 @@ type DatabaseArchiver struct {
 // the database. [DatabaseArchiver.Lag] reports failures, which are also logged.
 func (a *Archive) StartDatabase(db Database) *DatabaseArchiver {
 	r := &DatabaseArchiver{archive: a}
-	if db == nil {
+	if v := reflect.ValueOf(db); !v.IsValid() || v.Kind() == reflect.Pointer && v.IsNil() {
 		r.err = fmt.Errorf("%w: nil database", walstore.ErrInvalid)
 	} else {
 		r.feed, r.err = dbsource.Open(db, a.holdLimit)
@@ -121,9 +122,8 @@ func (r *DatabaseArchiver) upload(ctx context.Context, mark bool) (worked bool, 
 		r.set(&r.err, nil)
 	} else {
 		meter.Count("archive.errors", 1)
-		if before := r.set(&r.err, err); before == nil || before.Error() != err.Error() {
-			r.archive.logger.Warn("the database's archive is falling behind", "error", err)
-		}
+		r.set(&r.err, err)
+		r.archive.logger.Warn("the database's archive is falling behind", "error", err)
 	}
 	if worked && err == nil {
 		select {
@@ -134,12 +134,11 @@ func (r *DatabaseArchiver) upload(ctx context.Context, mark bool) (worked bool, 
 	return worked, err
 }
 
-// set sets one of r's errors, and returns what it was before.
-func (r *DatabaseArchiver) set(field *error, err error) (before error) {
+// set sets one of r's errors.
+func (r *DatabaseArchiver) set(field *error, err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	before, *field = *field, err
-	return before
+	*field = err
 }
 
 // runMaintenance maintains the archive after uploads, so that an idle database makes no requests.
@@ -181,15 +180,15 @@ func (r *DatabaseArchiver) maintain(ctx context.Context) {
 
 // runGauges has a goroutine of its own, since the lag matters most while an upload hangs.
 func (r *DatabaseArchiver) runGauges(ctx context.Context) {
-	for {
+	for running := true; running; {
+		select {
+		case <-ctx.Done():
+			running = false
+		case <-time.After(pollInterval):
+		}
 		lag := r.Lag()
 		meter.Gauge("archive.lagBytes", float32(lag.Bytes))
 		meter.Gauge("archive.lagSeconds", float32(lag.Age.Seconds()))
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pollInterval):
-		}
 	}
 }
 

@@ -151,8 +151,10 @@ func TestStopEndsWithItsContextWhileTheStorageHangs(t *testing.T) {
 
 func TestAnArchiverWithoutADatabaseSaysSo(t *testing.T) {
 	defer expect.Recover(t)
-	r := open("file://" + filepath.ToSlash(t.TempDir())).StartDatabase(nil)
-	expect.Is(t, r.Lag().Err, walstore.ErrInvalid)
-	expect.Is(t, r.Sync(ctx), walstore.ErrInvalid)
-	expect.Is(t, r.Stop(ctx), walstore.ErrInvalid)
+	for _, db := range []Database{nil, (*simdb.DB)(nil)} {
+		r := open(t.TempDir()).StartDatabase(db)
+		expect.Is(t, r.Lag().Err, walstore.ErrInvalid)
+		expect.Is(t, r.Sync(ctx), walstore.ErrInvalid)
+		expect.Is(t, r.Stop(ctx), walstore.ErrInvalid)
+	}
 }

@@ -140,7 +140,7 @@ func (u *Uploader) addBase(ctx context.Context) (*catalog, error) {
 			at = len(s.objects)
 		}
 		// Another uploader may have merged across this position, or added a base of its own.
-		if at == 0 || s.objects[at-1].kind != kindSegment || s.objects[at-1].last.position != end.position {
+		if at == 0 || s.objects[at-1].kind != kindDelta || s.objects[at-1].last.position != end.position {
 			return errOvertaken
 		}
 		s.objects = slices.Concat(s.objects[:at], []object{base}, s.objects[at:])

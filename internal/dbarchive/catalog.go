@@ -37,12 +37,12 @@ type kind uint8
 const (
 	kindManifest kind = iota
 	kindBase
-	kindSegment
+	kindDelta
 )
 
 var (
-	extensions = [...]string{"manifest", "base", "segment"}
-	validName  = regexp.MustCompile(`^` + Prefix + `(\d{10})-[0-9a-f]{16}\.(manifest|base|segment)$`)
+	extensions = [...]string{"manifest", "base", "delta"}
+	validName  = regexp.MustCompile(`^` + Prefix + `(\d{10})-[0-9a-f]{16}\.(manifest|base|delta)$`)
 )
 
 // reference identifies an object and its contents.
@@ -69,20 +69,20 @@ func epochOf(name string) (uint32, bool) {
 	return uint32(epoch), err == nil
 }
 
-// IsObject reports whether a name is that of a base, a segment or a manifest.
+// IsObject reports whether a name is that of a base, a delta or a manifest.
 func IsObject(name string) bool { return validName.MatchString(name) }
 
-// object is a base or a segment.
+// object is a base or a delta.
 type object struct {
 	reference
 	// rawSize is the size before compression.
 	rawSize int64
-	// level is 0 for a segment as it was uploaded, and grows with each merge.
+	// level is 0 for a delta as it was uploaded, and grows with each merge.
 	level uint32
-	// began is the time of a segment's first transaction. For a base it is the uploader's clock,
+	// began is the time of a delta's first transaction. For a base it is the uploader's clock,
 	// uncorrected, which tells the base's age even after the clock has stepped back.
 	began int64
-	// last is the state of a base, or that after a segment's last transaction.
+	// last is the state of a base, or that after a delta's last transaction.
 	last state
 }
 

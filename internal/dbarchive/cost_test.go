@@ -127,7 +127,7 @@ func (f sampledFile) Write(p []byte) (int, error) {
 	return f.File.Write(p)
 }
 
-// diskClient keeps bases and segments in files, so that they do not count as memory.
+// diskClient keeps bases and deltas in files, so that they do not count as memory.
 type diskClient struct {
 	*client
 	dir  string

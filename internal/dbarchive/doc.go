@@ -4,11 +4,11 @@
 // # Terms
 //
 //   - A base is an object with every page of the database.
-//   - A segment is an object with consecutive transactions.
-//   - A chain is a base and the segments up to the next base.
+//   - A delta is an object with consecutive transactions.
+//   - A chain is a base and the deltas up to the next base.
 //   - A span is a history without gaps: one or more chains, each of which continues the one before.
 //   - The catalog lists the spans and their objects. It is stored in a manifest object, and in
-//     CURRENT, which names the manifest and adds the newest segments.
+//     CURRENT, which names the manifest and adds the newest deltas.
 //
 // An [Uploader] writes the archive, and a [Reader] lists, restores and verifies it. store.go
 // explains why several uploaders and readers can work at once.

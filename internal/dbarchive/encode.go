@@ -25,7 +25,7 @@ const (
 	manifestMagic = "WSDM"
 	formatVersion = 1
 
-	// maxTail is how many segments CURRENT lists. That many always fit in maxCurrentSize.
+	// maxTail is how many deltas CURRENT lists. That many always fit in maxCurrentSize.
 	maxTail         = 24
 	maxCurrentSize  = 4096
 	maxManifestSize = 256 << 20
@@ -53,7 +53,7 @@ func writeReference(w *wire.Writer, r reference) {
 }
 
 func readReference(r *wire.Reader) reference {
-	ref := reference{kind: kind(r.Max(uint64(kindSegment))), epoch: r.Uint32(), id: r.Uint(), size: int64(r.Max(math.MaxInt64 - 1))}
+	ref := reference{kind: kind(r.Max(uint64(kindDelta))), epoch: r.Uint32(), id: r.Uint(), size: int64(r.Max(math.MaxInt64 - 1))}
 	sum := r.Bytes()
 	r.Require(len(sum) == sha256.Size)
 	copy(ref.sha256[:], sum)
@@ -94,8 +94,8 @@ func (c *catalog) encodeCurrent() []byte {
 // current is a decoded CURRENT. Its catalog lacks the spans.
 type current struct {
 	catalog
-	through  int64
-	segments []object
+	through int64
+	deltas  []object
 }
 
 func decodeCurrent(data []byte) (*current, error) {
@@ -105,8 +105,8 @@ func decodeCurrent(data []byte) (*current, error) {
 	}
 	r := wire.NewReader(body)
 	c := &current{catalog: catalog{sequence: r.Uint(), epoch: r.Uint32(), manifest: readReference(r)}}
-	c.through, c.proof, c.segments = int64(r.Uint()), r.Bytes(), readObjects(r)
-	c.tail = len(c.segments)
+	c.through, c.proof, c.deltas = int64(r.Uint()), r.Bytes(), readObjects(r)
+	c.tail = len(c.deltas)
 	r.Require(c.manifest.kind == kindManifest && c.manifest.size <= maxManifestSize)
 	r.Require(len(c.proof) <= dbsource.MaxProof && c.tail <= maxTail)
 	return c, r.Done()
@@ -146,7 +146,7 @@ func decodeManifest(data []byte) ([]span, error) {
 func inOrder(objects []object) bool {
 	for i := 1; i < len(objects); i++ {
 		o, before := &objects[i], objects[i-1].last
-		if o.kind == kindBase && o.last.position != before.position || o.kind == kindSegment && !o.last.follows(before) {
+		if o.kind == kindBase && o.last.position != before.position || o.kind == kindDelta && !o.last.follows(before) {
 			return false
 		}
 	}
@@ -159,9 +159,9 @@ func (c *current) join(spans []span) (*catalog, error) {
 	joined.spans = slices.Clone(spans)
 	newest := joined.newest()
 	newest.through = c.through
-	newest.objects = slices.Concat(newest.objects, c.segments)
+	newest.objects = slices.Concat(newest.objects, c.deltas)
 	if !inOrder(newest.objects[len(newest.objects)-c.tail-1:]) {
-		return nil, errors.New("its segments do not continue the manifest")
+		return nil, errors.New("its deltas do not continue the manifest")
 	}
 	return &joined, nil
 }

@@ -18,7 +18,7 @@ import (
 	"github.com/walstore/walstore/internal/wire"
 )
 
-// These bytes are format 1, and must never change. goldenSegment is what a segment holds before
+// These bytes are format 1, and must never change. goldenDelta is what a delta holds before
 // compression, up to the data of its one page.
 const (
 	goldenCurrent = "57534443010000007f00000082fadf700000000000000000050300020a782003000000000000000000000000000000000000000000000000" +
@@ -26,7 +26,7 @@ const (
 		"00000000b4040180f8e186cac7bcc3180980f8e186cac7bcc318800402a889a6f3a4c3b7b68701"
 	goldenManifest = "5753444d0100000053000000f226683a000000000000000001020361707003776879808ccde3cdc7bcc3180101000b642001000000000000" +
 		"00000000000000000000000000000000000000000000000000b4040080e4f6a9c6c7bcc3180780e4f6a9c6c7bcc31880040100"
-	goldenSegment = "575344310900000000000000007cd8a03cf286180002000002000000a884694e1ade6c876abb89fcb1149ff602000000"
+	goldenDelta = "575344310900000000000000007cd8a03cf286180002000002000000a884694e1ade6c876abb89fcb1149ff602000000"
 )
 
 var (
@@ -37,26 +37,26 @@ var (
 
 func goldenCatalog() *catalog {
 	base := object{reference{kindBase, 0, 0xb, 100, [32]byte{1}}, 564, 0, 1767366245e9, goldenStart}
-	segment := object{reference{kindSegment, 3, 0xc, 90, [32]byte{2}}, 564, 1, goldenEnd.time, goldenEnd}
+	delta := object{reference{kindDelta, 3, 0xc, 90, [32]byte{2}}, 564, 1, goldenEnd.time, goldenEnd}
 	return &catalog{
 		sequence: 5, epoch: 3, manifest: reference{kindManifest, 2, 0xa, 120, [32]byte{3}}, tail: 1, proof: []byte("proof"),
-		spans: []span{{number: 2, database: "app", reason: "why", through: 1767366247e9, objects: []object{base, segment}}},
+		spans: []span{{number: 2, database: "app", reason: "why", through: 1767366247e9, objects: []object{base, delta}}},
 	}
 }
 
 func goldenRecords() []byte {
-	return slices.Concat(expect.Must(hex.DecodeString(goldenSegment)), goldenPage, make([]byte, 4))
+	return slices.Concat(expect.Must(hex.DecodeString(goldenDelta)), goldenPage, make([]byte, 4))
 }
 
 func TestTheFormatIsPinned(t *testing.T) {
 	defer expect.Recover(t)
 	c := goldenCatalog()
-	segment := c.newest().objects[1]
-	expect.Equal(t, segment.name(), "db/0000000003-000000000000000c.segment")
+	delta := c.newest().objects[1]
+	expect.Equal(t, delta.name(), "db/0000000003-000000000000000c.delta")
 	inManifest := c.clone().spans
 	inManifest[0].objects = inManifest[0].objects[:1]
 	var records bytes.Buffer
-	w := objectWriter{out: &records, hash: xxhash.NewWithSeed(segment.id)}
+	w := objectWriter{out: &records, hash: xxhash.NewWithSeed(delta.id)}
 	expect.OK(errors.Join(w.write([]byte(objectMagic)), w.begin(goldenEnd), w.page(2, goldenPage), w.end()))
 	expect.Equal(t, hex.EncodeToString(c.encodeCurrent()), goldenCurrent)
 	expect.Equal(t, hex.EncodeToString(encodeManifest(inManifest)), goldenManifest)
@@ -66,13 +66,13 @@ func TestTheFormatIsPinned(t *testing.T) {
 	spans := expect.Must(decodeManifest(expect.Must(hex.DecodeString(goldenManifest))))
 	expect.Equal(t, reflect.DeepEqual(expect.Must(head.join(spans)), c), true)
 	sums := &hashSink{hashes: make(map[uint32]uint64)}
-	expect.OK(readRecords(bytes.NewReader(goldenRecords()), segment, goldenStart, make([]byte, frames.MaxPageSize), sums))
+	expect.OK(readRecords(bytes.NewReader(goldenRecords()), delta, goldenStart, make([]byte, frames.MaxPageSize), sums))
 	expect.Equal(t, sums.state, goldenEnd)
 }
 
 func TestTheLargestCurrentFits(t *testing.T) {
 	defer expect.Recover(t)
-	ref := reference{kindSegment, math.MaxUint32, math.MaxUint64, math.MaxInt64, [32]byte{}}
+	ref := reference{kindDelta, math.MaxUint32, math.MaxUint64, math.MaxInt64, [32]byte{}}
 	o := object{ref, math.MaxInt64, math.MaxUint32, -1, state{math.MaxUint64, -1, 65536, math.MaxUint32, math.MaxUint64}}
 	c := catalog{math.MaxUint64, math.MaxUint32, ref, maxTail, make([]byte, dbsource.MaxProof), []span{{through: -1, objects: slices.Repeat([]object{o}, maxTail)}}}
 	expect.Equal(t, len(c.encodeCurrent()) <= maxCurrentSize, true)
@@ -92,15 +92,15 @@ func FuzzDecoders(f *testing.F) {
 	f.Add(body(goldenCurrent), body(goldenManifest), goldenRecords())
 	buf := make([]byte, frames.MaxPageSize)
 	f.Fuzz(func(t *testing.T, currentBody, manifestBody, records []byte) {
-		segment := goldenCatalog().newest().objects[1]
-		segment.rawSize = int64(len(records))
+		delta := goldenCatalog().newest().objects[1]
+		delta.rawSize = int64(len(records))
 		if first := len(objectMagic) + headerSize; len(records) >= first+8 {
 			records = slices.Clone(records)
-			running := xxhash.NewWithSeed(segment.id)
+			running := xxhash.NewWithSeed(delta.id)
 			_, _ = running.Write(records[:first])
 			le.PutUint64(records[first:], running.Sum64())
 		}
-		err := readRecords(bytes.NewReader(records), segment, goldenStart, buf, &hashSink{hashes: make(map[uint32]uint64)})
+		err := readRecords(bytes.NewReader(records), delta, goldenStart, buf, &hashSink{hashes: make(map[uint32]uint64)})
 		if err != nil && !errors.Is(err, format.ErrCorrupt) {
 			t.Fatalf("bad records give %v", err)
 		}

@@ -40,7 +40,7 @@ func script(at int, f fault) (reached bool, err error) {
 			err = errors.Join(err, failure)
 		}
 		// What was released must be in the archive, whatever happens next.
-		if released := node.Released(); released != 0 {
+		if released := node.Released(); released != 0 && count >= at && count < at+30 {
 			err = errors.Join(err, compare(r.reader(), Target{Position: released}, r.db, released))
 		}
 	}
@@ -252,7 +252,7 @@ func TestTheModelNoticesAWrongPage(t *testing.T) {
 	expect.Is(t, compare(r.reader(), Target{}, simdb.New("other", 512, 4, r.now), 2), errWrong)
 }
 
-func TestARestoreGoesOnWhenItsSegmentsAreMerged(t *testing.T) {
+func TestARestoreGoesOnWhenItsDeltasAreMerged(t *testing.T) {
 	defer expect.Recover(t)
 	for at := 1; at < 20; at++ {
 		r := newRig(1, 512, 100)

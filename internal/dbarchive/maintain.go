@@ -19,7 +19,7 @@ const (
 	maxMerges = 16
 )
 
-// Maintain adds a base, expires chains, merges segments and deletes objects, as far as each is
+// Maintain adds a base, expires chains, merges deltas and deletes objects, as far as each is
 // due. It reports whether any was, and otherwise has made no request. Its failures lose nothing, and
 // one step's failure does not stop the others. Calls must not overlap.
 func (u *Uploader) Maintain(ctx context.Context) (worked bool, err error) {
@@ -82,23 +82,23 @@ func (u *Uploader) expire(ctx context.Context, before *catalog) (*catalog, error
 	})
 }
 
-// merge replaces some segments by one with the same transactions. It returns nil if none are due.
+// merge replaces some deltas by one with the same transactions. It returns nil if none are due.
 func (u *Uploader) merge(ctx context.Context, c *catalog) (*catalog, error) {
 	for i := range c.spans {
 		s := &c.spans[i]
 		if from, to := s.nextMerge(s == c.newest(), u.unreadable); to > 0 {
-			return u.mergeSegments(ctx, c.epoch, s.number, s.objects[from-1].last, s.objects[from:to])
+			return u.mergeDeltas(ctx, c.epoch, s.number, s.objects[from-1].last, s.objects[from:to])
 		}
 	}
 	return nil, nil
 }
 
-func (u *Uploader) mergeSegments(ctx context.Context, epoch, spanNumber uint32, start state, parts []object) (*catalog, error) {
+func (u *Uploader) mergeDeltas(ctx context.Context, epoch, spanNumber uint32, start state, parts []object) (*catalog, error) {
 	var failed reference
-	merged, err := putObject(ctx, u.Bucket, kindSegment, epoch, func(w *objectWriter) error {
+	merged, err := putObject(ctx, u.Bucket, kindDelta, epoch, func(w *objectWriter) error {
 		before := start
 		for _, part := range parts {
-			if err := u.copySegment(ctx, part, before, w); err != nil {
+			if err := u.copyDelta(ctx, part, before, w); err != nil {
 				failed = part.reference
 				return err
 			}
@@ -131,7 +131,7 @@ func (u *Uploader) mergeSegments(ctx context.Context, epoch, spanNumber uint32, 
 	})
 }
 
-func (u *Uploader) copySegment(ctx context.Context, o object, before state, w *objectWriter) error {
+func (u *Uploader) copyDelta(ctx context.Context, o object, before state, w *objectWriter) error {
 	body, err := u.store.open(ctx, o.reference)
 	if err != nil {
 		return err

@@ -1,15 +1,15 @@
 package dbarchive
 
-// A base or a segment is one zstd stream. Its numbers are little-endian:
+// A base or a delta is one zstd stream. Its numbers are little-endian:
 //
 //	"WSD1" | record ...
 //	record   position 8 | time 8 | page size 4 | pages 4 | checksum 8 | hash 8 | page ... | 0 in 4 bytes
 //	page     number 4 | data
 //
-// A segment has a record for each transaction. A base is one record with every page.
+// A delta has a record for each transaction. A base is one record with every page.
 //
 // hash is the xxhash64 of all the bytes before it, seeded with the object's id. It lets a restore
-// stop in the middle of a segment, where the SHA-256 of the whole object cannot help.
+// stop in the middle of a delta, where the SHA-256 of the whole object cannot help.
 
 import (
 	"bufio"
@@ -35,7 +35,7 @@ const (
 	headerSize  = 32
 	// window is how far back the compression finds an earlier version of a page.
 	window = 1 << 20
-	// readAhead is small, since a restore may not need the rest of a segment.
+	// readAhead is small, since a restore may not need the rest of a delta.
 	readAhead = 32 << 10
 )
 
@@ -152,7 +152,7 @@ type decoder struct {
 	page []byte
 }
 
-// putObject stores the records that fill writes as a new base or segment.
+// putObject stores the records that fill writes as a new base or delta.
 func putObject(ctx context.Context, b Bucket, k kind, epoch uint32, fill func(*objectWriter) error) (object, error) {
 	encoder := encoders.Get().(*zstd.Encoder)
 	defer encoders.Put(encoder)
@@ -216,7 +216,7 @@ func readChecked(ctx context.Context, body io.Reader, ref reference, progress fu
 	return err
 }
 
-// readObject passes the records of o to sink. before is the state that a segment continues.
+// readObject passes the records of o to sink. before is the state that a delta continues.
 func readObject(ctx context.Context, body io.Reader, o object, before state, progress func(int), sink recordSink) error {
 	d := decoders.Get().(*decoder)
 	defer decoders.Put(d)

@@ -6,11 +6,11 @@ import (
 )
 
 const (
-	// mergeCount segments of one level become one of the next. It is below maxTail, so that
+	// mergeCount deltas of one level become one of the next. It is below maxTail, so that
 	// a merge usually empties the tail before an upload has to.
 	mergeCount = 20
-	// A segment of this raw size is never merged.
-	largeSegment = maxSegment / 4
+	// A delta of this raw size is never merged.
+	largeDelta = maxDelta / 4
 	// A chain that is more than twice the size of the database ends when its base is chainAge old,
 	// or when the excess reaches chainExcess. chainAge leaves time to upload a base within the hour.
 	chainAge    = 50 * time.Minute
@@ -38,21 +38,21 @@ func (s *span) needsBase(now time.Time, retention time.Duration, unreadable map[
 	return long || shrunk || age >= max(retention, chainAge)
 }
 
-// nextMerge returns the bounds of some segments that should become one, or two zeros.
+// nextMerge returns the bounds of some deltas that should become one, or two zeros.
 // growing says that the span is the newest.
 func (s *span) nextMerge(growing bool, unreadable map[reference]bool) (from, to int) {
 	mergeable := func(o *object) bool {
-		return o.kind == kindSegment && o.rawSize < largeSegment && !unreadable[o.reference]
+		return o.kind == kindDelta && o.rawSize < largeDelta && !unreadable[o.reference]
 	}
 	for from = 0; from < len(s.objects); from = to + 1 {
 		var size int64
-		for to = from; to < len(s.objects) && mergeable(&s.objects[to]) && size < maxSegment; to++ {
+		for to = from; to < len(s.objects) && mergeable(&s.objects[to]) && size < maxDelta; to++ {
 			size += s.objects[to].rawSize
 		}
-		if growing && to == len(s.objects) && size < maxSegment {
+		if growing && to == len(s.objects) && size < maxDelta {
 			return fullLevel(s.objects, from)
 		}
-		// No segment will join this run, so it is merged whatever its levels.
+		// No delta will join this run, so it is merged whatever its levels.
 		if to-from > 1 {
 			return from, to
 		}

@@ -44,23 +44,23 @@ func (p *replay) end() error {
 	return p.sink.end()
 }
 
-// needs reports whether a segment may have transactions within the limit. before is the state that it continues.
-func (l limit) needs(segment *object, before state) bool {
-	return before.position < l.position && segment.began <= l.time
+// needs reports whether a delta may have transactions within the limit. before is the state that it continues.
+func (l limit) needs(delta *object, before state) bool {
+	return before.position < l.position && delta.began <= l.time
 }
 
-// plan returns the indexes of the segments that lead from a position to the limit.
+// plan returns the indexes of the deltas that lead from a position to the limit.
 func (l limit) plan(s *span, position uint64) (indexes []int) {
 	for i := 1; i < len(s.objects); i++ {
 		o := &s.objects[i]
-		if o.kind == kindSegment && o.last.position > position && l.needs(o, s.objects[i-1].last) {
+		if o.kind == kindDelta && o.last.position > position && l.needs(o, s.objects[i-1].last) {
 			indexes = append(indexes, i)
 		}
 	}
 	return indexes
 }
 
-// run replays from a base of s. If a segment is merged away before it is opened, it goes on with
+// run replays from a base of s. If a delta is merged away before it is opened, it goes on with
 // the merged one. After errOvertaken the caller must start again, with an empty sink.
 func (p *replay) run(ctx context.Context, s *span, base object) error {
 	if _, err := p.read(ctx, base, state{}); err != nil {

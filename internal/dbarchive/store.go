@@ -124,7 +124,7 @@ func undecodable(name string, err error) error {
 func (s *store) requireEmpty(ctx context.Context) error {
 	names, err := s.bucket.List(ctx)
 	for _, name := range names {
-		if epoch, ok := epochOf(name); ok && (epoch > 0 || strings.HasSuffix(name, extensions[kindSegment])) {
+		if epoch, ok := epochOf(name); ok && (epoch > 0 || strings.HasSuffix(name, extensions[kindDelta])) {
 			return damaged(currentName, errMissing)
 		}
 	}

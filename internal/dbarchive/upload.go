@@ -16,9 +16,9 @@ import (
 )
 
 const (
-	// maxSegment is the raw size at which a segment ends, after the transaction that reaches it.
-	maxSegment = 64 << 20
-	maxReason  = 200
+	// maxDelta is the raw size at which a delta ends, after the transaction that reaches it.
+	maxDelta  = 64 << 20
+	maxReason = 200
 	// rivalWait is how long an uploader leaves the archive to a diverging copy of its database.
 	rivalWait = time.Minute
 )
@@ -27,7 +27,7 @@ var (
 	// ErrNotLeader reports that another node of the cluster is the one to upload.
 	ErrNotLeader = errors.New("this node is not the leader, which is the one that uploads")
 
-	errStopReading   = errors.New("the segment ends here")
+	errStopReading   = errors.New("the delta ends here")
 	errNoTransaction = errors.New("there is no new transaction")
 )
 
@@ -67,7 +67,7 @@ type Uploader struct {
 	// broken says that the break which the archive has yet to record is counted in progress.
 	broken bool
 
-	// Only Maintain uses these. unreadable is the segments that a merge has found damaged.
+	// Only Maintain uses these. unreadable is the deltas that a merge has found damaged.
 	swept      time.Time
 	unreadable map[reference]bool
 }
@@ -231,11 +231,11 @@ func (u *Uploader) yieldsToRival(c *catalog) bool {
 	return u.Now().Sub(u.rivalSince).Abs() < rivalWait
 }
 
-// catchUp appends segments to c until it has the position atLeast, or the feed has no more. It
+// catchUp appends deltas to c until it has the position atLeast, or the feed has no more. It
 // takes no transaction after atMost. It returns the last catalog that it knows, also with an error.
 func (u *Uploader) catchUp(ctx context.Context, c *catalog, atLeast, atMost uint64, mark bool) (*catalog, error) {
 	for {
-		next, err := u.readSegment(ctx, c, atMost)
+		next, err := u.readDelta(ctx, c, atMost)
 		if err != nil {
 			return c, err
 		}
@@ -253,8 +253,8 @@ func (u *Uploader) catchUp(ctx context.Context, c *catalog, atLeast, atMost uint
 	}
 }
 
-// newSegment is a segment that is uploaded and not yet published.
-type newSegment struct {
+// newDelta is a delta that is uploaded and not yet published.
+type newDelta struct {
 	object
 	// found says that there was a transaction, and so there is an object.
 	found bool
@@ -264,14 +264,14 @@ type newSegment struct {
 	through  int64
 }
 
-// readSegment uploads the transactions that follow c as one segment.
-func (u *Uploader) readSegment(ctx context.Context, c *catalog, atMost uint64) (*newSegment, error) {
-	next := &newSegment{through: u.Now().UnixNano()}
+// readDelta uploads the transactions that follow c as one delta.
+func (u *Uploader) readDelta(ctx context.Context, c *catalog, atMost uint64) (*newDelta, error) {
+	next := &newDelta{through: u.Now().UnixNano()}
 	var err error
-	next.object, err = putObject(ctx, u.Bucket, kindSegment, c.epoch, func(w *objectWriter) error {
+	next.object, err = putObject(ctx, u.Bucket, kindDelta, c.epoch, func(w *objectWriter) error {
 		before := c.newest().last()
 		err := u.Feed.Read(ctx, c.resumeState(), func(t dbsource.Transaction) error {
-			if t.Position > atMost || w.rawSize >= maxSegment {
+			if t.Position > atMost || w.rawSize >= maxDelta {
 				return errStopReading
 			}
 			s := stateOf(t.State, commitTime(t.Time, before.time, c.newest().through))
@@ -293,7 +293,7 @@ func (u *Uploader) readSegment(ctx context.Context, c *catalog, atMost uint64) (
 		return next, nil
 	}
 	if err == nil {
-		meter.Count("archive.segments", 1)
+		meter.Count("archive.deltas", 1)
 	}
 	next.found = true
 	return next, err
@@ -321,8 +321,8 @@ func writeRecord(w *objectWriter, s dbsource.State, at int64, readPages func(dbs
 	return w.end()
 }
 
-// appendTo returns the edit that adds the segment to an archive which ends like before.
-func (n *newSegment) appendTo(before *catalog) edit {
+// appendTo returns the edit that adds the delta to an archive which ends like before.
+func (n *newDelta) appendTo(before *catalog) edit {
 	return func(c *catalog) error {
 		if !c.sameEnd(before) {
 			return errOvertaken

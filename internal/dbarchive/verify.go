@@ -9,7 +9,7 @@ import (
 	"github.com/walstore/walstore/internal/dbsource"
 )
 
-// Verify reads every base and segment. It checks their SHA-256, the database's checksum after each
+// Verify reads every base and delta. It checks their SHA-256, the database's checksum after each
 // transaction that has one, and that each chain leads to the next base.
 func (r *Reader) Verify(ctx context.Context) error {
 	c, err := r.load(ctx)

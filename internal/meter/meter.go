@@ -27,7 +27,7 @@ var counters = [...]string{
 	"recovery.bytesReplayed", "recovery.tornWrites", "recovery.filesRebuilt", "recovery.refused",
 	"scrub.bytes", "damage.found", "damage.entriesHealed", "damage.pagesMended",
 	"archive.parts", "archive.segments", "archive.snapshots", "archive.bytes", "archive.errors",
-	"archive.bases", "archive.merges", "archive.gaps",
+	"archive.bases", "archive.deltas", "archive.merges", "archive.gaps",
 }
 
 // sink is the Metrics type of either library.

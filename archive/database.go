@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 	"sync"
 	"time"
 
@@ -21,6 +22,8 @@ const (
 	statusInterval = 100 * time.Millisecond
 	// maxUploadBackoff is short, since the database holds its frames until the next attempt.
 	maxUploadBackoff = 8 * time.Second
+	// maxMaintenanceBackoff is long, since each attempt may upload the whole database.
+	maxMaintenanceBackoff = 5 * time.Minute
 )
 
 // Database is a *libsql.Connector or a *replicated.Node.
@@ -59,7 +62,7 @@ type DatabaseArchiver struct {
 // the database. [DatabaseArchiver.Lag] reports failures, which are also logged.
 func (a *Archive) StartDatabase(db Database) *DatabaseArchiver {
 	r := &DatabaseArchiver{archive: a}
-	if db == nil {
+	if v := reflect.ValueOf(db); !v.IsValid() || v.Kind() == reflect.Pointer && v.IsNil() {
 		r.err = fmt.Errorf("%w: nil database", walstore.ErrInvalid)
 	} else {
 		r.feed, r.err = dbsource.Open(db, a.holdLimit)
@@ -119,9 +122,8 @@ func (r *DatabaseArchiver) upload(ctx context.Context, mark bool) (worked bool, 
 		r.set(&r.err, nil)
 	} else {
 		meter.Count("archive.errors", 1)
-		if before := r.set(&r.err, err); before == nil || before.Error() != err.Error() {
-			r.archive.logger.Warn("the database's archive is falling behind", "error", err)
-		}
+		r.set(&r.err, err)
+		r.archive.logger.Warn("the database's archive is falling behind", "error", err)
 	}
 	if worked && err == nil {
 		select {
@@ -132,18 +134,17 @@ func (r *DatabaseArchiver) upload(ctx context.Context, mark bool) (worked bool, 
 	return worked, err
 }
 
-// set sets one of r's errors, and returns what it was before.
-func (r *DatabaseArchiver) set(field *error, err error) (before error) {
+// set sets one of r's errors.
+func (r *DatabaseArchiver) set(field *error, err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	before, *field = *field, err
-	return before
+	*field = err
 }
 
 // runMaintenance maintains the archive after uploads, so that an idle database makes no requests.
 func (r *DatabaseArchiver) runMaintenance(ctx context.Context) {
 	defer close(r.maintenanceDone)
-	for {
+	for backoff := time.Second; ; {
 		select {
 		case <-r.uploaded:
 		case <-r.stopping:
@@ -151,17 +152,22 @@ func (r *DatabaseArchiver) runMaintenance(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
-		if r.maintain(ctx) != nil {
-			select {
-			case <-time.After(maxUploadBackoff):
-			case <-r.stopping:
-			case <-ctx.Done():
-			}
+		r.maintain(ctx)
+		if r.Lag().Cleanup == nil {
+			backoff = time.Second
+			continue
+		}
+		backoff = min(2*backoff, maxMaintenanceBackoff)
+		select {
+		case <-time.After(backoff):
+		case <-r.stopping:
+		case <-ctx.Done():
 		}
 	}
 }
 
-func (r *DatabaseArchiver) maintain(ctx context.Context) error {
+// maintain maintains the archive once. A failure loses nothing, so it is only recorded.
+func (r *DatabaseArchiver) maintain(ctx context.Context) {
 	worked, err := r.uploader.Maintain(ctx)
 	if worked {
 		r.set(&r.maintenanceErr, err)
@@ -170,20 +176,19 @@ func (r *DatabaseArchiver) maintain(ctx context.Context) error {
 		meter.Count("archive.errors", 1)
 		r.archive.logger.Warn("the database's archive could not be maintained, and grows", "error", err)
 	}
-	return err
 }
 
 // runGauges has a goroutine of its own, since the lag matters most while an upload hangs.
 func (r *DatabaseArchiver) runGauges(ctx context.Context) {
-	for {
+	for running := true; running; {
+		select {
+		case <-ctx.Done():
+			running = false
+		case <-time.After(pollInterval):
+		}
 		lag := r.Lag()
 		meter.Gauge("archive.lagBytes", float32(lag.Bytes))
 		meter.Gauge("archive.lagSeconds", float32(lag.Age.Seconds()))
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pollInterval):
-		}
 	}
 }
 
@@ -241,7 +246,7 @@ func (r *DatabaseArchiver) Stop(ctx context.Context) error {
 		<-r.maintenanceDone
 		// Without this, a program that always runs only briefly would never merge.
 		if err == nil {
-			_ = r.maintain(ctx) // logged, and loses nothing
+			r.maintain(ctx)
 		}
 		r.stopErr = errors.Join(err, r.feed.Close())
 	})

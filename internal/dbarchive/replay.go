@@ -12,7 +12,7 @@ type replay struct {
 	*Reader
 	limit limit
 	sink  recordSink
-	// at is the state of the sink, if started. skipping says that the current record is left out.
+	// at is the state of the sink, if started. skipping says that the sink already has the current record.
 	at                state
 	started, skipping bool
 	// pastBase says that the base has been read and found sound.
@@ -20,8 +20,10 @@ type replay struct {
 }
 
 func (p *replay) begin(s state) error {
-	applied := p.started && s.position <= p.at.position
-	if p.skipping = applied || !p.limit.includes(s); p.skipping {
+	if !p.limit.includes(s) {
+		return errLimitReached
+	}
+	if p.skipping = p.started && s.position <= p.at.position; p.skipping {
 		return nil
 	}
 	p.at, p.started = s, true
@@ -42,23 +44,23 @@ func (p *replay) end() error {
 	return p.sink.end()
 }
 
-// needs reports whether a segment may have transactions within the limit. before is the state that it continues.
-func (l limit) needs(segment *object, before state) bool {
-	return before.position < l.position && segment.began <= l.time
+// needs reports whether a delta may have transactions within the limit. before is the state that it continues.
+func (l limit) needs(delta *object, before state) bool {
+	return before.position < l.position && delta.began <= l.time
 }
 
-// plan returns the indexes of the segments that lead from a position to the limit.
+// plan returns the indexes of the deltas that lead from a position to the limit.
 func (l limit) plan(s *span, position uint64) (indexes []int) {
 	for i := 1; i < len(s.objects); i++ {
 		o := &s.objects[i]
-		if o.kind == kindSegment && o.last.position > position && l.needs(o, s.objects[i-1].last) {
+		if o.kind == kindDelta && o.last.position > position && l.needs(o, s.objects[i-1].last) {
 			indexes = append(indexes, i)
 		}
 	}
 	return indexes
 }
 
-// run replays from a base of s. If a segment is merged away before it is opened, it goes on with
+// run replays from a base of s. If a delta is merged away before it is opened, it goes on with
 // the merged one. After errOvertaken the caller must start again, with an empty sink.
 func (p *replay) run(ctx context.Context, s *span, base object) error {
 	if _, err := p.read(ctx, base, state{}); err != nil {
@@ -70,6 +72,8 @@ func (p *replay) run(ctx context.Context, s *span, base object) error {
 		if err == nil {
 			plan = plan[1:]
 			continue
+		} else if errors.Is(err, errLimitReached) {
+			return nil
 		} else if opened || !errors.Is(err, errOvertaken) {
 			return err
 		}
@@ -92,7 +96,7 @@ func (p *replay) read(ctx context.Context, o object, before state) (opened bool,
 		defer body.Close()
 		err = readObject(ctx, body, o, before, p.advance, p)
 	}
-	if err != nil && ctx.Err() == nil {
+	if err != nil && !errors.Is(err, errLimitReached) && ctx.Err() == nil {
 		err = p.store.explain(ctx, o.reference, err)
 	}
 	return opened, err

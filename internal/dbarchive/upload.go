@@ -212,6 +212,18 @@ func (u *Uploader) upload(ctx context.Context, position uint64, mark bool) error
 	if err != nil {
 		return err
 	}
+	begin := func(before *catalog, reason string) error {
+		if err := u.beginSpan(ctx, before, id, reason); err != nil {
+			return err
+		}
+		// The feed's image may be from an earlier moment than this call.
+		c := u.latestCatalog()
+		if c.newest().last().position >= position && !mark {
+			return nil
+		}
+		_, err := u.catchUp(ctx, c, position, math.MaxUint64, mark)
+		return err
+	}
 	c, err := u.store.load(ctx)
 	switch {
 	case err != nil:
@@ -220,13 +232,13 @@ func (u *Uploader) upload(ctx context.Context, position uint64, mark bool) error
 		if err := u.store.requireConditionalWrites(ctx); err != nil {
 			return err
 		}
-		return u.beginSpan(ctx, c, id, "")
+		return begin(c, "")
 	case c.newest().database != id && u.database == id:
 		return fmt.Errorf("%w: another database has taken it over, with span %d", ErrConflict, c.newest().number)
 	case c.newest().database != id:
 		const reason = "another database, or a restored copy, took the archive over"
 		u.countBreak(errors.New(reason))
-		return u.beginSpan(ctx, c, id, reason)
+		return begin(c, reason)
 	}
 	c, err = u.catchUp(ctx, c, position, math.MaxUint64, mark)
 	if !errors.Is(err, dbsource.ErrBreak) {
@@ -236,7 +248,7 @@ func (u *Uploader) upload(ctx context.Context, position uint64, mark bool) error
 		return fmt.Errorf("%w: a copy of this database has begun span %d", ErrConflict, c.newest().number)
 	}
 	u.countBreak(err)
-	return u.beginSpan(ctx, c, id, err.Error())
+	return begin(c, err.Error())
 }
 
 // yieldsToRival is called if the feed does not continue c. Two copies of one database's files

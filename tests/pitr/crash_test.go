@@ -7,7 +7,6 @@ import (
 	"maps"
 	"math/rand/v2"
 	"os"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -18,6 +17,7 @@ import (
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/archive"
 	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rafttest"
 	"github.com/walstore/walstore/internal/testkit/rig"
 	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/libsql"
@@ -90,7 +90,7 @@ func TestAPowerCutTakesBackNothingThatWasArchived(t *testing.T) {
 			archived, count, err := restore(t, a, archive.Target{})
 			expect.OK(err)
 			if count >= len(m.states) || !maps.Equal(archived, m.states[count]) {
-				t.Fatal("the archive has a transaction that the database has lost: step " + strconv.Itoa(count))
+				t.Fatalf("the archive has step %d, which the database has lost", count)
 			}
 		}
 		db.archiveTo(openArchive(link.location)).sync()
@@ -133,26 +133,37 @@ func TestAPowerCutTakesBackNothingThatWasArchived(t *testing.T) {
 	m.check(t, a, m.moments)
 }
 
-func TestHeldFramesNeverFillTheDisk(t *testing.T) {
+func TestHeldFramesGiveWayToCommits(t *testing.T) {
 	defer expect.Recover(t)
 	t.Parallel()
-	disk, link, m := simfs.New(), newLink(t, imitation(t)), newModel()
-	const capacity = 12 << 20
-	disk.SetCapacity(capacity)
-	store, a := openStore(disk), openArchive(link.location)
-	defer store.Close()
-	db := openLocal(t, newPath(t), "", libsql.WithStore(store)).archiveTo(a)
-	db.sync()
-	link.down.Store(true)
-	const rewrite = "REPLACE INTO t VALUES (500, randomblob(200000))"
-	for range 2 * capacity / 200_000 {
-		expect.Must(db.Exec(rewrite))
+	for _, reportsSpace := range []bool{true, false} {
+		disk, link, m := simfs.New(), newLink(t, imitation(t)), newModel()
+		const capacity, rowSize = 16 << 20, 200_000
+		disk.ReportsSpace = reportsSpace
+		disk.SetCapacity(capacity)
+		store, a := openStore(disk), openArchive(link.location)
+		db := openLocal(t, newPath(t), "", libsql.WithStore(store)).archiveTo(a)
+		db.sync()
+		link.down.Store(true)
+		rewrite := func() error {
+			_, err := db.Exec("REPLACE INTO t VALUES (500, randomblob(?))", rowSize)
+			return err
+		}
+		for range 3 * capacity / 2 / rowSize {
+			if reportsSpace {
+				expect.OK(rewrite())
+			} else {
+				// The store learns that such a volume is full only from a write that fails.
+				expect.OK(rafttest.Eventually(rewrite))
+			}
+		}
+		expect.Must(db.Exec("DELETE FROM t"))
+		link.down.Store(false)
+		db.sync()
+		m.run(db.DB, db.connector, 3)
+		db.stop()
+		expect.OK(store.Close())
+		wantSpans(t, a, 2)
+		m.check(t, a, m.moments)
 	}
-	expect.Must(db.Exec("DELETE FROM t"))
-	link.down.Store(false)
-	db.sync()
-	m.run(db.DB, db.connector, 3)
-	db.stop()
-	wantSpans(t, a, 2)
-	m.check(t, a, m.moments)
 }

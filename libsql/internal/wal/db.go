@@ -88,7 +88,8 @@ type DB struct {
 	saved  fileState
 	stamp  string
 
-	archive archiving
+	presence presence
+	archive  archiving
 
 	// remoteWaits counts the calls in which a writer waits for other nodes.
 	remoteWaits atomic.Int32

@@ -51,6 +51,9 @@ func (f feed) Status() (dbsource.Status, error) {
 // catchUp returns nil once the node has applied all that the cluster had acknowledged before the call.
 func (f feed) catchUp(ctx context.Context) error {
 	return f.node.use(ctx, func(ctx context.Context) error {
+		if err := f.node.history.err(); err != nil {
+			return err
+		}
 		check := leaderCheck{f.node, true}
 		term, err := check.Before(ctx)
 		if err != nil {

@@ -166,6 +166,7 @@ func TestAnotherNodeTakesOverWithoutAGap(t *testing.T) {
 
 func TestAFollowerFreesWhatTheLeaderHasUploaded(t *testing.T) {
 	defer expect.Recover(t)
+	skipIfShort(t)
 	t.Parallel()
 	c := newCluster(t, imitation(t))
 	c.write(10)
@@ -186,6 +187,7 @@ func TestAFollowerFreesWhatTheLeaderHasUploaded(t *testing.T) {
 
 func TestAnImportIsOneMoreTransaction(t *testing.T) {
 	defer expect.Recover(t)
+	skipIfShort(t)
 	t.Parallel()
 	location := imitation(t)
 	c, a, path := newCluster(t, location), openArchive(location), newPath(t)
@@ -215,6 +217,7 @@ func TestAnImportIsOneMoreTransaction(t *testing.T) {
 
 func TestALeaderThatInstalledASnapshotBeginsANewSpan(t *testing.T) {
 	defer expect.Recover(t)
+	skipIfShort(t)
 	t.Parallel()
 	location := imitation(t)
 	c, a := newCluster(t, location), openArchive(location)

@@ -23,12 +23,8 @@ import (
 	"github.com/walstore/walstore/libsql"
 )
 
-func crashes() int {
-	if testing.Short() {
-		return 3
-	}
-	return 8
-}
+// crashes is how often a test kills its writer or cuts its power.
+const crashes = 8
 
 // writeUntilKilled goes on with the model's steps, and prints their count and the time after each.
 // It starts its archiver only after the first few.
@@ -46,12 +42,13 @@ func writeUntilKilled(path, location string) {
 }
 
 func TestAKilledWriterResumesWithoutAGap(t *testing.T) {
+	skipIfShort(t)
 	t.Parallel()
 	eachServer(t, func(t *testing.T, location string) {
 		a, path := openArchive(location), newPath(t)
 		openLocal(t, path, "").archiveTo(a).stop()
 		times := make(map[int]time.Time)
-		for range crashes() {
+		for range crashes {
 			var count int
 			var nanoseconds int64
 			expect.Must(fmt.Sscan(rig.KillAfter(t, rig.Child(path, location), rand.N(200*time.Millisecond), func() {}), &count, &nanoseconds))
@@ -78,6 +75,7 @@ func openStore(disk *simfs.FS) *walstore.Store {
 // The commits ask for no sync, so a power cut takes some back, and the next run uses their positions again.
 func TestAPowerCutTakesBackNothingThatWasArchived(t *testing.T) {
 	defer expect.Recover(t)
+	skipIfShort(t)
 	t.Parallel()
 	location, path, disk, m := imitation(t), newPath(t), simfs.New(), newModel()
 	a, rng, lost := openArchive(location), rand.New(rand.NewPCG(1, 2)), 0
@@ -94,7 +92,7 @@ func TestAPowerCutTakesBackNothingThatWasArchived(t *testing.T) {
 			}
 		}
 		db.archiveTo(openArchive(link.location)).sync()
-		if run >= crashes() && lost > 0 {
+		if run >= crashes && lost > 0 {
 			m.run(db.DB, db.connector, 2)
 			db.stop()
 			expect.OK(store.Close())
@@ -135,6 +133,7 @@ func TestAPowerCutTakesBackNothingThatWasArchived(t *testing.T) {
 
 func TestHeldFramesGiveWayToCommits(t *testing.T) {
 	defer expect.Recover(t)
+	skipIfShort(t)
 	t.Parallel()
 	for _, reportsSpace := range []bool{true, false} {
 		disk, link, m := simfs.New(), newLink(t, imitation(t)), newModel()

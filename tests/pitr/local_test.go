@@ -8,6 +8,8 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -22,6 +24,7 @@ import (
 func newPath(t *testing.T) string { return filepath.Join(t.TempDir(), "app.db") }
 
 func TestEveryMomentIsRestoredDespiteFaultsOfTheStorage(t *testing.T) {
+	skipIfShort(t)
 	t.Parallel()
 	eachServer(t, func(t *testing.T, location string) {
 		link, m := newLink(t, location), newModel()
@@ -59,6 +62,7 @@ func TestANewDatabaseIsCoveredFromItsFirstTransaction(t *testing.T) {
 
 func TestFramesAreKeptAcrossAnOutageAndARestart(t *testing.T) {
 	defer expect.Recover(t)
+	skipIfShort(t)
 	t.Parallel()
 	link, m, path := newLink(t, imitation(t)), newModel(), newPath(t)
 	a := openArchive(link.location)
@@ -92,6 +96,7 @@ func TestFramesAreKeptAcrossAnOutageAndARestart(t *testing.T) {
 
 func TestBeyondTheHoldLimitTheArchiveShowsAGap(t *testing.T) {
 	defer expect.Recover(t)
+	skipIfShort(t)
 	t.Parallel()
 	link, m := newLink(t, imitation(t)), newModel()
 	a := openArchive(link.location, archive.WithHoldLimit(512<<10))
@@ -114,6 +119,7 @@ func TestBeyondTheHoldLimitTheArchiveShowsAGap(t *testing.T) {
 
 func TestAFileThatAnotherProgramChangedBeginsANewSpan(t *testing.T) {
 	defer expect.Recover(t)
+	skipIfShort(t)
 	t.Parallel()
 	a, m, path := openArchive(t.TempDir()), newModel(), newPath(t)
 	db := openLocal(t, path, "").archiveTo(a)
@@ -159,6 +165,7 @@ func TestWritesOutsideWALModeAreReportedAndThenArchived(t *testing.T) {
 
 func TestARestoredFileGoesOnInTheSameArchive(t *testing.T) {
 	defer expect.Recover(t)
+	skipIfShort(t)
 	t.Parallel()
 	for _, keepsStore := range []bool{false, true} {
 		a, m, path := openArchive(t.TempDir()), newModel(), newPath(t)
@@ -183,6 +190,7 @@ func TestARestoredFileGoesOnInTheSameArchive(t *testing.T) {
 
 func TestAnOlderCopyOfTheStoreDoesNotContinueTheArchive(t *testing.T) {
 	defer expect.Recover(t)
+	skipIfShort(t)
 	t.Parallel()
 	a, m, path, older := openArchive(t.TempDir()), newModel(), newPath(t), t.TempDir()
 	db := openLocal(t, path, "").archiveTo(a)
@@ -241,4 +249,41 @@ func TestTheStoreOfADatabaseIsNotPushed(t *testing.T) {
 	defer store.Close()
 	_, err := openArchive(t.TempDir()).Push(ctx, store)
 	expect.Is(t, err, archive.ErrWALOnly)
+}
+
+func TestConcurrentWritersAreRestoredWhole(t *testing.T) {
+	defer expect.Recover(t)
+	t.Parallel()
+	a, db := openArchive(t.TempDir()), openLocal(t, newPath(t), "&_busy_timeout=60000")
+	sqltest.Run(db, sqltest.Bank+";"+sqltest.Fill(500, 3000))
+	const writers, each = 4, 15
+	var group sync.WaitGroup
+	var acknowledged atomic.Int64
+	for writer := range int64(writers) {
+		group.Go(func() {
+			defer expect.Recover(t)
+			for i := range int64(each) {
+				expect.OK(sqltest.Transfer(ctx, db.DB, 1+writer*each+i, 3000))
+				acknowledged.Add(1)
+			}
+		})
+	}
+	db.archiveTo(a)
+	least := make(map[time.Time]int64)
+	for range 4 {
+		count := acknowledged.Load()
+		least[time.Now()] = count
+		db.sync()
+	}
+	group.Wait()
+	least[time.Now()] = writers * each
+	db.stop()
+	wantSpans(t, a, 1)
+	for at, count := range least {
+		path := newPath(t)
+		expect.Must(a.RestoreDatabase(ctx, path, archive.Target{Time: at}))
+		restored := openLocal(t, path, "", libsql.WithStockWAL())
+		expect.Equal(t, sqltest.Run(restored, sqltest.Audit), sqltest.Balanced)
+		expect.Equal(t, sqltest.Run(restored, "SELECT count(*) >= ?, (SELECT * FROM pragma_integrity_check) FROM ledger", count), "1|ok")
+	}
 }

@@ -38,6 +38,13 @@ func TestMain(m *testing.M) {
 	os.Exit(m.Run())
 }
 
+// skipIfShort leaves a test out of the run with the race detector, which is slow.
+func skipIfShort(t *testing.T) {
+	if testing.Short() {
+		t.Skip("runs without -short")
+	}
+}
+
 func openArchive(location string, opts ...archive.Option) *archive.Archive {
 	defaults := []archive.Option{
 		archive.WithCredentials(seaweed.AccessKey, seaweed.Secret, ""), archive.WithLogger(hclog.NewNullLogger()), archive.WithUploadInterval(20 * time.Millisecond),

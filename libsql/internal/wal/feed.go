@@ -74,7 +74,7 @@ func (f *Feed) view() (state, archiveRecord, error) {
 
 // checkWALMode fails if SQLite may have written the file since the WAL last recorded it.
 func (f *Feed) checkWALMode() error {
-	if f.db.backend.waitsForPeers() || f.db.InUse() {
+	if f.db.replicated() || f.db.InUse() {
 		return nil
 	}
 	f.db.fileMu.Lock()
@@ -84,7 +84,7 @@ func (f *Feed) checkWALMode() error {
 
 func (f *Feed) checkWALModeLocked() error {
 	db := f.db
-	if db.backend.waitsForPeers() || db.InUse() {
+	if db.replicated() || db.InUse() {
 		return nil
 	}
 	header := make([]byte, fileHeaderSize)

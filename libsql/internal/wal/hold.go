@@ -67,6 +67,12 @@ type archiving struct {
 	delayed, closed bool
 }
 
+// replicated reports whether the log is a raft log.
+func (db *DB) replicated() bool {
+	_, is := db.backend.(*Replica)
+	return is
+}
+
 // loadArchiveRecord follows loadState. A record that it cannot decode counts as none, which only
 // costs the archive a new base image.
 func (db *DB) loadArchiveRecord() error {
@@ -215,7 +221,7 @@ func (db *DB) trimHeld() {
 	a.mu.Lock()
 	inFile, active := a.record.file.index, a.record.id != 0 && !a.closed
 	a.mu.Unlock()
-	if !active || db.backend.waitsForPeers() {
+	if !active || db.replicated() {
 		return
 	}
 	if first, ok := db.log.Seek(0); ok && first <= db.Droppable(inFile) && db.fileMu.TryLock() {

@@ -98,7 +98,7 @@ func (db *DB) checkContinues(s dbsource.State, head state, r archiveRecord) erro
 	a.mu.Lock()
 	known := p == a.imaged || p == a.passed || p == r.origin.proof() || p == r.file.proof()
 	a.mu.Unlock()
-	replicated := db.backend.waitsForPeers()
+	replicated := db.replicated()
 	switch {
 	case s.PageSize != head.PageSize:
 		return broken(fmt.Sprintf("its page size changed from %d to %d", s.PageSize, head.PageSize))

@@ -12,6 +12,9 @@ import (
 	"github.com/walstore/walstore/internal/frames"
 )
 
+// raftCommand is the type of a raft entry that is applied. A Local gives its entries the same.
+const raftCommand = 0
+
 var errFreed = broken("transactions were freed before their upload, at the hold limit or for lack of space")
 
 // storedTxn is a published transaction as the log has it. Only its last entry is in memory.
@@ -37,7 +40,7 @@ func (db *DB) readHeld(index uint64) (format.Entry, error) {
 // eachTransaction passes the published transactions after index base, up to head, to visit. In a
 // raft log it skips the entries that Replica.Apply has skipped.
 func (db *DB) eachTransaction(ctx context.Context, base, head uint64, visit func(*storedTxn) error) error {
-	replicated := db.backend.waitsForPeers()
+	replicated := db.replicated()
 	var parts []uint64
 	var partsID uint64
 	for index := base + 1; index <= head; index++ {
@@ -45,7 +48,6 @@ func (db *DB) eachTransaction(ctx context.Context, base, head uint64, visit func
 		if err = errors.Join(err, ctx.Err()); err != nil {
 			return err
 		}
-		const raftCommand = 0
 		batch, err := frames.Parse(stored.Value)
 		if err != nil || stored.Type != raftCommand || batch.Count == 0 {
 			continue

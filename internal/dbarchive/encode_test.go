@@ -130,3 +130,40 @@ func FuzzDecoders(f *testing.F) {
 		c.resumeState()
 	})
 }
+
+// stopAtSecond wants only the first record.
+type stopAtSecond struct{ records int }
+
+func (s *stopAtSecond) begin(state) error {
+	if s.records++; s.records == 2 {
+		return errLimitReached
+	}
+	return nil
+}
+
+func (*stopAtSecond) page(uint32, []byte) error { return nil }
+func (*stopAtSecond) end() error                { return nil }
+
+// A restore that stops inside a delta never sees its SHA-256.
+func TestEachByteBeforeAStopIsChecked(t *testing.T) {
+	defer expect.Recover(t)
+	var records bytes.Buffer
+	w := objectWriter{out: &records, hash: xxhash.NewWithSeed(1)}
+	second := goldenEnd
+	second.position++
+	expect.OK(errors.Join(w.write([]byte(objectMagic)), w.begin(goldenEnd), w.page(2, goldenPage), w.end(), w.begin(second)))
+	used := records.Len()
+	expect.OK(w.end())
+	buf := make([]byte, frames.MaxPageSize)
+	read := func(id uint64, data []byte) error {
+		w.reference = reference{kind: kindDelta, id: id}
+		return readRecords(bytes.NewReader(data), w.object, goldenStart, buf, new(stopAtSecond))
+	}
+	expect.Is(t, read(1, records.Bytes()), errLimitReached)
+	expect.Is(t, read(2, records.Bytes()), format.ErrCorrupt)
+	for at := range used {
+		flipped := slices.Clone(records.Bytes())
+		flipped[at] ^= 1
+		expect.Is(t, read(1, flipped), format.ErrCorrupt)
+	}
+}

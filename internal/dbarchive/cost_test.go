@@ -38,11 +38,10 @@ func wantCheapRestores(t *testing.T, r *rig, hourly int) {
 // Without -week, only the first two hours have a commit in each second, and the rest one in five minutes.
 func TestAWeekOfCommitsLeavesFewObjectsAndShortRestores(t *testing.T) {
 	defer expect.Recover(t)
+	skipIfShort(t)
 	pageSize, pages, busy, pause := uint32(512), uint32(100), 2*time.Hour, 5*time.Minute
 	if *fullWeek {
 		pageSize, pages, busy = 4096, 1000, 8*24*time.Hour
-	} else if testing.Short() {
-		busy, pause = 8*time.Minute, time.Hour
 	}
 	r := newRig(1, pageSize, pages)
 	u, start, most := r.start(), r.now(), 0
@@ -76,6 +75,7 @@ func TestAWeekOfCommitsLeavesFewObjectsAndShortRestores(t *testing.T) {
 
 func TestAnEarlyMomentDoesNotReadTheGrowthAfterIt(t *testing.T) {
 	defer expect.Recover(t)
+	skipIfShort(t)
 	r := newRig(1, 4096, 50)
 	u := r.start()
 	for pages := uint32(50); pages < 1050; pages += 50 {
@@ -157,9 +157,7 @@ func (d diskClient) Get(ctx context.Context, name string) (io.ReadCloser, string
 
 func TestALargeDatabaseAndALargeTransactionAreStreamed(t *testing.T) {
 	defer expect.Recover(t)
-	if testing.Short() {
-		t.Skip("it moves hundreds of megabytes")
-	}
+	skipIfShort(t)
 	const pageSize = 16 << 10
 	pages := uint32(*largeMiB << 20 / pageSize)
 	r, memory := newRig(1, pageSize, pages), new(peak)

@@ -70,13 +70,10 @@ func script(at int, f fault) (reached bool, err error) {
 
 func TestEachFaultAtEachRequestLosesNothing(t *testing.T) {
 	defer expect.Recover(t)
-	stride := 1
-	if testing.Short() {
-		stride = 23
-	}
+	skipIfShort(t)
 	for f := refused; f < faultKinds; f++ {
 		at := 1
-		for reached := true; reached; at += stride {
+		for reached := true; reached; at++ {
 			var err error
 			if reached, err = script(at, f); err != nil {
 				t.Fatalf("fault %d at request %d: %v", f, at, err)

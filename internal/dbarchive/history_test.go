@@ -169,6 +169,7 @@ func TestTwoCopiesOfOneDatabaseDoNotTradeBases(t *testing.T) {
 
 func TestRetentionKeepsEveryMomentOfItsAge(t *testing.T) {
 	defer expect.Recover(t)
+	skipIfShort(t)
 	// The changes never outgrow this database, so only their age can end a chain.
 	r := newRig(1, 512, 1000)
 	r.retention = 24 * time.Hour

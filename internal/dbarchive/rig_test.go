@@ -10,6 +10,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"slices"
+	"testing"
 	"testing/iotest"
 	"time"
 
@@ -24,6 +25,12 @@ var (
 	ctx         = context.Background()
 	errInjected = errors.New("injected fault")
 )
+
+func skipIfShort(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is slow under the race detector, and has only one goroutine")
+	}
+}
 
 // fault is what happens to one request.
 type fault int

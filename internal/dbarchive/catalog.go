@@ -88,7 +88,7 @@ type object struct {
 
 type span struct {
 	number uint32
-	// database is the feed's ID, and reason says why the span before does not continue.
+	// database is the feed's ID, or empty if that is unknown. reason says why the span before does not continue.
 	database, reason string
 	// through is the time up to which the span has every transaction.
 	through int64
@@ -97,6 +97,9 @@ type span struct {
 }
 
 func (s *span) last() state { return s.objects[len(s.objects)-1].last }
+
+// ofAnother reports whether the span is known to belong to another database than the one with that ID.
+func (s *span) ofAnother(id string) bool { return s.database != "" && id != "" && s.database != id }
 
 // lastBase returns the index at which the last chain begins.
 func (s *span) lastBase() int {

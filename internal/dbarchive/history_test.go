@@ -147,16 +147,45 @@ func TestAnotherDatabaseGetsItsOwnSpanAndNeverDeletesTheFirstsLastState(t *testi
 	expect.OK(compare(r.reader(), Target{}, r.db, r.db.Head().Position))
 }
 
-// renamed is a feed that claims another's ID, as a copy of that database's files does.
-type renamed struct{ dbsource.Feed }
+// renamed is a feed with another ID.
+type renamed struct {
+	dbsource.Feed
+	id string
+}
 
-func (renamed) ID() (string, error) { return "app", nil }
+func (r renamed) ID() (string, error) { return r.id, nil }
+
+func TestANodeThatDoesNotKnowItsIDContinuesTheSpan(t *testing.T) {
+	defer expect.Recover(t)
+	r := newRig(1, 512, 8)
+	for _, id := range []string{"", "app", "", "app"} {
+		r.run(r.uploader(r.client(), renamed{r.db.Node(), id}), 2)
+	}
+	expect.Equal(t, len(r.list()), 1)
+	expect.Equal(t, r.catalog().newest().database, "app")
+	expect.OK(r.check(5))
+}
+
+func TestTheLastStateOfADatabaseWithoutAnIDNeverExpires(t *testing.T) {
+	defer expect.Recover(t)
+	r := newRig(1, 512, 8)
+	r.retention = time.Hour
+	first := r.db
+	r.run(r.uploader(r.client(), renamed{first.Node(), ""}), 2)
+	r.db = simdb.New("other", 512, 8, r.now)
+	u := r.uploader(r.client(), renamed{r.db.Node(), ""})
+	for range 3 {
+		r.pass(2 * time.Hour)
+		r.run(u, 1)
+	}
+	expect.OK(compare(r.reader(), Target{Span: 1}, first, first.Head().Position))
+}
 
 func TestTwoCopiesOfOneDatabaseDoNotTradeBases(t *testing.T) {
 	defer expect.Recover(t)
 	r := newRig(1, 512, 8)
 	u := r.start()
-	expect.OK(step(r.uploader(r.client(), renamed{simdb.New("copy", 512, 8, r.now).Node()})))
+	expect.OK(step(r.uploader(r.client(), renamed{simdb.New("copy", 512, 8, r.now).Node(), "app"})))
 	for range 10 {
 		r.commit()
 		expect.Is(t, step(u), ErrConflict)

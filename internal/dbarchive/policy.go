@@ -76,11 +76,11 @@ func fullLevel(objects []object, from int) (int, int) {
 
 // expire drops the chains that no moment since cutoff needs, and reports whether there were any.
 // The last chain of each database stays. So a database that takes over another's archive by
-// mistake never deletes the other's last state.
+// mistake never deletes the other's last state. A span without an ID may be any database's.
 func (c *catalog) expire(cutoff int64) (changed bool) {
 	var kept []span
 	for i, s := range c.spans {
-		superseded := slices.ContainsFunc(c.spans[i+1:], func(later span) bool { return later.database == s.database })
+		superseded := s.database != "" && slices.ContainsFunc(c.spans[i+1:], func(later span) bool { return later.database == s.database })
 		// The state in which a span ends is the newest before the gap that follows it.
 		if superseded && c.spans[i+1].objects[0].last.time <= cutoff {
 			changed = true

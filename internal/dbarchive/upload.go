@@ -175,7 +175,7 @@ func (u *Uploader) releaseOnFollower(ctx context.Context, status dbsource.Status
 	ctx, cancel := context.WithTimeout(ctx, 5*followerInterval)
 	defer cancel()
 	id, _ := u.Feed.ID()
-	if c, err := u.store.load(ctx); err == nil && len(c.spans) > 0 && c.newest().database == id {
+	if c, err := u.store.load(ctx); err == nil && len(c.spans) > 0 && !c.newest().ofAnother(id) {
 		u.Feed.Release(c.newest().last().position)
 	}
 }
@@ -233,15 +233,17 @@ func (u *Uploader) upload(ctx context.Context, position uint64, mark bool) error
 			return err
 		}
 		return begin(c, "")
-	case c.newest().database != id && u.database == id:
+	case c.newest().ofAnother(id) && u.database == id:
 		return fmt.Errorf("%w: another database has taken it over, with span %d", ErrConflict, c.newest().number)
-	case c.newest().database != id:
+	case c.newest().ofAnother(id):
 		const reason = "another database, or a restored copy, took the archive over"
 		u.countBreak(errors.New(reason))
 		return begin(c, reason)
 	}
 	c, err = u.catchUp(ctx, c, position, math.MaxUint64, mark)
-	if !errors.Is(err, dbsource.ErrBreak) {
+	if err == nil && c.newest().database == "" && id != "" {
+		return u.nameSpan(ctx, c, id)
+	} else if !errors.Is(err, dbsource.ErrBreak) {
 		return err
 	}
 	if u.yieldsToRival(c) {
@@ -249,6 +251,22 @@ func (u *Uploader) upload(ctx context.Context, position uint64, mark bool) error
 	}
 	u.countBreak(err)
 	return begin(c, err.Error())
+}
+
+// nameSpan records the ID of a feed that continues a span which was begun without one.
+func (u *Uploader) nameSpan(ctx context.Context, before *catalog, id string) error {
+	c, err := u.store.publish(ctx, before.epoch, func(c *catalog) error {
+		if !c.sameEnd(before) {
+			return errOvertaken
+		}
+		c.newest().database = id
+		c.rewriteManifest()
+		return nil
+	})
+	if err == nil {
+		u.confirm(c)
+	}
+	return err
 }
 
 // yieldsToRival is called if the feed does not continue c. Two copies of one database's files

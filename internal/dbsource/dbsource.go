@@ -102,8 +102,8 @@ type Status struct {
 // Once the database is closed, those that can fail report walstore.ErrClosed.
 type Feed interface {
 	// ID names the database. It is the same after a restart and on every node of a cluster, and
-	// differs for a restored copy of a local database. An archiver
-	// that finds its archive taken over by a database with another ID stops uploading.
+	// differs for a restored copy. It is empty if it is unknown, and then only Read tells databases
+	// apart. An archiver that finds its archive taken over by a database with another ID stops uploading.
 	ID() (string, error)
 	// Status is cheap.
 	Status() (Status, error)

@@ -4,6 +4,7 @@ package replicated
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/hashicorp/raft"
 
@@ -35,8 +36,14 @@ func (n *Node) openFeed(holdLimit int64) (dbsource.Feed, error) {
 	return feed{own, n}, nil
 }
 
-// ID is the same for every cluster, since raft gives them no name. Read tells them apart.
-func (feed) ID() (string, error) { return "replicated", nil }
+// ID is the random id of the cluster's first transaction, since raft gives a cluster no name. It is
+// unknown before that transaction, and on a node where an earlier release has lost it.
+func (f feed) ID() (string, error) {
+	if origin := f.node.wal.History().Origin; origin != 0 {
+		return fmt.Sprintf("cluster-%016x", origin), nil
+	}
+	return "", nil
+}
 
 func (f feed) Status() (dbsource.Status, error) {
 	status, err := f.Feed.Status()

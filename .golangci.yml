@@ -193,6 +193,9 @@ linters:
         sqltime:
           <<: *layer
           files: ["${config-path}/libsql/internal/sqltime/**", "!$test"]
+        sqlfunc:
+          <<: *layer
+          files: ["${config-path}/libsql/internal/sqlfunc/**", "!$test"]
         sqltext:
           <<: *layer
           files: ["${config-path}/libsql/internal/sqltext/**", "!$test"]
@@ -216,6 +219,7 @@ linters:
           <<: *layer
           files: ["${config-path}/libsql/internal/sqlite/**", "!$test"]
           allow: [*directio, *files, *format, *dbfile, *dbsource, *disk, *engine, *root, *sqltext,
+            github.com/walstore/walstore/libsql/internal/sqlfunc$,
             &filelock github.com/walstore/walstore/libsql/internal/filelock$,
             &filewatch github.com/walstore/walstore/libsql/internal/filewatch$,
             &settings github.com/walstore/walstore/libsql/internal/settings$,

@@ -17,7 +17,7 @@ import (
 
 // undoDelete backs up the database at path while a DELETE without its WHERE empties a table.
 // It then restores the moment before that to restored.db, in the same directory.
-func undoDelete(ctx context.Context, path string, out io.Writer) error {
+func undoDelete(ctx context.Context, path string, out io.Writer) (err error) {
 	dir := filepath.Dir(path)
 	backup, err := archive.Open(filepath.Join(dir, "backup")) // or "s3://bucket/bank"
 	if err != nil {
@@ -30,7 +30,7 @@ func undoDelete(ctx context.Context, path string, out io.Writer) error {
 	db := sql.OpenDB(connector)
 	defer db.Close()
 	archiver := backup.StartDatabase(connector)
-	defer archiver.Stop(ctx)
+	defer func() { err = errors.Join(err, archiver.Stop(ctx)) }()
 
 	if _, err := db.ExecContext(ctx, "INSERT INTO transfers VALUES (0)"); err != nil {
 		return err

@@ -237,6 +237,7 @@ func TestADatabaseThatCannotBeArchivedSaysWhy(t *testing.T) {
 	expect.Is(t, a.StartDatabase(db.connector).Stop(ctx), walstore.ErrLocked)
 	expect.Is(t, a.StartDatabase(expect.Must(libsql.NewConnector(":memory:"))).Stop(ctx), walstore.ErrInvalid)
 	expect.Is(t, a.StartDatabase(expect.Must(libsql.NewConnector(newPath(t), libsql.WithStockWAL()))).Stop(ctx), walstore.ErrInvalid)
+	expect.Equal(t, a.StartDatabase((*libsql.Connector)(nil)).Stop(ctx) != nil, true)
 	expect.OK(db.Close())
 	expect.Is(t, db.archiver.Stop(ctx), walstore.ErrClosed)
 }

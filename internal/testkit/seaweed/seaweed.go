@@ -25,7 +25,10 @@ import (
 )
 
 // The only credentials that the server accepts.
-const AccessKey, Secret = "key", "secret"
+const (
+	AccessKey = "key"
+	Secret    = "secret"
+)
 
 const (
 	loopback     = "127.0.0.1"

@@ -9,13 +9,11 @@ package wal
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/dbsource"
 	"github.com/walstore/walstore/internal/frames"
 )
@@ -46,10 +44,8 @@ func entryProof(index uint64, batch *frames.Batch) proof {
 
 // storedProof returns the proof of the log's entry at index, or the zero proof if that has no frames.
 func (db *DB) storedProof(index uint64) (proof, error) {
-	stored, err := db.log.Read(index)
-	if errors.Is(err, walstore.ErrNotFound) {
-		return proof{}, nil
-	} else if err != nil {
+	stored, err := db.readHeld(index)
+	if err != nil {
 		return proof{}, err
 	}
 	if batch, err := frames.Parse(stored.Value); err == nil && batch.Count > 0 {
@@ -72,7 +68,8 @@ func (db *DB) proofOf(index uint64, r archiveRecord) (proof, error) {
 	case index == r.file.index:
 		return r.file.proof(), nil
 	}
-	return proof{}, errors.Join(fmt.Errorf("the newest transaction, at index %d, cannot be read", index), err)
+	// This must not match ErrBreak, since another image would fare no better.
+	return proof{}, fmt.Errorf("the newest transaction, at index %d, cannot be read from the log", index)
 }
 
 // stateOf describes the state that has proof p and header h.
@@ -115,8 +112,6 @@ func (db *DB) checkContinues(s dbsource.State, head state, r archiveRecord) erro
 	switch {
 	case err != nil:
 		return err
-	case stored == proof{}:
-		return errFreed
 	case stored != p:
 		return broken("it has another history")
 	}

@@ -21,7 +21,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"reflect"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
@@ -144,12 +143,7 @@ type Provider interface {
 }
 
 // Open opens a database's feed.
-func Open(p Provider, holdLimit int64) (Feed, error) {
-	if v := reflect.ValueOf(p); v.Kind() == reflect.Pointer && v.IsNil() {
-		return nil, errors.New("nil database")
-	}
-	return p.openFeed(holdLimit)
-}
+func Open(p Provider, holdLimit int64) (Feed, error) { return p.openFeed(holdLimit) }
 
 var zeroPage [65536]byte
 

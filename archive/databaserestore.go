@@ -41,7 +41,8 @@ type Target struct {
 	// Position, if it is not 0, selects the transactions up to that position instead.
 	Position uint64
 	// Span, if it is not 0, is the number of the span to restore. It is needed for a position that
-	// several spans have, as when a restored database has counted its positions anew.
+	// several spans have, as when a restored database has counted its positions anew, and for a
+	// time that the clock has gone back over by more than an hour.
 	Span int
 }
 

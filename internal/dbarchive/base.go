@@ -48,6 +48,8 @@ type newSpan struct {
 	span
 	proof  []byte
 	before *catalog
+	// overlaps says that it begins before the span that it follows ends. See clock.go.
+	overlaps bool
 }
 
 // beginSpan starts a span after those of before.
@@ -64,7 +66,8 @@ func (u *Uploader) beginSpan(ctx context.Context, before *catalog, database, rea
 		if !c.sameEnd(before) {
 			return errOvertaken
 		}
-		if len(c.spans) > 0 {
+		// Another uploader may have extended the earlier span's time meanwhile.
+		if len(c.spans) > 0 && !next.overlaps {
 			c.newest().through = min(c.newest().through, next.through-1)
 		}
 		c.spans, c.proof = append(c.spans, next.span), next.proof
@@ -91,7 +94,11 @@ func (u *Uploader) putSpan(ctx context.Context, before *catalog, database, reaso
 	s := &newSpan{before: before, proof: slices.Clone(image.State().Proof)}
 	s.span = span{number: 1, database: database, reason: printable(reason), through: image.State().Time.UnixNano()}
 	if len(before.spans) > 0 {
-		s.number, s.through = before.newest().number+1, max(s.through, before.newest().through+1)
+		previous := before.newest()
+		s.number, s.overlaps = previous.number+1, previous.farAheadOf(image.State().Time)
+		if !s.overlaps {
+			s.through = max(s.through, previous.through+1)
+		}
 	}
 	base, err := u.putBase(ctx, image, before.epoch, s.through)
 	s.objects = []object{base}

@@ -132,3 +132,14 @@ func TestATransactionThatCannotBeReadIsNotArchivedInPart(t *testing.T) {
 	}})), errInjected)
 	expect.OK(compare(r.reader(), Target{}, r.db, 2))
 }
+
+func TestAnArchiveThatVanishesCountsAsAGap(t *testing.T) {
+	defer expect.Recover(t)
+	r := newRig(1, 512, 8)
+	u := r.start()
+	r.run(u, 2)
+	clear(r.objects)
+	r.run(u, 2)
+	expect.Equal(t, u.Progress().Gaps, 1)
+	expect.OK(r.check(3))
+}

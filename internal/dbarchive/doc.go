@@ -11,7 +11,8 @@
 //     CURRENT, which names the manifest and adds the newest deltas.
 //
 // An [Uploader] writes the archive, and a [Reader] lists, restores and verifies it. store.go
-// explains why several uploaders and readers can work at once.
+// explains why several uploaders and readers can work at once, and takeover.go what happens if
+// the uploaders are of different databases.
 //
 // # Invariants
 //
@@ -19,7 +20,7 @@
 //     other name is used twice.
 //   - An object is complete before the catalog names it, and is deleted only once no catalog
 //     can name it again. The catalog has its SHA-256.
-//   - Within a span positions grow. Times never fall, within a span or from one to the next.
+//   - Within a span positions grow, and times never fall. clock.go explains the times.
 //   - Merging keeps every transaction, and only whole chains expire. So every moment of a span
 //     can be restored exactly.
 //   - Memory use does not depend on the size of a transaction or of the database, except for

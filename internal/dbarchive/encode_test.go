@@ -8,6 +8,7 @@ import (
 	"reflect"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -126,7 +127,7 @@ func FuzzDecoders(f *testing.F) {
 			s.nextMerge(true, nil)
 			s.needsBase(goldenEnd.moment().Time, 0, nil)
 		}
-		c.expire(goldenEnd.time)
+		c.expire(time.Unix(0, goldenEnd.time), 0)
 		c.resumeState()
 	})
 }

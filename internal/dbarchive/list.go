@@ -110,17 +110,26 @@ func (c *catalog) resolve(t Target) (limit, error) {
 	}
 	var found Span
 	var all, matching []string
+	// overlapped says that a later span than one with the target's time begins by that time.
+	var overlapped bool
 	for i := range c.spans {
 		s := c.spans[i].describe()
 		all = append(all, s.String())
+		if len(matching) > 0 && !t.Time.IsZero() && !t.Time.Before(s.First.Time) {
+			overlapped = true
+		}
 		if t.within(s) {
 			found, matching = s, append(matching, s.String())
 		}
 	}
 	l := limit{uint32(found.Number), found.Last.Position, math.MaxInt64}
 	switch {
+	case len(matching) == 0 && t.Time.After(c.newest().describe().Last.Time):
+		return l, fmt.Errorf("%w, which is after its last upload (give no time to restore up to that); it has %s", ErrNotCovered, strings.Join(all, ", "))
 	case len(matching) == 0:
 		return l, fmt.Errorf("%w; it has %s", ErrNotCovered, strings.Join(all, ", "))
+	case overlapped && t.Span == 0:
+		return l, fmt.Errorf("%w: the clock went back over that time, so name a span: %s", format.ErrInvalid, strings.Join(all, ", "))
 	case t.Position != 0 && len(matching) > 1:
 		return l, fmt.Errorf("%w: position %d is in several spans, so name one: %s", format.ErrInvalid, t.Position, strings.Join(matching, ", "))
 	case t.Position != 0:

@@ -69,12 +69,12 @@ func (u *Uploader) noteMaintained(c *catalog) {
 
 // expire publishes the archive without its expired chains. It returns nil if before has none.
 func (u *Uploader) expire(ctx context.Context, before *catalog) (*catalog, error) {
-	cutoff := u.Now().UnixNano() - int64(u.Retention)
-	if !before.clone().expire(cutoff) {
+	now := u.Now()
+	if !before.clone().expire(now, u.Retention) {
 		return nil, nil
 	}
 	return u.store.publish(ctx, before.epoch, func(c *catalog) error {
-		if !u.owns(c) || !c.expire(cutoff) {
+		if !u.owns(c) || !c.expire(now, u.Retention) {
 			return errOvertaken
 		}
 		c.rewriteManifest()

@@ -74,15 +74,18 @@ func fullLevel(objects []object, from int) (int, int) {
 	return 0, 0
 }
 
-// expire drops the chains that no moment since cutoff needs, and reports whether there were any.
+// expire drops the chains that no moment of the retention period needs, and reports whether there were any.
 // The last chain of each database stays. So a database that takes over another's archive by
 // mistake never deletes the other's last state. A span without an ID may be any database's.
-func (c *catalog) expire(cutoff int64) (changed bool) {
+func (c *catalog) expire(now time.Time, retention time.Duration) (changed bool) {
+	cutoff := now.UnixNano() - int64(retention)
 	var kept []span
 	for i, s := range c.spans {
 		superseded := s.database != "" && slices.ContainsFunc(c.spans[i+1:], func(later span) bool { return later.database == s.database })
-		// The state in which a span ends is the newest before the gap that follows it.
-		if superseded && c.spans[i+1].objects[0].last.time <= cutoff {
+		// A span whose end is still far in the future was written by a wrong clock, so its times do not count.
+		endsRecently := s.through > cutoff && !s.farAheadOf(now)
+		// A span's last state is the best that there is for the gap after it, so the gap must be old too.
+		if superseded && !endsRecently && c.spans[i+1].objects[0].last.time <= cutoff {
 			changed = true
 			continue
 		}

@@ -19,15 +19,13 @@ const (
 	// maxDelta is the raw size at which a delta ends, after the transaction that reaches it.
 	maxDelta  = 64 << 20
 	maxReason = 200
-	// rivalWait is how long an uploader leaves the archive to a diverging copy of its database.
-	rivalWait = time.Minute
 	// followerInterval is the least time between two requests of a follower.
 	followerInterval = time.Second
 )
 
 var (
-	// ErrNotLeader reports that another node of the cluster is the one to upload.
-	ErrNotLeader = errors.New("this node is not the leader, which is the one that uploads")
+	// ErrNotLeader reports that the feed's Status.Leader is false.
+	ErrNotLeader = errors.New("nothing was uploaded, since this node is not the leader or its database has no pages yet")
 
 	errStopReading   = errors.New("the delta ends here")
 	errNoTransaction = errors.New("there is no new transaction")
@@ -152,7 +150,7 @@ func (u *Uploader) Upload(ctx context.Context, mark bool) (worked bool, err erro
 		return false, nil
 	}
 	for range maxRestarts {
-		if err = u.upload(ctx, status.Position, mark); !errors.Is(err, errOvertaken) {
+		if err = u.upload(ctx, status, mark); !errors.Is(err, errOvertaken) {
 			break
 		}
 	}
@@ -206,8 +204,9 @@ func (u *Uploader) countBreak(cause error) {
 	}
 }
 
-// upload brings the archive to at least the given position.
-func (u *Uploader) upload(ctx context.Context, position uint64, mark bool) error {
+// upload brings the archive to at least the position of status.
+func (u *Uploader) upload(ctx context.Context, status dbsource.Status, mark bool) error {
+	position := status.Position
 	id, err := u.Feed.ID()
 	if err != nil {
 		return err
@@ -232,54 +231,31 @@ func (u *Uploader) upload(ctx context.Context, position uint64, mark bool) error
 		if err := u.store.requireConditionalWrites(ctx); err != nil {
 			return err
 		}
+		if u.latestCatalog() != nil {
+			u.countBreak(errors.New("the archive has vanished from the storage"))
+		}
 		return begin(c, "")
-	case c.newest().ofAnother(id) && u.database == id:
-		return fmt.Errorf("%w: another database has taken it over, with span %d", ErrConflict, c.newest().number)
 	case c.newest().ofAnother(id):
+		if err := u.checkTakeover(c, id, status); err != nil {
+			return err
+		}
 		const reason = "another database, or a restored copy, took the archive over"
 		u.countBreak(errors.New(reason))
 		return begin(c, reason)
 	}
 	c, err = u.catchUp(ctx, c, position, math.MaxUint64, mark)
-	if err == nil && c.newest().database == "" && id != "" {
+	switch {
+	case err == nil && c.newest().farAheadOf(u.Now()):
+		err = errors.New("the clock went back by more than an hour")
+	case err == nil && c.newest().database == "" && id != "":
 		return u.nameSpan(ctx, c, id)
-	} else if !errors.Is(err, dbsource.ErrBreak) {
+	case !errors.Is(err, dbsource.ErrBreak):
 		return err
-	}
-	if u.yieldsToRival(c) {
+	case u.yieldsToRival(c):
 		return fmt.Errorf("%w: a copy of this database has begun span %d", ErrConflict, c.newest().number)
 	}
 	u.countBreak(err)
 	return begin(c, err.Error())
-}
-
-// nameSpan records the ID of a feed that continues a span which was begun without one.
-func (u *Uploader) nameSpan(ctx context.Context, before *catalog, id string) error {
-	c, err := u.store.publish(ctx, before.epoch, func(c *catalog) error {
-		if !c.sameEnd(before) {
-			return errOvertaken
-		}
-		c.newest().database = id
-		c.rewriteManifest()
-		return nil
-	})
-	if err == nil {
-		u.confirm(c)
-	}
-	return err
-}
-
-// yieldsToRival is called if the feed does not continue c. Two copies of one database's files
-// have the same ID, and would otherwise answer each other's every upload with a new base.
-func (u *Uploader) yieldsToRival(c *catalog) bool {
-	mine := u.latestCatalog()
-	if mine == nil || mine.newest().number == c.newest().number {
-		return false
-	}
-	if u.rivalSince.IsZero() {
-		u.rivalSince = u.Now()
-	}
-	return u.Now().Sub(u.rivalSince).Abs() < rivalWait
 }
 
 // catchUp appends deltas to c until it has the position atLeast, or the feed has no more. It
@@ -348,15 +324,6 @@ func (u *Uploader) readDelta(ctx context.Context, c *catalog, atMost uint64) (*n
 	}
 	next.found = true
 	return next, err
-}
-
-// commitTime returns the time to record for a transaction. If the clock has stepped back, that is
-// just after all that the archive has covered so far, so that no earlier moment gains it.
-func commitTime(clock time.Time, previous, through int64) int64 {
-	if clock.Before(time.Unix(0, previous)) {
-		return max(previous, through) + 1
-	}
-	return clock.UnixNano()
 }
 
 func writeRecord(w *objectWriter, s dbsource.State, at int64, readPages func(dbsource.PageFunc) error) error {

@@ -96,6 +96,9 @@ type Status struct {
 	// WantsRelease says that the log would have freed frames after the released position. A
 	// follower's archiver answers by looking up where the archive ends.
 	WantsRelease bool
+	// StartedEmpty says that the database is known to have been built up from an empty file, so
+	// that it is not a restored copy. It may not take over the archive of another database.
+	StartedEmpty bool
 }
 
 // Feed is one archiver's access to a database. Its methods are safe for concurrent use.

@@ -163,6 +163,8 @@ func (f *Feed) Status() (dbsource.Status, error) {
 		return s, err
 	}
 	s.Position, s.Leader = head.index+1, head.PageSize != 0
+	// Every cluster starts empty, and gets a restored copy by an import.
+	s.StartedEmpty = !db.replicated() && record.startedEmpty()
 	if head.index > record.released {
 		s.Bytes, s.Oldest = int64(db.log.BytesAfter(record.released)), f.timeAfter(record.released)
 	}

@@ -47,6 +47,8 @@ type archiveRecord struct {
 	released, limit uint64
 	// unattended is the Unix time since which the database has been used without an archiver, or 0.
 	unattended uint64
+	// originPages is the size of the database at the origin, if the origin's index is 0.
+	originPages uint64
 }
 
 // archiving is the part of a DB that serves an archiver.
@@ -86,7 +88,7 @@ func (db *DB) loadArchiveRecord() error {
 	in.Require(in.Uint() == archiveVersion)
 	r := archiveRecord{
 		id: in.Uint(), origin: content{in.Uint(), in.Uint()}, file: content{in.Uint(), in.Uint()},
-		released: in.Uint(), limit: in.Uint(), unattended: in.Uint(),
+		released: in.Uint(), limit: in.Uint(), unattended: in.Uint(), originPages: in.Uint(),
 	}
 	if in.Done() != nil || r.id == 0 {
 		return nil
@@ -107,7 +109,7 @@ func (db *DB) loadArchiveRecord() error {
 // storeArchiveRecord makes r durable, and then puts it in use. The caller holds fileMu.
 func (db *DB) storeArchiveRecord(r archiveRecord) error {
 	var w wire.Writer
-	w.Uint(archiveVersion, r.id, r.origin.index, r.origin.hash, r.file.index, r.file.hash, r.released, r.limit, r.unattended)
+	w.Uint(archiveVersion, r.id, r.origin.index, r.origin.hash, r.file.index, r.file.hash, r.released, r.limit, r.unattended, r.originPages)
 	if err := db.log.Set([]byte(archiveKey), w); err != nil {
 		return err
 	}
@@ -148,7 +150,12 @@ func (r *archiveRecord) startAt(s fileState) {
 		r.origin = content{s.applied, s.hash}
 	}
 	r.file, r.released = content{s.applied, s.hash}, max(s.applied, s.target)
+	r.originPages = uint64(s.pages)
 }
+
+// startedEmpty reports whether the log's entries have built the database up from a file without a
+// table, which has at most one page.
+func (r *archiveRecord) startedEmpty() bool { return r.origin.index == 0 && r.originPages <= 1 }
 
 // beforeSave brings the archive record up to date for a fileState that is about to be saved. After
 // a crash between the two, the record either still describes the file or moves the origin again.

@@ -1,0 +1,31 @@
+package dbarchive
+
+// Times in the archive
+//
+// Positions order the transactions, and times only label them. A span's through says that it has
+// every transaction up to that time, so a restore of such a time must never change afterwards. A
+// transaction whose own time is earlier is therefore recorded just after through. That happens if
+// the clock steps back, and if an upload began while the transaction waited for its sync.
+//
+// That rule alone would pin the archive to a clock that was once far ahead: every later time
+// would select a stale state, and nothing would expire. So if the clock is more than maxClockStep
+// behind the archive, the uploader begins a new span at the clock's time. Only then do spans overlap
+// in time. Nobody can tell which of the two clocks was right, so a restore must name its span.
+
+import "time"
+
+const maxClockStep = time.Hour
+
+// commitTime returns the time to record for a transaction that follows one at previous.
+func commitTime(clock time.Time, previous, through int64) int64 {
+	latest := max(previous, through)
+	if clock.Before(time.Unix(0, latest)) {
+		return latest + 1
+	}
+	return clock.UnixNano()
+}
+
+// farAheadOf reports whether the span ends more than maxClockStep after a time.
+func (s *span) farAheadOf(clock time.Time) bool {
+	return time.Unix(0, s.through).Sub(clock) > maxClockStep
+}

@@ -1,0 +1,87 @@
+package dbarchive
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/testkit/expect"
+)
+
+const year = 365 * 24 * time.Hour
+
+// A transaction gets its time before its sync, so it can miss an upload that began after that time.
+// A clock that steps back by less than the time since the last transaction has the same effect.
+func TestATimeThatIsCoveredNeverGainsATransaction(t *testing.T) {
+	defer expect.Recover(t)
+	r := newRig(1, 512, 8)
+	u := r.start()
+	last := r.commit()
+	r.pass(time.Minute)
+	expect.OK(step(u))
+	covered := Target{Time: r.now()}
+	expect.OK(compare(r.reader(), covered, r.db, last.Position))
+	r.pass(-10 * time.Second)
+	r.run(u, 1)
+	expect.OK(compare(r.reader(), covered, r.db, last.Position))
+	expect.OK(compare(r.reader(), Target{Time: covered.Time.Add(1)}, r.db, r.db.Head().Position))
+}
+
+func TestAClockThatWasFarAheadDoesNotPinTheArchive(t *testing.T) {
+	defer expect.Recover(t)
+	r := newRig(1, 512, 8)
+	r.retention = 3 * time.Hour
+	u := r.start()
+	early := r.commit()
+	r.pass(year)
+	r.run(u, 2)
+	r.pass(-year)
+	r.run(u, 3)
+	wanted := r.commit()
+	r.run(u, 1)
+
+	// The first span claims these times too, and has none of their transactions.
+	expect.Is(t, r.restoreError(Target{Time: wanted.Time}), format.ErrInvalid)
+	expect.Is(t, r.restoreError(Target{Time: r.now().Add(time.Minute)}), format.ErrInvalid)
+	expect.OK(compare(r.reader(), Target{Time: wanted.Time, Span: 2}, r.db, wanted.Position))
+	expect.OK(compare(r.reader(), Target{Time: early.Time}, r.db, early.Position))
+	for position := early.Position; position <= r.db.Head().Position; position += 2 {
+		span := 1
+		if position > r.list()[0].Last.Position {
+			span = 2
+		}
+		expect.OK(compare(r.reader(), Target{Position: position, Span: span}, r.db, position))
+	}
+
+	for range 8 {
+		r.pass(time.Hour)
+		r.run(u, 1)
+	}
+	expect.Equal(t, len(r.list()), 1)
+	expect.Equal(t, r.list()[0].First.Time.After(wanted.Time), true)
+	expect.OK(compare(r.reader(), Target{Time: r.now()}, r.db, r.db.Head().Position))
+}
+
+func TestAClockThatWasFarBehindExpiresNothingEarly(t *testing.T) {
+	defer expect.Recover(t)
+	r := newRig(1, 512, 8)
+	u := r.start()
+	wanted := r.commit()
+	r.run(u, 2)
+	r.pass(-year)
+	r.run(u, 2)
+	r.pass(year)
+	r.run(u, 2)
+	expect.OK(compare(r.reader(), Target{Time: wanted.Time, Span: 1}, r.db, wanted.Position))
+	expect.OK(compare(r.reader(), Target{Time: r.now()}, r.db, r.db.Head().Position))
+}
+
+func TestATimeAfterTheLastUploadIsRefusedWithAdvice(t *testing.T) {
+	defer expect.Recover(t)
+	r := newRig(1, 512, 8)
+	r.run(r.start(), 1)
+	err := r.restoreError(Target{Time: r.now().Add(time.Minute)})
+	expect.Is(t, err, ErrNotCovered)
+	expect.Equal(t, strings.Contains(err.Error(), "give no time"), true)
+}

@@ -148,10 +148,9 @@ func TestEachSourceAloneHealsAPage(t *testing.T) {
 		"log":      func(c *cluster, _, _ string) { c.refusePageQueries() },
 		"snapshot": func(c *cluster, _, want string) { c.refusePageQueries(); c.compact(want) },
 		"peer":     func(c *cluster, id, want string) { c.compact(want); c.spoilSnapshot(id) },
-		"peer's frame": func(c *cluster, id, want string) {
+		"peer's frame": func(c *cluster, id, _ string) {
 			// Only the one node has made a checkpoint since the page was written.
-			want = run(c.nodes[c.leader("")].DB(), "INSERT INTO u VALUES ('more');"+everyRow)
-			c.agree(everyRow, want)
+			c.agree(everyRow, run(c.nodes[c.leader("")].DB(), "INSERT INTO u VALUES ('more');"+everyRow))
 			expect.OK(c.nodes[id].Raft().ReloadConfig(raft.ReloadableConfig{
 				SnapshotInterval: time.Hour, HeartbeatTimeout: 400 * time.Millisecond, ElectionTimeout: 400 * time.Millisecond}))
 			expect.OK(c.nodes[id].Raft().Snapshot().Error())
@@ -169,6 +168,20 @@ func TestEachSourceAloneHealsAPage(t *testing.T) {
 			}, noScrub)
 		})
 	}
+}
+
+func TestWholeFileIsHealedFromOnePeerWhileAnotherIsDown(t *testing.T) {
+	withFilledFiles(t, "abc", func(t *testing.T, c *cluster, _ string) {
+		want := run(c.nodes[c.leader("")].DB(), sqltest.Fill(3*pagesPerQuery, 3000)+everyRow)
+		c.compact(want)
+		c.stop("c")
+		c.spoilSnapshot("a")
+		sound := c.fileContent("a")
+		expect.OK(os.WriteFile(c.fileOf("a"), make([]byte, len(sound)), 0o600))
+		expect.Is(t, c.nodes["a"].wal.VerifyAll(), walstore.ErrCorrupt)
+		c.awaitFile("a", sound)
+		c.agree(everyRow, want)
+	}, noScrub)
 }
 
 func TestScrubHealsAPageThatNobodyReads(t *testing.T) {

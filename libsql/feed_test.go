@@ -79,15 +79,37 @@ func TestAStateThatACheckpointReachedCarriesItsChecksum(t *testing.T) {
 	image := expect.Must(feed.Image(ctx))
 	run(db, sqltest.Fill(10, 3000))
 	checkpointAll(t, db)
-	var want, got uint64
-	for page, file := uint32(1), expect.Must(os.ReadFile(path)); len(file) > 0; page, file = page+1, file[4096:] {
-		want += dbsource.HashPage(page, file[:4096])
-	}
+	var got uint64
 	expect.OK(feed.Read(ctx, image.State(), func(txn dbsource.Transaction) error {
 		got = txn.Checksum
 		return nil
 	}))
-	expect.Equal(t, got, want)
+	expect.Equal(t, got, fileChecksum(path))
+}
+
+func TestTheNewestTransactionCarriesAChecksumBeforeItsCheckpoint(t *testing.T) {
+	defer expect.Recover(t)
+	path := filepath.Join(t.TempDir(), "db")
+	db, connector := openFed(path)
+	defer db.Close()
+	feed := expect.Must(dbsource.Open(connector, 1<<30))
+	last := expect.Must(feed.Image(ctx)).State()
+	for _, change := range []string{sqltest.Fill(100, 3000), "UPDATE t SET b = 1 WHERE rowid % 3 = 0", "DELETE FROM t WHERE rowid > 9; VACUUM"} {
+		run(db, change)
+		expect.OK(feed.Read(ctx, last, func(txn dbsource.Transaction) error {
+			last = txn.State
+			return nil
+		}))
+		checkpointAll(t, db)
+		expect.Equal(t, last.Checksum, fileChecksum(path))
+	}
+}
+
+func fileChecksum(path string) (sum uint64) {
+	for page, file := uint32(1), expect.Must(os.ReadFile(path)); len(file) > 0; page, file = page+1, file[4096:] {
+		sum += dbsource.HashPage(page, file[:4096])
+	}
+	return sum
 }
 
 func TestFramesAreHeldUntilADayOfUseWithoutAnArchiver(t *testing.T) {

@@ -238,6 +238,10 @@ func (f *Feed) Read(ctx context.Context, after dbsource.State, visit func(dbsour
 	if err := db.checkContinues(after, head, record); err != nil {
 		return err
 	}
+	var headChecksum uint64
+	if after.Position <= head.index {
+		headChecksum = f.checksumAt(head.index)
+	}
 	// A commit that asked for no sync could still be lost, and its index be used again.
 	if err := db.log.Sync(); err != nil {
 		return err
@@ -249,7 +253,11 @@ func (f *Feed) Read(ctx context.Context, after dbsource.State, visit func(dbsour
 		}
 		p := entryProof(t.index, &t.last)
 		readPages := func(visit dbsource.PageFunc) error { return db.readPages(t, visit) }
-		if err := visit(dbsource.Transaction{State: record.stateOf(p, t.last.Header, t.time), ReadPages: readPages}); err != nil {
+		s := record.stateOf(p, t.last.Header, t.time)
+		if t.index == head.index && s.Checksum == 0 {
+			s.Checksum = headChecksum
+		}
+		if err := visit(dbsource.Transaction{State: s, ReadPages: readPages}); err != nil {
 			return err
 		}
 		a.mu.Lock()

@@ -70,7 +70,7 @@ func archiveCommand(out *output) *cobra.Command {
 		}
 		return result, err
 	})
-	restore := sub("restore URL DIR", "Make a new store from a restore point, or a SQLite file from a database's archive", 2, 0, func(cmd *cobra.Command, a *archive.Archive, args []string) (printer, error) {
+	restore := sub("restore URL PATH", "Make a new store from a restore point, or a SQLite file from a database's archive", 2, 0, func(cmd *cobra.Command, a *archive.Archive, args []string) (printer, error) {
 		target, err := flags.target(cmd.Flags().Changed)
 		if err != nil {
 			return nil, err

@@ -36,7 +36,7 @@ func (u *Uploader) putBase(ctx context.Context, image dbsource.Image, epoch uint
 		w.last.checksum = sum
 		return err
 	})
-	base.began = u.Now().UnixNano()
+	base.startTime = u.Now().UnixNano()
 	if err == nil {
 		meter.Count("archive.bases", 1)
 	}
@@ -68,7 +68,7 @@ func (u *Uploader) beginSpan(ctx context.Context, before *catalog, database, rea
 		}
 		// Another uploader may have extended the earlier span's time meanwhile.
 		if len(c.spans) > 0 && !next.overlaps {
-			c.newest().through = min(c.newest().through, next.through-1)
+			c.newest().endTime = min(c.newest().endTime, next.endTime-1)
 		}
 		c.spans, c.proof = append(c.spans, next.span), next.proof
 		c.rewriteManifest()
@@ -92,15 +92,15 @@ func (u *Uploader) putSpan(ctx context.Context, before *catalog, database, reaso
 		return nil, err
 	}
 	s := &newSpan{before: before, proof: slices.Clone(image.State().Proof)}
-	s.span = span{number: 1, database: database, reason: printable(reason), through: image.State().Time.UnixNano()}
+	s.span = span{number: 1, database: database, reason: printable(reason), endTime: image.State().Time.UnixNano()}
 	if len(before.spans) > 0 {
 		previous := before.newest()
 		s.number, s.overlaps = previous.number+1, previous.farAheadOf(image.State().Time)
 		if !s.overlaps {
-			s.through = max(s.through, previous.through+1)
+			s.endTime = max(s.endTime, previous.endTime+1)
 		}
 	}
-	base, err := u.putBase(ctx, image, before.epoch, s.through)
+	base, err := u.putBase(ctx, image, before.epoch, s.endTime)
 	s.objects = []object{base}
 	return s, closeImage(image, err)
 }

@@ -79,9 +79,9 @@ type object struct {
 	rawSize int64
 	// level is 0 for a delta as it was uploaded, and grows with each merge.
 	level uint32
-	// began is the time of a delta's first transaction. For a base it is the uploader's clock,
+	// startTime is the time of a delta's first transaction. For a base it is the uploader's clock,
 	// uncorrected, which tells the base's age even after the clock has stepped back.
-	began int64
+	startTime int64
 	// last is the state of a base, or that after a delta's last transaction.
 	last state
 }
@@ -90,8 +90,8 @@ type span struct {
 	number uint32
 	// database is the feed's ID, or empty if that is unknown. reason says why the span before does not continue.
 	database, reason string
-	// through is the time up to which the span has every transaction.
-	through int64
+	// endTime is the time up to which the span has every transaction.
+	endTime int64
 	// objects is in the order of positions, and begins with a base.
 	objects []object
 }
@@ -115,7 +115,7 @@ type catalog struct {
 	// sequence counts the writes of CURRENT, so that no two have the same contents.
 	sequence uint64
 	epoch    uint32
-	// manifest has all of spans, except for the last span's through and its last tail objects.
+	// manifest has all of spans, except for the last span's endTime and its last tail objects.
 	manifest reference
 	tail     int
 	// proof belongs to the newest state.

@@ -2,9 +2,9 @@ package dbarchive
 
 // Times in the archive
 //
-// Positions order the transactions, and times only label them. A span's through says that it has
+// Positions order the transactions, and times only label them. A span's endTime says that it has
 // every transaction up to that time, so a restore of such a time must never change afterwards. A
-// transaction whose own time is earlier is therefore recorded just after through. That happens if
+// transaction whose own time is earlier is therefore recorded just after endTime. That happens if
 // the clock steps back, and if an upload began while the transaction waited for its sync.
 //
 // That rule alone would pin the archive to a clock that was once far ahead: every later time
@@ -17,8 +17,8 @@ import "time"
 const maxClockStep = time.Hour
 
 // commitTime returns the time to record for a transaction that follows one at previous.
-func commitTime(clock time.Time, previous, through int64) int64 {
-	latest := max(previous, through)
+func commitTime(clock time.Time, previous, endTime int64) int64 {
+	latest := max(previous, endTime)
 	if clock.Before(time.Unix(0, latest)) {
 		return latest + 1
 	}
@@ -27,5 +27,5 @@ func commitTime(clock time.Time, previous, through int64) int64 {
 
 // farAheadOf reports whether the span ends more than maxClockStep after a time.
 func (s *span) farAheadOf(clock time.Time) bool {
-	return time.Unix(0, s.through).Sub(clock) > maxClockStep
+	return time.Unix(0, s.endTime).Sub(clock) > maxClockStep
 }

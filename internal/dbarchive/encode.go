@@ -2,10 +2,10 @@ package dbarchive
 
 // CURRENT and a manifest are each a wire envelope around varints:
 //
-//	CURRENT    sequence | epoch | the manifest's reference | through | proof | count | object ...
+//	CURRENT    sequence | epoch | the manifest's reference | end time | proof | count | object ...
 //	manifest   count | span ...
-//	span       number | database | reason | through | count | object ...
-//	object     reference | raw size | level | began | position | time | page size | pages | checksum
+//	span       number | database | reason | end time | count | object ...
+//	object     reference | raw size | level | start time | position | time | page size | pages | checksum
 //	reference  kind | epoch | id | size | SHA-256
 
 import (
@@ -64,7 +64,7 @@ func writeObjects(w *wire.Writer, objects []object) {
 	w.Uint(uint64(len(objects)))
 	for _, o := range objects {
 		writeReference(w, o.reference)
-		w.Uint(uint64(o.rawSize), uint64(o.level), uint64(o.began))
+		w.Uint(uint64(o.rawSize), uint64(o.level), uint64(o.startTime))
 		w.Uint(o.last.position, uint64(o.last.time), uint64(o.last.pageSize), uint64(o.last.pages), o.last.checksum)
 	}
 }
@@ -72,7 +72,7 @@ func writeObjects(w *wire.Writer, objects []object) {
 func readObjects(r *wire.Reader) []object {
 	objects := make([]object, r.Count(minObjectSize))
 	for i := range objects {
-		o := object{reference: readReference(r), rawSize: int64(r.Max(math.MaxInt64 - 1)), level: r.Uint32(), began: int64(r.Uint())}
+		o := object{reference: readReference(r), rawSize: int64(r.Max(math.MaxInt64 - 1)), level: r.Uint32(), startTime: int64(r.Uint())}
 		o.last = state{r.Uint(), int64(r.Uint()), r.Uint32(), r.Uint32(), r.Uint()}
 		r.Require(o.kind != kindManifest && o.last.validSize())
 		objects[i] = o
@@ -85,7 +85,7 @@ func (c *catalog) encodeCurrent() []byte {
 	newest := c.newest()
 	w.Uint(c.sequence, uint64(c.epoch))
 	writeReference(&w, c.manifest)
-	w.Uint(uint64(newest.through))
+	w.Uint(uint64(newest.endTime))
 	w.Bytes(c.proof)
 	writeObjects(&w, newest.objects[len(newest.objects)-c.tail:])
 	return wire.WrapVersion(currentMagic, formatVersion, 0, 0, w)
@@ -94,7 +94,7 @@ func (c *catalog) encodeCurrent() []byte {
 // current is a decoded CURRENT. Its catalog lacks the spans.
 type current struct {
 	catalog
-	through int64
+	endTime int64
 	deltas  []object
 }
 
@@ -105,7 +105,7 @@ func decodeCurrent(data []byte) (*current, error) {
 	}
 	r := wire.NewReader(body)
 	c := &current{catalog: catalog{sequence: r.Uint(), epoch: r.Uint32(), manifest: readReference(r)}}
-	c.through, c.proof, c.deltas = int64(r.Uint()), r.Bytes(), readObjects(r)
+	c.endTime, c.proof, c.deltas = int64(r.Uint()), r.Bytes(), readObjects(r)
 	c.tail = len(c.deltas)
 	r.Require(c.manifest.kind == kindManifest && c.manifest.size <= maxManifestSize)
 	r.Require(len(c.proof) <= dbsource.MaxProof && c.tail <= maxTail)
@@ -119,7 +119,7 @@ func encodeManifest(spans []span) []byte {
 		w.Uint(uint64(s.number))
 		w.Bytes([]byte(s.database))
 		w.Bytes([]byte(s.reason))
-		w.Uint(uint64(s.through))
+		w.Uint(uint64(s.endTime))
 		writeObjects(&w, s.objects)
 	}
 	return wire.WrapVersion(manifestMagic, formatVersion, 0, 0, w)
@@ -134,7 +134,7 @@ func decodeManifest(data []byte) ([]span, error) {
 	spans := make([]span, r.Count(minObjectSize))
 	r.Require(len(spans) > 0)
 	for i := range spans {
-		s := span{number: r.Uint32(), database: string(r.Bytes()), reason: string(r.Bytes()), through: int64(r.Uint()), objects: readObjects(r)}
+		s := span{number: r.Uint32(), database: string(r.Bytes()), reason: string(r.Bytes()), endTime: int64(r.Uint()), objects: readObjects(r)}
 		r.Require(len(s.objects) > 0 && s.objects[0].kind == kindBase && inOrder(s.objects))
 		r.Require(s.number > 0 && (i == 0 || s.number > spans[i-1].number))
 		spans[i] = s
@@ -158,7 +158,7 @@ func (c *current) join(spans []span) (*catalog, error) {
 	joined := c.catalog
 	joined.spans = slices.Clone(spans)
 	newest := joined.newest()
-	newest.through = c.through
+	newest.endTime = c.endTime
 	newest.objects = slices.Concat(newest.objects, c.deltas)
 	if !inOrder(newest.objects[len(newest.objects)-c.tail-1:]) {
 		return nil, errors.New("its deltas do not continue the manifest")

@@ -41,7 +41,7 @@ func goldenCatalog() *catalog {
 	delta := object{reference{kindDelta, 3, 0xc, 90, [32]byte{2}}, 564, 1, goldenEnd.time, goldenEnd}
 	return &catalog{
 		sequence: 5, epoch: 3, manifest: reference{kindManifest, 2, 0xa, 120, [32]byte{3}}, tail: 1, proof: []byte("proof"),
-		spans: []span{{number: 2, database: "app", reason: "why", through: 1767366247e9, objects: []object{base, delta}}},
+		spans: []span{{number: 2, database: "app", reason: "why", endTime: 1767366247e9, objects: []object{base, delta}}},
 	}
 }
 
@@ -75,7 +75,7 @@ func TestTheLargestCurrentFits(t *testing.T) {
 	defer expect.Recover(t)
 	ref := reference{kindDelta, math.MaxUint32, math.MaxUint64, math.MaxInt64, [32]byte{}}
 	o := object{ref, math.MaxInt64, math.MaxUint32, -1, state{math.MaxUint64, -1, 65536, math.MaxUint32, math.MaxUint64}}
-	c := catalog{math.MaxUint64, math.MaxUint32, ref, maxTail, make([]byte, dbsource.MaxProof), []span{{through: -1, objects: slices.Repeat([]object{o}, maxTail)}}}
+	c := catalog{math.MaxUint64, math.MaxUint32, ref, maxTail, make([]byte, dbsource.MaxProof), []span{{endTime: -1, objects: slices.Repeat([]object{o}, maxTail)}}}
 	expect.Equal(t, len(c.encodeCurrent()) <= maxCurrentSize, true)
 }
 

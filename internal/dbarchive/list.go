@@ -34,7 +34,7 @@ type Target struct {
 
 // Reader lists, restores and verifies an archive, which may change meanwhile. It serves one call at a time.
 type Reader struct {
-	store *store
+	store *catalogStore
 	// report is called with the bytes that have been read, and their expected total.
 	report      func(done, total int64)
 	done, total int64
@@ -42,7 +42,7 @@ type Reader struct {
 
 // NewReader returns a reader. progress may be nil.
 func NewReader(b Bucket, progress func(done, total int64)) *Reader {
-	return &Reader{store: &store{bucket: b}, report: progress}
+	return &Reader{store: &catalogStore{bucket: b}, report: progress}
 }
 
 func (r *Reader) advance(bytes int) {
@@ -76,7 +76,7 @@ func (r *Reader) List(ctx context.Context) ([]Span, error) {
 
 func (s *span) describe() Span {
 	d := Span{Number: int(s.number), First: s.objects[0].last.moment(), Reason: printable(s.reason), Objects: len(s.objects)}
-	d.Last = Moment{s.last().position, time.Unix(0, s.through).UTC()}
+	d.Last = Moment{s.last().position, time.Unix(0, s.endTime).UTC()}
 	for _, o := range s.objects {
 		d.Bytes += o.size
 	}

@@ -107,7 +107,7 @@ func (u *Uploader) mergeDeltas(ctx context.Context, epoch, spanNumber uint32, st
 		return nil
 	})
 	if errors.Is(err, format.ErrCorrupt) {
-		if err = u.store.explain(ctx, failed, err); errors.Is(err, format.ErrCorrupt) {
+		if err = u.store.unlessDropped(ctx, failed, err); errors.Is(err, format.ErrCorrupt) {
 			u.unreadable[failed] = true
 		}
 	}

@@ -104,7 +104,7 @@ func (w *objectWriter) begin(s state) error {
 		return fmt.Errorf("position %d has a page size of %d", s.position, s.pageSize)
 	}
 	if w.records == 0 {
-		w.began = s.time
+		w.startTime = s.time
 	}
 	w.records++
 	w.last = s

@@ -32,7 +32,7 @@ func (s *span) needsBase(now time.Time, retention time.Duration, unreadable map[
 		size += o.rawSize
 	}
 	twice := 2 * s.last().bytes()
-	age := now.Sub(time.Unix(0, chain[0].began)).Abs()
+	age := now.Sub(time.Unix(0, chain[0].startTime)).Abs()
 	long := size > twice && age >= chainAge || size > twice+chainExcess
 	shrunk := chain[0].last.bytes() > twice
 	return long || shrunk || age >= max(retention, chainAge)
@@ -83,7 +83,7 @@ func (c *catalog) expire(now time.Time, retention time.Duration) (changed bool) 
 	for i, s := range c.spans {
 		superseded := s.database != "" && slices.ContainsFunc(c.spans[i+1:], func(later span) bool { return later.database == s.database })
 		// A span whose end is still far in the future was written by a wrong clock, so its times do not count.
-		endsRecently := s.through > cutoff && !s.farAheadOf(now)
+		endsRecently := s.endTime > cutoff && !s.farAheadOf(now)
 		// A span's last state is the best that there is for the gap after it, so the gap must be old too.
 		if superseded && !endsRecently && c.spans[i+1].objects[0].last.time <= cutoff {
 			changed = true

@@ -46,7 +46,7 @@ func (p *replay) end() error {
 
 // needs reports whether a delta may have transactions within the limit. before is the state that it continues.
 func (l limit) needs(delta *object, before state) bool {
-	return before.position < l.position && delta.began <= l.time
+	return before.position < l.position && delta.startTime <= l.time
 }
 
 // plan returns the indexes of the deltas that lead from a position to the limit.
@@ -97,7 +97,7 @@ func (p *replay) read(ctx context.Context, o object, before state) (opened bool,
 		err = readObject(ctx, body, o, before, p.advance, p)
 	}
 	if err != nil && !errors.Is(err, errLimitReached) && ctx.Err() == nil {
-		err = p.store.explain(ctx, o.reference, err)
+		err = p.store.unlessDropped(ctx, o.reference, err)
 	}
 	return opened, err
 }

@@ -39,8 +39,8 @@ var (
 	errOvertaken = fmt.Errorf("%w: it has changed meanwhile", ErrConflict)
 )
 
-// store reads and publishes the catalog.
-type store struct {
+// catalogStore reads and publishes the catalog.
+type catalogStore struct {
 	bucket Bucket
 
 	// mu guards the fields below it, and is held across requests.
@@ -52,18 +52,18 @@ type store struct {
 	// spans is the contents of the manifest that was read or written last.
 	manifest reference
 	spans    []span
-	// dropped is the objects that this store's publications have dropped, until they are deleted.
+	// dropped is the objects that its own publications have dropped, until they are deleted.
 	dropped []reference
 }
 
 // load reads the catalog. That of an empty archive has no spans.
-func (s *store) load(ctx context.Context) (*catalog, error) {
+func (s *catalogStore) load(ctx context.Context) (*catalog, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.loadLocked(ctx)
 }
 
-func (s *store) loadLocked(ctx context.Context) (*catalog, error) {
+func (s *catalogStore) loadLocked(ctx context.Context) (*catalog, error) {
 	s.known = nil
 	var suspect string
 	for try := range maxRestarts {
@@ -82,7 +82,7 @@ func (s *store) loadLocked(ctx context.Context) (*catalog, error) {
 	return nil, errOvertaken
 }
 
-func (s *store) read(ctx context.Context) (*catalog, string, error) {
+func (s *catalogStore) read(ctx context.Context) (*catalog, string, error) {
 	body, version, err := s.bucket.Get(ctx, currentName)
 	if errors.Is(err, fs.ErrNotExist) {
 		return new(catalog), "", s.requireEmpty(ctx)
@@ -121,7 +121,7 @@ func undecodable(name string, err error) error {
 // requireEmpty is called if there is no CURRENT. An interrupted first upload leaves only bases
 // and manifests of epoch 0. Any other object shows that CURRENT was lost, and an uploader that
 // started afresh would sweep away all that is left.
-func (s *store) requireEmpty(ctx context.Context) error {
+func (s *catalogStore) requireEmpty(ctx context.Context) error {
 	names, err := s.bucket.List(ctx)
 	for _, name := range names {
 		if epoch, ok := epochOf(name); ok && (epoch > 0 || strings.HasSuffix(name, extensions[kindDelta])) {
@@ -133,7 +133,7 @@ func (s *store) requireEmpty(ctx context.Context) error {
 
 // requireConditionalWrites refuses storage that ignores the conditions of a write, on which two
 // uploaders could undo each other's work. It writes to an object that no catalog will name.
-func (s *store) requireConditionalWrites(ctx context.Context) error {
+func (s *catalogStore) requireConditionalWrites(ctx context.Context) error {
 	ref, err := put(ctx, s.bucket, newReference(kindManifest, 0), func(w io.Writer) error {
 		_, err := io.WriteString(w, "probe")
 		return err
@@ -153,7 +153,7 @@ func (s *store) requireConditionalWrites(ctx context.Context) error {
 	return nil
 }
 
-func (s *store) readManifest(ctx context.Context, ref reference) error {
+func (s *catalogStore) readManifest(ctx context.Context, ref reference) error {
 	if ref == s.manifest && s.spans != nil {
 		return nil
 	}
@@ -178,7 +178,7 @@ func (s *store) readManifest(ctx context.Context, ref reference) error {
 }
 
 // open returns an object's body, for readChecked or readObject.
-func (s *store) open(ctx context.Context, ref reference) (io.ReadCloser, error) {
+func (s *catalogStore) open(ctx context.Context, ref reference) (io.ReadCloser, error) {
 	body, _, err := s.bucket.Get(ctx, ref.name())
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, damaged(ref.name(), errMissing)
@@ -194,7 +194,7 @@ func (c *catalog) rewriteManifest() { c.manifest = reference{} }
 
 // publish applies an edit to the archive, provided that it is still in the given epoch, and
 // returns the result. After an error the edit may have been applied all the same.
-func (s *store) publish(ctx context.Context, epoch uint32, apply edit) (*catalog, error) {
+func (s *catalogStore) publish(ctx context.Context, epoch uint32, apply edit) (*catalog, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for range maxRestarts {
@@ -219,7 +219,7 @@ func (s *store) publish(ctx context.Context, epoch uint32, apply edit) (*catalog
 }
 
 // replace writes c in place of old, whose CURRENT has s.version.
-func (s *store) replace(ctx context.Context, old, c *catalog) (err error) {
+func (s *catalogStore) replace(ctx context.Context, old, c *catalog) (err error) {
 	c.sequence++
 	newManifest := c.manifest == reference{} || c.tail > maxTail
 	if newManifest {
@@ -250,7 +250,7 @@ func (s *store) replace(ctx context.Context, old, c *catalog) (err error) {
 }
 
 // takeDropped returns the objects that are left to delete, and forgets them.
-func (s *store) takeDropped() []reference {
+func (s *catalogStore) takeDropped() []reference {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	dropped := s.dropped
@@ -258,9 +258,9 @@ func (s *store) takeDropped() []reference {
 	return dropped
 }
 
-// explain is called if reading an object has failed with cause. It returns errOvertaken if the
+// unlessDropped is called if reading an object has failed with cause. It returns errOvertaken if the
 // archive no longer needs that object, and otherwise cause.
-func (s *store) explain(ctx context.Context, ref reference, cause error) error {
+func (s *catalogStore) unlessDropped(ctx context.Context, ref reference, cause error) error {
 	c, err := s.load(ctx)
 	if err != nil {
 		return err

@@ -45,7 +45,7 @@ type Config struct {
 // Maintain after an upload. The two may run at the same time, so a long merge delays no upload.
 type Uploader struct {
 	Config
-	store *store
+	store *catalogStore
 
 	// uploading is a semaphore for adding to the end of the archive. It guards the next group.
 	uploading chan struct{}
@@ -85,7 +85,7 @@ type Progress struct {
 
 // NewUploader returns an uploader. It makes no request.
 func NewUploader(c Config) *Uploader {
-	return &Uploader{Config: c, store: &store{bucket: c.Bucket}, uploading: make(chan struct{}, 1), unreadable: make(map[reference]bool)}
+	return &Uploader{Config: c, store: &catalogStore{bucket: c.Bucket}, uploading: make(chan struct{}, 1), unreadable: make(map[reference]bool)}
 }
 
 // Progress returns what the uploader has achieved.
@@ -128,9 +128,9 @@ func (u *Uploader) confirm(c *catalog) {
 }
 
 // Upload archives the transactions that have been committed, and reports whether there was
-// anything to do. If there was not, it has made no request. With mark it records in any case that
+// anything to do. If there was not, it has made no request. With extendTime it records in any case that
 // the archive is complete up to now. On a follower it fails with [ErrNotLeader].
-func (u *Uploader) Upload(ctx context.Context, mark bool) (worked bool, err error) {
+func (u *Uploader) Upload(ctx context.Context, extendTime bool) (worked bool, err error) {
 	if err := u.lock(ctx); err != nil {
 		return false, err
 	}
@@ -146,11 +146,11 @@ func (u *Uploader) Upload(ctx context.Context, mark bool) (worked bool, err erro
 		u.uploaded, u.latest = dbsource.Status{}, nil
 		return false, ErrNotLeader
 	}
-	if u.uploaded.Leader && status.Position == u.uploaded.Position && status.Breaks == u.uploaded.Breaks && !mark {
+	if u.uploaded.Leader && status.Position == u.uploaded.Position && status.Breaks == u.uploaded.Breaks && !extendTime {
 		return false, nil
 	}
 	for range maxRestarts {
-		if err = u.upload(ctx, status, mark); !errors.Is(err, errOvertaken) {
+		if err = u.upload(ctx, status, extendTime); !errors.Is(err, errOvertaken) {
 			break
 		}
 	}
@@ -205,7 +205,7 @@ func (u *Uploader) countBreak(cause error) {
 }
 
 // upload brings the archive to at least the position of status.
-func (u *Uploader) upload(ctx context.Context, status dbsource.Status, mark bool) error {
+func (u *Uploader) upload(ctx context.Context, status dbsource.Status, extendTime bool) error {
 	position := status.Position
 	id, err := u.Feed.ID()
 	if err != nil {
@@ -217,10 +217,10 @@ func (u *Uploader) upload(ctx context.Context, status dbsource.Status, mark bool
 		}
 		// The feed's image may be from an earlier moment than this call.
 		c := u.latestCatalog()
-		if c.newest().last().position >= position && !mark {
+		if c.newest().last().position >= position && !extendTime {
 			return nil
 		}
-		_, err := u.catchUp(ctx, c, position, math.MaxUint64, mark)
+		_, err := u.catchUp(ctx, c, position, math.MaxUint64, extendTime)
 		return err
 	}
 	c, err := u.store.load(ctx)
@@ -243,7 +243,7 @@ func (u *Uploader) upload(ctx context.Context, status dbsource.Status, mark bool
 		u.countBreak(errors.New(reason))
 		return begin(c, reason)
 	}
-	c, err = u.catchUp(ctx, c, position, math.MaxUint64, mark)
+	c, err = u.catchUp(ctx, c, position, math.MaxUint64, extendTime)
 	switch {
 	case err == nil && c.newest().farAheadOf(u.Now()):
 		err = errors.New("the clock went back by more than an hour")
@@ -260,13 +260,13 @@ func (u *Uploader) upload(ctx context.Context, status dbsource.Status, mark bool
 
 // catchUp appends deltas to c until it has the position atLeast, or the feed has no more. It
 // takes no transaction after atMost. It returns the last catalog that it knows, also with an error.
-func (u *Uploader) catchUp(ctx context.Context, c *catalog, atLeast, atMost uint64, mark bool) (*catalog, error) {
+func (u *Uploader) catchUp(ctx context.Context, c *catalog, atLeast, atMost uint64, extendTime bool) (*catalog, error) {
 	for {
 		next, err := u.readDelta(ctx, c, atMost)
 		if err != nil {
 			return c, err
 		}
-		if next.found || mark {
+		if next.found || extendTime {
 			published, err := u.store.publish(ctx, c.epoch, next.appendTo(c))
 			if err != nil {
 				return c, err
@@ -286,14 +286,14 @@ type newDelta struct {
 	// found says that there was a transaction, and so there is an object.
 	found bool
 	proof []byte
-	// complete says that it has every transaction that was committed at the time through.
+	// complete says that it has every transaction that was committed at endTime.
 	complete bool
-	through  int64
+	endTime  int64
 }
 
 // readDelta uploads the transactions that follow c as one delta.
 func (u *Uploader) readDelta(ctx context.Context, c *catalog, atMost uint64) (*newDelta, error) {
-	next := &newDelta{through: u.Now().UnixNano()}
+	next := &newDelta{endTime: u.Now().UnixNano()}
 	var err error
 	next.object, err = putObject(ctx, u.Bucket, kindDelta, c.epoch, func(w *objectWriter) error {
 		before := c.newest().last()
@@ -301,7 +301,7 @@ func (u *Uploader) readDelta(ctx context.Context, c *catalog, atMost uint64) (*n
 			if t.Position > atMost || w.rawSize >= maxDelta {
 				return errStopReading
 			}
-			s := stateOf(t.State, commitTime(t.Time, before.time, c.newest().through))
+			s := stateOf(t.State, commitTime(t.Time, before.time, c.newest().endTime))
 			if !s.follows(before) {
 				return fmt.Errorf("%w: position %d does not follow %d", dbsource.ErrBreak, s.position, before.position)
 			}
@@ -348,12 +348,12 @@ func (n *newDelta) appendTo(before *catalog) edit {
 		s := c.newest()
 		if n.found {
 			s.objects = append(slices.Clip(s.objects), n.object)
-			s.through = max(s.through, n.last.time)
+			s.endTime = max(s.endTime, n.last.time)
 			c.proof = n.proof
 			c.tail++
 		}
 		if n.complete {
-			s.through = max(s.through, n.through)
+			s.endTime = max(s.endTime, n.endTime)
 		}
 		return nil
 	}

@@ -63,6 +63,28 @@ func TestAClockThatWasFarAheadDoesNotPinTheArchive(t *testing.T) {
 	expect.OK(compare(r.reader(), Target{Time: r.now()}, r.db, r.db.Head().Position))
 }
 
+func TestAClockThatIsBrieflyFarAheadExpiresNothing(t *testing.T) {
+	defer expect.Recover(t)
+	r := newRig(1, 512, 2)
+	u := r.start()
+	oldest := r.db.Head()
+	for range 10 {
+		r.pass(time.Hour)
+		r.run(u, 10)
+	}
+	r.pass(year)
+	for range 5 {
+		r.run(u, 10)
+		r.pass(10 * time.Minute)
+	}
+	expect.OK(compare(r.reader(), Target{Time: oldest.Time}, r.db, oldest.Position))
+
+	// A clock that stays there was right, and the database was idle.
+	r.pass(time.Hour)
+	r.run(u, 1)
+	expect.Is(t, r.restoreError(Target{Time: oldest.Time}), ErrNotCovered)
+}
+
 func TestAClockThatWasFarBehindExpiresNothingEarly(t *testing.T) {
 	defer expect.Recover(t)
 	r := newRig(1, 512, 8)

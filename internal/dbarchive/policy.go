@@ -78,7 +78,7 @@ func fullLevel(objects []object, from int) (int, int) {
 // The last chain of each database stays. So a database that takes over another's archive by
 // mistake never deletes the other's last state. A span without an ID may be any database's.
 func (c *catalog) expire(now time.Time, retention time.Duration) (changed bool) {
-	cutoff := now.UnixNano() - int64(retention)
+	cutoff := c.expiryTime(now) - int64(retention)
 	var kept []span
 	for i, s := range c.spans {
 		superseded := s.database != "" && slices.ContainsFunc(c.spans[i+1:], func(later span) bool { return later.database == s.database })

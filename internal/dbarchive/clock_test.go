@@ -1,6 +1,7 @@
 package dbarchive
 
 import (
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -106,4 +107,24 @@ func TestATimeAfterTheLastUploadIsRefusedWithAdvice(t *testing.T) {
 	err := r.restoreError(Target{Time: r.now().Add(time.Minute)})
 	expect.Is(t, err, ErrNotCovered)
 	expect.Equal(t, strings.Contains(err.Error(), "give no time"), true)
+}
+
+func TestASyncCoversItsCallAlsoWhenAFullDeltaEndsEarlier(t *testing.T) {
+	defer expect.Recover(t)
+	skipIfShort(t)
+	const pageSize = 65536
+	r := newRig(1, pageSize, 1)
+	c := r.client()
+	u := r.uploader(c, r.db.Node())
+	expect.OK(step(u))
+	large := r.db.Commit(1, slices.Repeat([]uint32{1}, maxDelta/pageSize)...)
+	r.pass(time.Minute)
+	called := r.now()
+	c.before = func() fault {
+		c.before = nil
+		r.commit()
+		return none
+	}
+	expect.Must(u.Upload(ctx, true))
+	expect.OK(compare(r.reader(), Target{Time: called}, r.db, large.Position))
 }

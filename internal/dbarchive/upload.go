@@ -258,9 +258,11 @@ func (u *Uploader) upload(ctx context.Context, status dbsource.Status, extendTim
 	return begin(c, err.Error())
 }
 
-// catchUp appends deltas to c until it has the position atLeast, or the feed has no more. It
-// takes no transaction after atMost. It returns the last catalog that it knows, also with an error.
+// catchUp appends deltas to c until it has the position atLeast, and with extendTime also the time of
+// the call, or until the feed has no more. It takes no transaction after atMost.
+// It returns the last catalog that it knows, also with an error.
 func (u *Uploader) catchUp(ctx context.Context, c *catalog, atLeast, atMost uint64, extendTime bool) (*catalog, error) {
+	called := u.Now().UnixNano()
 	for {
 		next, err := u.readDelta(ctx, c, atMost)
 		if err != nil {
@@ -274,7 +276,9 @@ func (u *Uploader) catchUp(ctx context.Context, c *catalog, atLeast, atMost uint
 			c = published
 		}
 		u.confirm(c)
-		if !next.found || next.complete || next.last.position >= atLeast {
+		hasPosition := next.last.position >= atLeast
+		hasTime := !extendTime || c.newest().endTime >= called
+		if !next.found || next.complete || hasPosition && hasTime {
 			return c, nil
 		}
 	}

@@ -29,7 +29,7 @@ linters:
         # A new package under internal is a helper until it gets a rule of its own.
         helpers:
           <<: *layer
-          files: ["${config-path}/internal/**", "!${config-path}/internal/{format,payload,catalog,dbfile,disk,read,load,snapshot,engine,repair,raftlog,testkit}/**", "!$test"]
+          files: ["${config-path}/internal/**", "!${config-path}/internal/{dbarchive,format,payload,catalog,dbfile,disk,read,load,snapshot,engine,repair,raftlog,testkit}/**", "!$test"]
           allow: [&directio github.com/walstore/walstore/directio$,
             &files github.com/walstore/walstore/internal/files$]
         # The next three do no I/O.
@@ -135,10 +135,16 @@ linters:
           files: ["${config-path}/recovery/**", "!$test"]
           allow: [*directio, *frames, *format, *catalog, *disk, *load, *snapshot, *engine, *repair, *dbfile,
             &root github.com/walstore/walstore$]
+        dbarchive:
+          <<: *layer
+          files: ["${config-path}/internal/dbarchive/**", "!$test"]
+          allow: [*wire, *frames, *format, *meter,
+            &dbsource github.com/walstore/walstore/internal/dbsource$]
         archive:
           <<: *layer
           files: ["${config-path}/archive/**", "!$test"]
-          allow: [*directio, *files, *meter, *format, *disk, *engine, *root,
+          allow: [*directio, *files, *meter, *format, *disk, *engine, *root, *dbsource,
+            &dbarchive github.com/walstore/walstore/internal/dbarchive$,
             &staging github.com/walstore/walstore/internal/staging$]
         logstore:
           <<: *layer
@@ -207,12 +213,12 @@ linters:
         wal:
           <<: *layer
           files: ["${config-path}/libsql/internal/wal/**", "!$test"]
-          allow: [*frames, *wire, *format, *dbfile, *disk, *engine, *root,
+          allow: [*frames, *wire, *format, *dbfile, *dbsource, *disk, *engine, *root,
             &spill github.com/walstore/walstore/libsql/internal/spill$]
         sqlite:
           <<: *layer
           files: ["${config-path}/libsql/internal/sqlite/**", "!$test"]
-          allow: [*directio, *files, *format, *dbfile, *disk, *engine, *root, *sqltext,
+          allow: [*directio, *files, *format, *dbfile, *dbsource, *disk, *engine, *root, *sqltext,
             github.com/walstore/walstore/libsql/internal/sqlfunc$,
             &filelock github.com/walstore/walstore/libsql/internal/filelock$,
             &filewatch github.com/walstore/walstore/libsql/internal/filewatch$,
@@ -221,12 +227,12 @@ linters:
         libsql:
           <<: *layer
           files: ["${config-path}/libsql/*.go", "!$test"]
-          allow: [*frames, *root, *settings, *wal,
+          allow: [*frames, *dbsource, *root, *settings, *wal,
             &sqlite github.com/walstore/walstore/libsql/internal/sqlite$]
         replicated:
           <<: *layer
           files: ["${config-path}/libsql/replicated/**", "!$test"]
-          allow: [*directio, *disk, *frames, *wire, *format, *dbfile, *engine, *root, *raftlog, *healing, *settings, *wal, *sqlite]
+          allow: [*directio, *disk, *frames, *wire, *format, *dbfile, *dbsource, *engine, *root, *raftlog, *healing, *settings, *wal, *sqlite]
         command:
           <<: *layer
           files: ["${config-path}/cmd/**", "!$test"]

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/dbarchive"
 	"github.com/walstore/walstore/internal/files"
 )
 
@@ -32,6 +33,18 @@ func newDirBucket(u *url.URL) (bucket, error) {
 		dir = dir[1:]
 	}
 	return dirBucket(filepath.FromSlash(dir)), nil
+}
+
+// isPlainPath reports whether a location is a path and not a URL. It is false for bucket/prefix, so
+// that a forgotten s3:// does not leave a backup on the machine that it is meant to outlive.
+func isPlainPath(location string) bool {
+	first, _, _ := strings.Cut(filepath.ToSlash(location), "/")
+	return filepath.IsAbs(location) || first == "." || first == ".."
+}
+
+func newDirBucketAt(path string) (bucket, error) {
+	dir, err := filepath.Abs(path)
+	return dirBucket(dir), err
 }
 
 func (d dirBucket) path(name string) string {
@@ -118,7 +131,7 @@ func (d dirBucket) compareAndSwap(ctx context.Context, name string, data []byte,
 
 func (d dirBucket) list(context.Context) (map[string]object, error) {
 	objects := make(map[string]object)
-	for _, dir := range []string{segmentsPrefix, snapshotsPrefix, manifestsPrefix} {
+	for _, dir := range []string{segmentsPrefix, snapshotsPrefix, manifestsPrefix, dbarchive.Prefix} {
 		entries, err := os.ReadDir(d.path(dir))
 		if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return nil, err

@@ -16,7 +16,9 @@ import (
 	"time"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/dbarchive"
 	"github.com/walstore/walstore/internal/disk"
+	"github.com/walstore/walstore/internal/engine"
 )
 
 // CURRENT holds a reference to the newest manifest. It is the only object that
@@ -35,6 +37,8 @@ const (
 	baseFormat      = 1
 	snapshotsFormat = 2
 )
+
+var errHoldsDatabase = fmt.Errorf("%w: it holds a database, not a store", ErrWrongKind)
 
 // validName matches the names of all objects but CURRENT. A name from a manifest is used
 // only if it matches.
@@ -68,6 +72,9 @@ type Point struct {
 	Segments []Segment `json:"segments"`
 	// Snapshots has those of each log, newest first.
 	Snapshots []Snapshot `json:"snapshots,omitempty"`
+	// DatabaseLogs names the logs that are the WAL of a SQL database. The point lacks the files of
+	// those databases, so it cannot bring them back.
+	DatabaseLogs []string `json:"database_logs,omitempty"`
 }
 
 // archivedFile is a segment or a snapshot.
@@ -159,6 +166,9 @@ func (a *Archive) readCurrent(ctx context.Context) (*manifest, string, error) {
 		// was lost.
 		present, err := a.bucket.list(ctx)
 		for name := range present {
+			if dbarchive.IsObject(name) {
+				return nil, "", errHoldsDatabase
+			}
 			if strings.HasPrefix(name, manifestsPrefix) && !strings.HasPrefix(name, manifestPrefix(1)) {
 				return nil, "", damaged(currentName, "object is missing")
 			}
@@ -166,6 +176,9 @@ func (a *Archive) readCurrent(ctx context.Context) (*manifest, string, error) {
 		return nil, "", cmp.Or(err, ErrEmpty)
 	} else if err != nil {
 		return nil, "", err
+	}
+	if dbarchive.IsCurrent(data) {
+		return nil, "", errHoldsDatabase
 	}
 	var ref reference
 	if err := json.Unmarshal(data, &ref); err != nil {
@@ -196,6 +209,8 @@ func (a *Archive) readManifest(ctx context.Context, ref reference) (*manifest, e
 		return nil, damaged(ref.Name, err.Error())
 	}
 	m.self.Number, m.self.Time = m.Number, m.Time
+	// Earlier releases did not record these. Verify and Restore report a checkpoint that cannot be decoded.
+	m.DatabaseLogs, _, _ = engine.DatabaseLogs(m.Store, m.Checkpoint)
 	for name := range m.objects() {
 		if !validName.MatchString(name) {
 			return nil, damaged(ref.Name, fmt.Sprintf("%q is not an archived object's name", name))

@@ -15,8 +15,10 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/minio/minio-go/v7"
+	"github.com/minio/minio-go/v7/pkg/encrypt"
 
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/dbarchive"
 	"github.com/walstore/walstore/internal/meter"
 )
 
@@ -46,7 +48,9 @@ type s3Bucket struct {
 	name, prefix string
 	// findsRegion says that no region was given, so the client has to look it up.
 	findsRegion bool
-	logger      hclog.Logger
+	// encryption is nil unless uploads ask for server-side encryption.
+	encryption encrypt.ServerSide
+	logger     hclog.Logger
 }
 
 // contentMD5 lets the server refuse data that was damaged on the way. A bucket
@@ -89,7 +93,7 @@ func (u *upload) Write(p []byte) (int, error) {
 func (u *upload) sendPart() error {
 	if u.id == "" {
 		if err := u.retry(u.ctx, actionPut, func() (err error) {
-			u.id, err = u.client.NewMultipartUpload(u.ctx, u.name, u.key, minio.PutObjectOptions{})
+			u.id, err = u.client.NewMultipartUpload(u.ctx, u.name, u.key, minio.PutObjectOptions{ServerSideEncryption: u.encryption})
 			return err
 		}); err != nil {
 			return err
@@ -114,6 +118,10 @@ func (u *upload) finish() error {
 	if len(u.part) == 0 {
 		// S3 refuses an empty part. Only a new store has an empty segment.
 		return u.putWhole(u.ctx, u.key, nil, minio.PutObjectOptions{})
+	}
+	if u.id == "" && dbarchive.IsObject(strings.TrimPrefix(u.key, u.prefix)) {
+		// A database uploads small objects all the time, and this is one request instead of three.
+		return u.putWhole(u.ctx, u.key, u.part, minio.PutObjectOptions{})
 	}
 	if err := u.sendPart(); err != nil {
 		return err
@@ -142,7 +150,7 @@ func (b *s3Bucket) put(ctx context.Context, name string, fill func(io.Writer) er
 }
 
 func (b *s3Bucket) putWhole(ctx context.Context, key string, data []byte, opts minio.PutObjectOptions) error {
-	opts.DisableContentSha256 = true
+	opts.DisableContentSha256, opts.ServerSideEncryption = true, b.encryption
 	return b.retry(ctx, actionPut, func() error {
 		_, err := b.client.PutObject(ctx, b.name, key, bytes.NewReader(data), int64(len(data)), contentMD5(data), digest(data), opts)
 		return err

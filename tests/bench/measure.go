@@ -24,6 +24,8 @@ type config struct {
 	plot string
 	// snapshotMiB is the size of a snapshot.
 	snapshotMiB int
+	// databaseMiB is the size of the larger database that is archived.
+	databaseMiB int
 }
 
 // measurement is what one candidate did in one round.

@@ -16,6 +16,7 @@ import (
 
 var sqlSuites = []suite{
 	{"sql", sqlSuite}, {"bulk", bulkSuite}, {"keys", keysSuite}, {"replicated", replicatedSuite}, {"writers", writersSuite}, {"large", largeSuite},
+	{"archive", archiveSuite},
 }
 
 const (

@@ -91,6 +91,7 @@ type DB struct {
 	stamp  string
 
 	presence presence
+	archive  archiving
 
 	// remoteWaits counts the calls in which a writer waits for other nodes.
 	remoteWaits atomic.Int32
@@ -130,6 +131,9 @@ type DB struct {
 func (db *DB) open(file File, spillDir string) error {
 	db.file, db.spillDir, db.conns = file, spillDir, make(map[*Conn]struct{})
 	err := db.loadState()
+	if err == nil {
+		err = db.loadArchiveRecord()
+	}
 	db.head = state{index: db.saved.applied, Header: frames.Header{PageSize: db.saved.pageSize, PageCount: db.saved.pages}}
 	return err
 }
@@ -206,5 +210,6 @@ func (db *DB) Err() error {
 // Close copies all frames to the file. The connections must be closed.
 func (db *DB) Close() error {
 	db.backend.close()
+	db.closeArchiving()
 	return db.CheckpointNow()
 }

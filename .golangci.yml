@@ -107,13 +107,18 @@ linters:
           allow: [*directio, *files, *format, *catalog, *disk, *read, *background, *health, *commit, *checkpoint,
             &reclaim github.com/walstore/walstore/internal/engine/reclaim$,
             &compact github.com/walstore/walstore/internal/engine/compact$]
+        purge:
+          <<: *layer
+          files: ["${config-path}/internal/engine/purge/**", "!$test"]
+          allow: [*directio, *files, *format, *catalog, *disk,
+            &upkeep github.com/walstore/walstore/internal/engine/upkeep$]
         engine:
           <<: *layer
           files: ["${config-path}/internal/engine/*.go", "!$test"]
           allow: [*directio, *files, *wire, *format, *catalog, *disk, *read, *load, *background, *health, *commit, *checkpoint, *reclaim,
             &snapshot github.com/walstore/walstore/internal/snapshot$,
-            &damage github.com/walstore/walstore/internal/engine/damage$,
-            &upkeep github.com/walstore/walstore/internal/engine/upkeep$,
+            &damage github.com/walstore/walstore/internal/engine/damage$, *upkeep,
+            &purge github.com/walstore/walstore/internal/engine/purge$,
             &meter github.com/walstore/walstore/internal/meter$]
         repair:
           <<: *layer

@@ -1,8 +1,8 @@
-// Command walstore checks, repairs, inspects, migrates and archives stores.
+// Command walstore checks, repairs, inspects, purges, migrates and archives stores.
 //
 // It exits with 0 if the store is sound, 1 if it is damaged, and 2 if the command could
-// not run. Only repair, and migrate with --group, change an existing store. Stored names
-// and values are escaped before they are printed.
+// not run. Only repair, purge, and migrate with --group change an existing store. Stored
+// names and values are escaped before they are printed.
 package main
 
 import (
@@ -28,14 +28,14 @@ func run(args []string, stdout, stderr io.Writer) int {
 	out := &output{stdout: stdout, stderr: stderr}
 	root := &cobra.Command{
 		Use:           "walstore",
-		Short:         "Check, repair, inspect, migrate and archive walstore stores",
+		Short:         "Check, repair, inspect, purge, migrate and archive walstore stores",
 		Long:          "Exit status: 0 sound, 1 damaged, 2 could not run.",
 		Version:       version(),
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
 	root.PersistentFlags().BoolVar(&out.json, "json", false, "print JSON")
-	root.AddCommand(checkCommand(out), repairCommand(out), statsCommand(out), dumpCommand(out), migrateCommand(out), archiveCommand(out))
+	root.AddCommand(checkCommand(out), repairCommand(out), statsCommand(out), dumpCommand(out), purgeCommand(out), migrateCommand(out), archiveCommand(out))
 	root.SetArgs(append([]string{}, args...))
 	root.SetOut(stdout)
 	root.SetErr(stderr)

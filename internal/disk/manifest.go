@@ -35,6 +35,8 @@ type Manifest struct {
 	End int64
 	// Newest is the offset of the checkpoint that Read returned.
 	Newest int64
+	// StartNew makes the next checkpoint start a new file.
+	StartNew bool
 }
 
 // NewManifest returns a manifest that has no file yet.
@@ -87,7 +89,7 @@ func (m *Manifest) Publish(checkpoint []byte, segmentSize int64) error {
 	}
 	offset := m.End
 	m.End = 0 // a file whose write or sync failed is not used again
-	if offset == 0 || offset+size > min(manifestRollSize, segmentSize) {
+	if offset == 0 || m.StartNew || offset+size > min(manifestRollSize, segmentSize) {
 		return m.roll(checkpoint, size)
 	}
 	if err := m.write(m.Number, directio.Write, offset, checkpoint); err != nil {
@@ -131,7 +133,7 @@ func (m *Manifest) roll(checkpoint []byte, size int64) error {
 	if err := m.dir.Sync(); err != nil {
 		return err
 	}
-	m.Number, m.End = number, size
+	m.Number, m.End, m.StartNew = number, size, false
 	for _, n := range old.Manifests {
 		// If this fails, the next roll tries again.
 		_ = m.dir.FS.Remove(m.dir.File(ManifestName(n)))

@@ -108,7 +108,10 @@ func (m *Marker) CheckPresent() (err error) {
 }
 
 // write stores the mark in the given number of copies. The caller holds ioMu.
-func (m *Marker) write(mark Mark, copies int) error {
+func (m *Marker) write(mark Mark, copies int) error { return m.writePadded(mark, copies, 0) }
+
+// writePadded is write with zeros after the mark, up to size bytes.
+func (m *Marker) writePadded(mark Mark, copies, size int) error {
 	if m.files[0] == nil {
 		return ErrClosed
 	}
@@ -121,6 +124,7 @@ func (m *Marker) write(mark Mark, copies int) error {
 		if len(data) > maxMarkSize {
 			return fmt.Errorf("%w in the tail mark", directio.ErrNoSpace)
 		}
+		data = append(data, make([]byte, max(0, size-len(data)))...)
 		if err := files.WritePages(m.files[m.next], data, 0); err != nil {
 			// The file's contents are unknown now. This makes the next Flush write again.
 			m.written.MarkState = MarkState{}

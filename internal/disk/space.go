@@ -239,8 +239,15 @@ func (sp *Space) Recycle(seg *catalog.Segment, reuse bool) error {
 func (sp *Space) RemoveSpares(keep uint64) bool {
 	sp.namesMu.Lock()
 	defer sp.namesMu.Unlock()
-	active, _, _ := sp.current()
 	before := sp.last
+	// A spare that stays only takes space.
+	_ = sp.removeSpares(keep)
+	return sp.last < before
+}
+
+// removeSpares deletes all spares but the first keep. The caller holds namesMu.
+func (sp *Space) removeSpares(keep uint64) error {
+	active, _, _ := sp.current()
 	for ; sp.last > active+keep; sp.last-- {
 		sp.mu.Lock()
 		f := sp.open[sp.last]
@@ -248,11 +255,11 @@ func (sp *Space) RemoveSpares(keep uint64) bool {
 		if f != nil {
 			sp.CloseFile(f)
 		}
-		if files.Remove(sp.dir.FS, sp.dir.SegmentPath(sp.last)) != nil {
-			break
+		if err := files.Remove(sp.dir.FS, sp.dir.SegmentPath(sp.last)); err != nil {
+			return err
 		}
 	}
-	return sp.last < before
+	return nil
 }
 
 // Allocated returns the size of the active file and the spares.

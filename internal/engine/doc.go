@@ -5,6 +5,7 @@
 // The parts are packages below it. Each keeps its own state, and imports only parts
 // that are listed after it:
 //
+//	purge       erases deleted data from the files
 //	upkeep      runs the background rounds: retention, moves, the reserve
 //	compact     chooses the segments to empty
 //	reclaim     frees dead segments

@@ -93,7 +93,7 @@ func (s *Store) resumeSnapshots(found disk.Listing) {
 		if recorded[name] {
 			continue
 		}
-		if err := s.dir.Remove(name); err != nil {
+		if err := s.snapshots.RemoveLeftover(name); err != nil {
 			s.dir.Logger.Warn("cannot delete a leftover file", "error", err)
 		}
 	}

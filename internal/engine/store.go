@@ -49,6 +49,8 @@ type Store struct {
 	// workers stop when Close begins, and monitors when it ends.
 	workers, monitors *background.Group
 
+	// purging has room for one token, which a purge holds while it runs, and Close from then on.
+	purging chan struct{}
 	// namesMu is held while a log is created or dropped.
 	namesMu sync.Mutex
 	// logsMu guards logs, which has each log that was asked for.
@@ -64,6 +66,7 @@ func assemble(dir disk.Dir, config Config, found *load.Result) *Store {
 		config: config, dir: dir, cat: cat, status: status, recovered: recoveryStats(found), logs: make(map[*catalog.Log]*Log),
 		space: disk.NewSpace(dir, config.SegmentSize, config.RequireDirect), marker: new(disk.Marker),
 		workers: background.NewGroup(status.Report), monitors: background.NewGroup(status.Report),
+		purging: make(chan struct{}, 1),
 	}
 	if config.ReadOnly {
 		s.refresher = &refresher{dir: dir, cat: cat, tolerant: config.Tolerant, changed: s.logsChanged, mark: found.Mark, at: time.Now()}
@@ -121,6 +124,7 @@ func (s *Store) Close() (err error) {
 		s.queue.Close()
 		if !s.config.ReadOnly {
 			s.workers.Stop()
+			s.purging <- struct{}{}
 			err = s.shutDown()
 			s.monitors.Stop()
 			s.reporter.sendLast()

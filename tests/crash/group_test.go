@@ -56,7 +56,7 @@ func TestPowerCutsDuringGroupCommits(t *testing.T) {
 	for name, states := range start {
 		wg.Go(func() {
 			defer expect.Recover(t)
-			w, state := model.Workload{Logs: []string{name}, MaxValue: 9 << 10, MaxEntries: 12}, states[0]
+			w, state := model.Workload{Logs: []string{name}, MaxValue: 9 << 10, MaxEntries: 12, PurgeOdds: 80}, states[0]
 			rng := rand.New(rand.NewPCG(*firstSeed, uint64(name[len(name)-1])))
 			for range steps {
 				if op := w.Next(rng, state); op.Kind != model.Reopen && op.Kind != model.Drop {

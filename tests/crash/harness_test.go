@@ -39,14 +39,14 @@ const idleTime = 8 * time.Second
 var scenarios = []scenario{
 	{name: "raft", ops: 120, workload: model.Workload{Logs: []string{"raft"}, MaxValue: 20 << 10, MaxEntries: 25},
 		options: []walstore.Option{walstore.WithSegmentSize(16 << 10)}},
-	{name: "many logs", ops: 150, workload: model.Workload{Logs: []string{"raft-1", "events", "raft-2", "kept", "idle"}, MaxValue: 9 << 10, MaxEntries: 12},
+	{name: "many logs", ops: 150, workload: model.Workload{Logs: []string{"raft-1", "events", "raft-2", "kept", "idle"}, MaxValue: 9 << 10, MaxEntries: 12, PurgeOdds: 50},
 		options: []walstore.Option{walstore.WithSegmentSize(32 << 10), walstore.WithCompression(walstore.LZ4)}},
-	{name: "write-only", ops: 120, writeOnly: true, workload: model.Workload{Logs: []string{"events", "kept", "raft"}, MaxValue: 9 << 10, MaxEntries: 20},
+	{name: "write-only", ops: 120, writeOnly: true, workload: model.Workload{Logs: []string{"events", "kept", "raft"}, MaxValue: 9 << 10, MaxEntries: 20, PurgeOdds: 50},
 		options: []walstore.Option{walstore.WithSegmentSize(48 << 10), walstore.WithSegmentAge(40 * time.Millisecond),
 			walstore.WithDurability(walstore.WriteOnly), walstore.WithSyncEvery(24<<10, 20*time.Millisecond)}},
 	{name: "growing segment", ops: 60, workload: model.Workload{Logs: []string{"raft", "events"}, MaxValue: 9 << 10, MaxEntries: 20},
 		options: []walstore.Option{walstore.WithSegmentSize(256 << 10), walstore.PagePerHeader(), walstore.WithDurability(walstore.Fsync)}},
-	{name: "fragments", ops: 25, workload: model.Workload{Logs: []string{"raft"}, MaxValue: 2500 << 10, MaxEntries: 6},
+	{name: "fragments", ops: 25, workload: model.Workload{Logs: []string{"raft"}, MaxValue: 2500 << 10, MaxEntries: 6, PurgeOdds: 12},
 		options: []walstore.Option{walstore.WithSegmentSize(1536 << 10), walstore.WithCompression(walstore.Zstd)}},
 }
 
@@ -76,6 +76,7 @@ type run struct {
 	allowed []model.State
 	current model.Op
 	states  int
+	purges  int
 	calls   map[string]int
 	stats   walstore.Stats
 	err     error
@@ -215,6 +216,7 @@ func (r *run) allow(op model.Op, add bool, state model.State) {
 // play runs the scenario and returns the first violation.
 func (r *run) play(seed uint64) error {
 	rng, state := rand.New(rand.NewPCG(seed, 2)), model.State{}
+	var written writtenData
 	d, err := r.open(r.fs)
 	defer func() { _ = d.Close() }()
 	if err != nil {
@@ -230,9 +232,14 @@ func (r *run) play(seed uint64) error {
 		}
 		next := state.Apply(op)
 		r.allow(op, true, next)
+		written.add(op)
 		if err = d.Do(op); err != nil {
 			state, err = r.afterFailure(d, op, state, err)
 			continue
+		}
+		if op.Kind == model.Purge {
+			r.purges++
+			err = written.checkErased(state, r.fs, r.fs.PowerCut(rand.New(rand.NewPCG(seed, uint64(i)))))
 		}
 		// A deletion of nothing writes nothing, and so need not sync.
 		nothing := op.Kind == model.Delete && len(state[op.Log].Entries) == len(next[op.Log].Entries)

@@ -35,7 +35,7 @@ func TestMain(m *testing.M) {
 
 // killScenario has no retention, so that parent and child draw the same operations.
 var killScenario = scenario{
-	workload: model.Workload{Logs: []string{"raft", "events", "idle"}, MaxValue: 100 << 10, MaxEntries: 40},
+	workload: model.Workload{Logs: []string{"raft", "events", "idle"}, MaxValue: 100 << 10, MaxEntries: 40, PurgeOdds: 30},
 	options:  []walstore.Option{walstore.WithSegmentSize(128 << 10)},
 }
 

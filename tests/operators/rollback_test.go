@@ -38,7 +38,13 @@ func TestRollbackToEachRelease(t *testing.T) {
 	rig.EachRelease(t, "testdata/reader/main.go", func(t *testing.T, _, program string) {
 		t.Run("opens a store that was packed", func(t *testing.T) {
 			defer expect.Recover(t)
-			testRollback(t, program)
+			testRollback(t, program, func(store *walstore.Store) {
+				eventually(t, "the entries are packed", func() bool { return store.Stats().Segments <= 2 })
+			})
+		})
+		t.Run("opens a store that was purged", func(t *testing.T) {
+			defer expect.Recover(t)
+			testRollback(t, program, func(store *walstore.Store) { expect.OK(store.Purge(t.Context())) })
 		})
 		t.Run("refuses a store while it has snapshots", func(t *testing.T) {
 			defer expect.Recover(t)
@@ -48,7 +54,7 @@ func TestRollbackToEachRelease(t *testing.T) {
 }
 
 // The copy is taken while the store is open and at rest, so it is also what a kill leaves.
-func testRollback(t *testing.T, program string) {
+func testRollback(t *testing.T, program string, rewrite func(*walstore.Store)) {
 	dir, killed := t.TempDir(), t.TempDir()
 	store, _ := open(t, dir)
 	for _, name := range []string{"one", "two"} {
@@ -63,7 +69,7 @@ func testRollback(t *testing.T, program string) {
 			expect.OK(group.Set([]byte("LastVoteCand"), fmt.Append(nil, "node ", term)))
 		}
 	}
-	eventually(t, "the entries are packed", func() bool { return store.Stats().Segments <= 2 })
+	rewrite(store)
 	want := digestOf(store)
 	eventually(t, "a copy succeeds", func() bool { return exec.Command("cp", "-a", dir+"/.", killed).Run() == nil })
 	expect.OK(store.Close())

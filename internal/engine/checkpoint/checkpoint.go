@@ -131,6 +131,14 @@ func (p *Publisher) PublishIfDue() error {
 // Publish writes a checkpoint.
 func (p *Publisher) Publish() error { return p.publish(false) }
 
+// PublishInNewManifest writes a checkpoint into a manifest that has no earlier one, and
+// returns the number of that file.
+func (p *Publisher) PublishInNewManifest() (uint64, error) {
+	p.manifest.StartNew, p.pending = true, nil
+	err := p.Publish()
+	return p.manifest.Number, err
+}
+
 // PublishFinal writes a checkpoint that leaves the next Open nothing to scan, unless
 // that is so already or it is not affordable. Nothing else may be writing.
 func (p *Publisher) PublishFinal() error {

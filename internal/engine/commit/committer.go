@@ -45,6 +45,9 @@ func (c *committer) commit(group []*request) {
 	case reqShrink:
 		r.err = c.shrink()
 		return
+	case reqDiscardSpares:
+		r.err = c.discardSpares()
+		return
 	case reqFreeBuffers:
 		c.writer.freeBuffers()
 		return
@@ -254,6 +257,14 @@ func (c *committer) wakeBackground(shrank bool) {
 		c.config.Upkeep.Notify()
 	}
 	c.sizeSeen = w.fileSize
+}
+
+// discardSpares deletes the spare segments, once no failed commit has yet to be overwritten in one.
+func (c *committer) discardSpares() error {
+	if err := c.readyToWrite(); err != nil {
+		return err
+	}
+	return c.config.Space.DiscardSpares()
 }
 
 // shrink deletes the spare segments, and truncates the active file to a little more

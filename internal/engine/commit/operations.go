@@ -125,6 +125,9 @@ func (q *Queue) Rotate() error { return q.runInternal(reqRotate) }
 // Shrink deletes the spare segments, and gives back most of the space allocated ahead of the writer.
 func (q *Queue) Shrink() error { return q.runInternal(reqShrink) }
 
+// DiscardSpares deletes the spare segments, and fails if any stays.
+func (q *Queue) DiscardSpares() error { return q.runInternal(reqDiscardSpares) }
+
 // FreeBuffers gives back the cache of recent commits and the memory of the queue.
 func (q *Queue) FreeBuffers() error { return q.runInternal(reqFreeBuffers) }
 

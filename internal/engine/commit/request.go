@@ -12,18 +12,19 @@ import (
 type requestKind uint8
 
 const (
-	reqAppend      requestKind = iota
-	reqMove                    // append new copies of live entries
-	reqReplace                 // append copies of damaged entries
-	reqControl                 // write the control
-	reqDelete                  // delete from first to last, which becomes a control
-	reqExpire                  // like reqDelete, for retention
-	reqSync                    // only sync
-	reqProbe                   // test whether an append could be written
-	reqRotate                  // start a new segment
-	reqCheckpoint              // write a copy of a checkpoint
-	reqShrink                  // give back the space allocated ahead of the writer
-	reqFreeBuffers             // give back memory
+	reqAppend        requestKind = iota
+	reqMove                      // append new copies of live entries
+	reqReplace                   // append copies of damaged entries
+	reqControl                   // write the control
+	reqDelete                    // delete from first to last, which becomes a control
+	reqExpire                    // like reqDelete, for retention
+	reqSync                      // only sync
+	reqProbe                     // test whether an append could be written
+	reqRotate                    // start a new segment
+	reqCheckpoint                // write a copy of a checkpoint
+	reqShrink                    // give back the space allocated ahead of the writer
+	reqDiscardSpares             // delete all segment files after the active one
+	reqFreeBuffers               // give back memory
 )
 
 // requestMemory estimates the memory of a request apart from its batch: itself, its

@@ -25,5 +25,5 @@
 //
 //   - A segment is freed only after the tail mark covers whatever emptied it.
 //   - A file that was found damaged is never reused.
-//   - A pin never keeps a full disk full.
+//   - A pin never keeps a full disk full, and never holds up a purge.
 package reclaim

@@ -1,6 +1,7 @@
 package reclaim
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"time"
@@ -61,6 +62,21 @@ func (r *Reclaimer) Free(reuse bool) error {
 		dead = r.Pin.unpinned(dead)
 	}
 	dead = slices.DeleteFunc(dead, func(seg *catalog.Segment) bool { return time.Now().Before(r.problems[seg.Seq].retryAt) })
+	return r.free(dead, reuse, r.Status.Report)
+}
+
+// DeleteDead deletes the dead segments whose numbers are below end, pinned or not. Unlike
+// Free, it fails if a file cannot be removed.
+func (r *Reclaimer) DeleteDead(end uint64) error {
+	end = min(end, r.Checkpoints.ReplayStart())
+	dead := catalog.Query(r.Catalog, func(c *catalog.Catalog) []*catalog.Segment { return c.DeadSegments(0, end) })
+	var stuck error
+	err := r.free(dead, false, func(err error) { stuck = cmp.Or(stuck, err) })
+	return cmp.Or(err, stuck)
+}
+
+// free takes steps 2 to 5. It passes to stuck the error for each file that cannot be removed.
+func (r *Reclaimer) free(dead []*catalog.Segment, reuse bool, stuck func(error)) error {
 	if len(dead) == 0 {
 		return nil
 	}
@@ -89,7 +105,7 @@ func (r *Reclaimer) Free(reuse bool) error {
 			return err
 		} else if err != nil {
 			r.setProblem(seg.Seq, problem{damaged, time.Now().Add(removeRetry)})
-			r.Status.Report(err)
+			stuck(err)
 		}
 	}
 	return nil

@@ -11,6 +11,6 @@
 //   - A moved copy replaces the old entry when its commit is applied, so a crash at any
 //     point leaves one or the other.
 //   - A step that fails does not keep the others from running.
-//   - The runner's lock is held for a whole round, and no caller of the store waits for
-//     it.
+//   - The runner's lock is held for a whole round. Of the store's callers, only a purge
+//     waits for it.
 package upkeep

@@ -105,8 +105,11 @@ func (u *Runner) empty(seq uint64, active bool) error {
 // MoveEntries appends a new copy of every live entry in a segment that is not the
 // active one. The moves of several logs share a commit. A log whose entries cannot be
 // read does not stop the others.
-func (u *Runner) MoveEntries(seq uint64) (unreadable error) {
-	for todo := u.Queue.LogsIn(seq); len(todo) > 0 && !u.Tasks.Stopping(); {
+func (u *Runner) MoveEntries(seq uint64) error { return u.MoveEntriesUntil(seq, u.Tasks.Stopping) }
+
+// MoveEntriesUntil is MoveEntries that ends early, without an error, once stop returns true.
+func (u *Runner) MoveEntriesUntil(seq uint64, stop func() bool) (unreadable error) {
+	for todo := u.Queue.LogsIn(seq); len(todo) > 0 && !stop(); {
 		var moves []commit.Move
 		for bytes := 0; len(todo) > 0 && bytes < maxMoveBytes; todo = todo[1:] {
 			m, ok, err := u.nextMove(todo[0], seq)

@@ -43,6 +43,8 @@ type Runner struct {
 	TakeHealed func() []uint64
 	// SettleSnapshots deletes the snapshot files that failed calls have left behind.
 	SettleSnapshots func()
+	// NoReuse keeps the files of freed segments from becoming spares, from the next round on.
+	NoReuse atomic.Bool
 
 	// tight is a copy of activity.tight for other goroutines.
 	tight atomic.Bool
@@ -112,7 +114,8 @@ func (u *Runner) round() (err error) {
 
 // free frees the dead segments. Only a busy store with enough space keeps their files as spares.
 func (u *Runner) free() error {
-	return u.Reclaimer.Free(!u.closing && u.activity.pressure() == compact.Busy)
+	busy := !u.closing && u.activity.pressure() == compact.Busy
+	return u.Reclaimer.Free(busy && !u.NoReuse.Load())
 }
 
 func (u *Runner) rotateByAge() error {

@@ -48,6 +48,8 @@ func (d *Driver) Do(op Op) error {
 		return errors.Join(closeErr, err)
 	case op.Kind == Sync:
 		return d.Store.Sync(context.Background())
+	case op.Kind == Purge:
+		return d.Store.Purge(context.Background())
 	case op.Kind == Drop:
 		return d.Store.DropLog(op.Log)
 	case op.Kind == SaveSnapshot || op.Kind == CancelSnapshot || op.Kind == RemoveSnapshot:

@@ -20,6 +20,8 @@ type Workload struct {
 	MaxEntries int
 	// MinSnapshot and MaxSnapshot bound the sizes of snapshots. With a maximum of 0 there are none.
 	MinSnapshot, MaxSnapshot int
+	// PurgeOdds makes one operation in that many a purge. With 0 there are none.
+	PurgeOdds int
 }
 
 // Next returns a valid operation for the state.
@@ -34,6 +36,9 @@ func (w Workload) Next(rng *rand.Rand, s State) Op {
 	}
 	if l, ok := s["idle"]; ok && len(l.Entries) == 0 {
 		return Op{Kind: Append, Log: "idle", Entries: []walstore.Entry{{Index: 3, Value: []byte("a")}, {Index: 4}, {Index: 9, Key: []byte{}}}}
+	}
+	if w.PurgeOdds > 0 && rng.IntN(w.PurgeOdds) == 0 {
+		return Op{Kind: Purge}
 	}
 	name := "idle"
 	for name == "idle" {

@@ -52,6 +52,7 @@ const (
 	Retain  Kind = "retain"
 	Sync    Kind = "sync"
 	Reopen  Kind = "reopen"
+	Purge   Kind = "purge"
 
 	SaveSnapshot   Kind = "save snapshot"
 	CancelSnapshot Kind = "cancel snapshot" // after writing it
@@ -82,7 +83,7 @@ func (s State) Apply(op Op) State {
 	next := maps.Clone(s)
 	l := s[op.Log]
 	switch op.Kind {
-	case Sync, Reopen, CancelSnapshot:
+	case Sync, Reopen, Purge, CancelSnapshot:
 		return s
 	case Drop:
 		delete(next, op.Log)

@@ -29,20 +29,24 @@ linters:
         # A new package under internal is a helper until it gets a rule of its own.
         helpers:
           <<: *layer
-          files: ["${config-path}/internal/**", "!${config-path}/internal/{format,payload,catalog,disk,read,load,snapshot,engine,repair,raftlog,testkit}/**", "!$test"]
+          files: ["${config-path}/internal/**", "!${config-path}/internal/{format,crypt,payload,catalog,disk,read,load,snapshot,engine,repair,raftlog,testkit}/**", "!$test"]
           allow: [&directio github.com/walstore/walstore/directio$,
             &files github.com/walstore/walstore/internal/files$]
-        # The next three do no I/O.
+        # The next four do no I/O.
         format:
           <<: *layer
           files: ["${config-path}/internal/format/**", "!$test"]
           allow: [&wire github.com/walstore/walstore/internal/wire$]
+        crypt:
+          <<: *layer
+          files: ["${config-path}/internal/crypt/**", "!$test"]
+          allow: [*wire, &format github.com/walstore/walstore/internal/format$]
         payload:
           <<: *layer
           files: ["${config-path}/internal/payload/**", "!$test"]
-          allow: [*wire,
+          allow: [*wire, *format,
             &frames github.com/walstore/walstore/internal/frames$,
-            &format github.com/walstore/walstore/internal/format$]
+            &crypt github.com/walstore/walstore/internal/crypt$]
         catalog:
           <<: *layer
           files: ["${config-path}/internal/catalog/**", "!$test"]
@@ -56,18 +60,18 @@ linters:
         read:
           <<: *layer
           files: ["${config-path}/internal/read/**", "!$test"]
-          allow: [*directio, *files, *format, *catalog,
+          allow: [*directio, *files, *format, *crypt, *catalog,
             &payload github.com/walstore/walstore/internal/payload$,
             &disk github.com/walstore/walstore/internal/disk$]
         load:
           <<: *layer
           files: ["${config-path}/internal/load/**", "!$test"]
-          allow: [*format, *payload, *catalog, *disk,
+          allow: [*format, *crypt, *payload, *catalog, *disk,
             &read github.com/walstore/walstore/internal/read$]
         snapshot:
           <<: *layer
           files: ["${config-path}/internal/snapshot/**", "!$test"]
-          allow: [*directio, *files, *wire, *format, *catalog, *disk, *read]
+          allow: [*directio, *files, *wire, *format, *crypt, *catalog, *disk, *read]
         background:
           <<: *layer
           files: ["${config-path}/internal/engine/background/**", "!$test"]
@@ -79,7 +83,7 @@ linters:
         commit:
           <<: *layer
           files: ["${config-path}/internal/engine/commit/**", "!$test"]
-          allow: [*directio, *files, *format, *payload, *catalog, *disk, *read,
+          allow: [*directio, *files, *format, *crypt, *payload, *catalog, *disk, *read,
             &background github.com/walstore/walstore/internal/engine/background$,
             &health github.com/walstore/walstore/internal/engine/health$]
         damage:
@@ -115,7 +119,7 @@ linters:
         engine:
           <<: *layer
           files: ["${config-path}/internal/engine/*.go", "!$test"]
-          allow: [*directio, *files, *wire, *format, *catalog, *disk, *read, *load, *background, *health, *commit, *checkpoint, *reclaim,
+          allow: [*directio, *files, *wire, *format, *crypt, *catalog, *disk, *read, *load, *background, *health, *commit, *checkpoint, *reclaim,
             &snapshot github.com/walstore/walstore/internal/snapshot$,
             &damage github.com/walstore/walstore/internal/engine/damage$, *upkeep,
             &purge github.com/walstore/walstore/internal/engine/purge$,
@@ -123,17 +127,17 @@ linters:
         repair:
           <<: *layer
           files: ["${config-path}/internal/repair/**", "!$test"]
-          allow: [*directio, *files, *format, *catalog, *disk, *read, *load, *snapshot,
+          allow: [*directio, *files, *format, *crypt, *catalog, *disk, *read, *load, *snapshot,
             &engine github.com/walstore/walstore/internal/engine$]
         root:
           <<: *layer
           files: ["${config-path}/*.go", "!$test"]
-          allow: [*directio, *format, *catalog, *disk, *read, *health, *commit, *snapshot, *engine,
+          allow: [*directio, *format, *crypt, *catalog, *disk, *read, *health, *commit, *snapshot, *engine,
             &repair github.com/walstore/walstore/internal/repair$]
         recovery:
           <<: *layer
           files: ["${config-path}/recovery/**", "!$test"]
-          allow: [*directio, *format, *disk, *load, *snapshot, *engine, *repair,
+          allow: [*directio, *format, *crypt, *disk, *load, *snapshot, *engine, *repair,
             &root github.com/walstore/walstore$]
         archive:
           <<: *layer

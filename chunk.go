@@ -56,7 +56,8 @@ type Record struct {
 	// if the frame ends a transaction.
 	Page, Commit      uint32
 	Compressed, Moved bool
-	// Size is that of the stored payload, and Preview the start of an entry's value.
+	// Size is that of the stored payload, and Preview the start of an entry's value,
+	// unless that is compressed or encrypted.
 	Size    int
 	Preview []byte
 }
@@ -77,6 +78,7 @@ func (s *Store) Chunks() iter.Seq2[Chunk, error] {
 var controlNames = [...]string{
 	format.OpCreate: "create", format.OpDrop: "drop", format.OpSet: "set", format.OpUnset: "unset", format.OpDropThrough: "delete-through",
 	format.OpDropFrom: "delete-from", format.OpCommitIndex: "commit-index", format.OpRetention: "retention", format.OpCheckpoint: "checkpoint",
+	format.OpKeyring: "keyring",
 }
 
 // describer turns chunks into [Chunk] values. It delays those of a batch until it knows
@@ -160,7 +162,7 @@ func (d *describer) describe(r *format.Record) Record {
 func previewOf(r *format.Record) []byte {
 	const previewSize = 64
 	var e format.Entry
-	plain := r.Mode == format.ModeRecord && r.Flags.Codec() == format.Uncompressed
+	plain := r.Mode == format.ModeRecord && r.Flags.Codec() == format.Uncompressed && r.Flags&format.FlagEncrypted == 0
 	if !plain || format.DecodePayload(r.Flags, r.Payload, &e) != nil {
 		return nil
 	}

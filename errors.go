@@ -40,6 +40,9 @@ var (
 	// because a failed write or sync left the disk in an unknown state, or
 	// because its files are gone.
 	ErrFailed = disk.ErrFailed
+	// ErrEncryptionKey reports that a store is encrypted, and that its key was not among
+	// those given. It is never damage, and nothing was changed.
+	ErrEncryptionKey = format.ErrEncryptionKey
 	// ErrUnsupported reports intact data written in a newer format.
 	ErrUnsupported = format.ErrUnsupported
 )

@@ -160,7 +160,10 @@ func (l *Log) DeleteRange(first, last uint64) error {
 }
 
 // Get returns a copy of a value from the log's state, or [ErrNotFound].
-func (l *Log) Get(key []byte) ([]byte, error) { return l.engine.Get(key) }
+func (l *Log) Get(key []byte) ([]byte, error) {
+	value, err := l.engine.Get(key)
+	return value, public(err)
+}
 
 // Keys returns the keys of the log's state, sorted.
 func (l *Log) Keys() ([][]byte, error) { return l.engine.Keys() }

@@ -7,6 +7,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/crypt"
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/repair"
@@ -51,7 +52,8 @@ const (
 // Option configures [Open]. Options are not stored, so a store may be opened with
 // others than it was written with, and its entries read the same. Some options do
 // decide whether Open succeeds or what it changes: [ReadOnly], [MustExist],
-// [RequireDirectIO], [VerifyAll], [TolerateDamage] and [TruncateOnCorruption].
+// [RequireDirectIO], [VerifyAll], [TolerateDamage] and [TruncateOnCorruption]. An
+// encrypted store also needs its key; see [WithEncryptionKey].
 type Option func(*options)
 
 type options struct {
@@ -65,6 +67,9 @@ type options struct {
 	durability  Durability
 	compression Compression
 	scrubRate   int64
+	// wrappers is nil without a key, and keyErr says why a key is invalid.
+	wrappers []crypt.Wrapper
+	keyErr   error
 }
 
 // WithSegmentSize sets the size at which a segment is sealed: 16 KiB to 1 GiB.
@@ -196,6 +201,12 @@ func newOptions(list []Option) (*options, error) {
 	}
 	if problem := o.problem(); problem != "" {
 		return nil, fmt.Errorf("%w: %s", ErrInvalid, problem)
+	}
+	if o.wrappers != nil {
+		o.config.Keys, o.keyErr = crypt.NewKeys(o.wrappers)
+	}
+	if o.keyErr != nil {
+		return nil, o.keyErr
 	}
 	o.config.SegmentSize &^= format.PageSize - 1
 	o.config.WriteOnly, o.config.FullSync = o.durability == WriteOnly, o.durability == Fsync

@@ -116,6 +116,8 @@ type manifest struct {
 	Retired map[string]uint64 `json:"retired"`
 
 	self reference
+	// encrypted is known only in a manifest that is being published.
+	encrypted bool
 }
 
 func manifestPrefix(number uint64) string { return fmt.Sprintf("%s%020d-", manifestsPrefix, number) }
@@ -222,6 +224,10 @@ func (m *manifest) objects() map[string]bool {
 // lowestFormat returns the format that a reader of m must know. The snapshots of earlier
 // points count too, since a release without snapshots would take their names for damage.
 func (m *manifest) lowestFormat() int {
+	// The releases that know no snapshots know no encryption either.
+	if m.encrypted {
+		return snapshotsFormat
+	}
 	for name := range m.objects() {
 		if strings.HasPrefix(name, snapshotsPrefix) {
 			return snapshotsFormat

@@ -82,7 +82,7 @@ func (a *Archive) push(ctx context.Context, store *walstore.Store, cleanedUp fun
 	}
 	m := &manifest{
 		Point: Point{Number: old.Number + 1, Time: time.Now().UTC()},
-		Store: state.Store, Sequence: state.Sequence, Checkpoint: state.Checkpoint,
+		Store: state.Store, Sequence: state.Sequence, Checkpoint: state.Checkpoint, encrypted: state.Encrypted,
 	}
 	cleaning := &cleanup{bucket: a.bucket}
 	if err := a.upload(ctx, state, m, old, present, cleaning); err != nil {

@@ -15,6 +15,7 @@ import (
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/staging"
@@ -93,16 +94,27 @@ func (a *Archive) Restore(ctx context.Context, dir string, number uint64) (*Poin
 	return &m.Point, nil
 }
 
+// openWithoutKey opens a restored store for writing, even if it is encrypted.
+func openWithoutKey(path string, verify bool) (*engine.Store, error) {
+	dir, err := disk.NewDir(directio.Default(), path, hclog.NewNullLogger())
+	if err != nil {
+		return nil, err
+	}
+	config := engine.Defaults()
+	config.KeyOptional, config.VerifyAll = true, verify
+	return engine.Open(dir, config, nil)
+}
+
 // removeOmitted removes the records of the snapshots that a point lacks.
 func removeOmitted(dir string, omitted []string) error {
 	if len(omitted) == 0 {
 		return nil
 	}
-	store, err := walstore.Open(dir, walstore.WithLogger(hclog.NewNullLogger()))
+	store, err := openWithoutKey(dir, false)
 	if err != nil {
 		return err
 	}
-	return errors.Join(engine.ArchivalOf(store).RemoveSnapshots(omitted), store.Close())
+	return errors.Join(engine.ArchivalOf(store.Handle()).RemoveSnapshots(omitted), store.Close())
 }
 
 func (a *Archive) restore(ctx context.Context, m *manifest, dir string) error {
@@ -121,7 +133,7 @@ func (a *Archive) restore(ctx context.Context, m *manifest, dir string) error {
 		return err
 	}
 	// Opening rebuilds the indexes, and closing writes them.
-	store, err := walstore.Open(dir, walstore.VerifyAll(), walstore.WithLogger(hclog.NewNullLogger()))
+	store, err := openWithoutKey(dir, true)
 	if err != nil {
 		return err
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/crypt"
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/load"
@@ -24,6 +25,9 @@ type options struct {
 	progress load.Progress
 	dryRun   bool
 	from     *string
+	// wrappers is nil without a key, and keyErr says why a key is invalid.
+	wrappers []crypt.Wrapper
+	keyErr   error
 }
 
 // DryRun makes Repair report what it would do, and neither lock nor change anything.
@@ -80,16 +84,20 @@ func Check(dir string, opts ...Option) (*Report, error) {
 }
 
 func (o options) check(path string) (*Report, error) {
+	config, err := o.config()
+	if err != nil {
+		return nil, err
+	}
 	dir, handle, err := o.open(path, false)
 	if err != nil {
 		return nil, err
 	}
 	defer handle.Close()
-	found, err := load.Load(dir, load.Options{Live: true, Verify: true, Progress: o.progress})
+	found, err := load.Load(dir, load.Options{Live: true, Verify: true, Progress: o.progress, Keys: config.Keys})
 	if err != nil {
 		return nil, err
 	}
-	snapshots, err := repair.VerifySnapshots(dir, found.Catalog, true, o.progress)
+	snapshots, err := repair.VerifySnapshots(dir, found, true, o.progress)
 	if err != nil {
 		return nil, err
 	}
@@ -115,35 +123,40 @@ func Repair(dir string, opts ...Option) (*Report, error) {
 }
 
 func (o options) repair(path string) (*Report, error) {
+	config, err := o.config()
+	if err != nil {
+		return nil, err
+	}
 	dir, handle, err := o.open(path, !o.dryRun)
 	if err != nil {
 		return nil, err
 	}
 	defer handle.Close()
 	if !o.dryRun {
-		if err := dir.FinishRewrite(); err != nil {
+		if err := dir.FinishRewrite(config.CheckKey); err != nil {
 			return nil, err
 		}
 	}
 	if o.from != nil {
-		return o.repairFromPeer(dir)
+		return o.repairFromPeer(dir, config)
 	}
-	plan, err := repair.NewPlan(dir, o.dryRun, o.progress)
+	plan, err := repair.NewPlan(dir, config.Keys, o.dryRun, o.progress)
 	if err != nil {
 		return nil, err
 	}
 	report := newReport(&plan.Found, plan.Result)
 	report.Cuts, report.Freed = cutsOf(plan.Cuts), cutsOf(plan.Freed)
-	return report, o.finish(plan, report)
+	return report, o.finish(plan, config, report)
 }
 
-func (o options) repairFromPeer(dir disk.Dir) (*Report, error) {
-	peer, err := walstore.Open(*o.from, walstore.WithFS(o.fs), walstore.ReadOnly(), walstore.TolerateDamage(), walstore.WithLogger(dir.Logger))
+func (o options) repairFromPeer(dir disk.Dir, config engine.Config) (*Report, error) {
+	peerOptions := append(o.peerKeys(), walstore.WithFS(o.fs), walstore.ReadOnly(), walstore.TolerateDamage(), walstore.WithLogger(dir.Logger))
+	peer, err := walstore.Open(*o.from, peerOptions...)
 	if err != nil {
 		return nil, err
 	}
 	defer peer.Close()
-	plan, err := repair.NewPeerPlan(dir, engine.LogSourceOf(peer), o.dryRun, o.progress)
+	plan, err := repair.NewPeerPlan(dir, config.Keys, engine.LogSourceOf(peer), o.dryRun, o.progress)
 	if err != nil {
 		return nil, err
 	}
@@ -151,7 +164,7 @@ func (o options) repairFromPeer(dir disk.Dir) (*Report, error) {
 	report.Healed, report.Missing = cutsOf(plan.Healed), cutsOf(plan.Missing)
 	// Damage is tolerated only where it cannot hide a change of state.
 	report.StateUnsure = false
-	return report, o.finish(plan, report)
+	return report, o.finish(plan, config, report)
 }
 
 // logPlan is a plan to repair the logs, with or without a peer.
@@ -163,7 +176,7 @@ type logPlan interface {
 
 // finish plans the repair of the snapshots. Unless this is a dry run, it then repairs
 // the logs, and after them the snapshots, whose records need a log that can be written.
-func (o options) finish(logs logPlan, report *Report) error {
+func (o options) finish(logs logPlan, config engine.Config, report *Report) error {
 	snapshots, err := logs.PlanSnapshots(o.dryRun, o.progress)
 	if err != nil {
 		return err
@@ -174,10 +187,10 @@ func (o options) finish(logs logPlan, report *Report) error {
 		return nil
 	}
 	if logs.Needed() {
-		report.Quarantine, err = logs.Execute(engine.Defaults())
+		report.Quarantine, err = logs.Execute(config)
 	}
 	if err == nil && snapshots.Needed() {
-		report.Quarantine, err = snapshots.Execute(engine.Defaults(), report.Quarantine)
+		report.Quarantine, err = snapshots.Execute(config, report.Quarantine)
 	}
 	return err
 }

@@ -38,6 +38,7 @@ func (c *Catalog) Apply(seq, base uint64, ch *format.Chunk) (shrank bool, failed
 	for i := range ch.Records {
 		r := &ch.Records[i]
 		seg.Stored += uint64(r.Size())
+		c.flagsSeen |= r.Flags
 		if r.Kind == format.KindEntry {
 			c.stageEntry(seg, r, ch.Time)
 		} else {

@@ -33,6 +33,10 @@ type Catalog struct {
 	// SnapshotBytes the sum of their sizes.
 	SnapshotCount int
 	SnapshotBytes int64
+	// Keyring is nil unless the store is encrypted. If it is, so are all [Catalog.UserValues].
+	Keyring *format.Keyring
+	// flagsSeen has the flags of all records that were applied.
+	flagsSeen format.Flags
 
 	// pending is the batch whose last record has not been seen yet.
 	pending []change

@@ -32,6 +32,9 @@ func (c *Catalog) EncodeCheckpoint() []byte {
 			w.Uint(e.Seg.Seq, e.Through-e.Seg.Seq, uint64(e.From), uint64(e.count()), e.First, e.Last-e.First, uint64(e.Time))
 		}
 	}
+	if c.Keyring != nil {
+		c.Keyring.Write(&w)
+	}
 	return w
 }
 
@@ -69,6 +72,9 @@ func DecodeCheckpoint(store uint64, body []byte) (*Catalog, error) {
 			c.set(l, string(r.Bytes()), slices.Clone(r.Bytes()))
 		}
 		l.Extents = c.decodeExtents(r)
+	}
+	if r.More() {
+		c.Keyring = format.ReadKeyring(r)
 	}
 	c.Completed = c.Sequence
 	return c, r.Done()

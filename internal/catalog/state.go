@@ -10,6 +10,10 @@ import (
 
 // ApplyControl carries out a control. One for an unknown log does nothing.
 func (c *Catalog) ApplyControl(ctl *format.Control) {
+	if ctl.Op == format.OpKeyring {
+		c.AdoptKeyring(format.ReadKeyring(wire.NewReader(ctl.Value)))
+		return
+	}
 	l := c.logs[ctl.Log]
 	if ctl.Op == format.OpCreate && ctl.Log >= c.NextLog && c.byName[string(ctl.Key)] == nil {
 		c.addLog(&Log{ID: ctl.Log, Name: string(ctl.Key), Kind: format.LogKind(ctl.Number), Next: 1})

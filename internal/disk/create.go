@@ -72,12 +72,16 @@ func (d Dir) CreateMetadata(cat *catalog.Catalog) error {
 		err = m.Preallocate(cat.LogCount())
 	}
 	if err == nil {
-		err = m.WriteBoth(func(mark *Mark) { mark.Digest, mark.Clean, mark.Snapshots = cat.Digest, true, cat.SnapshotCount > 0 })
+		err = m.WriteBoth(func(mark *Mark) {
+			mark.MarkState = MarkState{Digest: cat.Digest, Clean: true, Snapshots: cat.SnapshotCount > 0, Keyring: cat.Keyring}
+		})
 	}
 	if err = errors.Join(err, m.Close()); err != nil {
 		return err
 	}
-	return NewManifest(d, cat.StoreID).Publish(cat.EncodeCheckpoint(), format.MaxSegmentSize)
+	manifest := NewManifest(d, cat.StoreID)
+	manifest.Encrypted = cat.Keyring != nil
+	return manifest.Publish(cat.EncodeCheckpoint(), format.MaxSegmentSize)
 }
 
 // RemoveLeftovers deletes the files in found that a crash left over: the segments and indexes that

@@ -20,6 +20,8 @@ import (
 const (
 	manifestMagic   = "WSMF"
 	maxManifestSize = 1 << 30
+	// keyringVersion is that of a checkpoint that ends with a keyring.
+	keyringVersion = 2
 	// manifestRollSize is the size beyond which a new manifest file is started.
 	manifestRollSize = 128 << 10
 )
@@ -37,6 +39,8 @@ type Manifest struct {
 	Newest int64
 	// StartNew makes the next checkpoint start a new file.
 	StartNew bool
+	// Encrypted says that the checkpoints to be published have a keyring.
+	Encrypted bool
 }
 
 // NewManifest returns a manifest that has no file yet.
@@ -59,7 +63,7 @@ func (m *Manifest) Read() (*catalog.Catalog, error) {
 	}
 	var newest []byte
 	for page := 0; page*format.PageSize < len(data); page++ {
-		store, body, err := wire.Unwrap(manifestMagic, uint32(page), data[page*format.PageSize:])
+		_, store, body, err := wire.UnwrapVersion(manifestMagic, keyringVersion, uint32(page), data[page*format.PageSize:])
 		if errors.Is(err, format.ErrUnsupported) {
 			return nil, fmt.Errorf("%s: %w", m.dir.File(name), err)
 		}
@@ -105,7 +109,11 @@ func (m *Manifest) write(number uint64, flag directio.Flag, offset int64, checkp
 		return err
 	}
 	defer func() { err = errors.Join(err, f.Close()) }()
-	return files.WritePages(f, wire.Wrap(manifestMagic, m.store, uint32(offset/format.PageSize), checkpoint), offset)
+	version := uint16(wire.Version)
+	if m.Encrypted {
+		version = keyringVersion
+	}
+	return files.WritePages(f, wire.WrapVersion(manifestMagic, version, m.store, uint32(offset/format.PageSize), checkpoint), offset)
 }
 
 // roll starts a new manifest file. The new file and its name are durable before CURRENT

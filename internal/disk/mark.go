@@ -21,6 +21,8 @@ const (
 	// that know no features refuse it.
 	featureVersion   = 2
 	featureSnapshots = 1 << 0
+	// With featureEncryption, the keyring follows the bits.
+	featureEncryption = 1 << 1
 )
 
 // Mark is the tail mark: a record, kept outside the segments, of how far they are durable.
@@ -55,6 +57,8 @@ type MarkState struct {
 	// Snapshots says that a log may have snapshots. A release that ignored them would
 	// start a raft node without its state.
 	Snapshots bool
+	// Keyring is the newest keyring of an encrypted store, and otherwise nil.
+	Keyring *format.Keyring
 }
 
 func (m *Mark) encode(store uint64) []byte {
@@ -67,10 +71,20 @@ func (m *Mark) encode(store uint64) []byte {
 		w.Bytes(c.Key)
 		w.Bytes(c.Value)
 	}
-	if !m.Snapshots {
+	var features uint64
+	if m.Snapshots {
+		features |= featureSnapshots
+	}
+	if m.Keyring != nil {
+		features |= featureEncryption
+	}
+	if features == 0 {
 		return wire.Wrap(markMagic, store, 0, w)
 	}
-	w.Uint(featureSnapshots)
+	w.Uint(features)
+	if m.Keyring != nil {
+		m.Keyring.Write(&w)
+	}
 	return wire.WrapVersion(markMagic, featureVersion, store, 0, w)
 }
 
@@ -93,10 +107,13 @@ func decodeMark(file []byte) (store uint64, m *Mark, err error) {
 	}
 	if version == featureVersion {
 		features := r.Uint()
-		if unknown := features &^ featureSnapshots; unknown != 0 {
+		if unknown := features &^ (featureSnapshots | featureEncryption); unknown != 0 {
 			return 0, nil, fmt.Errorf("%w: features %#x", format.ErrUnsupported, unknown)
 		}
 		m.Snapshots = features&featureSnapshots != 0
+		if features&featureEncryption != 0 {
+			m.Keyring = format.ReadKeyring(r)
+		}
 	}
 	return store, m, r.Done()
 }

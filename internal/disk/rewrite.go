@@ -87,8 +87,9 @@ func (d Dir) saveRewrite(from directio.File, store uint64, job rewrite) (directi
 }
 
 // FinishRewrite completes a rewrite that a crash interrupted. The caller holds the
-// directory's lock.
-func (d Dir) FinishRewrite() error {
+// directory's lock. checkKey is given the tail mark's keyring before anything is written,
+// and can refuse.
+func (d Dir) FinishRewrite(checkKey func(*format.Keyring) error) error {
 	side, err := d.FS.Open(d.File(RewriteName), directio.Write)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -104,8 +105,12 @@ func (d Dir) FinishRewrite() error {
 	if err != nil {
 		return err
 	}
-	if mark, _ := NewestMark(copies, store); mark == nil || mark.Generation != job.generation {
+	mark, _ := NewestMark(copies, store)
+	if mark == nil || mark.Generation != job.generation {
 		return nil
+	}
+	if err := checkKey(mark.Keyring); err != nil {
+		return err
 	}
 	// A kill may have come before the side file was durable.
 	if err := errors.Join(side.Sync(false), d.Sync()); err != nil {

@@ -30,6 +30,9 @@ func MonitorOf(s Provider) Monitor { return Monitor{s.engineStore()} }
 // Config returns what the store was opened with.
 func (m Monitor) Config() Config { return m.store.config }
 
+// Encrypted reports whether the store is encrypted.
+func (m Monitor) Encrypted() bool { return m.store.keyring() != nil }
+
 // StalledFor returns the age of the write in progress if that is past the threshold, or 0.
 func (m Monitor) StalledFor() time.Duration { return m.store.watchdog.StalledFor() }
 
@@ -47,6 +50,12 @@ type LogSource struct{ store *Store }
 
 // LogSourceOf returns such access to a *walstore.Store.
 func LogSourceOf(s Provider) LogSource { return LogSource{s.engineStore()} }
+
+// CheckKey fails if the store is encrypted and was opened without its key.
+func (src LogSource) CheckKey() error {
+	_, err := src.store.ring()
+	return err
+}
 
 // Info describes the log of that name.
 func (src LogSource) Info(name string) (catalog.Info, error) {

@@ -3,6 +3,7 @@ package engine
 import (
 	"time"
 
+	"github.com/walstore/walstore/internal/crypt"
 	"github.com/walstore/walstore/internal/engine/damage"
 	"github.com/walstore/walstore/internal/engine/health"
 	"github.com/walstore/walstore/internal/format"
@@ -32,6 +33,11 @@ type Config struct {
 	Compression                             format.Codec
 	PagePerHeader, PackPlain, RequireDirect bool
 	ReadOnly, VerifyAll, Tolerant           bool
+
+	// Keys is nil if no key was given. KeyOptional lets a repair or a restore write to an
+	// encrypted store all the same. It can then delete, and move entries as they are.
+	Keys        *crypt.Keys
+	KeyOptional bool
 }
 
 // Defaults returns the configuration without options.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/crypt"
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/engine/reclaim"
 	"github.com/walstore/walstore/internal/format"
@@ -23,6 +24,8 @@ type Snapshot struct {
 	Store, Sequence uint64
 	// Checkpoint is what Import needs besides the segments.
 	Checkpoint []byte
+	// Encrypted says that Checkpoint has a keyring.
+	Encrypted bool
 	// Segments ends with the active one, as far as it was written.
 	Segments []Segment
 	// Files has the files of the snapshots that Checkpoint records. They are pinned until Release.
@@ -72,7 +75,7 @@ func (s *Store) pinSnapshots(cat *catalog.Catalog) (pinned []SnapshotFile) {
 		for i, record := range l.Snapshots() {
 			pinned = append(pinned, SnapshotFile{
 				Name: record.FileName(), Size: snapshot.FileSize(record), Log: l.Name, Index: record.Index, Term: record.Term,
-				Newest: i == 0, pinned: s.snapshotsOf(l, l.Name).Pin(record),
+				Newest: i == 0, pinned: s.snapshotsOf(l, crypt.Log{ID: l.ID, Name: l.Name}).Pin(record),
 			})
 		}
 	}
@@ -118,6 +121,7 @@ func (a Archival) Export() (snapshot *Snapshot, err error) {
 	}
 	s.cat.View(func(cat *catalog.Catalog) {
 		snapshot = &Snapshot{Store: cat.StoreID, Sequence: cat.Sequence, Checkpoint: cat.EncodeCheckpoint(), Files: s.pinSnapshots(cat)}
+		snapshot.Encrypted = cat.Keyring != nil
 		live := cat.Usage()
 		for _, current := range cat.Segments {
 			seg := *current

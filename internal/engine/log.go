@@ -101,14 +101,19 @@ func (l *Log) DeleteRange(first, last uint64) error { return l.writes.DeleteRang
 
 // Get returns a copy of a value from the log's state.
 func (l *Log) Get(key []byte) (value []byte, err error) {
-	found := false
-	if err := l.view(func(state *catalog.Log) { value, found = state.Value(key) }); err != nil {
+	var found bool
+	var keyring *format.Keyring
+	l.store.cat.View(func(c *catalog.Catalog) {
+		err, keyring = l.store.reader.Usable(l.writes.State), c.Keyring
+		value, found = l.writes.State.Value(key)
+	})
+	if err != nil {
 		return nil, err
 	}
 	if !found {
 		return nil, read.ErrNotFound
 	}
-	return append([]byte{}, value...), nil
+	return l.store.decryptValue(keyring, catalog.Value{Log: l.writes.ID, LogName: l.Name(), Key: key, Value: value})
 }
 
 // Keys returns the keys of the log's state, sorted, without the records of snapshots.
@@ -148,5 +153,12 @@ func (l *Log) control(op format.Op, key, value []byte) error {
 	if len(value) > format.MaxValueSize {
 		return fmt.Errorf("%w: value of %d bytes, and the limit is %d", format.ErrTooLarge, len(value), format.MaxValueSize)
 	}
-	return l.store.queue.Control(l.writes, format.Control{Op: op, Log: l.writes.ID, Key: bytes.Clone(key), Value: bytes.Clone(value)})
+	c := format.Control{Op: op, Log: l.writes.ID, Key: bytes.Clone(key), Value: value}
+	if op == format.OpSet {
+		var err error
+		if c.Value, err = l.encryptValue(key, value); err != nil {
+			return err
+		}
+	}
+	return l.store.queue.Control(l.writes, c)
 }

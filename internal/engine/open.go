@@ -62,6 +62,10 @@ func recoverStore(dir disk.Dir, config Config, repair RepairFunc) (s *Store, err
 		return nil, err
 	}
 	replayed = found.Replayed
+	// The key comes first, so that nobody is sent to repair a store that is not theirs.
+	if err := config.CheckKey(found.Keyring()); err != nil {
+		return nil, err
+	}
 	if len(found.Damage) > 0 {
 		return nil, found.Damage[0]
 	}
@@ -82,6 +86,9 @@ func recoverStore(dir disk.Dir, config Config, repair RepairFunc) (s *Store, err
 	if err := s.activate(found); err != nil {
 		return nil, errors.Join(err, s.release())
 	}
+	if err := s.adoptKey(found); err != nil {
+		return nil, errors.Join(err, s.release())
+	}
 	s.resumeSnapshots(found.Files)
 	s.verifySnapshots()
 	return s, nil
@@ -89,7 +96,7 @@ func recoverStore(dir disk.Dir, config Config, repair RepairFunc) (s *Store, err
 
 func loadForOpen(dir disk.Dir, config Config, repair RepairFunc) (*load.Result, error) {
 	if !config.ReadOnly {
-		if err := prepareFiles(dir); err != nil {
+		if err := prepareFiles(dir, config); err != nil {
 			return nil, err
 		}
 	}
@@ -99,18 +106,18 @@ func loadForOpen(dir disk.Dir, config Config, repair RepairFunc) (*load.Result, 
 		}
 	}
 	// A repair has verified everything already.
-	return load.Load(dir, load.Options{Live: config.ReadOnly, Verify: config.VerifyAll && repair == nil, Tolerant: config.Tolerant})
+	return load.Load(dir, load.Options{Live: config.ReadOnly, Verify: config.VerifyAll && repair == nil, Tolerant: config.Tolerant, Keys: config.Keys})
 }
 
 // prepareFiles creates a store if there is none. Otherwise it completes any rewrite of
 // the log's end that a crash interrupted.
-func prepareFiles(dir disk.Dir) error {
+func prepareFiles(dir disk.Dir, config Config) error {
 	exists, err := dir.HasStore()
 	if err != nil {
 		return err
 	}
 	if exists {
-		return dir.FinishRewrite()
+		return dir.FinishRewrite(config.CheckKey)
 	}
 	var id [8]byte
 	_, _ = rand.Read(id[:]) // documented never to fail
@@ -140,6 +147,9 @@ func (s *Store) activate(found *load.Result) error {
 	}
 	generation := (max(cat.Generation, found.Mark.Generation)/generationStep + 1) * generationStep
 	s.queue.Resume(file, generation, found.Spilled)
+	if err := s.resumeEncryption(); err != nil {
+		return err
+	}
 	s.checkpoints.Resume(found)
 	s.upkeep.Resume()
 
@@ -149,6 +159,7 @@ func (s *Store) activate(found *load.Result) error {
 	mark := disk.Mark{Spilled: found.Spilled, MarkState: disk.MarkState{
 		Sequence: cat.Sequence, Segment: active.Seq, Size: active.Size(),
 		Generation: generation, Checkpoint: found.Checkpoint.Sequence, Digest: cat.Digest, Snapshots: cat.SnapshotCount > 0,
+		Keyring: cat.Keyring,
 	}}
 	if err := s.marker.WriteBoth(func(m *disk.Mark) { *m = mark }); err != nil {
 		return err

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/crypt"
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/engine/commit"
 	"github.com/walstore/walstore/internal/engine/health"
@@ -16,12 +17,12 @@ import (
 // This file connects package snapshot to the store.
 
 // Snapshots returns the log's snapshots.
-func (l *Log) Snapshots() *snapshot.Set { return l.store.snapshotsOf(l.writes.State, l.Name()) }
+func (l *Log) Snapshots() *snapshot.Set { return l.store.snapshotsOf(l.writes.State, l.identity()) }
 
 // snapshotsOf returns the snapshots of a log. It may be called inside a view of the catalog.
-func (s *Store) snapshotsOf(state *catalog.Log, name string) *snapshot.Set {
+func (s *Store) snapshotsOf(state *catalog.Log, id crypt.Log) *snapshot.Set {
 	return s.snapshots.Set(snapshot.Log{
-		Name: name,
+		ID: id.ID, Name: id.Name,
 		View: func(fn func(*catalog.Log)) error { return s.viewLog(state, fn) },
 		Control: func(op format.Op, key, value []byte) error {
 			writes := s.queue.Log(state)
@@ -35,7 +36,7 @@ func (s *Store) snapshotsOf(state *catalog.Log, name string) *snapshot.Set {
 
 func (s *Store) newSnapshotManager() *snapshot.Manager {
 	return snapshot.NewManager(snapshot.Config{
-		Dir: s.dir, Refresh: s.Refresh, Failed: s.status.Report, Count: s.snapshotCount, MarkInUse: s.markSnapshotsInUse,
+		Dir: s.dir, Ring: s.ring, Refresh: s.Refresh, Failed: s.status.Report, Count: s.snapshotCount, MarkInUse: s.markSnapshotsInUse,
 		Writable: func() error {
 			if s.config.ReadOnly {
 				return commit.ErrReadOnly
@@ -78,7 +79,7 @@ func (s *Store) snapshotSets() (sets []*snapshot.Set) {
 		}
 		for _, l := range c.SortedLogs() {
 			if len(l.Snapshots()) > 0 {
-				sets = append(sets, s.snapshotsOf(l, l.Name))
+				sets = append(sets, s.snapshotsOf(l, crypt.Log{ID: l.ID, Name: l.Name}))
 			}
 		}
 	})

@@ -75,6 +75,9 @@ func assemble(dir disk.Dir, config Config, found *load.Result) *Store {
 	} else {
 		s.reader = read.New(dir, cat, config.CacheSize, nil)
 	}
+	if config.Keys != nil || !config.KeyOptional {
+		s.reader.Decrypt(config.Keys)
+	}
 	s.snapshots = s.newSnapshotManager()
 	wakeUpkeep, commitTime := background.NewSignal(), new(disk.Stopwatch)
 	s.queue = commit.NewQueue(commit.Config{

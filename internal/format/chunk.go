@@ -160,6 +160,12 @@ func (b *Builder) Fits(h *Header) bool {
 	return HeaderOffset(b.used, b.Mode, b.OwnPage)+h.Size() <= len(b.Buf)
 }
 
+// NextPayload returns the place of the payload of a record that fits. A caller that
+// fills it then passes an empty payload to Add.
+func (b *Builder) NextPayload(h *Header) []byte {
+	return b.Buf[HeaderOffset(b.used, b.Mode, b.OwnPage)+b.Mode.HeaderSize():][:h.Length]
+}
+
 // Add appends a record that fits, with the next h.Length bytes of p.
 func (b *Builder) Add(h *Header, p *Payload) Address {
 	offset := HeaderOffset(b.used, b.Mode, b.OwnPage)

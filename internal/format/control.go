@@ -22,8 +22,9 @@ const (
 	OpCommitIndex               // Number is raft's commit index
 	OpRetention                 // Value is an encoded Retention
 	OpCheckpoint                // the payload is a copy of a manifest record
+	OpKeyring                   // Value is an encoded Keyring; there is no log
 
-	LastControlOp = OpCheckpoint
+	LastControlOp = OpKeyring
 )
 
 // Control is any change to a log other than an append. A sequence of controls is
@@ -64,6 +65,10 @@ func (c *Control) Valid() bool {
 	case OpRetention:
 		r := wire.NewReader(c.Value)
 		ReadRetention(r)
+		return r.Done() == nil
+	case OpKeyring:
+		r := wire.NewReader(c.Value)
+		ReadKeyring(r)
 		return r.Done() == nil
 	}
 	return c.Op >= OpCreate && c.Op < OpCheckpoint

@@ -126,7 +126,6 @@ func TestUnknownFeaturesAreRefusedByName(t *testing.T) {
 		"chunk version 2":      func(b []byte) { b[4] = 2 },
 		"wal_mode 7":           func(b []byte) { b[6] = 7 },
 		"slab_size 8192":       func(b []byte) { b[11] = 0x20 },
-		"encrypted record":     func(b []byte) { b[owner+6] |= 1 << 6 },
 		"record flags 0x8000":  func(b []byte) { b[owner+7] |= 0x80 },
 		"compression 3":        func(b []byte) { b[owner+6] |= 3 << 4 },
 		"record kind 9":        func(b []byte) { b[owner+5] = 9 },
@@ -139,6 +138,8 @@ func TestUnknownFeaturesAreRefusedByName(t *testing.T) {
 			t.Errorf("want %q, got %v", want, err)
 		}
 	}
+	frame := format.Header{Mode: format.ModeLibsql, Kind: format.KindEntry, Flags: format.FlagEncrypted}
+	expect.Is(t, frame.Supported(), format.ErrUnsupported)
 }
 
 // FuzzPayload feeds the decoders of entries, packs and frames.

@@ -20,3 +20,6 @@ func LittleEndianKey(key []byte) []byte { return append([]byte(OwnKeyPrefix+"lit
 
 // OwnKeyPrefix begins the keys in a raft log's state that are not the application's.
 const OwnKeyPrefix = "\x00walstore/"
+
+// DatabaseFileKey is the key under which the log of a SQL database describes its file.
+const DatabaseFileKey = "libsql/file"

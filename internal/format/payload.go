@@ -169,3 +169,6 @@ func PayloadPrefix(e *Entry, n int) ([]byte, Flags) {
 
 // PayloadFlags returns only the flags that describe the payload's layout.
 func (f Flags) PayloadFlags() Flags { return f & (FlagTime | FlagKey) }
+
+// ContentFlags returns only the flags that decoding a whole payload depends on.
+func (f Flags) ContentFlags() Flags { return f & (FlagTime | FlagKey | codecMask) }

@@ -93,13 +93,14 @@ const (
 	FlagReplicated Flags = 1 << 3
 	CodecShift           = 4
 	codecMask      Flags = 3 << CodecShift
-	// flagEncrypted is reserved.
-	flagEncrypted Flags = 1 << 6
+	// FlagEncrypted marks an entry whose payload is encrypted. The controls of an encrypted
+	// store have it too, so that older releases refuse each of its chunks.
+	FlagEncrypted Flags = 1 << 6
 	FlagTime      Flags = 1 << 7
 	FlagKey       Flags = 1 << 8
 	// FlagMoved marks a new copy of an entry that the log already has.
 	FlagMoved  Flags = 1 << 9
-	knownFlags       = (FlagMoved<<1 - 1) &^ flagEncrypted
+	knownFlags       = FlagMoved<<1 - 1
 )
 
 // Codec returns how the payload is compressed.
@@ -232,8 +233,8 @@ func (h *Header) Decode(mode Mode, b []byte) {
 // version does not know.
 func (h *Header) Supported() error {
 	switch {
-	case h.Flags&flagEncrypted != 0:
-		return fmt.Errorf("%w: encrypted record", ErrUnsupported)
+	case h.Flags&FlagEncrypted != 0 && h.Mode != ModeRecord:
+		return fmt.Errorf("%w: encrypted frame", ErrUnsupported)
 	case h.Flags&^knownFlags != 0:
 		return fmt.Errorf("%w: record flags %#x", ErrUnsupported, uint16(h.Flags&^knownFlags))
 	case h.Flags.Codec() > Zstd:

@@ -33,9 +33,15 @@ type Snapshot struct {
 	// Checksum is the CRC32C of the metadata and then the user's bytes. Unlike the
 	// checksums in the file, it is the same in every copy of the snapshot.
 	Checksum uint32
+	// Secrets is empty for a clear snapshot. Otherwise it holds the file's key and the
+	// checksum, encrypted, and Checksum is 0.
+	Secrets string
 }
 
-// SameContent reports whether two records, of any stores, describe copies of one snapshot.
+// Encrypted reports whether the snapshot's file is encrypted.
+func (s Snapshot) Encrypted() bool { return s.Secrets != "" }
+
+// SameContent reports whether two clear records, of any stores, describe copies of one snapshot.
 func (s Snapshot) SameContent(other Snapshot) bool {
 	other.Nonce, other.Serial = s.Nonce, s.Serial
 	return s == other
@@ -54,6 +60,9 @@ func (s Snapshot) Key() []byte { return []byte(snapshotKeyPrefix + s.ID()) }
 func (s Snapshot) Value() []byte {
 	var w wire.Writer
 	w.Uint(s.Term, s.Index, s.Nonce, s.Serial, uint64(s.HeaderSize), uint64(s.Size), uint64(s.Checksum))
+	if s.Encrypted() {
+		w.Bytes([]byte(s.Secrets))
+	}
 	return w
 }
 
@@ -69,6 +78,10 @@ func DecodeSnapshot(key string, value []byte) (Snapshot, bool) {
 	s := Snapshot{
 		Term: r.Uint(), Index: r.Uint(), Nonce: r.Uint(), Serial: r.Max(MaxCounter),
 		HeaderSize: int64(r.Max(MaxSnapshotHeader)), Size: int64(r.Max(maxSnapshotSize)), Checksum: r.Uint32(),
+	}
+	if r.More() {
+		s.Secrets = string(r.Bytes())
+		r.Require(s.Encrypted())
 	}
 	r.Require(s.HeaderSize >= wire.HeaderSize && string(s.Key()) == key)
 	return s, r.Done() == nil

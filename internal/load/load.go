@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/crypt"
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/format"
 )
@@ -47,6 +48,12 @@ type Result struct {
 	// StateKnown says that every acknowledged key and value was recovered.
 	StateKnown bool
 
+	// Keys is that of the options. BadValues has the values that failed their authentication.
+	Keys      *crypt.Keys
+	BadValues []catalog.Value
+	// KeyringOnlyInMark says that no checkpoint or control had the newest keyring.
+	KeyringOnlyInMark bool
+
 	// Replayed is how many bytes of segments had to be scanned.
 	Replayed int64
 	Survey   Survey
@@ -62,13 +69,15 @@ type Checkpoint struct {
 	Digest          uint64
 	// Live has the segments in which it lists live entries.
 	Live map[uint64]catalog.Use
+	// Encrypted says that it has a keyring.
+	Encrypted bool
 }
 
 // Describe returns the description of a checkpoint of the catalog that takes size bytes.
 func Describe(cat *catalog.Catalog, size int) Checkpoint {
 	return Checkpoint{
 		Sequence: cat.Sequence, Start: cat.Active().Seq, Page: cat.Active().EndPage(),
-		Size: size, StateSize: cat.StateSize, Digest: cat.Digest, Live: cat.Usage(),
+		Size: size, StateSize: cat.StateSize, Digest: cat.Digest, Live: cat.Usage(), Encrypted: cat.Keyring != nil,
 	}
 }
 
@@ -95,6 +104,8 @@ type Options struct {
 	Progress Progress
 	// Tolerant accepts damage that is known to be confined to certain entries.
 	Tolerant bool
+	// Keys, unless it is nil, makes Verify authenticate the entries and the state too.
+	Keys *crypt.Keys
 }
 
 // Load recovers a store from the manifest's checkpoint. Damage is reported in the
@@ -108,10 +119,14 @@ func Load(dir disk.Dir, o Options) (r *Result, err error) {
 	default:
 		r, err = loadOnce(dir, nil, o.Tolerant)
 	}
-	if err == nil && o.Tolerant {
+	if err != nil {
+		return nil, err
+	}
+	r.Keys = o.Keys
+	if o.Tolerant {
 		r.tolerate()
 	}
-	return r, err
+	return r, nil
 }
 
 // From is a plain Load from a checkpoint that was found elsewhere.
@@ -135,7 +150,7 @@ func loadOnce(dir disk.Dir, checkpoint *catalog.Catalog, tolerant bool) (*Result
 	l.Checkpoint = Describe(cat, int(l.Manifest.End-l.Manifest.Newest))
 	l.sc = disk.NewScanner(dir, cat.StoreID)
 	defer l.sc.Close()
-	for _, step := range []func() error{l.loadIndexes, l.replay, l.checkSegments} {
+	for _, step := range []func() error{l.loadIndexes, l.replay, l.adoptKeyring, l.checkSegments} {
 		if err := step(); err != nil {
 			return nil, err
 		}

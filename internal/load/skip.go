@@ -150,6 +150,9 @@ func (l *loader) recordGap(f finding, seq uint64, offset int64, reason string, c
 func (l *loader) recordLostControl(op format.Op) {
 	switch op {
 	case format.OpCheckpoint:
+	case format.OpKeyring:
+		// The tail mark has that keyring or a later one, unless the mark is lost too.
+		l.intolerable = l.intolerable || l.Mark.Keyring == nil
 	case format.OpSet, format.OpUnset:
 		l.lostState = true
 	default:

@@ -32,6 +32,7 @@ func loadAndVerify(dir disk.Dir, o Options) (*Result, error) {
 	if err != nil || r.Catalog == nil {
 		return r, err
 	}
+	r.Keys = o.Keys
 	found, err := r.verify(dir, r.neededSegments(), o.Progress)
 	if err != nil {
 		return nil, err
@@ -43,22 +44,30 @@ func loadAndVerify(dir disk.Dir, o Options) (*Result, error) {
 		if r, err = loadBesideWriter(dir, o.Tolerant); err != nil || r.Catalog == nil {
 			return r, err
 		}
+		r.Keys = o.Keys
 		suspects := slices.DeleteFunc(r.neededSegments(), func(seg *catalog.Segment) bool { return found[seg.Seq] == nil })
 		if found, err = r.verify(dir, suspects, nil); err != nil {
 			return nil, err
 		}
 		r.Survey = survey
 	}
-	return r, r.nameDamage(dir, found)
+	if err := r.nameDamage(dir, found); err != nil {
+		return nil, err
+	}
+	return r, r.authenticateState(dir)
 }
 
-// FindDamagedSegments verifies every segment that the store needs, and adds the damaged ones to DamagedSegments.
+// FindDamagedSegments verifies every segment that the store needs, and adds the damaged ones to
+// DamagedSegments. If r has keys, it also sets BadValues.
 func (r *Result) FindDamagedSegments(dir disk.Dir, progress Progress) error {
 	found, err := r.verify(dir, r.neededSegments(), progress)
 	for seq := range found {
 		r.DamagedSegments[seq] = true
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	return r.authenticateState(dir)
 }
 
 // neededSegments returns those with live entries, and those that a replay reads.
@@ -71,6 +80,12 @@ func (r *Result) neededSegments() []*catalog.Segment {
 }
 
 func (r *Result) verify(dir disk.Dir, segments []*catalog.Segment, progress Progress) (bySegment, error) {
+	ring, err := r.Ring()
+	if err != nil {
+		return nil, err
+	}
+	reader := r.NewReader(dir)
+	defer reader.Close()
 	v := verifier{dir: dir, sc: disk.NewScanner(dir, r.Catalog.StoreID), survey: &r.Survey, progress: progress}
 	defer v.sc.Close()
 	indexed := make(map[*catalog.Segment]map[uint32]*catalog.Part)
@@ -88,6 +103,9 @@ func (r *Result) verify(dir disk.Dir, segments []*catalog.Segment, progress Prog
 	found := make(bySegment)
 	for _, seg := range segments {
 		damage, err := v.segment(seg, indexed[seg])
+		if err == nil && len(damage) == 0 && ring != nil {
+			damage, err = unreadableIn(reader, r.Catalog.LogsIn(seg.Seq), seg.Seq, dir.SegmentPath(seg.Seq))
+		}
 		if err != nil {
 			return nil, err
 		}
@@ -147,7 +165,7 @@ func (v *verifier) segment(seg *catalog.Segment, indexed map[uint32]*catalog.Par
 // nameDamage records the damage that verification found. Where it makes entries
 // unreadable, the report names their ranges.
 func (r *Result) nameDamage(dir disk.Dir, found bySegment) error {
-	reader := read.New(dir, catalog.Share(r.Catalog), ProbeCacheSize, nil)
+	reader := r.NewReader(dir)
 	defer reader.Close()
 	for _, seg := range r.Catalog.Segments {
 		if found[seg.Seq] == nil || r.DamagedSegments[seg.Seq] {
@@ -166,9 +184,6 @@ func (r *Result) nameDamage(dir disk.Dir, found bySegment) error {
 	}
 	return nil
 }
-
-// ProbeCacheSize is the cache size for a reader that reads each entry once, in order.
-const ProbeCacheSize = 16 << 20
 
 func unreadableIn(reader *read.Reader, logs []*catalog.Log, seq uint64, path string) (ranges []*format.Damage, err error) {
 	inSegment := func(e *catalog.Extent) bool { return e.Touches(seq) }

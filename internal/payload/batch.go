@@ -17,7 +17,9 @@ type Item struct {
 	Head       [format.MaxEntryHead]byte
 	HeadSize   uint8
 	Key, Value []byte
-	db         format.DatabaseState
+	// Unencrypted says that the payload has yet to be encrypted; see [Batch.EncryptInto].
+	Unencrypted bool
+	db          format.DatabaseState
 	// ID is set by the writer.
 	ID format.ID
 }
@@ -35,6 +37,7 @@ type Batch struct {
 	// arena holds the compressed payloads, copies the keys and values that CopyInput
 	// copied, and raw the pack that is being built.
 	arena, copies, raw []byte
+	encryption         encryption
 }
 
 // Reset empties the batch. It keeps the buffers for the next use, unless they are
@@ -43,10 +46,11 @@ func (b *Batch) Reset() {
 	const keepBytes, keepItems = 1 << 20, 4096
 	clear(b.Entries)
 	clear(b.Items)
+	next := b.encryption.reset()
 	if cap(b.arena)+cap(b.copies)+cap(b.raw) > keepBytes || cap(b.Items)+cap(b.Entries) > keepItems {
 		*b = Batch{}
 	}
-	*b = Batch{Entries: b.Entries[:0], Items: b.Items[:0], arena: b.arena[:0], copies: b.copies[:0], raw: b.raw[:0]}
+	*b = Batch{Entries: b.Entries[:0], Items: b.Items[:0], arena: b.arena[:0], copies: b.copies[:0], raw: b.raw[:0], encryption: next}
 }
 
 // Check fails if the key and value of any entry together exceed limit.
@@ -97,6 +101,8 @@ func (b *Batch) Memory() int {
 func (b *Batch) Encode(from int, flags format.Flags, c format.Codec, zstdPages bool) error {
 	for i := from; i < len(b.Entries); {
 		switch {
+		case b.Entries[i].Ciphertext != nil:
+			i = b.addCopy(i, flags)
 		case b.Entries[i].Frames:
 			if err := b.addFrames(i, flags, zstdPages); err != nil {
 				return err
@@ -140,7 +146,7 @@ func (b *Batch) addPack(first int, flags format.Flags, c format.Codec) int {
 		prev, e := &b.Entries[end-1], &b.Entries[end]
 		// An index of 0 will be assigned the next one.
 		follows := e.Index == 0 || prev.Index != 0 && e.Index == prev.Index+1
-		if e.Frames || e.Term != prev.Term || !follows || len(b.raw)+len(e.Key)+len(e.Value) > packTarget {
+		if e.Frames || e.Ciphertext != nil || e.Term != prev.Term || !follows || len(b.raw)+len(e.Key)+len(e.Value) > packTarget {
 			break
 		}
 		b.raw = format.AppendPacked(b.raw, e)

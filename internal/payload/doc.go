@@ -8,6 +8,8 @@
 //   - in a pack, which is one compressed record of up to 256 consecutive entries;
 //   - as database pages, one record for each, if its value is a [frames.Batch].
 //
+// An encrypted store encrypts the payloads of the first two kinds, and refuses the third.
+//
 // Its invariants:
 //
 //   - Joining the records of an entry returns its value byte for byte.

@@ -67,6 +67,13 @@ func (v *Comparer) Compare(log *catalog.Log, e *format.Entry) Likeness {
 	if h.Flags.Codec() != format.Uncompressed {
 		return Plausible
 	}
+	if h.Flags&format.FlagEncrypted != 0 {
+		if !h.Flags.Ends() {
+			return Plausible // The checksum covers only the first fragment.
+		}
+		loc.Seg = seg
+		return v.compareEncrypted(log, loc, stored, e)
+	}
 	for _, variant := range variantsOf(*e) {
 		prefix, flags := format.PayloadPrefix(&variant, int(h.Length)+1)
 		if !h.Flags.Ends() {

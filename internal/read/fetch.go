@@ -18,6 +18,9 @@ import (
 type fetcher struct {
 	from *Reader
 	log  uint32
+	// logName and keyring are as the catalog had them together with Location.
+	logName string
+	keyring *format.Keyring
 	catalog.Location
 	// header and rec are the current record, which is at At.
 	header format.Header
@@ -208,13 +211,20 @@ func (r *fetcher) entry(e *format.Entry) error {
 		return r.damaged("record does not match the index")
 	}
 	flags := h.Flags
-	entries := h.Entries()
 	at := r.At
 	e.Index, e.Term, e.Type, e.Frames = r.Index, h.Term, h.Type, r.Mode == payload.PageMode
 	e.ID = uint64(at.ID(h.Size()).Member(r.Member))
+	e.Codec, e.Stale, e.Ciphertext = flags.Codec(), false, nil
+	if flags&format.FlagEncrypted != 0 {
+		return r.encryptedEntry(e)
+	}
+	if r.keyring != nil {
+		if err := r.admitClear(e); err != nil {
+			return err
+		}
+	}
 
-	e.Codec = flags.Codec()
-
+	first := *h
 	var err error
 	p := r.payload()
 	switch {
@@ -228,7 +238,7 @@ func (r *fetcher) entry(e *format.Entry) error {
 	if flags.Codec() == format.Uncompressed {
 		err = format.DecodePayload(flags, p, e)
 	} else {
-		err = r.from.unpack(at, flags.Codec(), p, entries, r.Member, e)
+		err = r.from.unpack(at, &first, func() ([]byte, error) { return p, nil }, r.Member, e)
 	}
 	return r.asDamage(err)
 }

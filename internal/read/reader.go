@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 
 	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/crypt"
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/payload"
@@ -22,6 +23,9 @@ type Reader struct {
 	cat   *catalog.Shared
 	// recheck is nil unless another process may be writing.
 	recheck Recheck
+	// These are set by Decrypt.
+	keys     *crypt.Keys
+	decrypts bool
 
 	files  *disk.ReadFiles
 	recent Recent
@@ -129,14 +133,14 @@ func (rd *Reader) Page(log uint32, index uint64, id format.ID, dst []byte) error
 // find points r at an entry, and copies its first record if the cache of recent commits
 // has it.
 func (rd *Reader) find(log *catalog.Log, index uint64, r *fetcher) error {
-	return catalog.Query(rd.cat, func(*catalog.Catalog) error {
+	return catalog.Query(rd.cat, func(c *catalog.Catalog) error {
 		if err := rd.Usable(log); err != nil {
 			return err
 		}
 		if !log.Extents.Locate(index, &r.Location) {
 			return ErrNotFound
 		}
-		r.from, r.log = rd, log.ID
+		r.from, r.log, r.logName, r.keyring = rd, log.ID, log.Name, c.Keyring
 		r.copyRecent()
 		return nil
 	})
@@ -146,7 +150,8 @@ func (rd *Reader) find(log *catalog.Log, index uint64, r *fetcher) error {
 // been deleted or moved, the read lost a race and should start again. Otherwise the
 // error stands, and gains the entry's log and index.
 func (rd *Reader) retryOrFail(err error, log *catalog.Log, index uint64, at format.Address, attempt int) (again bool, _ error) {
-	if rd.recheck != nil {
+	// A missing key is no reason to load the store again.
+	if rd.recheck != nil && !errors.Is(err, format.ErrEncryptionKey) {
 		reloaded, err := rd.recheck(attempt == 0)
 		if err != nil || reloaded {
 			return err == nil, err

@@ -33,9 +33,11 @@ func loadNewestCheckpoint(dir disk.Dir, l *load.Result, progress load.Progress) 
 	case cat == nil:
 		cat = catalog.New(store)
 	}
+	keys := l.Keys
 	if l, err = load.From(dir, cat); err != nil {
 		return nil, err
 	}
+	l.Keys = keys
 	return l, l.FindDamagedSegments(dir, progress)
 }
 

@@ -36,8 +36,11 @@ func (p *Plan) lastSegmentEverUsed() uint64 {
 
 // Truncate is the option TruncateOnCorruption, as an [engine.RepairFunc].
 func Truncate(dir disk.Dir, config engine.Config) error {
-	p, err := NewPlan(dir, false, nil)
+	p, err := NewPlan(dir, config.Keys, false, nil)
 	if err != nil || len(p.Found.Damage) == 0 {
+		return err
+	}
+	if err := config.CheckKey(p.Keyring()); err != nil {
 		return err
 	}
 	if !p.StateKnown {

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/crypt"
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/format"
@@ -29,10 +30,17 @@ type PeerPlan struct {
 
 // NewPeerPlan examines a store, and finds out which of its damaged entries the peer
 // has. With live set, another process may be writing.
-func NewPeerPlan(dir disk.Dir, peer engine.LogSource, live bool, progress load.Progress) (*PeerPlan, error) {
-	found, err := load.Load(dir, load.Options{Live: live, Verify: true, Progress: progress, Tolerant: true})
+func NewPeerPlan(dir disk.Dir, keys *crypt.Keys, peer engine.LogSource, live bool, progress load.Progress) (*PeerPlan, error) {
+	found, err := load.Load(dir, load.Options{Live: live, Verify: true, Progress: progress, Tolerant: true, Keys: keys})
 	if err != nil {
 		return nil, err
+	}
+	// Entries are compared in the clear, and copies are encrypted anew, so both keys are needed.
+	if _, err := keys.Open(found.Keyring()); err != nil {
+		return nil, err
+	}
+	if err := peer.CheckKey(); err != nil {
+		return nil, fmt.Errorf("the other store: %w", err)
 	}
 	if len(found.Damage) > 0 {
 		return nil, fmt.Errorf("the damage may hide a vote, a deletion or an entry's term, which no peer can give back; "+
@@ -40,7 +48,7 @@ func NewPeerPlan(dir disk.Dir, peer engine.LogSource, live bool, progress load.P
 	}
 	p := &PeerPlan{Plan: &Plan{Result: found, dir: dir, Found: *found}, peer: peer}
 	p.Found.Damage = found.Tolerated
-	reader := read.New(dir, catalog.Share(found.Catalog), load.ProbeCacheSize, nil)
+	reader := found.NewReader(dir)
 	defer reader.Close()
 	for _, log := range found.Catalog.SortedLogs() {
 		if err := p.survey(reader, log); err != nil {

@@ -29,7 +29,7 @@ import (
 
 // PlanSnapshots is [Plan.PlanSnapshots] for a repair that takes lost snapshots from the peer.
 func (p *PeerPlan) PlanSnapshots(live bool, progress load.Progress) (*SnapshotPlan, error) {
-	reader := read.New(p.dir, catalog.Share(p.Catalog), load.ProbeCacheSize, nil)
+	reader := p.NewReader(p.dir)
 	defer reader.Close()
 	return p.planSnapshots(live, progress, func(log *catalog.Log, lost *Snapshot) error { return p.findReplacement(reader, log, lost) })
 }
@@ -50,9 +50,19 @@ func (p *PeerPlan) findReplacement(reader *read.Reader, log *catalog.Log, lost *
 		lost.Reason = "the other store has no snapshot of this log"
 		return nil
 	}
+	ring, err := p.Ring()
+	if err != nil {
+		return err
+	}
+	// If the lost snapshot's record is damaged too, no checksum of the peer's will match.
+	ours, _ := lost.Content(ring)
 	var objections []string
 	for _, record := range slices.Backward(records) {
-		objection, err := p.objectionTo(record, reader, log, lost.Record)
+		var objection string
+		theirs, err := set.Content(record)
+		if err == nil {
+			objection, err = p.objectionTo(theirs, reader, log, ours)
+		}
 		if err == nil && objection == "" {
 			lost.replacement, err = openVerified(set, record)
 		}

@@ -4,10 +4,10 @@ import (
 	"slices"
 
 	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/crypt"
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/load"
-	"github.com/walstore/walstore/internal/read"
 )
 
 // Cut is a range of a log's indexes that a repair removes.
@@ -30,9 +30,9 @@ type Plan struct {
 	losesEntries map[uint64]bool
 }
 
-// NewPlan examines a store. With live set, another process may be writing.
-func NewPlan(dir disk.Dir, live bool, progress load.Progress) (*Plan, error) {
-	found, err := load.Load(dir, load.Options{Live: live, Verify: true, Progress: progress})
+// NewPlan examines a store. With live set, another process may be writing. keys may be nil.
+func NewPlan(dir disk.Dir, keys *crypt.Keys, live bool, progress load.Progress) (*Plan, error) {
+	found, err := load.Load(dir, load.Options{Live: live, Verify: true, Progress: progress, Keys: keys})
 	if err != nil {
 		return nil, err
 	}
@@ -47,7 +47,8 @@ func NewPlan(dir disk.Dir, live bool, progress load.Progress) (*Plan, error) {
 	if p.Cuts, err = p.cut(); err != nil {
 		return nil, err
 	}
-	return p, nil
+	p.dropBadValues()
+	return p, p.checkKeyring()
 }
 
 // Needed reports whether there is anything to repair.
@@ -81,7 +82,7 @@ func (p *Plan) dropFreed() (freed []Cut) {
 
 // cut ends each log before its first entry that cannot be read.
 func (p *Plan) cut() (cuts []Cut, err error) {
-	reader := read.New(p.dir, catalog.Share(p.Catalog), load.ProbeCacheSize, nil)
+	reader := p.NewReader(p.dir)
 	defer reader.Close()
 	damaged := p.SortedDamaged()
 	suspect := func(e *catalog.Extent) bool { return e.Part == nil || slices.ContainsFunc(damaged, e.Touches) }

@@ -14,7 +14,7 @@ import (
 )
 
 func repairSim(fsys *simfs.FS) *repair.Plan {
-	plan := expect.Must(repair.NewPlan(simstore.Dir(fsys), false, nil))
+	plan := expect.Must(repair.NewPlan(simstore.Dir(fsys), nil, false, nil))
 	expect.Must(plan.Execute(engine.Defaults()))
 	return plan
 }

@@ -42,26 +42,34 @@ type Snapshot struct {
 	replacement *peerSnapshot
 }
 
-// VerifySnapshots reads all snapshots of a catalog, which may be nil. It returns them by
+// VerifySnapshots reads all snapshots of a loaded store, which may have no catalog. It returns them by
 // log, and within a log newest first. With live set, another process may be writing.
-func VerifySnapshots(dir disk.Dir, cat *catalog.Catalog, live bool, progress load.Progress) (all []*Snapshot, err error) {
-	if cat == nil {
-		return nil, nil
+func VerifySnapshots(dir disk.Dir, found *load.Result, live bool, progress load.Progress) (all []*Snapshot, err error) {
+	cat := found.Catalog
+	ring, err := found.Ring()
+	if cat == nil || err != nil {
+		return nil, err
 	}
 	var done, total int64
 	for _, log := range cat.SortedLogs() {
 		for _, record := range log.Snapshots() {
-			all = append(all, &Snapshot{File: snapshot.File{Dir: dir, Log: log.Name, Record: record}})
+			all = append(all, &Snapshot{File: snapshot.File{Dir: dir, LogID: log.ID, Log: log.Name, Record: record}})
 			total += snapshot.FileSize(record)
 		}
 	}
 	for _, s := range all {
-		s.Damage, err = s.Verify(func(bytes int) {
-			done += int64(bytes)
-			if progress != nil {
-				progress(done, total)
-			}
-		})
+		file, err := s.File, error(nil)
+		if ring != nil {
+			file, err = file.Unlock(ring)
+		}
+		if err == nil {
+			s.Damage, err = file.Verify(func(bytes int) {
+				done += int64(bytes)
+				if progress != nil {
+					progress(done, total)
+				}
+			})
+		}
 		if damage, lost := format.AsDamage(err); lost {
 			s.Damage, s.Lost = damage, true
 		} else if err != nil {
@@ -108,7 +116,7 @@ func (p *Plan) PlanSnapshots(live bool, progress load.Progress) (*SnapshotPlan, 
 
 // planSnapshots calls decide for each lost snapshot that its log cannot do without.
 func (p *Plan) planSnapshots(live bool, progress load.Progress, decide func(*catalog.Log, *Snapshot) error) (*SnapshotPlan, error) {
-	all, err := VerifySnapshots(p.dir, p.Catalog, live, progress)
+	all, err := VerifySnapshots(p.dir, p.Result, live, progress)
 	if err != nil {
 		return nil, err
 	}

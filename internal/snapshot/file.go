@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/crypt"
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/format"
@@ -16,8 +17,11 @@ import (
 // if the snapshot is beyond repair.
 type File struct {
 	Dir    disk.Dir
+	LogID  uint32
 	Log    string
 	Record format.Snapshot
+	// key is set by Unlock if the file is encrypted. Without it, only checksums are verified.
+	key *crypt.FileKey
 }
 
 // Path returns the file's path.
@@ -131,7 +135,8 @@ func (f File) inspect() (metadata []byte, err error) {
 }
 
 func (f openFile) readMetadata() ([]byte, error) {
-	header := stripe{nonce: f.Record.Nonce, length: int(f.Record.HeaderSize)}
+	header := firstStripe(f.Record)
+	header.length = int(f.Record.HeaderSize)
 	slab := directio.NewSlab(header.dataPages() * pageSize)
 	defer slab.Release()
 	bad, _, err := f.readPages(header, slab.Bytes)
@@ -149,8 +154,20 @@ func (f openFile) readMetadata() ([]byte, error) {
 	return f.metadataIn(first.slab.Bytes)
 }
 
-// metadataIn decodes the header in the verified pages at the start of the file.
+// metadataIn decodes the header in the verified pages at the start of the file, which it
+// leaves as they are. It returns nil for an encrypted file that is not unlocked.
 func (f File) metadataIn(buf []byte) ([]byte, error) {
+	if f.Record.Encrypted() {
+		if f.key == nil {
+			return nil, nil
+		}
+		header := firstStripe(f.Record)
+		header.length = int(f.Record.HeaderSize)
+		buf = slices.Clone(buf[:header.dataPages()*pageSize])
+		if err := f.decrypt(header, buf); err != nil {
+			return nil, err
+		}
+	}
 	metadata, err := decodeHeader(f.Record, buf)
 	switch {
 	case errors.Is(err, format.ErrUnsupported):
@@ -199,7 +216,7 @@ func (f File) Verify(progress func(bytes int)) (mendable *format.Damage, err err
 			mendable = f.mendable(l)
 		}
 		progress(l.size())
-		return nil
+		return f.decrypt(l.stripe, l.slab.Bytes)
 	})
 	return mendable, err
 }

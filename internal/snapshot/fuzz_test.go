@@ -22,7 +22,7 @@ func sealed(nonce uint64, stream []byte) []byte {
 	for position, piece := range slices.Collect(slices.Chunk(stream, payloadSize)) {
 		copy(payload(file, position), piece)
 	}
-	s.seal(file)
+	s.seal(file, nil)
 	return file
 }
 

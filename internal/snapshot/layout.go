@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/walstore/walstore/internal/crypt"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/wire"
 )
@@ -17,6 +18,7 @@ import (
 //	file     | stripe 0 | stripe 1 | ... | last stripe, which may be shorter |
 //	stripe   | 1000 data pages                         | 24 parity pages |
 //	page     | payload, 4092 bytes                         | checksum, 4 |
+//	if encrypted, a data page's payload is | 4076 bytes of ciphertext | tag, 16 |
 //
 // In a stripe with n parity pages, the page at position p belongs to group p mod n. So
 // each group has one parity page, whose payload makes the XOR of the group's payloads
@@ -30,8 +32,6 @@ const (
 	maxParityPages = 24
 	stripePages    = maxDataPages + maxParityPages
 	stripeSize     = stripePages * pageSize
-	// stripePayload is how much of the stream a full stripe holds.
-	stripePayload = maxDataPages * payloadSize
 
 	headerMagic = "WSSN"
 )
@@ -40,19 +40,45 @@ const (
 type stripe struct {
 	nonce  uint64
 	number int64
-	// length is how many bytes of the stream it holds, from 1 to stripePayload.
-	length int
+	// length is how many bytes of the stream it holds, from 1 to its capacity.
+	length    int
+	encrypted bool
+}
+
+// firstStripe returns the first stripe of a snapshot's file, with a length of 0.
+func firstStripe(record format.Snapshot) stripe {
+	return stripe{nonce: record.Nonce, encrypted: record.Encrypted()}
+}
+
+// perPage returns how much of the stream a data page holds.
+func (s stripe) perPage() int {
+	if s.encrypted {
+		return payloadSize - crypt.TagSize
+	}
+	return payloadSize
+}
+
+// capacity returns how much of the stream a full stripe holds.
+func (s stripe) capacity() int { return maxDataPages * s.perPage() }
+
+// streamAt returns the stripe's part of the stream from an offset to the end of that page.
+func (s stripe) streamAt(buf []byte, offset int) []byte {
+	return payload(buf, offset/s.perPage())[offset%s.perPage() : s.perPage()]
 }
 
 // stripeCount returns the number of stripes in a snapshot's file.
 func stripeCount(record format.Snapshot) int64 {
-	return (record.HeaderSize + record.Size + stripePayload - 1) / stripePayload
+	capacity := int64(firstStripe(record).capacity())
+	return (record.HeaderSize + record.Size + capacity - 1) / capacity
 }
 
 // stripeOf returns one stripe of a snapshot's file.
 func stripeOf(record format.Snapshot, number int64) stripe {
-	rest := record.HeaderSize + record.Size - number*stripePayload
-	return stripe{nonce: record.Nonce, number: number, length: int(min(rest, stripePayload))}
+	s := firstStripe(record)
+	capacity := int64(s.capacity())
+	rest := record.HeaderSize + record.Size - number*capacity
+	s.number, s.length = number, int(min(rest, capacity))
+	return s
 }
 
 // FileSize returns the size of a snapshot's file.
@@ -62,7 +88,7 @@ func FileSize(record format.Snapshot) int64 {
 }
 
 func (s stripe) offset() int64  { return s.number * stripeSize }
-func (s stripe) dataPages() int { return (s.length + payloadSize - 1) / payloadSize }
+func (s stripe) dataPages() int { return (s.length + s.perPage() - 1) / s.perPage() }
 func (s stripe) parityPages() int {
 	return (s.dataPages()*maxParityPages + maxDataPages - 1) / maxDataPages
 }
@@ -75,7 +101,7 @@ func payload(buf []byte, position int) []byte { return buf[position*pageSize:][:
 // checksum computes that of a page. Its seed binds the page to its snapshot and to its
 // place in the file.
 func (s stripe) checksum(buf []byte, position int) uint32 {
-	page := uint64(s.number)*stripePages + uint64(position)
+	page := s.firstPage() + uint64(position)
 	return wire.Sum(uint32(s.nonce>>32^s.nonce^page), payload(buf, position))
 }
 
@@ -100,10 +126,13 @@ func (s stripe) compute(buf []byte, position int) {
 }
 
 // seal completes a buffer whose payloads hold the stripe's part of the stream. It adds
-// the padding, the checksums and the parity.
-func (s stripe) seal(buf []byte) {
+// the padding, encrypts unless key is nil, and adds the checksums and the parity.
+func (s stripe) seal(buf []byte, key *crypt.FileKey) {
 	last := s.dataPages() - 1
-	clear(payload(buf, last)[s.length-last*payloadSize:])
+	clear(payload(buf, last)[s.length-last*s.perPage():])
+	if key != nil {
+		key.EncryptPages(s.firstPage(), s.dataPages(), func(position int) []byte { return payload(buf, position) })
+	}
 	for position := range s.dataPages() {
 		s.putChecksum(buf, position)
 	}
@@ -137,11 +166,11 @@ func encodeHeader(record format.Snapshot, metadata []byte) []byte {
 	return wire.Wrap(headerMagic, record.Nonce, 0, w)
 }
 
-// decodeHeader returns a copy of the metadata in the verified pages at the start of a file.
+// decodeHeader returns a copy of the metadata in the verified and decrypted pages at the start of a file.
 func decodeHeader(record format.Snapshot, buf []byte) (metadata []byte, err error) {
 	header := make([]byte, record.HeaderSize)
-	for position := 0; position*payloadSize < len(header); position++ {
-		copy(header[position*payloadSize:], payload(buf, position))
+	for at := 0; at < len(header); {
+		at += copy(header[at:], firstStripe(record).streamAt(buf, at))
 	}
 	nonce, body, err := wire.Unwrap(headerMagic, 0, header)
 	if err != nil {

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/walstore/walstore/internal/crypt"
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/format"
 )
@@ -14,6 +15,8 @@ import (
 // Config connects a [Manager] to its store.
 type Config struct {
 	Dir disk.Dir
+	// Ring, unless it is nil, opens the store's keyring. It returns nil for a clear store.
+	Ring func() (*crypt.Ring, error)
 	// Writable returns why the store takes no writes, or nil.
 	Writable func() error
 	// Refresh brings a read-only store up to date.

@@ -164,8 +164,15 @@ func (s *Set) Scrub(pace func(bytes int) error) (failed error) {
 }
 
 func (p *Pinned) scrub(pace func(bytes int) error) error {
-	err := p.scan(func(l *loaded) error {
+	file, err := p.unlockedIfPossible()
+	if err != nil {
+		return p.noteDamage(err)
+	}
+	err = file.scan(func(l *loaded) error {
 		p.keepMended(l)
+		if err := file.decrypt(l.stripe, l.slab.Bytes); err != nil {
+			return err
+		}
 		for part := range slices.Chunk(l.slab.Bytes, paceStep) {
 			// The pin would keep the space of a snapshot that was removed.
 			if !p.set.recorded(p.Record) {

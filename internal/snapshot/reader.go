@@ -41,12 +41,7 @@ func (s *Set) Open(id string) (Info, io.ReadCloser, error) {
 	if err != nil {
 		return Info{}, nil, err
 	}
-	info, err := p.info()
-	var file openFile
-	if err = cmp.Or(err, info.Damage); err == nil {
-		file, err = p.open()
-		err = p.noteDamage(err)
-	}
+	info, file, err := p.openToRead()
 	if err != nil {
 		p.Release()
 		return Info{}, nil, err
@@ -54,19 +49,32 @@ func (s *Set) Open(id string) (Info, io.ReadCloser, error) {
 	return info, &reader{pinned: p, file: file, turn: newSemaphore(), position: p.Record.HeaderSize}, nil
 }
 
+func (p *Pinned) openToRead() (Info, openFile, error) {
+	unlocked, err := p.unlocked()
+	if err != nil {
+		return Info{}, openFile{}, p.noteDamage(err)
+	}
+	info, err := p.info()
+	if err = cmp.Or(err, info.Damage); err != nil {
+		return Info{}, openFile{}, err
+	}
+	file, err := unlocked.open()
+	return info, file, p.noteDamage(err)
+}
+
 func (r *reader) Read(p []byte) (n int, err error) {
 	r.turn.acquire()
 	defer r.turn.release()
 	end := r.file.Record.HeaderSize + r.file.Record.Size
+	capacity := int64(firstStripe(r.file.Record).capacity())
 	for n < len(p) && r.err == nil {
 		switch {
 		case r.position == end:
 			r.err = io.EOF
-		case r.current == nil || r.current.number < r.position/stripePayload:
+		case r.current == nil || r.current.number < r.position/capacity:
 			r.err = r.advance()
 		default:
-			within := int(r.position % stripePayload)
-			rest := payload(r.current.slab.Bytes, within/payloadSize)[within%payloadSize:]
+			rest := r.current.streamAt(r.current.slab.Bytes, int(r.position%capacity))
 			copied := copy(p[n:], rest[:min(int64(len(rest)), end-r.position)])
 			n += copied
 			r.position += int64(copied)
@@ -91,14 +99,18 @@ func (r *reader) advance() error {
 	}
 	result := <-r.ahead[0]
 	r.ahead = r.ahead[1:]
-	if result.err != nil {
-		// The caller is told of the damage even if the snapshot has been removed.
-		_ = r.pinned.noteDamage(result.err)
-		return result.err
+	err := result.err
+	if err == nil {
+		// The mended pages are written back while they are still encrypted.
+		r.current = result.loaded
+		r.pinned.keepMended(r.current)
+		err = r.file.decrypt(r.current.stripe, r.current.slab.Bytes)
 	}
-	r.current = result.loaded
-	r.pinned.keepMended(r.current)
-	return nil
+	if err != nil {
+		// The caller is told of the damage even if the snapshot has been removed.
+		_ = r.pinned.noteDamage(err)
+	}
+	return err
 }
 
 func (r *reader) releaseCurrent() {

@@ -13,6 +13,7 @@ import (
 
 // Log connects a [Set] to its log.
 type Log struct {
+	ID   uint32
 	Name string
 	// View calls fn in a view of the catalog, unless the log was dropped or the store closed.
 	View func(fn func(*catalog.Log)) error
@@ -36,7 +37,8 @@ type Info struct {
 	Index, Term uint64
 	// Size is that of the user's bytes.
 	Size int64
-	// Metadata is what Create was given. It may be nil if Damage is set.
+	// Metadata is what Create was given. It may be nil if Damage is set, or if the
+	// store was opened without its key.
 	Metadata []byte
 	// Damage is not nil if the snapshot is known to be beyond repair, or its file is
 	// missing. It matches [format.ErrCorrupt].
@@ -44,7 +46,7 @@ type Info struct {
 }
 
 func (s *Set) file(record format.Snapshot) File {
-	return File{Dir: s.manager.config.Dir, Log: s.log.Name, Record: record}
+	return File{Dir: s.manager.config.Dir, LogID: s.log.ID, Log: s.log.Name, Record: record}
 }
 
 // Records returns the records of the committed snapshots, newest first.
@@ -97,12 +99,18 @@ func (p *Pinned) info() (Info, error) {
 	inspected := state.inspected
 	m.mu.Unlock()
 	if !inspected {
-		metadata, err := p.inspect()
+		var metadata []byte
+		file, err := p.unlockedIfPossible()
+		if err == nil {
+			metadata, err = file.inspect()
+		}
 		if err = p.noteDamage(err); err != nil && !errors.Is(err, format.ErrCorrupt) {
 			return Info{}, err
 		}
 		m.mu.Lock()
-		state.metadata, state.inspected = metadata, true
+		// A key that is missing now may be there next time, if it comes from a KMS.
+		lackedKey := err == nil && file.Record.Encrypted() && file.key == nil
+		state.metadata, state.inspected = metadata, !lackedKey
 		m.mu.Unlock()
 	}
 	m.mu.Lock()
@@ -162,11 +170,16 @@ func (s *Set) RemoveWithLog(drop func() error) error {
 }
 
 // record makes a whole and durable file a snapshot. If that fails, it deletes the file
-// as soon as the record is sure to be absent.
-func (s *Set) record(record format.Snapshot, metadata []byte) error {
+// as soon as the record is sure to be absent. If replaces is not nil, that snapshot must
+// still exist, and is then removed.
+func (s *Set) record(record format.Snapshot, metadata []byte, replaces *format.Snapshot) error {
 	m := s.manager
 	m.recording.acquire()
 	defer m.recording.release()
+	if replaces != nil && !s.recorded(*replaces) {
+		s.delete(record)
+		return s.notFound(replaces.ID())
+	}
 	if err := m.config.MarkInUse(true); err != nil {
 		s.delete(record)
 		return err
@@ -178,8 +191,12 @@ func (s *Set) record(record format.Snapshot, metadata []byte) error {
 	if err != nil {
 		// The caller is told the first error.
 		_ = s.unrecord(record)
+		return err
 	}
-	return err
+	if replaces != nil {
+		return s.unrecord(*replaces)
+	}
+	return nil
 }
 
 // settle deletes a file that a failed call has left behind, unless it is a snapshot.

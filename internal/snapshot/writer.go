@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/crypt"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/wire"
 )
@@ -25,6 +26,11 @@ type Writer struct {
 	set      *Set
 	file     *unfinishedFile
 	metadata []byte
+	// ring and key are nil in a clear store.
+	ring *crypt.Ring
+	key  *crypt.FileKey
+	// replaces is the snapshot of which this one is a copy, or nil.
+	replaces *format.Snapshot
 
 	// turn guards the rest.
 	turn   semaphore
@@ -54,6 +60,14 @@ func (s *Set) Create(index, term uint64, metadata []byte) (*Writer, error) {
 	if err != nil {
 		return nil, err
 	}
+	var key *crypt.FileKey
+	ring, err := m.ring()
+	if ring != nil {
+		key, err = crypt.NewFileKey()
+	}
+	if err != nil {
+		return nil, err
+	}
 	var nonce [8]byte
 	_, _ = rand.Read(nonce[:]) // documented never to fail
 	record := format.Snapshot{Term: term, Index: index, Nonce: binary.LittleEndian.Uint64(nonce[:]), Serial: m.nextSerial(existing)}
@@ -61,8 +75,8 @@ func (s *Set) Create(index, term uint64, metadata []byte) (*Writer, error) {
 	record.HeaderSize = int64(len(header))
 	record.Checksum = wire.Sum(0, metadata)
 	w := &Writer{
-		set: s, file: &unfinishedFile{set: s, record: record, turn: newSemaphore()}, metadata: bytes.Clone(metadata),
-		turn: newSemaphore(), record: record, filling: stripe{nonce: record.Nonce}, buffer: directio.NewSlab(firstBufferSize),
+		set: s, file: &unfinishedFile{set: s, record: record, turn: newSemaphore()}, metadata: bytes.Clone(metadata), ring: ring, key: key,
+		turn: newSemaphore(), record: record, filling: stripe{nonce: record.Nonce, encrypted: key != nil}, buffer: directio.NewSlab(firstBufferSize),
 	}
 	w.fill(header)
 	m.mu.Lock()
@@ -98,7 +112,7 @@ func (w *Writer) Write(p []byte) (n int, err error) {
 	defer w.turn.release()
 	for w.err == nil && n < len(p) {
 		// A full stripe waits for one more byte, so that Commit always has a last one.
-		if w.filling.length < stripePayload {
+		if w.filling.length < w.filling.capacity() {
 			taken := w.fill(p[n:])
 			w.record.Checksum = wire.Sum(w.record.Checksum, p[n:][:taken])
 			n += taken
@@ -112,7 +126,7 @@ func (w *Writer) Write(p []byte) (n int, err error) {
 
 // fill copies as much of p into the stripe as fits, and returns how much that was.
 func (w *Writer) fill(p []byte) int {
-	p = p[:min(len(p), stripePayload-w.filling.length)]
+	p = p[:min(len(p), w.filling.capacity()-w.filling.length)]
 	at := w.filling.length
 	w.filling.length += len(p)
 	if need := w.filling.size(); need > len(w.buffer.Bytes) {
@@ -122,7 +136,7 @@ func (w *Writer) fill(p []byte) int {
 		w.buffer = larger
 	}
 	for rest := p; len(rest) > 0; {
-		copied := copy(payload(w.buffer.Bytes, at/payloadSize)[at%payloadSize:], rest)
+		copied := copy(w.filling.streamAt(w.buffer.Bytes, at), rest)
 		at += copied
 		rest = rest[copied:]
 	}
@@ -132,7 +146,7 @@ func (w *Writer) fill(p []byte) int {
 // flush starts to write the full stripe, and begins the next.
 func (w *Writer) flush() error {
 	full, flushed := w.buffer, make(chan error, 1)
-	w.filling.seal(full.Bytes)
+	w.filling.seal(full.Bytes, w.key)
 	if err := w.awaitFlush(); err != nil {
 		return err
 	}
@@ -142,7 +156,8 @@ func (w *Writer) flush() error {
 		flushed <- err
 	}()
 	w.flushed, w.buffer = flushed, directio.NewSlab(stripeSize)
-	w.filling = stripe{nonce: w.record.Nonce, number: w.filling.number + 1}
+	w.filling.number++
+	w.filling.length = 0
 	return nil
 }
 
@@ -179,14 +194,18 @@ func (w *Writer) commit() error {
 	}
 	defer m.busy.Done()
 	last := w.buffer.Bytes[:w.filling.size()]
-	w.filling.seal(last)
+	w.filling.seal(last, w.key)
 	if err := w.awaitFlush(); err != nil {
 		return err
 	}
 	if err := w.file.finish(last); err != nil {
 		return err
 	}
-	return w.set.record(w.record, w.metadata)
+	record := w.record
+	if w.key != nil {
+		record = w.ring.EncryptRecord(crypt.Log{ID: w.set.log.ID, Name: w.set.log.Name}, record, w.key)
+	}
+	return w.set.record(record, w.metadata, w.replaces)
 }
 
 // Cancel deletes what was written. It does nothing after Commit, an error or another Cancel.

@@ -166,6 +166,9 @@ func (r *Reader) Bytes() []byte {
 	return p
 }
 
+// More reports whether any input is left.
+func (r *Reader) More() bool { return len(r.b) > 0 }
+
 // Done reports whether the input was well formed and fully used.
 func (r *Reader) Done() error {
 	if r.bad || len(r.b) != 0 {

@@ -226,6 +226,7 @@ func (p *Publisher) writeFiles(s *snapshot) (indexed []*catalog.Segment, err err
 			return nil, err
 		}
 	}
+	p.manifest.Encrypted = s.Encrypted
 	if err := p.manifest.Publish(s.body, p.SegmentSize); err != nil {
 		return nil, err
 	}

@@ -75,7 +75,10 @@ func (r *request) encode(zstdPages bool) error {
 	if r.async {
 		r.CopyInput()
 	}
-	return r.Encode(0, r.log.flags(), config.Compression, zstdPages || config.Compression == format.Zstd)
+	if err := r.Encode(0, r.log.flags(), config.Compression, zstdPages || config.Compression == format.Zstd); err != nil {
+		return err
+	}
+	return r.encrypt()
 }
 
 func (r *request) encodeAndSubmit(zstdPages bool) error {

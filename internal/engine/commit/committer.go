@@ -193,15 +193,21 @@ func (c *committer) layOut(group []*request) {
 		for i := range r.Items {
 			it := &r.Items[i]
 			it.Log, it.Index = r.log.ID, r.Entries[it.Entry].Index
+			more := i < len(r.Items)-1 || r.control.Op != 0
+			if it.Unencrypted {
+				it.ID = w.putEncrypted(&r.Batch, it, more)
+				continue
+			}
 			p := format.Payload{it.Head[:it.HeadSize], it.Key, it.Value}
-			it.ID = w.put(&it.Header, &p, it, i < len(r.Items)-1 || r.control.Op != 0)
+			it.ID = w.put(&it.Header, &p, it, more)
 		}
+		w.putRewrites(r)
 		if r.control.Op != 0 {
 			w.putControl(&r.control, false)
 		}
 		if r.kind == reqCheckpoint {
 			body := catalog.Query(c.config.Catalog, r.encodeCheckpoint)
-			w.put(&format.Header{Kind: format.KindControl, Type: uint8(format.OpCheckpoint)}, &format.Payload{body}, nil, false)
+			w.put(&format.Header{Kind: format.KindControl, Type: uint8(format.OpCheckpoint), Flags: w.controlFlags}, &format.Payload{body}, nil, false)
 		}
 	}
 }

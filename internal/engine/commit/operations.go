@@ -38,6 +38,9 @@ func (l *Log) Replace(copies []format.Entry, epoch uint64) error {
 	if err := r.Encode(0, l.flags()|format.FlagMoved, format.Uncompressed, l.queue.config.Compression == format.Zstd); err != nil {
 		return err
 	}
+	if err := r.encrypt(); err != nil {
+		return err
+	}
 	return l.queue.submit(r)
 }
 
@@ -66,6 +69,10 @@ func (l *Log) NewMove(byExtent [][]format.Entry, epoch uint64) (Move, error) {
 			return Move{}, err
 		}
 	}
+	if err := r.encrypt(); err != nil {
+		r.release()
+		return Move{}, err
+	}
 	return Move{r}, nil
 }
 
@@ -87,7 +94,7 @@ func (q *Queue) CommitMoves(moves []Move) (moved []*Log, err error) {
 	return moved, err
 }
 
-// Control commits a control of the log l, which is nil for one that creates a log. It
+// Control commits a control of the log l, which is nil for a new log or keyring. It
 // then writes the tail mark. Without that, damage to the last commit would pass for a
 // torn write, and a vote could go back.
 func (q *Queue) Control(l *Log, c format.Control) error {

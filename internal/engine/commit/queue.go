@@ -8,6 +8,7 @@ import (
 	"sync"
 
 	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/crypt"
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/engine/background"
 	"github.com/walstore/walstore/internal/engine/health"
@@ -57,6 +58,9 @@ type Queue struct {
 	Counters Counters
 	config   Config
 	requests sync.Pool
+	// These are set by Encrypt.
+	ring      *crypt.Ring
+	encrypted bool
 
 	// mu guards the fields down to lost, and the queue's side of each [Log].
 	mu      sync.Mutex

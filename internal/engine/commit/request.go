@@ -16,6 +16,7 @@ const (
 	reqMove                      // append new copies of live entries
 	reqReplace                   // append copies of damaged entries
 	reqControl                   // write the control
+	reqRewrite                   // write new forms of values, and then the control if its op is set
 	reqDelete                    // delete from first to last, which becomes a control
 	reqExpire                    // like reqDelete, for retention
 	reqSync                      // only sync
@@ -58,6 +59,8 @@ type request struct {
 	// probe.
 	future *future
 
+	// rewrites is set on a reqRewrite.
+	rewrites []Rewrite
 	// encodeCheckpoint is set on a reqCheckpoint.
 	encodeCheckpoint func(*catalog.Catalog) []byte
 
@@ -85,7 +88,7 @@ func (r *request) release() {
 
 // writes reports whether the request puts anything into a segment.
 func (r *request) writes() bool {
-	return r.err == nil && (len(r.Items) > 0 || r.control.Op != 0 || r.kind == reqRotate || r.kind == reqCheckpoint)
+	return r.err == nil && (len(r.Items)+len(r.rewrites) > 0 || r.control.Op != 0 || r.kind == reqRotate || r.kind == reqCheckpoint)
 }
 
 // spills reports whether the request can succeed on a full disk, by way of the tail

@@ -38,6 +38,8 @@ func resolve(cat *catalog.Catalog, group []*request, reclaiming bool) {
 			r.err = r.resolveExpiry()
 		case r.kind == reqDelete:
 			r.err = r.resolveDelete()
+		case r.kind == reqRewrite:
+			r.err = r.resolveRewrite(cat)
 		case r.kind == reqControl:
 			r.err = r.resolveControl(cat.NextLog, &stateSize)
 		}

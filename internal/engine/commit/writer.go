@@ -33,6 +33,8 @@ type writer struct {
 	config   *Config
 	store    uint64
 	counters *Counters
+	// controlFlags are the flags that all controls carry.
+	controlFlags format.Flags
 
 	position
 	// start is the position before the commit in progress.
@@ -115,11 +117,8 @@ func (w *writer) put(h *format.Header, p *format.Payload, it *payload.Item, more
 		if more || left > 0 {
 			h.Flags |= format.FlagProvisional
 		}
-		if !w.building || !w.builder.Fits(h) {
-			w.startChunk(h.Mode, format.PagesToHold(h, w.builder.OwnPage), it)
-			if w.err != nil {
-				break
-			}
+		if !w.makeRoom(h, it) {
+			break
 		}
 		r := format.Record{Header: *h}
 		if h.Kind == format.KindControl {
@@ -136,8 +135,17 @@ func (w *writer) put(h *format.Header, p *format.Payload, it *payload.Item, more
 	return id
 }
 
+// makeRoom starts a new chunk unless the record fits the present one, and reports whether it can be added.
+func (w *writer) makeRoom(h *format.Header, it *payload.Item) bool {
+	if !w.building || !w.builder.Fits(h) {
+		w.startChunk(h.Mode, format.PagesToHold(h, w.builder.OwnPage), it)
+	}
+	return w.err == nil
+}
+
 func (w *writer) putControl(c *format.Control, more bool) {
 	h, body := c.Record()
+	h.Flags = w.controlFlags
 	w.put(&h, &format.Payload{body}, nil, more)
 }
 

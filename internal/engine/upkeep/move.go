@@ -150,7 +150,7 @@ func (u *Runner) nextMove(l *commit.Log, seq uint64) (m commit.Move, ok bool, er
 				return m, false, err
 			}
 			byExtent[n] = append(byExtent[n], e)
-			bytes += len(e.Key) + len(e.Value)
+			bytes += e.Size()
 		}
 	}
 	m, err = l.NewMove(byExtent, epoch)

@@ -126,6 +126,9 @@ func verify(request engine.HealRequest, e *format.Entry, ev evidence) error {
 	switch likeness := request.Compare(*e); {
 	case likeness == read.Identical:
 		return nil
+	case likeness == read.Plausible && isBootstrap(e) && reorderServers(request, e) == nil:
+		// An encrypted entry is plausible with its servers in any order.
+		return nil
 	case likeness == read.Plausible:
 		return ev.refusal(e)
 	case isBootstrap(e):

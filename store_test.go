@@ -102,13 +102,13 @@ func TestNewerFormatIsRefused(t *testing.T) {
 	expect.OK(s.Close())
 	path := "/s/MANIFEST-00000000000000000001"
 	data := disk.Contents(path)
-	data[4] = 2
+	data[4] = 3
 	end := wire.HeaderSize + binary.LittleEndian.Uint32(data[8:])
 	binary.LittleEndian.PutUint32(data[12:], wire.Sum(wire.Sum(0, data[:12]), data[16:end]))
 	disk.Replace(path, data)
 	_, err := Open("/s", WithFS(disk))
 	expect.Is(t, err, ErrUnsupported)
-	if !strings.Contains(err.Error(), "version 2") {
+	if !strings.Contains(err.Error(), "version 3") {
 		t.Error(err)
 	}
 }

@@ -37,7 +37,7 @@ func cutPowerAtEveryCall(dir Dir, fsys *simfs.FS, work func(), check func(Dir)) 
 }
 
 func TestGoldenBytes(t *testing.T) {
-	mark := Mark{1, MarkState{2, 3, 4096, 5, 6, 7, true, false}, []format.Control{{Op: format.OpSet, Log: 1, Key: []byte("k"), Value: []byte("v")}}}
+	mark := Mark{1, MarkState{2, 3, 4096, 5, 6, 7, true, false, nil}, []format.Control{{Op: format.OpSet, Log: 1, Key: []byte("k"), Value: []byte("v")}}}
 	sample.Golden(t, "tail mark", mark.encode(sample.StoreID), `
 			5753544d 0100 0000 11000000 a7f96d45 8877665544332211
 			01020380200506070101030100016b0176`)

@@ -285,10 +285,14 @@ func TestSteadyAppendAllocatesNothing(t *testing.T) {
 	if testing.Short() {
 		t.Skip("the race detector, which runs the short tests, empties pools at random")
 	}
-	for _, size := range []int{128, 4 << 10} {
-		s, batch := open(t, t.TempDir()), logs(1, 64)
+	key := []walstore.Option{walstore.WithEncryptionKey(make([]byte, 32))}
+	for _, c := range []struct {
+		size    int
+		options []walstore.Option
+	}{{128, nil}, {4 << 10, nil}, {128, key}, {4 << 10, key}} {
+		s, batch := open(t, t.TempDir(), c.options...), logs(1, 64)
 		for _, log := range batch {
-			log.Data, log.AppendedAt = make([]byte, size), time.Now()
+			log.Data, log.AppendedAt = make([]byte, c.size), time.Now()
 		}
 		step := func() {
 			expect.OK(s.StoreLogs(batch))

@@ -5,18 +5,23 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/hashicorp/raft"
+
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rafttest"
 	"github.com/walstore/walstore/internal/testkit/sample"
 	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/internal/testkit/simstore"
+	"github.com/walstore/walstore/raftadapter"
 	"github.com/walstore/walstore/recovery"
 )
 
@@ -100,6 +105,33 @@ func TestAMissingOrWrongKeyIsItsOwnErrorAndChangesNothing(t *testing.T) {
 		})
 	}
 	wantRounds(sound, 1, walstore.WithEncryptionKey(keyA))
+}
+
+func TestAWrongKeyLeavesAnInterruptedRecoveryAsItIs(t *testing.T) {
+	defer expect.Recover(t)
+	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
+		running := simfs.New()
+		running.Buffered = true
+		var killed, interrupted *simfs.FS
+		with(running, func(_ *walstore.Store, l *walstore.Log) {
+			appendEntries(l, 1, 1, 100)
+			synctest.Wait()
+			appendEntries(l, 2, 2, 100)
+			killed = running.Kill()
+		}, walstore.WithEncryptionKey(keyA))
+		killed.SetHook(func(op simfs.Op, path string) error {
+			if op == simfs.Write && path == simstore.Segment(1) && interrupted == nil {
+				interrupted = killed.Kill()
+			}
+			return nil
+		})
+		wantRounds(killed, 0, walstore.WithEncryptionKey(keyA))
+		expect.Equal(t, interrupted.Contents("/s/REWRITE") != nil, true)
+		rot(interrupted, 1, 2, 30)
+		wantKeyError(t, interrupted, func() error { return errorOf(tryOpen(interrupted, walstore.WithEncryptionKey(keyB))) })
+		with(interrupted, func(_ *walstore.Store, l *walstore.Log) { expect.OK(checkEntries(l, 1, 2, 100)) }, walstore.WithEncryptionKey(keyA))
+	})
 }
 
 func TestAReadOnlyStoreWithoutTheKeyShowsNoData(t *testing.T) {
@@ -285,4 +317,40 @@ func TestAFullDiskLeavesAClearStoreClear(t *testing.T) {
 			expect.Equal(t, string(expect.Must(l.Get([]byte("vote")))), "spilled")
 		}, walstore.WithEncryptionKey(keyA))
 	})
+}
+
+func TestASteadyAppendAllocatesNothing(t *testing.T) {
+	defer expect.Recover(t)
+	if testing.Short() {
+		t.Skip("the race detector, which runs the short tests, empties pools at random")
+	}
+	for _, size := range []int{128, 1100 << 10} {
+		s := expect.Must(walstore.Open(t.TempDir(), walstore.WithEncryptionKey(keyA), walstore.WithDurability(walstore.WriteOnly)))
+		defer s.Close()
+		l, e := expect.Must(s.OpenLog("a")), entry(6, size)
+		var counts []float64
+		for range 15 {
+			counts = append(counts, testing.AllocsPerRun(1, func() { expect.Must(l.Append(e)) }))
+		}
+		// The counts include the growth of the cache and the background's chores.
+		expect.Equal(t, slices.Min(counts), 0)
+	}
+}
+
+func TestRaftsSnapshotsNeedTheKeyToBeListed(t *testing.T) {
+	defer expect.Recover(t)
+	disk, members := simfs.New(), rafttest.Members(marker)
+	list := func(opts ...walstore.Option) (metas []*raft.SnapshotMeta, err error) {
+		with(disk, func(s *walstore.Store, _ *walstore.Log) {
+			metas, err = expect.Must(expect.Must(raftadapter.New(s, "raft")).SnapshotStore(1)).List()
+		}, opts...)
+		return metas, err
+	}
+	with(disk, func(s *walstore.Store, _ *walstore.Log) {
+		snapshots := expect.Must(expect.Must(raftadapter.New(s, "raft")).SnapshotStore(1))
+		expect.OK(expect.Must(snapshots.Create(1, 7, 2, members, 1, nil)).Close())
+	}, walstore.WithEncryptionKey(keyA))
+	wantNoMarker(t, disk)
+	expect.Equal(t, expect.Must(list(walstore.WithEncryptionKey(keyA)))[0].Configuration.Servers[0].ID, marker)
+	wantKeyError(t, disk, func() error { return errorOf(list(walstore.ReadOnly())) })
 }

@@ -41,6 +41,10 @@ func TestGoldenBytes(t *testing.T) {
 	sample.Golden(t, "tail mark", mark.encode(sample.StoreID), `
 			5753544d 0100 0000 11000000 a7f96d45 8877665544332211
 			01020380200506070101030100016b0176`)
+	mark.Spilled, mark.Keyring = nil, &format.Keyring{Serial: 8, KeyID: 9, Wrapped: []byte("w"), ClearBefore: 10, Secrets: []byte("s")}
+	sample.Golden(t, "tail mark of an encrypted store", mark.encode(sample.StoreID), `
+			5753544d 0200 0000 12000000 da1ef29c 8877665544332211
+			0102038020050607 01 00 02 08 09 0177 0a 0173`)
 }
 
 func TestPowerCutLeavesTheLastTailMarkOrTheOneBefore(t *testing.T) {

@@ -133,6 +133,11 @@ func (r *refresher) reload(afterFailedRead bool) error {
 	if found.Catalog.StoreID != r.cat.StoreID() {
 		return r.dir.Corrupt(disk.CurrentName, 0, "the directory now holds another store")
 	}
+	// Encryption is never turned off, and without a keyring any clear data would be accepted.
+	wasEncrypted := catalog.Query(r.cat, func(c *catalog.Catalog) bool { return c.Keyring != nil })
+	if wasEncrypted && found.Catalog.Keyring == nil {
+		return r.dir.Corrupt(disk.CurrentName, 0, "the store was encrypted, and no longer is")
+	}
 	// A new generation may have overwritten unconfirmed chunks whose entries were
 	// already shown.
 	newGeneration := found.Mark.Generation != r.mark.Generation || afterFailedRead && found.Catalog.Generation != r.cat.Tip().Generation

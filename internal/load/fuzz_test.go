@@ -3,8 +3,10 @@ package load_test
 import (
 	"testing"
 
+	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/catalog"
 	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/load"
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/sample"
 	"github.com/walstore/walstore/internal/testkit/simfs"
@@ -24,6 +26,17 @@ func FuzzMetadata(f *testing.F) {
 			}
 		}
 	}
+	// An encrypted store adds a keyring to the tail mark and the checkpoint, and has a control for it.
+	encrypted := simfs.New()
+	expect.OK(expect.Must(walstore.Open("/s", walstore.WithFS(encrypted), walstore.WithEncryptionKey(make([]byte, 32)))).Close())
+	_, _, mark, err := wire.UnwrapVersion("WSTM", 2, 0, encrypted.Contents("/s/TAIL-0"))
+	expect.OK(err)
+	cat := expect.Must(load.Load(simstore.Dir(encrypted), load.Options{})).Catalog
+	keyring := cat.Keyring.Control()
+	_, control := keyring.Record()
+	for _, body := range [][]byte{mark, cat.EncodeCheckpoint(), control} {
+		f.Add(body)
+	}
 	f.Fuzz(func(t *testing.T, body []byte) {
 		defer expect.Recover(t)
 		sample.BoundAllocation(t, len(body), func() {
@@ -31,6 +44,11 @@ func FuzzMetadata(f *testing.F) {
 			marks.Replace("/s/TAIL-0", body)
 			marks.Replace("/s/TAIL-1", wire.Wrap("WSTM", 1, 0, body))
 			_, _ = simstore.Dir(marks).ReadMarks()
+			marks.Replace("/s/TAIL-1", wire.WrapVersion("WSTM", 2, 1, 0, body))
+			_, _ = simstore.Dir(marks).ReadMarks()
+			if c, err := format.DecodeControl(&format.Header{Type: uint8(format.OpKeyring)}, body); err == nil {
+				catalog.New(1).ApplyControl(&c)
+			}
 			_, _ = format.DecodeControl(&format.Header{Type: uint8(len(body) % 10)}, body)
 			if cat, err := catalog.DecodeCheckpoint(1, body); err == nil {
 				again, err := catalog.DecodeCheckpoint(1, cat.EncodeCheckpoint())

@@ -110,6 +110,8 @@ func variantsOf(e format.Entry) (variants []format.Entry) {
 }
 
 // survivingHeader returns the header at an address if its chunk's checksum holds, or nil.
+// In an encrypted store, an entry that cannot be read although its record is intact has
+// been altered together with its checksums. Its header proves nothing, and is left out.
 func (v *Comparer) survivingHeader(seg *catalog.Segment, at format.Address) []byte {
 	page := at.Page()
 	if page >= v.from && page < v.to {
@@ -118,12 +120,15 @@ func (v *Comparer) survivingHeader(seg *catalog.Segment, at format.Address) []by
 	v.headers = make(map[format.Address][]byte)
 	v.from, v.to = page, min(page+format.MaxChunkPages, seg.EndPage())
 	start := seg.Offset(format.AddressOf(page-min(page-seg.Base, format.MaxChunkPages), 0))
+	encrypted := catalog.Query(v.rd.cat, func(c *catalog.Catalog) bool { return c.Keyring != nil })
 	// A read error only means that no header is found.
 	_ = v.sc.Search(seg.Seq, start, seg.Offset(format.AddressOf(v.to, 0)), seg.Base, seg.Base, func(c *format.Chunk, offset int64) bool {
 		buf, err := v.sc.Bytes(seg.Seq, offset, c.Pages*format.PageSize)
 		for i := 0; i < len(c.Records) && err == nil; i++ {
 			r := &c.Records[i]
-			v.headers[r.At] = bytes.Clone(buf[seg.Offset(r.At)-offset:][:c.Mode.HeaderSize()])
+			if r.Damaged || !encrypted {
+				v.headers[r.At] = bytes.Clone(buf[seg.Offset(r.At)-offset:][:c.Mode.HeaderSize()])
+			}
 		}
 		return err == nil
 	})

@@ -39,6 +39,9 @@ func FuzzFile(f *testing.F) {
 	huge := record
 	huge.Size = 1 << 60
 	f.Add(huge.Value(), header, uint16(0), []byte{})
+	encrypted := record
+	encrypted.Secrets = "a key"
+	f.Add(encrypted.Value(), header, uint16(0), []byte{})
 	f.Fuzz(func(t *testing.T, value, header []byte, at uint16, flips []byte) {
 		defer expect.Recover(t)
 		record, ok := format.DecodeSnapshot(string(record.Key()), value)

@@ -37,9 +37,10 @@ type Info struct {
 	Index, Term uint64
 	// Size is that of the user's bytes.
 	Size int64
-	// Metadata is what Create was given. It may be nil if Damage is set, or if the
-	// store was opened without its key.
+	// Metadata is what Create was given. It may be nil if Damage is set.
 	Metadata []byte
+	// LacksKey says that Metadata is nil because the store does not have its key.
+	LacksKey bool
 	// Damage is not nil if the snapshot is known to be beyond repair, or its file is
 	// missing. It matches [format.ErrCorrupt].
 	Damage error
@@ -98,6 +99,7 @@ func (p *Pinned) info() (Info, error) {
 	m.mu.Lock()
 	inspected := state.inspected
 	m.mu.Unlock()
+	var lacksKey bool
 	if !inspected {
 		var metadata []byte
 		file, err := p.unlockedIfPossible()
@@ -109,14 +111,15 @@ func (p *Pinned) info() (Info, error) {
 		}
 		m.mu.Lock()
 		// A key that is missing now may be there next time, if it comes from a KMS.
-		lackedKey := err == nil && file.Record.Encrypted() && file.key == nil
-		state.metadata, state.inspected = metadata, !lackedKey
+		lacksKey = err == nil && file.Record.Encrypted() && file.key == nil
+		state.metadata, state.inspected = metadata, !lacksKey
 		m.mu.Unlock()
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	record := p.Record
 	info := Info{ID: record.ID(), Index: record.Index, Term: record.Term, Size: record.Size, Metadata: bytes.Clone(state.metadata)}
+	info.LacksKey = lacksKey
 	if state.damage != nil {
 		info.Damage = new(*state.damage)
 	}

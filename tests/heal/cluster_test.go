@@ -76,6 +76,8 @@ type node struct {
 	snapshots *raft.InmemSnapshotStore
 	// unwrapped does without the store's transport.
 	unwrapped bool
+	// options are added to those of the cluster.
+	options []walstore.Option
 
 	store *raftadapter.Store
 	raft  *raft.Raft
@@ -135,7 +137,7 @@ func openStore(disk *simfs.FS, more ...walstore.Option) (*raftadapter.Store, err
 }
 
 func (c *cluster) run(n *node) (err error) {
-	if n.store, err = openStore(n.disk, c.options...); err != nil {
+	if n.store, err = openStore(n.disk, slices.Concat(c.options, n.options)...); err != nil {
 		return err
 	}
 	// Raft panics if it cannot read an entry after its snapshot.

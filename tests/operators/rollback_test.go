@@ -50,6 +50,10 @@ func TestRollbackToEachRelease(t *testing.T) {
 			defer expect.Recover(t)
 			testRollbackWithSnapshots(t, program)
 		})
+		t.Run("refuses an encrypted store", func(t *testing.T) {
+			defer expect.Recover(t)
+			testRollbackWithEncryption(t, program)
+		})
 	})
 }
 

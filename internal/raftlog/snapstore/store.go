@@ -54,6 +54,9 @@ func encodeMetadata(version raft.SnapshotVersion, configuration raft.Configurati
 }
 
 func metaOf(info snapshot.Info) (*raft.SnapshotMeta, error) {
+	if info.LacksKey {
+		return nil, fmt.Errorf("snapshot %s: %w", info.ID, walstore.ErrEncryptionKey)
+	}
 	r := wire.NewReader(info.Metadata)
 	meta := &raft.SnapshotMeta{ID: info.ID, Index: info.Index, Term: info.Term, Size: info.Size}
 	meta.Version = raft.SnapshotVersion(r.Uint())

@@ -1,4 +1,5 @@
 // Command reader verifies a store, prints a digest of its logs, and appends an entry.
+// Given a second argument, it tries the two ways to repair the store instead.
 package main
 
 import (
@@ -8,6 +9,7 @@ import (
 	"os"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/recovery"
 )
 
 func must[T any](v T, err error) T {
@@ -18,6 +20,12 @@ func must[T any](v T, err error) T {
 }
 
 func main() {
+	if len(os.Args) > 2 {
+		_, repairErr := recovery.Repair(os.Args[1])
+		_, openErr := walstore.Open(os.Args[1], walstore.TruncateOnCorruption())
+		fmt.Print(errors.Is(repairErr, walstore.ErrUnsupported), errors.Is(openErr, walstore.ErrUnsupported))
+		return
+	}
 	store, err := walstore.Open(os.Args[1], walstore.VerifyAll())
 	if errors.Is(err, walstore.ErrUnsupported) {
 		fmt.Println("ErrUnsupported:", err)

@@ -15,9 +15,9 @@ import (
 	"github.com/walstore/walstore/recovery"
 )
 
-// rot flips a bit at an offset in the payload of an entry.
-func rot(disk *simfs.FS, log uint32, index uint64, offset int64) {
-	record := simstore.FindEntry(disk, log, index)
+// rot flips a bit at an offset in the payload of an entry of the first log.
+func rot(disk *simfs.FS, index uint64, offset int64) {
+	record := simstore.FindEntry(disk, 1, index)
 	disk.Rot(record.Path, record.Offset+format.RecordHeaderSize+offset)
 }
 
@@ -43,7 +43,7 @@ func TestARepairWithoutTheKeyKeepsTheIntactEntries(t *testing.T) {
 				appendEntries(l, 18, 19, 100)
 			}, key)
 			before := simstore.FindEntry(disk, 1, 10)
-			rot(disk, 1, 18, 30)
+			rot(disk, 18, 30)
 			expect.Equal(t, fmt.Sprint(expect.Must(repair(disk)).Cuts), "[{a 18 19}]")
 			expect.Equal(t, simstore.FindEntry(disk, 1, 10).At > before.At, true)
 			with(disk, func(s *walstore.Store, l *walstore.Log) {
@@ -58,7 +58,7 @@ func TestARepairWithoutTheKeyKeepsTheIntactEntries(t *testing.T) {
 func TestARepairNeedsTheKeyToMoveClearEntries(t *testing.T) {
 	defer expect.Recover(t)
 	disk := history(nil, keyA)
-	rot(disk, 1, 20, 30)
+	rot(disk, 20, 30)
 	wantKeyError(t, disk, func() error { return errorOf(repair(disk)) })
 	expect.Must(repair(disk, recovery.WithEncryptionKey(keyB, keyA)))
 	with(disk, func(_ *walstore.Store, l *walstore.Log) { expect.OK(checkEntries(l, 1, 19, 100)) }, walstore.WithEncryptionKey(keyA))
@@ -108,8 +108,8 @@ func TestARepairTakesCopiesFromAStoreWithAnotherKeyOrNone(t *testing.T) {
 		id := raftNode(disk, "/s", walstore.WithEncryptionKey(keyA))
 		raftNode(disk, "/peer", peer...)
 		// These hit the nonce and the ciphertext.
-		rot(disk, 1, 2, 15)
-		rot(disk, 1, 4, 60)
+		rot(disk, 2, 15)
+		rot(disk, 4, 60)
 		disk.Replace("/s/"+id+".snap", nil)
 
 		wantKeyError(t, disk, func() error { return errorOf(repair(disk, recovery.From("/peer"))) })
@@ -134,7 +134,7 @@ func TestACopyIsComparedWithWhatIsLeftOfTheCiphertext(t *testing.T) {
 	} {
 		disk := simfs.New()
 		raftNode(disk, "/s", walstore.WithEncryptionKey(keyA))
-		rot(disk, 1, 2, offset)
+		rot(disk, 2, offset)
 		with(disk, func(s *walstore.Store, _ *walstore.Log) {
 			log := expect.Must(engine.Own(s, "raft", format.Raft))
 			log.SetHealer(func(r engine.HealRequest) error {

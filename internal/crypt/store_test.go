@@ -7,6 +7,7 @@ import (
 	"io"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -34,6 +35,9 @@ func TestEntriesOfEverySizeRoundTripAndAreNeverClear(t *testing.T) {
 	defer expect.Recover(t)
 	const largestWhole = format.MaxFragment - 40
 	sizes := []int{0, 1, 100, 4000, 40_000, largestWhole, largestWhole + 1}
+	if testing.Short() {
+		sizes = sizes[:5]
+	}
 	for _, compression := range []walstore.Compression{walstore.NoCompression, walstore.LZ4, walstore.Zstd} {
 		disk := simfs.New()
 		opts := []walstore.Option{walstore.WithEncryptionKey(keyA), walstore.WithCompression(compression), walstore.WithSegmentSize(1536 << 10)}
@@ -71,7 +75,11 @@ func TestEmptyValuesStayEmpty(t *testing.T) {
 func TestSnapshotsRoundTripAndAreMendedWithoutTheKey(t *testing.T) {
 	defer expect.Recover(t)
 	const header, perPage = 27, 4076
-	for _, size := range []int{1, perPage - header, perPage - header + 1, 1000*perPage - header, 1000*perPage - header + 1} {
+	sizes := []int{1, perPage - header, perPage - header + 1, 1000*perPage - header, 1000*perPage - header + 1}
+	if testing.Short() {
+		sizes = sizes[:3]
+	}
+	for _, size := range sizes {
 		disk := simfs.New()
 		var info walstore.SnapshotInfo
 		with(disk, func(_ *walstore.Store, l *walstore.Log) { info = saveSnapshot(l, 0, size) }, walstore.WithEncryptionKey(keyA))
@@ -128,7 +136,7 @@ func TestAWrongKeyLeavesAnInterruptedRecoveryAsItIs(t *testing.T) {
 		})
 		wantRounds(killed, 0, walstore.WithEncryptionKey(keyA))
 		expect.Equal(t, interrupted.Contents("/s/REWRITE") != nil, true)
-		rot(interrupted, 1, 2, 30)
+		rot(interrupted, 2, 30)
 		wantKeyError(t, interrupted, func() error { return errorOf(tryOpen(interrupted, walstore.WithEncryptionKey(keyB))) })
 		with(interrupted, func(_ *walstore.Store, l *walstore.Log) { expect.OK(checkEntries(l, 1, 2, 100)) }, walstore.WithEncryptionKey(keyA))
 	})
@@ -301,6 +309,27 @@ func TestVotesAndRotationWorkOnAFullDisk(t *testing.T) {
 	})
 }
 
+// The tail mark has room for this keyring, but not for its control as well.
+func TestAStoreOpensOnAFullDiskThatCutItsRotationShort(t *testing.T) {
+	defer expect.Recover(t)
+	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
+		const padding = 16<<10 - 60
+		disk, inner := history(keyA), newKMS(keyB)
+		large := &kms{
+			func(key []byte) ([]byte, error) {
+				return append(make([]byte, padding), expect.Must(inner.wrap(key))...), nil
+			},
+			func(wrapped []byte) ([]byte, error) { return inner.unwrap(wrapped[min(padding, len(wrapped)):]) },
+		}
+		with(disk, func(_ *walstore.Store, l *walstore.Log) { fillDisk(disk, l) }, walstore.WithEncryptionKey(keyA))
+		expect.Is(t, errorOf(tryOpen(disk, walstore.WithKeyWrapper(large, newKMS(keyA)))), walstore.ErrNoSpace)
+		with(disk, func(_ *walstore.Store, l *walstore.Log) {
+			expect.OK(errors.Join(l.Set([]byte("vote"), []byte("b")), checkRounds(l, 1)))
+		}, walstore.WithKeyWrapper(large, newKMS(keyA)))
+	})
+}
+
 func TestAFullDiskLeavesAClearStoreClear(t *testing.T) {
 	defer expect.Recover(t)
 	synctest.Test(t, func(t *testing.T) {
@@ -353,4 +382,24 @@ func TestRaftsSnapshotsNeedTheKeyToBeListed(t *testing.T) {
 	wantNoMarker(t, disk)
 	expect.Equal(t, expect.Must(list(walstore.WithEncryptionKey(keyA)))[0].Configuration.Servers[0].ID, marker)
 	wantKeyError(t, disk, func() error { return errorOf(list(walstore.ReadOnly())) })
+}
+
+func TestCallersOfBothKindsEncryptAtOnce(t *testing.T) {
+	defer expect.Recover(t)
+	disk := simfs.New()
+	with(disk, func(s *walstore.Store, _ *walstore.Log) {
+		var wg sync.WaitGroup
+		for name := range 6 {
+			wg.Go(func() {
+				defer expect.Recover(t)
+				l := expect.Must(s.OpenLog(fmt.Sprint(name)))
+				for first := uint64(1); first < 90; first += 3 {
+					appendEntries(l, first, first+2, 300)
+					expect.OK(checkEntries(l, first, first+2, 300))
+				}
+			})
+		}
+		wg.Wait()
+	}, walstore.WithEncryptionKey(keyA), walstore.WithSegmentSize(64<<10))
+	wantNoMarker(t, disk)
 }

@@ -73,7 +73,10 @@ func (s *Store) adoptKey(found *load.Result) error {
 			err = s.storeKeyring(ring.Stored())
 		}
 	case found.KeyringOnlyInMark:
-		err = s.storeKeyring(ring.Stored())
+		// The tail marks have it, so a full disk need not keep the store from opening.
+		if err = s.storeKeyring(ring.Stored()); errors.Is(err, directio.ErrNoSpace) {
+			err = nil
+		}
 	}
 	if err == nil {
 		err = s.resumeEncryption()

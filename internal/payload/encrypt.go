@@ -21,6 +21,9 @@ import (
 // message was encrypted under, so they cannot shift a member to another index.
 const packPrefixSize = 2
 
+// MaxStoredSize bounds the payload of any entry or pack, encrypted or not.
+const MaxStoredSize = format.MaxRawSize + packPrefixSize + crypt.Overhead
+
 // maxPooledSize bounds the buffers that are kept for the next batch.
 const maxPooledSize = 64 << 20
 

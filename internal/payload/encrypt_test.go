@@ -50,3 +50,9 @@ func FuzzMessage(f *testing.F) {
 		}
 	})
 }
+
+func TestTheLargestEntryStaysWithinWhatAReadAccepts(t *testing.T) {
+	it := payload.Item{HeadSize: format.MaxEntryHead}
+	it.Flags = format.Flags(format.Zstd) << format.CodecShift
+	expect.Equal(t, it.EncryptedSize()+format.MaxEntrySize <= payload.MaxStoredSize, true)
+}

@@ -87,7 +87,7 @@ func (r *fetcher) fragments() ([]byte, error) {
 			return nil, err
 		}
 		size += int(r.header.Length)
-		if size > format.MaxRawSize {
+		if size > payload.MaxStoredSize {
 			return nil, r.damaged("entry is over the size limit")
 		}
 		pieces = append(pieces, r.payload())

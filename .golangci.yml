@@ -29,7 +29,7 @@ linters:
         # A new package under internal is a helper until it gets a rule of its own.
         helpers:
           <<: *layer
-          files: ["${config-path}/internal/**", "!${config-path}/internal/{format,crypt,payload,catalog,disk,read,load,snapshot,engine,repair,raftlog,testkit}/**", "!$test"]
+          files: ["${config-path}/internal/**", "!${config-path}/internal/{format,crypt,payload,catalog,dbfile,disk,read,load,snapshot,engine,repair,raftlog,testkit}/**", "!$test"]
           allow: [&directio github.com/walstore/walstore/directio$,
             &files github.com/walstore/walstore/internal/files$]
         # The next four do no I/O.
@@ -51,6 +51,10 @@ linters:
           <<: *layer
           files: ["${config-path}/internal/catalog/**", "!$test"]
           allow: [*wire, *format]
+        dbfile:
+          <<: *layer
+          files: ["${config-path}/internal/dbfile/**", "!$test"]
+          allow: [*directio, *frames, *wire, *format]
         disk:
           <<: *layer
           files: ["${config-path}/internal/disk/**", "!$test"]
@@ -137,7 +141,8 @@ linters:
         recovery:
           <<: *layer
           files: ["${config-path}/recovery/**", "!$test"]
-          allow: [*directio, *format, *crypt, *disk, *load, *snapshot, *engine, *repair,
+          allow: [*directio, *frames, *format, *crypt, *disk, *load, *snapshot, *engine, *repair,
+            &dbfile github.com/walstore/walstore/internal/dbfile$,
             &root github.com/walstore/walstore$]
         archive:
           <<: *layer
@@ -191,6 +196,9 @@ linters:
         sqltime:
           <<: *layer
           files: ["${config-path}/libsql/internal/sqltime/**", "!$test"]
+        sqlfunc:
+          <<: *layer
+          files: ["${config-path}/libsql/internal/sqlfunc/**", "!$test"]
         sqltext:
           <<: *layer
           files: ["${config-path}/libsql/internal/sqltext/**", "!$test"]
@@ -208,12 +216,13 @@ linters:
         wal:
           <<: *layer
           files: ["${config-path}/libsql/internal/wal/**", "!$test"]
-          allow: [*frames, *wire, *format, *engine, *root,
+          allow: [*frames, *wire, *format, *dbfile, *disk, *engine, *root,
             &spill github.com/walstore/walstore/libsql/internal/spill$]
         sqlite:
           <<: *layer
           files: ["${config-path}/libsql/internal/sqlite/**", "!$test"]
-          allow: [*directio, *files, *format, *disk, *engine, *root, *sqltext,
+          allow: [*directio, *files, *format, *dbfile, *disk, *engine, *root, *sqltext,
+            github.com/walstore/walstore/libsql/internal/sqlfunc$,
             &filelock github.com/walstore/walstore/libsql/internal/filelock$,
             &filewatch github.com/walstore/walstore/libsql/internal/filewatch$,
             &settings github.com/walstore/walstore/libsql/internal/settings$,
@@ -226,11 +235,11 @@ linters:
         replicated:
           <<: *layer
           files: ["${config-path}/libsql/replicated/**", "!$test"]
-          allow: [*directio, *frames, *wire, *format, *engine, *root, *raftlog, *healing, *settings, *wal, *sqlite]
+          allow: [*directio, *disk, *frames, *wire, *format, *dbfile, *engine, *root, *raftlog, *healing, *settings, *wal, *sqlite]
         command:
           <<: *layer
           files: ["${config-path}/cmd/**", "!$test"]
-          allow: [*frames, *format, *root, *raftadapter,
+          allow: [*frames, *format, *dbfile, *root, *raftadapter,
             &recovery github.com/walstore/walstore/recovery$,
             &archive github.com/walstore/walstore/archive$,
             &migrate github.com/walstore/walstore/migrate$]

@@ -51,11 +51,11 @@ func (m *member) startReleased() {
 	expect.Must(m.ask("last"))
 }
 
-func (m *member) startCurrent() {
+func (m *member) startCurrent(options ...replicated.Option) {
 	m.stop()
 	transport := expect.Must(raft.NewTCPTransport(m.address, nil, 3, 10*time.Second, io.Discard))
 	snapshots := expect.Must(raft.NewFileSnapshotStore(m.dir, 1, io.Discard))
-	m.node = expect.Must(replicated.Open(m.dir, rafttest.Config(m.address, time.Second), snapshots, transport))
+	m.node = expect.Must(replicated.Open(m.dir, rafttest.Config(m.address, time.Second), snapshots, transport, options...))
 }
 
 func (m *member) stop() {
@@ -95,6 +95,23 @@ func (m *member) asLeader(query string) (string, error) {
 		return sqltest.Try(m.node.DB(), query)
 	}
 	return m.ask("leader", query)
+}
+
+// healBesideReleases has a page of a running node rot. The node asks its peers first, which must
+// take no harm from a query that they do not know.
+func (m *member) healBesideReleases(t *testing.T) {
+	want := expect.Must(m.local(digest))
+	expect.OK(m.node.Raft().Snapshot().Error())
+	rig.Rot(filepath.Join(m.dir, replicated.FileName), 100*4096-1)
+	m.node.LocalDB().SetMaxIdleConns(0) // so that no connection has the page in its cache
+	expect.OK(rafttest.Eventually(func() error {
+		got, err := m.local(digest)
+		if err == nil {
+			expect.Equal(t, got, want)
+		}
+		return err
+	}))
+	expect.Equal(t, m.node.Store().Stats().DamageFound, 1)
 }
 
 type cluster []*member
@@ -144,7 +161,30 @@ func TestRollingUpgradeAndRollback(t *testing.T) {
 	if testing.Short() {
 		t.Skip("builds the releases")
 	}
-	rig.EachRelease(t, "testdata/node/main.go", upgradeAndRollBack)
+	rig.EachRelease(t, "testdata/node/main.go", func(t *testing.T, release, program string) {
+		for name, test := range map[string]func(t *testing.T, release, program string){
+			"one node at a time": upgradeAndRollBack, "all nodes, by the documented steps": rollBackAll, "a stranger": refuseStranger,
+			"functions in a file": upgradeFunctionsOfAFile, "functions in a cluster": upgradeFunctionsOfACluster,
+		} {
+			t.Run(name, func(t *testing.T) {
+				defer expect.Recover(t)
+				t.Parallel()
+				test(t, release, program)
+			})
+		}
+	})
+}
+
+// newMember returns a node that has not been started.
+func newMember(t *testing.T, program string) *member {
+	listener := expect.Must(net.Listen("tcp", "127.0.0.1:0"))
+	m := &member{program: program, dir: t.TempDir(), address: listener.Addr().String()}
+	expect.OK(listener.Close())
+	t.Cleanup(func() {
+		defer expect.Recover(t)
+		m.stop()
+	})
+	return m
 }
 
 func upgradeAndRollBack(t *testing.T, release, program string) {
@@ -157,11 +197,8 @@ func upgradeAndRollBack(t *testing.T, release, program string) {
 	}
 	var all cluster
 	for range 3 {
-		listener := expect.Must(net.Listen("tcp", "127.0.0.1:0"))
-		m := &member{program: program, dir: t.TempDir(), address: listener.Addr().String()}
-		expect.OK(listener.Close())
+		m := newMember(t, program)
 		m.startReleased()
-		defer m.stop()
 		all = append(all, m)
 	}
 	a, b, c := all[0], all[1], all[2]
@@ -173,6 +210,8 @@ func upgradeAndRollBack(t *testing.T, release, program string) {
 	t.Log("one node is upgraded, after a kill, and follows and then leads")
 	a.kill()
 	a.startCurrent()
+	all.agreeWith(t, b)
+	a.healBesideReleases(t)
 	expect.Must(b.asLeader(sqltest.Fill(300, 3000)))
 	all.agreeWith(t, b)
 	all.elect(a)

@@ -43,6 +43,9 @@ type Settings struct {
 	// Defensive turns on SQLite's defensive mode. QuotedStrings lets SQLite read an unknown
 	// name in double quotes as a string.
 	Defensive, QuotedStrings bool
+	// LegacyFunctions keeps the results that SQL functions had in releases cbf61de and ec44ee6.
+	// NoFileFunctions removes those that read and write files.
+	LegacyFunctions, NoFileFunctions bool
 	// CachedStatements is how many queries a connection keeps compiled.
 	CachedStatements int
 	Times            sqltime.Codec
@@ -62,11 +65,19 @@ func Parse(dsn string) (Settings, error) {
 			return s, fmt.Errorf("%w: %w", walstore.ErrInvalid, err)
 		}
 	}
-	if s.Defensive && slices.Contains(s.Pragmas, "writable_schema=true") {
-		return s, fmt.Errorf("%w: _writable_schema has no effect with _defensive", walstore.ErrInvalid)
+	if err := s.checkCombination(); err != nil {
+		return s, err
 	}
 	_, err = s.PlanPragmas(false)
 	return s, err
+}
+
+// checkCombination refuses settings that contradict each other.
+func (s *Settings) checkCombination() error {
+	if s.Defensive && slices.Contains(s.Pragmas, "writable_schema=true") {
+		return fmt.Errorf("%w: _writable_schema has no effect with _defensive", walstore.ErrInvalid)
+	}
+	return nil
 }
 
 // set applies one NAME=VALUE.

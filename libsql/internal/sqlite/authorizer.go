@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/libsql/internal/settings"
 	"github.com/walstore/walstore/libsql/internal/sqltext"
 )
 
@@ -47,4 +48,35 @@ func wsAuthorize(conn C.uintptr_t, action C.int, subject *C.char) C.int {
 		}
 		return nil
 	})
+}
+
+// wsAuthorizeAssignment returns a code other than OK to deny that a pragma gets a value.
+//
+//export wsAuthorizeAssignment
+func wsAuthorizeAssignment(conn C.uintptr_t, name, value *C.char) C.int {
+	c := connOf(conn)
+	return c.callback(func() error {
+		// SQLite would accept this, and the connection would then fail at each write.
+		locksExclusively := strings.EqualFold(C.GoString(name), "locking_mode") && strings.EqualFold(C.GoString(value), "exclusive")
+		if locksExclusively && c.config.Replica != nil {
+			return settings.ErrExclusiveLocking
+		}
+		return nil
+	})
+}
+
+// wsAuthorizeTable returns a code other than OK to deny the use of a table. See stored.go.
+//
+//export wsAuthorizeTable
+func wsAuthorizeTable(conn C.uintptr_t, schema, table *C.char) C.int {
+	c := connOf(conn)
+	return c.callback(func() error { return c.refusal(C.GoString(schema), C.GoString(table)) })
+}
+
+// wsAttachName returns sqltext.AttachName in memory that the caller frees. It selects the default
+// VFS, with which sql.Open opens a database in memory too.
+//
+//export wsAttachName
+func wsAttachName(file *C.char) *C.char {
+	return C.CString(sqltext.AttachName(C.GoString(file), C.GoString(C.sqlite3_vfs_find(nil).name)))
 }

@@ -23,8 +23,13 @@ type Config struct {
 	WrapFile func(wal.File) wal.File
 	// LeaderCheck is set for the connections of a replicated database.
 	LeaderCheck LeaderCheck
+	// Cluster is set with Replica. LocalReads says that the LeaderCheck does not confirm reads.
+	Cluster    Cluster
+	LocalReads bool
 
 	vfs vfs
+	// stockCheck stands in for database.check, since there is no database with the stock WAL.
+	stockCheck *sharedCheck
 }
 
 // LeaderCheck keeps a node that has lost its leadership from returning stale data.
@@ -34,4 +39,7 @@ type LeaderCheck interface {
 	// Confirm is called after a snapshot was taken and before its results are returned, unless a
 	// commit on it has succeeded. isWriter says that the transaction took the write lock.
 	Confirm(ctx context.Context, term uint64, isWriter bool) error
+	// MayOnlyRead reports whether a transaction that failed to take the write lock, with the
+	// given error, is to begin without it.
+	MayOnlyRead(err error) bool
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/dbfile"
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/files"
 	"github.com/walstore/walstore/internal/format"
@@ -22,7 +23,7 @@ import (
 
 // StoreSuffix is added to a database's path to name the store that it gets if
 // the caller brings none.
-const StoreSuffix = "-walstore"
+const StoreSuffix = dbfile.StoreSuffix
 
 // ownSegmentSize holds about the frames between two automatic checkpoints, so
 // that such a store stays small and soon reuses its segments.
@@ -41,6 +42,7 @@ type database struct {
 	refs int
 	// openMu is held while a reference is added or dropped, which may open or close the file.
 	openMu sync.Mutex
+	check  *sharedCheck
 
 	// modeMu lets these fields change under read-only connections. Each of their callbacks holds
 	// it for reading, and it is held for writing while the database is promoted or reopened.
@@ -69,7 +71,7 @@ func acquire(path string, config *Config, flags int) (*attachment, error) {
 	databases.Lock()
 	d := databases.open[path]
 	if d == nil {
-		d = &database{path: path}
+		d = &database{path: path, check: newSharedCheck()}
 		databases.open[path] = d
 	}
 	d.refs++
@@ -91,9 +93,12 @@ func (d *database) attach(config *Config, flags int) (*attachment, error) {
 	if isOpen && (d.config.Store != config.Store || d.config.Replica != config.Replica || d.config.vfs != config.vfs) {
 		return nil, fmt.Errorf("%s is open in this process with another store or VFS: %w", d.path, walstore.ErrLocked)
 	}
+	if isOpen && d.config.LegacyFunctions != config.LegacyFunctions {
+		return nil, fmt.Errorf("%s is open in this process with another value of _legacy_functions: %w", d.path, walstore.ErrLocked)
+	}
 	readOnly := flags&openReadOnly != 0
 	if isOpen && d.detector == nil {
-		return &attachment{db: d, locks: d.locks, readOnly: readOnly}, nil
+		return &attachment{db: d, locks: d.locks, readOnly: readOnly}, d.checkPresent()
 	}
 	if readOnly || isWriteProtected(d.path, config) {
 		readOnly, flags = true, openReadOnly
@@ -139,6 +144,9 @@ func (d *database) release() (err error) {
 	if last && d.wal != nil {
 		err = d.wal.Close()
 	}
+	if last && d.local != nil && d.detector == nil {
+		awaitClockTick(d.path)
+	}
 	if last {
 		err = errors.Join(err, d.close())
 	}
@@ -152,11 +160,17 @@ func (d *database) release() (err error) {
 }
 
 func (d *database) close() (err error) {
+	if d.wal != nil {
+		err = d.wal.EndWatch()
+	}
+	if d.wal != nil {
+		d.wal.ReleaseFile()
+	}
 	if d.log != nil {
 		d.log.Release()
 	}
 	if d.store != nil {
-		err = d.store.Close()
+		err = errors.Join(err, d.store.Close())
 	}
 	if d.file != nil {
 		d.file.close()
@@ -220,7 +234,7 @@ func runStock(config *Config, path, script string) error {
 // and permissions, so that all who can use the file can use it, whoever created it.
 func openStore(path string, create bool) (*walstore.Store, error) {
 	dir := path + StoreSuffix
-	options := []walstore.Option{walstore.WithSegmentSize(ownSegmentSize), walstore.WithFS(files.WithOwnershipOf(directio.Default(), path))}
+	options := []walstore.Option{walstore.WithSegmentSize(ownSegmentSize), walstore.WithScrubRate(ownScrubRate), walstore.WithFS(files.WithOwnershipOf(directio.Default(), path))}
 	if !create {
 		options = append(options, walstore.MustExist())
 	}
@@ -241,6 +255,7 @@ func (d *database) openWAL(create bool) (err error) {
 			return fmt.Errorf("%s: %w", d.path, err)
 		}
 		d.wal = &replica.DB
+		d.watchFile()
 		return nil
 	}
 	if d.config.Store == nil && d.store == nil {
@@ -253,7 +268,11 @@ func (d *database) openWAL(create bool) (err error) {
 	if err := d.ownLog(create); err != nil || d.log == nil {
 		return err
 	}
-	return d.setLocal(wal.Open(d.log, d.walFile(), d.walOptions()))
+	if err := d.setLocal(wal.Open(d.log, d.walFile(), d.walOptions())); err != nil {
+		return err
+	}
+	d.watchFile()
+	return nil
 }
 
 // setLocal takes the results of opening a local WAL.
@@ -270,7 +289,7 @@ func (d *database) setLocal(local *wal.Local, err error) error {
 func (d *database) ownLog(create bool) (err error) {
 	store, name := d.config.Store, "libsql:"+filepath.Base(d.path)
 	if d.store != nil {
-		store, name = d.store, "libsql"
+		store, name = d.store, dbfile.OwnLog
 	}
 	if d.log != nil || store == nil {
 		return nil
@@ -305,9 +324,16 @@ func (d *database) needWAL() (db *wal.DB, rewritten bool, err error) {
 	return d.wal, rewritten, err
 }
 
-func (d *database) walInUse() bool {
-	w := d.currentWAL()
-	return w != nil && w.InUse()
+// inWALMode reports whether SQLite must open the WAL, without looking at the file's header first.
+func (d *database) inWALMode() bool {
+	d.mu.Lock()
+	w, rewritten := d.wal, d.rewritten
+	d.mu.Unlock()
+	if w == nil {
+		return false
+	}
+	// SQLite also asks while it leaves WAL mode, before it has changed the header.
+	return d.config.Replica != nil || w.InUse() || !rewritten && w.DescribesFile()
 }
 
 // currentWAL returns the WAL, or nil if none has been needed yet.

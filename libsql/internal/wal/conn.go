@@ -1,8 +1,12 @@
 package wal
 
+import "github.com/walstore/walstore/internal/dbfile"
+
 // Conn is one connection's view of a DB. It is used by one goroutine at a time.
 type Conn struct {
 	db *DB
+	// file is the handle that the connection reads the file with, or nil for the database's.
+	file dbfile.Reader
 
 	// Checkpoints look at these four, so they are written under db.mu. reading says that
 	// there is a snapshot, and needsLog that it may see frames. expired says that a raft
@@ -28,6 +32,8 @@ type Conn struct {
 	unawaited *pendingCommit
 	// hookFrames is the result of the next TakeHookFrames.
 	hookFrames int
+	// history is that of the snapshot, in a connection from OpenReader.
+	history historyRecord
 }
 
 // Connect adds a connection. rewritten says that SQLite may have written the file
@@ -59,6 +65,9 @@ func (c *Conn) Close() error {
 
 // PageCount returns the size of the database in the snapshot.
 func (c *Conn) PageCount() uint32 { return c.pageCount }
+
+// SnapshotIndex returns the log index of the last published transaction in the snapshot.
+func (c *Conn) SnapshotIndex() uint64 { return c.snapshot }
 
 // Reading reports whether the connection has a snapshot.
 func (c *Conn) Reading() bool { return c.reading }

@@ -7,7 +7,10 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/RoaringBitmap/roaring/v2"
+
 	"github.com/walstore/walstore"
+	"github.com/walstore/walstore/internal/dbfile"
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/frames"
 )
@@ -31,8 +34,18 @@ type backend interface {
 
 	// read implements [Conn.Read] for a page that the transaction has not spilled.
 	read(c *Conn, page uint32, dst []byte) error
-	// hidesFile reports whether SQLite must call read even for a page that has no frame.
-	hidesFile() bool
+
+	// The caller of the next three holds fileMu. describesFile reports whether the saved state
+	// still says what the file should hold. checkFileSize deals with a file of another size.
+	describesFile() bool
+	checkFileSize() error
+	// explainMismatch returns nil if the pages of the file that differ from their hashes count as
+	// damage, and otherwise why the file cannot be used. differing is nil if they are unknown.
+	explainMismatch(differing *roaring.Bitmap) error
+	// reader returns what the pages of a handle on the file are read through.
+	reader(file dbfile.Reader) dbfile.Reader
+	// damageFound is called when a page has been added to DB.damaged.
+	damageFound()
 
 	// writeTerm returns the raft term in which a transaction may begin, or why none may.
 	writeTerm() (uint64, error)
@@ -77,6 +90,8 @@ type DB struct {
 	saved  fileState
 	stamp  string
 
+	presence presence
+
 	// remoteWaits counts the calls in which a writer waits for other nodes.
 	remoteWaits atomic.Int32
 
@@ -85,8 +100,14 @@ type DB struct {
 	head  state
 	index pageIndex
 	conns map[*Conn]struct{}
+	// table has the hashes of the file's pages. To change it takes fileMu too, so either lock is
+	// enough to read it. damaged holds the pages that were found not to match.
+	table   *dbfile.Table
+	damaged roaring.Bitmap
 	// failure, if set, is why the database cannot be read.
 	failure error
+	// watchers is set while someone waits for the head or failure to change. See Watch.
+	watchers chan struct{}
 	// The head and each pending commit have a state id, by which a connection tells whether
 	// its page cache is current. A log index would not do, since the next commit reuses the
 	// index of one that failed. lastID is the highest id so far.
@@ -112,12 +133,13 @@ func (db *DB) open(file File, spillDir string) error {
 }
 
 // recoverFile follows the replay of the log. It checks that the file is the one that the
-// frames belong to, and finishes a checkpoint that a crash interrupted.
+// frames belong to, and finishes a checkpoint that a crash interrupted. The caller holds fileMu.
 func (db *DB) recoverFile() error {
 	if db.head.index < db.saved.target {
 		return fmt.Errorf("%w: a checkpoint through index %d was interrupted, and the log ends at %d", walstore.ErrCorrupt, db.saved.target, db.head.index)
 	}
 	if err := db.verifyFile(); err != nil {
+		db.setTable(nil)
 		return err
 	}
 	db.stamp = db.file.Stamp()
@@ -136,6 +158,7 @@ func (db *DB) publish(entries []*entry, after state) {
 		db.index.add(e)
 	}
 	db.head = after
+	db.wakeWatchers()
 }
 
 // Position returns the index that follows the head's.
@@ -165,6 +188,7 @@ func (db *DB) Fail(err error) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
 	db.failure = err
+	db.wakeWatchers()
 }
 
 // Err returns why the database has stopped for good, or nil. An unfinished restore does not count.

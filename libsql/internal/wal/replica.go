@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/RoaringBitmap/roaring/v2"
+
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/engine"
 )
@@ -37,18 +39,29 @@ type Replica struct {
 	// restoreMu is held for reading during each read of a page. Restore takes it to expire all
 	// snapshots, so that no read is in progress when it begins to overwrite the file.
 	restoreMu sync.RWMutex
+	mending   mending
+
+	// recorded is the index of the history that the log's state holds. DB.fileMu guards it.
+	recorded uint64
 
 	// DB.mu guards these. unassigned holds the proposals that raft has yet to store or refuse.
 	unassigned map[proposalID]*Proposal
 	partial    partialTxn
 	// partialEnded is nil unless someone waits for partial to become empty.
 	partialEnded chan struct{}
+	// headBeforeRestore is the index that the head had when an unfinished restore began, or 0.
+	headBeforeRestore uint64
+	// origin is the id of the first transaction, or 0. states holds the state of the file and
+	// the one after each later transaction. See history.go.
+	origin uint64
+	states []state
 }
 
 // NewReplica returns a Replica that must be opened before use.
 func NewReplica(log engine.Owned, raft Raft) *Replica {
 	r := &Replica{raft: raft, unassigned: make(map[proposalID]*Proposal)}
 	r.backend, r.log = r, log
+	r.mending = mending{found: make(chan struct{}, 1), lost: roaring.New(), pacer: SyncPacer{Sync: func() error { return r.file.Sync() }}}
 	return r
 }
 
@@ -65,6 +78,10 @@ func (r *Replica) Open(file File, spillDir string) error {
 	if r.saved.applied == 0 && r.saved.target == 0 {
 		return nil // Nothing was ever copied to the file. RequireEmptyFile records it.
 	}
+	if err := r.loadHistory(); err != nil {
+		return err
+	}
+	r.states = []state{r.head}
 	for index, ok := r.log.Seek(r.head.index + 1); ok && index <= r.saved.target; index, ok = r.log.Seek(index + 1) {
 		stored, err := r.log.Read(index)
 		if err != nil {
@@ -74,7 +91,14 @@ func (r *Replica) Open(file File, spillDir string) error {
 			return err
 		}
 	}
-	return r.recoverFile()
+	r.fileMu.Lock()
+	defer r.fileMu.Unlock()
+	err := r.recoverFile()
+	if errors.Is(err, ErrUnverifiable) {
+		r.Fail(err) // until RecoverHashes
+		return nil
+	}
+	return err
 }
 
 // RequireEmptyFile records the file of a node that has never made a checkpoint, and refuses it
@@ -85,7 +109,7 @@ func (r *Replica) RequireEmptyFile() error {
 	if r.saved.applied > 0 || r.saved.target > 0 || r.saved.restoring {
 		return nil
 	}
-	if err := r.adoptFile(true); err != nil || r.saved.pages <= 1 {
+	if err := r.adoptFile(); err != nil || r.saved.pages <= 1 {
 		return err
 	}
 	return fmt.Errorf("%w: the database file has data that did not come through raft; a node starts without one", walstore.ErrInvalid)
@@ -106,7 +130,23 @@ func (r *Replica) FirstNeeded() (uint64, bool) {
 // pending commit, and the goroutine that applies also connects, to take a raft snapshot.
 func (r *Replica) connect(bool) (*Conn, error) { return r.newConn(), nil }
 
+// read tries once more if the page is damaged and then mended.
 func (r *Replica) read(c *Conn, page uint32, dst []byte) error {
+	err := r.readUnlessExpired(c, page, dst)
+	if err == nil {
+		return nil
+	}
+	damage, ok := errors.AsType[pageError](err)
+	if !ok {
+		return err
+	}
+	if err := r.awaitMend(damage); err != nil {
+		return err
+	}
+	return r.readUnlessExpired(c, page, dst)
+}
+
+func (r *Replica) readUnlessExpired(c *Conn, page uint32, dst []byte) error {
 	r.restoreMu.RLock()
 	defer r.restoreMu.RUnlock()
 	if c.expired {
@@ -114,9 +154,6 @@ func (r *Replica) read(c *Conn, page uint32, dst []byte) error {
 	}
 	return c.readCommitted(page, dst)
 }
-
-// hidesFile is true because Restore can overwrite the file, and only read would notice.
-func (*Replica) hidesFile() bool { return true }
 
 // dependentError keeps only the text of err. The failed commit's outcome may be unknown, but a
 // dependent that gets this error has not reached raft, and must not match that error.
@@ -130,4 +167,3 @@ func (*Replica) waitsForPeers() bool          { return true }
 func (*Replica) restartsFrames() bool         { return false }
 func (*Replica) idle() error                  { return nil }
 func (*Replica) close()                       {}
-func (*Replica) trim() error                  { return nil }

@@ -14,7 +14,7 @@ import (
 
 const (
 	// RecordKey is the key of the [Record] in the state of the database's log.
-	RecordKey     = "libsql/file"
+	RecordKey     = format.DatabaseFileKey
 	recordVersion = 1
 
 	// StoreSuffix is added to a database's path to name the store that it gets if the caller brings none.

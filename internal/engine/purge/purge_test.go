@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/engine"
@@ -354,6 +355,28 @@ func TestPurgeIsRefusedByAClosedOrReadOnlyStore(t *testing.T) {
 		f.open(walstore.ReadOnly())
 		expect.Is(t, f.store.Purge(f.Context()), walstore.ErrReadOnly)
 	})
+}
+
+// Slow removals let upkeep run between the steps of the purge, and free segments itself.
+func TestUpkeepReusesNoSegmentDuringAPurge(t *testing.T) {
+	defer expect.Recover(t)
+	f := &fixture{T: t, disk: simfs.New()}
+	f.open()
+	for range 48 {
+		simstore.AppendValues(f.a, 1, 4, entrySize)
+		expect.Must(f.b.Append(walstore.Entry{Value: secret}))
+	}
+	f.deleteSecrets()
+	var deleteAll sync.Once
+	f.disk.SetHook(func(op simfs.Op, path string) (err error) {
+		if op == simfs.Remove && strings.HasSuffix(path, ".idx") {
+			deleteAll.Do(func() { err = f.a.DeleteRange(0, math.MaxUint64) })
+			time.Sleep(5 * time.Millisecond)
+		}
+		return err
+	})
+	expect.OK(f.store.Purge(f.Context()))
+	expect.Equal(t, len(f.disk.Search(secret)), 0)
 }
 
 func TestAppendsAndCloseGoOnBesidePurges(t *testing.T) {

@@ -118,7 +118,7 @@ linters:
         purge:
           <<: *layer
           files: ["${config-path}/internal/engine/purge/**", "!$test"]
-          allow: [*directio, *files, *format, *catalog, *disk,
+          allow: [*directio, *files, *format, *crypt, *payload, *catalog, *disk,
             &upkeep github.com/walstore/walstore/internal/engine/upkeep$]
         engine:
           <<: *layer

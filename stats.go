@@ -8,6 +8,9 @@ type Stats struct {
 	// and the store fell back to plain synced writes, and on a read-only store.
 	DirectIO, Preallocation bool
 
+	// Encrypted says that the store is encrypted, whether or not it was opened with its key.
+	Encrypted bool
+
 	Logs, Segments int
 	// DiskBytes is the size of the segments and the spare files.
 	DiskBytes int64

@@ -31,6 +31,13 @@ func (s *Store) snapshotsOf(state *catalog.Log, id crypt.Log) *snapshot.Set {
 			}
 			return s.queue.Control(writes, format.Control{Op: op, Log: writes.ID, Key: key, Value: value})
 		},
+		ReplaceKey: func(old, key, value []byte) error {
+			writes := s.queue.Log(state)
+			if writes == nil {
+				return read.Dropped(state)
+			}
+			return writes.ReplaceKey(old, key, value)
+		},
 	})
 }
 

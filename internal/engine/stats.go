@@ -11,6 +11,8 @@ import (
 type Stats struct {
 	DirectIO, Preallocation bool
 
+	Encrypted bool
+
 	Logs, Segments         int
 	DiskBytes              int64
 	IndexBytes, CacheBytes int64
@@ -66,6 +68,7 @@ func (s *Store) Stats() Stats {
 	st.CacheHits, st.CacheMisses = s.reader.Lookups()
 	s.cat.View(func(c *catalog.Catalog) {
 		st.Logs, st.Segments, st.IndexBytes = c.LogCount(), len(c.Segments), c.IndexBytes()
+		st.Encrypted = c.Keyring != nil
 		st.Snapshots, st.SnapshotBytes = c.SnapshotCount, c.SnapshotBytes
 	})
 	return st

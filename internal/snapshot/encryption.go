@@ -84,7 +84,7 @@ func (s *Set) Content(record format.Snapshot) (format.Snapshot, error) {
 }
 
 // Rewrite replaces a snapshot with a copy under the current data key. The copy has a new
-// id, and the same place in the order. A crash can leave both.
+// id, and the same place in the order. A crash leaves one or the other.
 func (s *Set) Rewrite(ctx context.Context, record format.Snapshot) error {
 	info, data, err := s.Open(record.ID())
 	if err != nil {

@@ -19,6 +19,8 @@ type Log struct {
 	View func(fn func(*catalog.Log)) error
 	// Control durably applies a control to the log.
 	Control func(op format.Op, key, value []byte) error
+	// ReplaceKey durably and atomically removes one key of the log's state, and sets another.
+	ReplaceKey func(old, key, value []byte) error
 }
 
 // Set is the snapshots of one log. It is safe for concurrent use.
@@ -190,15 +192,27 @@ func (s *Set) record(record format.Snapshot, metadata []byte, replaces *format.S
 	m.mu.Lock()
 	*m.state(record) = fileState{inspected: true, metadata: metadata}
 	m.mu.Unlock()
+	if replaces != nil {
+		return s.replace(*replaces, record)
+	}
 	err := s.log.Control(format.OpSet, record.Key(), record.Value())
 	if err != nil {
 		// The caller is told the first error.
 		_ = s.unrecord(record)
+	}
+	return err
+}
+
+// replace commits one record in place of another, and deletes the old file. The caller holds recording.
+func (s *Set) replace(old, record format.Snapshot) error {
+	if err := s.log.ReplaceKey(old.Key(), record.Key(), record.Value()); err != nil {
+		// The commit may have taken effect all the same. Settle keeps whichever is recorded.
+		for _, either := range []format.Snapshot{old, record} {
+			s.manager.settleLater(either, leftover{set: s, mayBeRecorded: true})
+		}
 		return err
 	}
-	if replaces != nil {
-		return s.unrecord(*replaces)
-	}
+	s.delete(old)
 	return nil
 }
 

@@ -67,6 +67,8 @@ func (w *writer) putEncrypted(b *payload.Batch, it *payload.Item, more bool) for
 type Rewrite struct {
 	Log           uint32
 	Key, Old, New []byte
+	// adds says that the key is new, and has no old value.
+	adds bool
 }
 
 // RewriteValues stores values, and a keyring unless that is nil, atomically. It leaves out
@@ -80,6 +82,15 @@ func (q *Queue) RewriteValues(keyring *format.Keyring, values []Rewrite) error {
 	return q.run(r)
 }
 
+// ReplaceKey atomically sets a new key of the log's state and removes an old one. It then
+// writes the tail mark, as [Queue.Control] does, but it fails on a full disk.
+func (l *Log) ReplaceKey(old, key, value []byte) error {
+	r := l.queue.newRequest(reqRewrite, l, true)
+	r.rewrites = []Rewrite{{Log: l.ID, Key: key, New: value, adds: true}}
+	r.control = format.Control{Op: format.OpUnset, Log: l.ID, Key: old}
+	return l.queue.runAndMark(r)
+}
+
 // resolveRewrite drops the values that have changed, and applies the limit on state.
 func (r *request) resolveRewrite(cat *catalog.Catalog) error {
 	r.rewrites = slices.DeleteFunc(slices.Clone(r.rewrites), func(v Rewrite) bool {
@@ -88,7 +99,8 @@ func (r *request) resolveRewrite(cat *catalog.Catalog) error {
 			return true
 		}
 		value, ok := l.Value(v.Key)
-		return !ok || !bytes.Equal(value, v.Old)
+		unchanged := ok && bytes.Equal(value, v.Old)
+		return !unchanged && !v.adds
 	})
 	growth := 0
 	for _, v := range r.rewrites {

@@ -100,6 +100,11 @@ func (q *Queue) CommitMoves(moves []Move) (moved []*Log, err error) {
 func (q *Queue) Control(l *Log, c format.Control) error {
 	r := q.newRequest(reqControl, l, true)
 	r.control = c
+	return q.runAndMark(r)
+}
+
+// runAndMark runs a request, and then writes the tail mark.
+func (q *Queue) runAndMark(r *request) error {
 	if err := q.run(r); err != nil {
 		return err
 	}

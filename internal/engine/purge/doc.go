@@ -13,13 +13,15 @@
 //     bytes there. Otherwise move its live entries and delete it, before turning to the
 //     next. So the extra disk space is about one segment.
 //  4. Start a new manifest, overwrite both copies of the tail mark in full, and delete the
-//     files that the store does not need.
-//  5. Delete the quarantine, and sync the directory.
+//     files that the store does not need. Sync the directory.
+//
+// In an encrypted store, a record is also obsolete if it is in the clear, is under a retired
+// key, or has an earlier keyring. Moving an entry encrypts it under the current key.
 //
 // Its invariants:
 //
 //   - Live data is only moved and freed as upkeep does it, so a crash or an error at any
 //     point loses nothing. A purge keeps no state on disk, and is simply run again.
 //   - Upkeep is paused for one step or one segment at a time. Appends are never paused.
-//   - A segment with a live entry that cannot be read stays, and so does the quarantine.
+//   - A segment with a live entry that cannot be read stays, and does not stop the others.
 package purge

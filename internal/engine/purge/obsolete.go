@@ -7,13 +7,17 @@ import (
 	"slices"
 
 	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/crypt"
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/format"
+	"github.com/walstore/walstore/internal/payload"
 )
 
 // A record is obsolete if it holds any user data that the catalog does not have in that
 // record: an entry that was deleted, moved or never completed, the name of a dropped log, or
-// a key or value that the state no longer has. In doubt a record counts as obsolete.
+// a key or value that the state no longer has. In an encrypted store, so is an entry that is
+// not under the current key, and a keyring other than the current one. In doubt a record
+// counts as obsolete.
 
 // errObsolete ends a scan early.
 var errObsolete = errors.New("found an obsolete record")
@@ -23,7 +27,7 @@ func (p *Purger) hasObsolete(ctx context.Context, seg *catalog.Segment) (bool, e
 	u := p.Upkeep
 	sc := disk.NewScanner(u.Dir, u.Catalog.StoreID())
 	defer sc.Close()
-	s := segmentScan{catalog: u.Catalog, store: u.Catalog.StoreID(), segment: seg.Seq}
+	s := segmentScan{catalog: u.Catalog, store: u.Catalog.StoreID(), segment: seg.Seq, ring: p.Ring}
 	sc.Pace = func(int) error {
 		if s.obsolete {
 			return errObsolete
@@ -46,6 +50,7 @@ func (p *Purger) hasObsolete(ctx context.Context, seg *catalog.Segment) (bool, e
 type segmentScan struct {
 	catalog        *catalog.Shared
 	store, segment uint64
+	ring           *crypt.Ring
 	// checkpoint has the fragments so far of a copy of a checkpoint.
 	checkpoint []byte
 	obsolete   bool
@@ -57,12 +62,27 @@ func (s *segmentScan) current(r *format.Record) bool {
 	case r.Damaged:
 		return false
 	case r.Kind == format.KindEntry:
-		return catalog.Query(s.catalog, func(c *catalog.Catalog) bool { return s.entriesLive(c, r) })
+		return !s.stale(r) && catalog.Query(s.catalog, func(c *catalog.Catalog) bool { return s.entriesLive(c, r) })
 	case format.Op(r.Type) == format.OpCheckpoint:
 		return s.checkpointCurrent(r)
 	}
 	control, err := format.DecodeControl(&r.Header, r.Payload)
 	return err == nil && catalog.Query(s.catalog, func(c *catalog.Catalog) bool { return controlCurrent(c, &control) })
+}
+
+// stale reports whether a record of entries must be encrypted again. A later fragment need
+// not tell, since its entry is moved for the sake of the first.
+func (s *segmentScan) stale(r *format.Record) bool {
+	if s.ring == nil || !r.Flags.Begins() {
+		return false
+	}
+	if r.Flags&format.FlagEncrypted == 0 {
+		return true
+	}
+	m, err := payload.ParseMessage(&r.Header, r.Payload)
+	// A repair without the key copies a compressed record whole, with any deleted entries in it.
+	hidesEntries := m.Header.Entries() > r.Entries()
+	return err != nil || hidesEntries || !s.ring.IsCurrent(m.Bytes)
 }
 
 // entriesLive reports whether a record belongs to live entries only.
@@ -87,7 +107,7 @@ func (s *segmentScan) entriesLive(c *catalog.Catalog, r *format.Record) bool {
 	return true
 }
 
-// controlCurrent reports whether the catalog still has the name, key and value in a control.
+// controlCurrent reports whether the catalog still has the name, key, value or keyring in a control.
 func controlCurrent(c *catalog.Catalog, control *format.Control) bool {
 	log := c.Log(control.Log)
 	switch control.Op {
@@ -97,6 +117,8 @@ func controlCurrent(c *catalog.Catalog, control *format.Control) bool {
 		return log != nil && log.Name == string(control.Key)
 	case format.OpSet:
 		return log != nil && hasValue(log, control.Key, control.Value)
+	case format.OpKeyring:
+		return c.Keyring != nil && bytes.Equal(control.Value, c.Keyring.Control().Value)
 	}
 	return false
 }
@@ -107,7 +129,7 @@ func hasValue(log *catalog.Log, key, value []byte) bool {
 }
 
 // checkpointCurrent takes a fragment of a copy of a checkpoint. With the last one, it reports
-// whether the catalog still has all names, keys and values in the copy.
+// whether the catalog still has all names, keys and values in the copy, and its keyring.
 func (s *segmentScan) checkpointCurrent(r *format.Record) bool {
 	if r.Flags.Begins() && len(s.checkpoint) > 0 {
 		return false // A crash cut the previous copy short.
@@ -122,7 +144,8 @@ func (s *segmentScan) checkpointCurrent(r *format.Record) bool {
 		return false
 	}
 	return catalog.Query(s.catalog, func(c *catalog.Catalog) bool {
-		return !slices.ContainsFunc(old.SortedLogs(), func(was *catalog.Log) bool { return !stateKept(was, c.Log(was.ID)) })
+		stateChanged := slices.ContainsFunc(old.SortedLogs(), func(was *catalog.Log) bool { return !stateKept(was, c.Log(was.ID)) })
+		return !stateChanged && !c.Keyring.Supersedes(old.Keyring)
 	})
 }
 

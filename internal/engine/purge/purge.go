@@ -8,6 +8,7 @@ import (
 
 	"github.com/walstore/walstore/directio"
 	"github.com/walstore/walstore/internal/catalog"
+	"github.com/walstore/walstore/internal/crypt"
 	"github.com/walstore/walstore/internal/disk"
 	"github.com/walstore/walstore/internal/engine/upkeep"
 	"github.com/walstore/walstore/internal/files"
@@ -19,11 +20,13 @@ type Purger struct {
 	// Upkeep gives access to the parts of the store, while it is paused.
 	Upkeep *upkeep.Runner
 	Marker *disk.Marker
+	// Ring is the store's opened keyring, or nil in a clear store.
+	Ring *crypt.Ring
 	// Damaged is told of a live entry that cannot be read, so that it can be healed.
 	Damaged func(*format.Damage)
 }
 
-// Run takes the steps of the package comment.
+// Run takes the steps of the package comment. If it fails with damage, it has done all the rest.
 func (p *Purger) Run(ctx context.Context) error {
 	u := p.Upkeep
 	u.NoReuse.Store(true)
@@ -45,18 +48,7 @@ func (p *Purger) Run(ctx context.Context) error {
 			return err
 		}
 	}
-	return p.step(ctx, func() error {
-		if err := p.cleanMetadata(); err != nil {
-			return err
-		}
-		if damage != nil {
-			return fmt.Errorf("a segment must stay until its entries are healed, repaired or deleted: %w", damage)
-		}
-		if err := u.Dir.RemoveQuarantine(); err != nil {
-			return err
-		}
-		return u.Dir.Sync()
-	})
+	return cmp.Or(p.step(ctx, p.cleanMetadata), damage)
 }
 
 // step runs do while upkeep is paused, unless the purge must end.
@@ -179,5 +171,8 @@ func (p *Purger) cleanMetadata() error {
 			listed[seg.Seq] = true
 		}
 	})
-	return u.Dir.RemoveUnneeded(manifest, func(seq uint64) bool { return listed[seq] || seq > active })
+	if err := u.Dir.RemoveUnneeded(manifest, func(seq uint64) bool { return listed[seq] || seq > active }); err != nil {
+		return err
+	}
+	return u.Dir.Sync()
 }

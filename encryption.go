@@ -20,7 +20,7 @@ import "github.com/walstore/walstore/internal/crypt"
 // Releases without this option refuse an encrypted store.
 func WithEncryptionKey(key []byte, previous ...[]byte) Option {
 	wrappers, err := crypt.NewWrappers(key, previous)
-	return func(o *options) { o.wrappers, o.keyErr = wrappers, err }
+	return func(o *options) { o.wrappers, o.keyErr, o.KeyGiven = wrappers, err, true }
 }
 
 // KeyWrapper encrypts and decrypts a store's data key, for example with a KMS. Open calls
@@ -42,7 +42,7 @@ func WithKeyWrapper(wrapper KeyWrapper, previous ...KeyWrapper) Option {
 	for _, w := range previous {
 		wrappers = append(wrappers, w)
 	}
-	return func(o *options) { o.wrappers, o.keyErr = wrappers, nil }
+	return func(o *options) { o.wrappers, o.keyErr, o.KeyGiven = wrappers, nil, true }
 }
 
 // NewKeyWrapper returns the wrapper that [WithEncryptionKey] uses for a key. With it,

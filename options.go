@@ -57,6 +57,7 @@ const (
 type Option func(*options)
 
 type options struct {
+	keyOption
 	config      engine.Config
 	fs          directio.FS
 	logger      hclog.Logger
@@ -71,6 +72,9 @@ type options struct {
 	wrappers []crypt.Wrapper
 	keyErr   error
 }
+
+// keyOption lets this module's other packages ask whether some options have a key.
+type keyOption = engine.KeyOption
 
 // WithSegmentSize sets the size at which a segment is sealed: 16 KiB to 1 GiB.
 // The default is 64 MiB, or a sixteenth of the room on a smaller volume. Disk

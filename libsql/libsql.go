@@ -78,7 +78,8 @@ type Option func(*options)
 type options struct{ config sqlite.Config }
 
 // WithStore keeps the frames in the caller's store, in a log named "libsql:" followed by the
-// file's base name. Close the store after the database.
+// file's base name. Close the store after the database. An encrypted store is refused with
+// [walstore.ErrInvalid], since the database file would be in the clear.
 func WithStore(s *walstore.Store) Option { return func(o *options) { o.config.Store = s } }
 
 // WithVFS reads and writes the database file through a registered SQLite VFS.

@@ -45,6 +45,26 @@ func (m Monitor) Tight() bool { return m.store.upkeep.Tight() }
 // FreeSpace returns the free bytes of the volume, and whether its file system reports them.
 func (m Monitor) FreeSpace() (int64, bool) { return files.FreeSpace(m.store.dir.FS, m.store.dir.Path) }
 
+// KeyOption is embedded in what the options of walstore.Open fill in, so that [SetsKey] can
+// read it.
+type KeyOption struct{ KeyGiven bool }
+
+func (k *KeyOption) keyGiven() bool { return k.KeyGiven }
+
+// SetsKey reports whether a list of walstore.Option has a key, without opening a store.
+func SetsKey[Option ~func(*O), O any, P interface {
+	*O
+	keyGiven() bool
+}](list []Option) bool {
+	var options O
+	for _, apply := range list {
+		if apply != nil {
+			apply(&options)
+		}
+	}
+	return P(&options).keyGiven()
+}
+
 // LogSource reads the entries of any log as they are stored, without owning or healing it.
 type LogSource struct{ store *Store }
 

@@ -188,6 +188,9 @@ func newNode(dir string, config *raft.Config, opts []Option) (*Node, error) {
 
 // openStore opens the node's store, and returns the log that lies below raft's layers.
 func (n *Node) openStore() (log engine.Owned, err error) {
+	if engine.SetsKey(n.options.store) {
+		return nil, sqlite.ErrEncrypted
+	}
 	n.functions = &memberFunctions{Node: n, answers: make(map[raft.ServerID]*functionsAnswer)}
 	incoming := func(rpc *raft.RPC) bool { return n.functions.answer(rpc) || n.receiveRequest(rpc) }
 	group := raftlog.Options{WrapSinks: true, Outgoing: n.outgoing, Explain: explainRefusal, Incoming: incoming, Admit: n.admit}
@@ -195,7 +198,10 @@ func (n *Node) openStore() (log engine.Owned, err error) {
 		log = own
 		return frameLog{own, n}
 	}
-	if n.store, err = raftlog.Open(n.dir, group, append([]walstore.Option{walstore.TolerateDamage()}, n.options.store...)...); err != nil {
+	n.store, err = raftlog.Open(n.dir, group, append([]walstore.Option{walstore.TolerateDamage()}, n.options.store...)...)
+	if errors.Is(err, walstore.ErrEncryptionKey) {
+		return nil, fmt.Errorf("%w: %w", sqlite.ErrEncrypted, err)
+	} else if err != nil {
 		return nil, err
 	}
 	n.maxEntry = engine.MonitorOf(n.Store()).Config().MaxEntrySize

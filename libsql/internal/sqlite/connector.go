@@ -34,11 +34,17 @@ type Connector struct {
 	readOnly, closed bool
 }
 
+// ErrEncrypted refuses a database on an encrypted store.
+var ErrEncrypted = fmt.Errorf("%w: SQL cannot use an encrypted store, since the database file would be in the clear", walstore.ErrInvalid)
+
 // NewConnector checks the configuration. It does not touch the database.
 func NewConnector(config Config) (c *Connector, err error) {
 	needsFile := config.Store != nil || config.Zstd || config.ReadOnly
 	if config.InMemory && needsFile {
 		return nil, fmt.Errorf("%w: a database in memory has no store, and takes no _compress, mode=ro or immutable", walstore.ErrInvalid)
+	}
+	if config.Store != nil && config.Store.Stats().Encrypted {
+		return nil, ErrEncrypted
 	}
 	if err := initialize(); err != nil {
 		return nil, err

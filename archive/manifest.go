@@ -68,6 +68,8 @@ type Point struct {
 	Segments []Segment `json:"segments"`
 	// Snapshots has those of each log, newest first.
 	Snapshots []Snapshot `json:"snapshots,omitempty"`
+	// Encrypted says that the store was encrypted. Opening it takes the key that it had then.
+	Encrypted bool `json:"encrypted,omitempty"`
 }
 
 // archivedFile is a segment or a snapshot.
@@ -116,8 +118,6 @@ type manifest struct {
 	Retired map[string]uint64 `json:"retired"`
 
 	self reference
-	// encrypted is known only in a manifest that is being published.
-	encrypted bool
 }
 
 func manifestPrefix(number uint64) string { return fmt.Sprintf("%s%020d-", manifestsPrefix, number) }
@@ -225,7 +225,7 @@ func (m *manifest) objects() map[string]bool {
 // points count too, since a release without snapshots would take their names for damage.
 func (m *manifest) lowestFormat() int {
 	// The releases that know no snapshots know no encryption either.
-	if m.encrypted {
+	if m.Encrypted {
 		return snapshotsFormat
 	}
 	for name := range m.objects() {

@@ -81,8 +81,8 @@ func (a *Archive) push(ctx context.Context, store *walstore.Store, cleanedUp fun
 		return &old.Point, nil
 	}
 	m := &manifest{
-		Point: Point{Number: old.Number + 1, Time: time.Now().UTC()},
-		Store: state.Store, Sequence: state.Sequence, Checkpoint: state.Checkpoint, encrypted: state.Encrypted,
+		Point: Point{Number: old.Number + 1, Time: time.Now().UTC(), Encrypted: state.Encrypted},
+		Store: state.Store, Sequence: state.Sequence, Checkpoint: state.Checkpoint,
 	}
 	cleaning := &cleanup{bucket: a.bucket}
 	if err := a.upload(ctx, state, m, old, present, cleaning); err != nil {

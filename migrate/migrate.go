@@ -73,7 +73,7 @@ type options struct {
 	newTimeFormat    bool
 	snapshotMode     snapshotMode
 	snapshotDir      string
-	// storeOptions are for opening a destination store.
+	// storeOptions are for opening the walstore store.
 	storeOptions []walstore.Option
 }
 
@@ -117,6 +117,13 @@ func WithoutSnapshots() Option { return func(o *options) { o.snapshotMode = snap
 // term of its last entry. That is safe if the program goes on using its old
 // StableStore. Otherwise the node may vote twice in a term.
 func AllowMissingTerm() Option { return func(o *options) { o.allowMissingTerm = true } }
+
+// WithStoreOptions adds options for opening the walstore store, whether that is the
+// destination or the source. With [walstore.WithEncryptionKey], a migration writes or reads
+// an encrypted store. What [ToBoltDB] writes is never encrypted.
+func WithStoreOptions(opts ...walstore.Option) Option {
+	return func(o *options) { o.storeOptions = append(o.storeOptions, opts...) }
+}
 
 // WithKeys names the application's own stable keys for [FromStore], which cannot
 // list them. Raft's keys are always copied.

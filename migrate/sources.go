@@ -7,6 +7,7 @@ import (
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/engine"
 )
 
 var errInUse = fmt.Errorf("the source is in use; stop its node first: %w", walstore.ErrLocked)
@@ -34,13 +35,17 @@ func openWalstore(dir string, o *options) (*source, error) {
 			return err
 		}
 		s.closers = append(s.closers, lock.Close)
-		store, err := openGroup(dir, o.group, walstore.ReadOnly())
+		store, err := openGroup(dir, o.group, append(o.storeOptions, walstore.ReadOnly())...)
 		if err != nil {
 			return err
 		}
 		s.logs = store
 		s.stable = store
 		s.closers = append(s.closers, store.Close)
+		// Otherwise the first read would fail, and pass for damage.
+		if err := engine.LogSourceOf(store.Underlying()).CheckKey(); err != nil {
+			return err
+		}
 		if isUnfinished(store.Underlying(), o.group) {
 			return fmt.Errorf("%w: %s", walstore.ErrInvalid, unfinishedMarker)
 		}

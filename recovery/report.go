@@ -18,6 +18,8 @@ type Report struct {
 	// Torn is an unacknowledged write at the end, which Open drops, or nil.
 	Torn *walstore.CorruptError
 
+	// Encrypted says that the store is encrypted.
+	Encrypted bool
 	// Segments, Chunks, Frames and Bytes count what was verified.
 	Segments       int
 	Chunks, Frames uint64
@@ -66,7 +68,7 @@ func newReport(found, left *load.Result) *Report {
 	report := &Report{
 		Damage: located(found.Damage), Warnings: located(found.Survived), Torn: (*walstore.CorruptError)(found.Torn),
 		Segments: survey.Segments, Chunks: survey.Chunks, Frames: survey.Frames, Bytes: survey.Bytes,
-		StateUnsure: !left.StateKnown,
+		StateUnsure: !left.StateKnown, Encrypted: left.Keyring() != nil,
 	}
 	if left.Catalog == nil {
 		return report

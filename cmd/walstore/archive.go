@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -105,6 +106,9 @@ func (o *output) points(points []archive.Point, verdict string) error {
 			bytes += snapshot.Size
 		}
 		o.line(fmt.Sprintf("%d\t%s\t%d\t%s\t%d", p.Number, p.Time.Format(time.RFC3339), len(p.Segments), size(bytes), len(p.Snapshots)))
+	}
+	if slices.ContainsFunc(points, func(p archive.Point) bool { return p.Encrypted }) {
+		o.line("the store is encrypted; opening a restored point takes the key that the store had then")
 	}
 	if verdict != "" {
 		o.line(verdict)

@@ -13,23 +13,38 @@ import (
 )
 
 func checkCommand(out *output) *cobra.Command {
-	return &cobra.Command{
+	var keys keyFlags
+	cmd := &cobra.Command{
 		Use:   "check DIR",
 		Short: "Verify every checksum of a store, also one in use",
 		Args:  arguments(1),
-		RunE: func(_ *cobra.Command, args []string) error {
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := keys.read(cmd); err != nil {
+				return err
+			}
 			update, finish := out.progress("checking", true)
-			report, err := recovery.Check(args[0], recovery.WithProgress(update))
+			report, err := recovery.Check(args[0], recovery.WithProgress(update), keys.recoveryOption())
 			finish()
 			if err != nil {
 				return err
 			}
-			if report.Sound() {
-				return out.report(report, "sound", true, nil)
-			}
-			return out.report(report, "damaged: "+remedy(args[0], report.Damage), false, nil)
+			return out.report(report, checkVerdict(args[0], report, keys.given()), report.Sound(), nil)
 		},
 	}
+	keys.register(cmd, "also authenticate an encrypted store's data, with the key in this `file`")
+	return cmd
+}
+
+func checkVerdict(dir string, report *recovery.Report, keyGiven bool) string {
+	switch {
+	case !report.Sound():
+		return "damaged: " + remedy(dir, report.Damage)
+	case report.Encrypted && !keyGiven:
+		return "note: only a check with --" + keyFileFlag + " finds tampering\nsound"
+	case !report.Encrypted && keyGiven:
+		return "warning: the store is not encrypted, so the key was not used\nsound"
+	}
+	return "sound"
 }
 
 // remedy says what to do about the damage that a check of dir has found. A repair mends only the
@@ -68,6 +83,7 @@ type cutJSON struct {
 
 type reportJSON struct {
 	Sound       bool           `json:"sound"`
+	Encrypted   bool           `json:"encrypted"`
 	Damage      []damageJSON   `json:"damage"`
 	Warnings    []damageJSON   `json:"warnings"`
 	Torn        *damageJSON    `json:"torn,omitempty"`
@@ -105,7 +121,7 @@ func cutsJSON(list []recovery.Cut) (out []cutJSON) {
 // mayKeepID is nil except for a repair.
 func (o *output) report(r *recovery.Report, verdict string, sound bool, mayKeepID *bool) error {
 	doc := reportJSON{
-		Sound: sound, Damage: damagesJSON(r.Damage), Warnings: damagesJSON(r.Warnings), Torn: (*damageJSON)(r.Torn),
+		Sound: sound, Encrypted: r.Encrypted, Damage: damagesJSON(r.Damage), Warnings: damagesJSON(r.Warnings), Torn: (*damageJSON)(r.Torn),
 		Segments: r.Segments, Chunks: r.Chunks, Frames: r.Frames, Bytes: r.Bytes, Logs: logsJSON(r.Logs),
 		Snapshots: checkedSnapshots(r.Snapshots), StateUnsure: r.StateUnsure, Quarantine: r.Quarantine,
 	}
@@ -125,6 +141,9 @@ func (o *output) report(r *recovery.Report, verdict string, sound bool, mayKeepI
 
 func (o *output) reportText(r *reportJSON, verdict string) {
 	o.line(fmt.Sprintf("verified %s: %d segments, %d chunks, %d database frames", size(r.Bytes), r.Segments, r.Chunks, r.Frames))
+	if r.Encrypted {
+		o.line(encryptedNote)
+	}
 	if len(r.Damage) > 0 {
 		o.line("\nDAMAGED FILE\tOFFSET\tLOG\tINDEXES\tREASON")
 	}

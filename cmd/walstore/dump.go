@@ -24,6 +24,7 @@ type dumper struct {
 	from, to                    uint64
 	width                       int
 	reverse, chunks, all, state bool
+	keys                        keyFlags
 }
 
 func dumpCommand(out *output) *cobra.Command {
@@ -32,7 +33,12 @@ func dumpCommand(out *output) *cobra.Command {
 		Use:   "dump DIR",
 		Short: "Print a store's entries, state or chunks",
 		Args:  arguments(1),
-		RunE:  func(_ *cobra.Command, args []string) error { return d.run(args[0]) },
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := d.keys.read(cmd); err != nil {
+				return err
+			}
+			return d.run(args[0])
+		},
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&d.log, "log", "", "only this log")
@@ -44,6 +50,7 @@ func dumpCommand(out *output) *cobra.Command {
 	flags.BoolVar(&d.chunks, "chunks", false, "show chunks and their records, as they lie on disk")
 	flags.BoolVar(&d.all, "all", false, "like --chunks, with the deleted, rolled-back and provisional records too")
 	flags.BoolVar(&d.state, "state", false, "show the key-value state, such as raft's term and vote")
+	d.keys.register(cmd, "the `file` with an encrypted store's key")
 	cmd.MarkFlagsMutuallyExclusive("state", "chunks")
 	cmd.MarkFlagsMutuallyExclusive("state", "all")
 	return cmd
@@ -53,11 +60,14 @@ func (d *dumper) run(dir string) error {
 	if d.from > d.to {
 		return fmt.Errorf("--from %d is above --to %d", d.from, d.to)
 	}
-	store, err := walstore.Open(dir, walstore.ReadOnly())
+	store, err := walstore.Open(dir, d.keys.storeOptions(walstore.ReadOnly())...)
 	if err != nil {
 		return err
 	}
 	defer store.Close()
+	if store.Stats().Encrypted && !d.keys.given() && !d.chunks && !d.all {
+		return fmt.Errorf("%w: %s is encrypted, and without its key only --chunks and --all can be shown", walstore.ErrEncryptionKey, dir)
+	}
 	logs := slices.DeleteFunc(store.Logs(), func(l walstore.LogInfo) bool { return d.log != "" && l.Name != d.log })
 	if d.log != "" && len(logs) == 0 {
 		return fmt.Errorf("%s has no log %q", dir, d.log)

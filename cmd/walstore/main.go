@@ -1,8 +1,8 @@
 // Command walstore checks, repairs, inspects, purges, migrates and archives stores.
 //
 // It exits with 0 if the store is sound, 1 if it is damaged, and 2 if the command could
-// not run. Only repair, purge, and migrate with --group change an existing store. Stored
-// names and values are escaped before they are printed.
+// not run. Only repair, purge, rekey, and migrate with --group change an existing store.
+// Stored names and values are escaped before they are printed.
 package main
 
 import (
@@ -35,7 +35,7 @@ func run(args []string, stdout, stderr io.Writer) int {
 		SilenceErrors: true,
 	}
 	root.PersistentFlags().BoolVar(&out.json, "json", false, "print JSON")
-	root.AddCommand(checkCommand(out), repairCommand(out), statsCommand(out), dumpCommand(out), purgeCommand(out), migrateCommand(out), archiveCommand(out))
+	root.AddCommand(checkCommand(out), repairCommand(out), statsCommand(out), dumpCommand(out), purgeCommand(out), rekeyCommand(out), migrateCommand(out), archiveCommand(out))
 	root.SetArgs(append([]string{}, args...))
 	root.SetOut(stdout)
 	root.SetErr(stderr)
@@ -43,6 +43,9 @@ func run(args []string, stdout, stderr io.Writer) int {
 	err := errors.Join(root.ExecuteContext(context.Background()), out.flush())
 	if err != nil && !errors.Is(err, errDamaged) {
 		_, _ = fmt.Fprintln(stderr, "walstore:", err)
+	}
+	if errors.Is(err, walstore.ErrEncryptionKey) {
+		_, _ = fmt.Fprintln(stderr, "walstore: name the file with the store's key with --"+keyFileFlag)
 	}
 	switch {
 	case err == nil:

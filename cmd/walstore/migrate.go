@@ -87,6 +87,7 @@ func migrateCommand(out *output) *cobra.Command {
 	var numbers []string
 	var tornTail, missingTerm bool
 	var snapshots snapshotFlags
+	var keys keyFlags
 	cmd := &cobra.Command{
 		Use:   "migrate SRC DST",
 		Short: "Copy a raft-boltdb file or raft-wal directory to a store, or a store back",
@@ -113,8 +114,15 @@ func migrateCommand(out *output) *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if err := keys.read(cmd); err != nil {
+				return err
+			}
+			if err := keys.refuseClearStore(args[1]); err != nil {
+				return err
+			}
 			update, finish := out.progress("migrating", false)
 			opts := []migrate.Option{migrate.WithProgress(update), migrate.WithStableFile(stable), migrate.WithUint64Keys(numbers...), snapshotOption}
+			opts = append(opts, migrate.WithStoreOptions(keys.storeOptions()...))
 			if cmd.Flags().Changed("group") {
 				opts = append(opts, migrate.WithGroup(group))
 			}
@@ -137,6 +145,11 @@ func migrateCommand(out *output) *cobra.Command {
 			}
 			out.line(fmt.Sprintf("copied and verified %d entries (%d to %d) and %d stable keys from %s to %s", r.Entries, r.First, r.Last, r.Keys, r.From, args[1]))
 			snapshots.report(out, r, to == "boltdb")
+			if keys.given() && to == "boltdb" {
+				out.line("warning: the copy is not encrypted")
+			} else if keys.given() {
+				out.line("the store is encrypted; the source is unchanged, and still in the clear")
+			}
 			if to == "boltdb" && stable != "" {
 				out.line("the stable keys are in " + stable)
 			}
@@ -166,5 +179,6 @@ func migrateCommand(out *output) *cobra.Command {
 	cmd.Flags().StringArrayVar(&numbers, "uint64-key", nil, "an application key that holds a number; may be repeated")
 	cmd.Flags().BoolVar(&tornTail, "allow-torn-tail", false, "accept a raft-wal log whose last write was cut short")
 	snapshots.register(cmd)
+	keys.register(cmd, "encrypt the store with the key in this `file`, or with --to boltdb read it")
 	return cmd
 }

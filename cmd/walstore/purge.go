@@ -16,11 +16,13 @@ type purgeJSON struct {
 }
 
 func purgeCommand(out *output) *cobra.Command {
-	return &cobra.Command{
+	var keys keyFlags
+	cmd := &cobra.Command{
 		Use:   "purge DIR",
 		Short: "Erase deleted entries, old state values and the quarantine from a store's files",
 		Long: `Erases from a store's files all that was deleted or overwritten, and deletes
 DIR/quarantine. It needs room for about one segment. If it is interrupted, run it again.
+In an encrypted store, it also encrypts again what is in the clear or under an earlier key.
 
 The store must not be in use; a running program calls Store.Purge instead.
 Archives, other nodes, and the copies that a file system or an SSD keeps are not reached.`,
@@ -30,7 +32,13 @@ Archives, other nodes, and the copies that a file system or an SSD keeps are not
 			if err := requireOwner(args[0]); err != nil {
 				return err
 			}
-			store, err := walstore.Open(args[0], walstore.MustExist())
+			if err := keys.read(cmd); err != nil {
+				return err
+			}
+			if err := keys.refuseClearStore(args[0]); err != nil {
+				return err
+			}
+			store, err := walstore.Open(args[0], keys.storeOptions(walstore.MustExist())...)
 			if err != nil {
 				return err
 			}
@@ -46,4 +54,7 @@ Archives, other nodes, and the copies that a file system or an SSD keeps are not
 			return nil
 		},
 	}
+	keys.register(cmd, "the `file` with an encrypted store's key")
+	keys.registerOthers(cmd, previousKeyFileFlag, "the `file` with the key that the store has now, to change that first")
+	return cmd
 }

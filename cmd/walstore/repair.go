@@ -11,6 +11,7 @@ import (
 func repairCommand(out *output) *cobra.Command {
 	var dryRun bool
 	var from string
+	var keys keyFlags
 	cmd := &cobra.Command{
 		Use:   "repair DIR",
 		Short: "Cut damaged logs back to their last good entry, and rebuild lost metadata",
@@ -28,8 +29,11 @@ a raft node cannot start without it. With --from, the other store's takes its pl
 			if err := requireOwner(args[0]); err != nil && !dryRun {
 				return err
 			}
+			if err := keys.read(cmd); err != nil {
+				return err
+			}
 			update, finish := out.progress("checking", true)
-			opts := []recovery.Option{recovery.WithProgress(update)}
+			opts := []recovery.Option{recovery.WithProgress(update), keys.recoveryOption()}
 			if dryRun {
 				opts = append(opts, recovery.DryRun())
 			}
@@ -47,6 +51,8 @@ a raft node cannot start without it. With --from, the other store's takes its pl
 	}
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "show what would be removed, and change nothing")
 	cmd.Flags().StringVar(&from, "from", "", "take damaged raft entries and lost snapshots from the store in this `directory`")
+	keys.register(cmd, "the `file` with an encrypted store's key, which --from needs")
+	keys.registerOthers(cmd, "from-key-file", "the `file` with the key of the store in --from, if that is another")
 	return cmd
 }
 

@@ -9,6 +9,7 @@ import (
 )
 
 type statsJSON struct {
+	Encrypted  bool           `json:"encrypted"`
 	Segments   int            `json:"segments"`
 	DiskBytes  int64          `json:"disk_bytes"`
 	IndexBytes int64          `json:"index_bytes"`
@@ -32,11 +33,14 @@ func statsCommand(out *output) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			doc := statsJSON{st.Segments, st.DiskBytes, st.IndexBytes, logsJSON(logs), snapshots}
+			doc := statsJSON{st.Encrypted, st.Segments, st.DiskBytes, st.IndexBytes, logsJSON(logs), snapshots}
 			if out.json {
 				return printJSON(out, doc)
 			}
 			out.line(fmt.Sprintf("%d segments hold %s; the index takes %s of memory", doc.Segments, size(doc.DiskBytes), size(doc.IndexBytes)))
+			if doc.Encrypted {
+				out.line(encryptedNote)
+			}
 			out.logs(doc.Logs)
 			out.snapshots(doc.Snapshots)
 			return nil

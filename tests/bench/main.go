@@ -38,7 +38,7 @@ var suites = []suite{
 	{"append", appendSuite}, {"busy", busySuite}, {"groups", groupsSuite}, {"read", readSuite}, {"delete", deleteSuite},
 	{"cluster", clusterSuite}, {"scale", scaleSuite}, {"cost", costSuite}, {"plain", plainSuite}, {"profile", profileSuite},
 	{"rest", restSuite}, {"logs", logsSuite}, {"stores", storesSuite}, {"scrub", scrubSuite}, {"timeline", timelineSuite},
-	{"snapshots", snapshotsSuite},
+	{"snapshots", snapshotsSuite}, {"encryption", encryptionSuite},
 }
 
 func main() {
@@ -51,7 +51,7 @@ func main() {
 func run() error {
 	c := config{chart: new(chart)}
 	parent := flag.String("dir", os.TempDir(), "a directory on the disk to measure")
-	only := flag.String("only", "", "run the suites that match this regular expression:\nappend busy groups read delete cluster scale cost plain profile rest logs stores scrub timeline snapshots\nsql keys replicated writers large")
+	only := flag.String("only", "", "run the suites that match this regular expression:\nappend busy groups read delete cluster scale cost plain profile rest logs stores scrub timeline snapshots encryption\nsql keys replicated writers large")
 	svg := flag.String("svg", "", "draw the append results into this file")
 	profile := flag.String("cpuprofile", "", "write a CPU profile to this file")
 	flag.IntVar(&c.rounds, "rounds", 5, "turns that each candidate takes")

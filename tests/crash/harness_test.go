@@ -40,12 +40,12 @@ var scenarios = []scenario{
 	{name: "raft", ops: 120, workload: model.Workload{Logs: []string{"raft"}, MaxValue: 20 << 10, MaxEntries: 25},
 		options: []walstore.Option{walstore.WithSegmentSize(16 << 10)}},
 	{name: "many logs", ops: 150, workload: model.Workload{Logs: []string{"raft-1", "events", "raft-2", "kept", "idle"}, MaxValue: 9 << 10, MaxEntries: 12, PurgeOdds: 50},
-		options: []walstore.Option{walstore.WithSegmentSize(32 << 10), walstore.WithCompression(walstore.LZ4)}},
+		options: []walstore.Option{walstore.WithSegmentSize(32 << 10), walstore.WithCompression(walstore.LZ4), model.WithKey("a")}},
 	{name: "write-only", ops: 120, writeOnly: true, workload: model.Workload{Logs: []string{"events", "kept", "raft"}, MaxValue: 9 << 10, MaxEntries: 20, PurgeOdds: 50},
 		options: []walstore.Option{walstore.WithSegmentSize(48 << 10), walstore.WithSegmentAge(40 * time.Millisecond),
 			walstore.WithDurability(walstore.WriteOnly), walstore.WithSyncEvery(24<<10, 20*time.Millisecond)}},
 	{name: "growing segment", ops: 60, workload: model.Workload{Logs: []string{"raft", "events"}, MaxValue: 9 << 10, MaxEntries: 20},
-		options: []walstore.Option{walstore.WithSegmentSize(256 << 10), walstore.PagePerHeader(), walstore.WithDurability(walstore.Fsync)}},
+		options: []walstore.Option{walstore.WithSegmentSize(256 << 10), walstore.PagePerHeader(), walstore.WithDurability(walstore.Fsync), model.WithKey("a")}},
 	{name: "fragments", ops: 25, workload: model.Workload{Logs: []string{"raft"}, MaxValue: 2500 << 10, MaxEntries: 6, PurgeOdds: 12},
 		options: []walstore.Option{walstore.WithSegmentSize(1536 << 10), walstore.WithCompression(walstore.Zstd)}},
 }
@@ -154,7 +154,11 @@ func (r *run) recover(fsys *simfs.FS, allowed []model.State, again bool) error {
 			return nil
 		})
 	}
-	d, err := r.open(fsys)
+	var keys []walstore.Option
+	if r.workload.RekeyOdds > 0 {
+		keys = append(keys, model.WithKey("a"))
+	}
+	d, err := r.open(fsys, keys...)
 	if err != nil {
 		return err
 	}

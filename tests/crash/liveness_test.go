@@ -136,7 +136,11 @@ func TestStoreGoesOnOnceTroubleEnds(t *testing.T) {
 			defer expect.Recover(t)
 			disk := &faultyDisk{FS: simfs.New(), rng: rand.New(rand.NewPCG(seed, 9))}
 			disk.ReportsSpace = seed&2 != 0
-			d := expect.Must(growing.open(disk.FS))
+			var keys []walstore.Option
+			if seed%3 == 0 {
+				keys = append(keys, model.WithKey("a"))
+			}
+			d := expect.Must(growing.open(disk.FS, keys...))
 			defer d.Close()
 			state, refused, err := playUnderFaults(d, disk, growing.workload, seed&1 != 0)
 			refusals += refused

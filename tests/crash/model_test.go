@@ -16,7 +16,7 @@ func playOnDisk(t *testing.T, dir string, sc scenario, seed uint64, extra ...wal
 	t.Helper()
 	d := expect.Must(model.Open(dir, append(extra, sc.options...)...))
 	defer d.Close()
-	reader := expect.Must(model.Open(dir, walstore.ReadOnly()))
+	reader := expect.Must(model.Open(dir, append(slices.Clip(sc.options), walstore.ReadOnly())...))
 	defer reader.Close()
 	rng, state := rand.New(rand.NewPCG(seed, 4)), model.State{}
 	for i := range 3 * sc.ops {
@@ -36,7 +36,7 @@ func playOnDisk(t *testing.T, dir string, sc scenario, seed uint64, extra ...wal
 		}
 	}
 	expect.OK(d.Close())
-	expect.OK(expect.Must(walstore.Open(dir, walstore.VerifyAll())).Close())
+	expect.OK(expect.Must(walstore.Open(dir, append(slices.Clip(sc.options), walstore.VerifyAll())...)).Close())
 }
 
 func TestStoreAgreesWithTheModel(t *testing.T) {

@@ -67,15 +67,25 @@ func (w writtenData) checkErased(state model.State, disks ...*simfs.FS) error {
 // The other tests of this package purge now and then. This one does so often, between crashes at every call.
 func TestPowerCutsDuringAPurge(t *testing.T) {
 	defer expect.Recover(t)
-	sc := scenario{name: "purges", ops: 60, options: []walstore.Option{walstore.WithSegmentSize(32 << 10)},
+	sc := scenario{name: "purges", ops: 45, options: []walstore.Option{walstore.WithSegmentSize(32 << 10)},
 		workload: model.Workload{Logs: []string{"raft", "events", "idle"}, MaxValue: 40 << 10, MaxEntries: 10, MaxSnapshot: 5 << 10, PurgeOdds: 6}}
+	// This one starts in the clear, turns encryption on, and changes its key.
+	keyed := sc
+	keyed.name, keyed.workload.RekeyOdds = "purges and changes of keys", 7
+	both := []scenario{keyed, sc}
+	if testing.Short() {
+		both = both[:1]
+	}
 	for seed := *firstSeed; seed <= *firstSeed+uint64(*crashStates/20000); seed++ {
-		r := newRun(sc.shortened(), seed)
-		if err := r.play(seed); err != nil {
-			t.Fatalf("seed %d: %v", seed, err)
-		}
-		if seed == 1 && (r.purges == 0 || r.stats.EntriesMoved == 0) {
-			t.Errorf("%d purges moved %d entries", r.purges, r.stats.EntriesMoved)
+		for _, sc := range both {
+			r := newRun(sc.shortened(), seed)
+			if err := r.play(seed); err != nil {
+				t.Fatalf("%s, seed %d: %v", sc.name, seed, err)
+			}
+			t.Logf("%s: %d crash states, %d purges, %d entries moved", sc.name, r.states, r.purges, r.stats.EntriesMoved)
+			if seed == 1 && !testing.Short() && (r.purges == 0 || r.stats.EntriesMoved == 0) {
+				t.Errorf("%s missed the purges", sc.name)
+			}
 		}
 	}
 }

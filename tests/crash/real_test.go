@@ -36,7 +36,7 @@ func TestMain(m *testing.M) {
 // killScenario has no retention, so that parent and child draw the same operations.
 var killScenario = scenario{
 	workload: model.Workload{Logs: []string{"raft", "events", "idle"}, MaxValue: 100 << 10, MaxEntries: 40, PurgeOdds: 30},
-	options:  []walstore.Option{walstore.WithSegmentSize(128 << 10)},
+	options:  []walstore.Option{walstore.WithSegmentSize(128 << 10), model.WithKey("a")},
 }
 
 func playUntilKilled(args []string) {
@@ -58,7 +58,7 @@ func killLoop(t *testing.T, dir string, rounds int) {
 	for round := range rounds {
 		rng := rand.New(rand.NewPCG(uint64(round), 8))
 		last := rig.KillAfter(t, rig.Child("model", dir, strconv.Itoa(round)), time.Duration(5+round*7%60)*time.Millisecond, func() {
-			_, err := walstore.Open(dir)
+			_, err := walstore.Open(dir, killScenario.options...)
 			expect.Is(t, err, walstore.ErrLocked)
 		})
 		for range expect.Must(strconv.Atoi(last)) {

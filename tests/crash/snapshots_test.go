@@ -25,7 +25,7 @@ var (
 	smallSnapshots = scenario{name: "snapshots", ops: 45, options: []walstore.Option{walstore.WithSegmentSize(32 << 10)},
 		workload: model.Workload{Logs: []string{"raft", "events"}, MaxValue: 5 << 10, MaxEntries: 12, MaxSnapshot: 20 << 10, PurgeOdds: 20}}
 	// These have three stripes, so they are written in the background and synced on the way.
-	largeSnapshots = scenario{name: "large snapshots", ops: 12,
+	largeSnapshots = scenario{name: "large snapshots", ops: 12, options: []walstore.Option{model.WithKey("a")},
 		workload: model.Workload{Logs: []string{"raft"}, MaxValue: 100, MaxEntries: 12, MinSnapshot: 8 << 20, MaxSnapshot: 8<<20 + 5000}}
 )
 

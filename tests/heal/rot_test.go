@@ -24,6 +24,7 @@ import (
 	"github.com/walstore/walstore/internal/testkit/sample"
 	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/internal/testkit/simstore"
+	"github.com/walstore/walstore/tests/internal/model"
 )
 
 // history is a stopped store with a log as raft would have written it.
@@ -31,15 +32,17 @@ type history struct {
 	disk    *simfs.FS
 	entries map[uint64]format.Entry
 	vote    string
+	// keys is empty, or the option with the key of an encrypted store.
+	keys []walstore.Option
 }
 
 // histories returns the same store after a clean close and after a crash.
-func histories(t *testing.T, seed uint64) (closed, crashed history) {
+func histories(t *testing.T, seed uint64, keys ...walstore.Option) (closed, crashed history) {
 	synctest.Test(t, func(t *testing.T) {
 		defer expect.Recover(t)
 		rng := rand.New(rand.NewPCG(seed, 0))
-		h := history{disk: simfs.New(), entries: make(map[uint64]format.Entry)}
-		store, log := openOwned(t, h.disk, walstore.WithSegmentSize(256<<10))
+		h := history{disk: simfs.New(), entries: make(map[uint64]format.Entry), keys: keys}
+		store, log := openOwned(t, h.disk, append(keys, walstore.WithSegmentSize(256<<10))...)
 		first, next, term := uint64(1), uint64(1), uint64(1)
 		forget := func(from, to uint64) {
 			expect.OK(log.DeleteRange(from, to))
@@ -156,7 +159,7 @@ func (h history) injuries(rng *rand.Rand, yield func(what string, disk *simfs.FS
 func (h history) heals(t *testing.T, what string, disk *simfs.FS) (opened bool) {
 	synctest.Test(t, func(t *testing.T) {
 		defer expect.Recover(t)
-		store, log, err := tryOwned(disk, walstore.TolerateDamage())
+		store, log, err := tryOwned(disk, append(h.keys, walstore.TolerateDamage())...)
 		if err != nil {
 			expect.Is(t, err, walstore.ErrCorrupt)
 			return
@@ -179,15 +182,20 @@ func (h history) heals(t *testing.T, what string, disk *simfs.FS) (opened bool) 
 func TestDamageToOnePageHeals(t *testing.T) {
 	defer expect.Recover(t)
 	closed, crashed := histories(t, 1)
+	encryptedClosed, encryptedCrashed := histories(t, 1, model.WithKey("a"))
 	for _, tc := range []struct {
 		name    string
 		history history
 		percent int
-	}{{"a clean close", closed, 99}, {"a crash", crashed, 95}} {
+	}{{"a clean close", closed, 99}, {"a crash", crashed, 95}, {"a clean close with a key", encryptedClosed, 99}, {"a crash with a key", encryptedCrashed, 95}} {
 		tried, healed := 0, 0
 		rng := rand.New(rand.NewPCG(1, 1))
 		tc.history.injuries(rng, func(what string, disk *simfs.FS) {
 			if testing.Short() && rng.IntN(8) > 0 {
+				return
+			}
+			// In a full run, the stores with and without a key each take half of the injuries.
+			if !testing.Short() && rng.IntN(2) == len(tc.history.keys) {
 				return
 			}
 			tried++

@@ -204,12 +204,12 @@ func (n *node) rot(back int, header bool) {
 		return
 	}
 	needle := commands[back%len(commands)]
-	places, calm := locate(n.disk.fs, needle), n.disk.calm()
+	places, calm := s.locate(n.disk.fs, needle), n.disk.calm()
 	s.wait(time.Second, nil)
 	if !calm || p.dead {
 		return
 	}
-	for _, at := range locate(n.disk.fs, needle) {
+	for _, at := range s.locate(n.disk.fs, needle) {
 		if slices.Contains(places, at) {
 			s.tracef("%v has rot in %s, and in its chunk's header: %v", p, needle, header)
 			n.disk.flip(at, header)

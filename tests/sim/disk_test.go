@@ -5,8 +5,12 @@ import (
 	"strings"
 	"time"
 
+	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/simfs"
+	"github.com/walstore/walstore/internal/testkit/simstore"
+	"github.com/walstore/walstore/raftadapter"
 )
 
 const storeDir, snapshotSuffix = "/store", ".snap"
@@ -73,7 +77,10 @@ type place struct {
 }
 
 // locate returns where the segments hold some bytes.
-func locate(fs *simfs.FS, needle []byte) (places []place) {
+func (s *simulation) locate(fs *simfs.FS, needle []byte) (places []place) {
+	if s.world.Encrypted {
+		return s.locateEncrypted(fs, needle)
+	}
 	names, _ := fs.List(storeDir)
 	for _, name := range names {
 		if !strings.HasSuffix(name, ".seg") {
@@ -85,6 +92,26 @@ func locate(fs *simfs.FS, needle []byte) (places []place) {
 		}
 	}
 	return places
+}
+
+// locateEncrypted finds the newest live entry that has the bytes, by reading a copy of the disk.
+func (s *simulation) locateEncrypted(fs *simfs.FS, needle []byte) []place {
+	store, err := walstore.Open(storeDir, append(s.storeOptions(fs.Kill()), walstore.ReadOnly())...)
+	if err != nil {
+		return nil // Earlier rot has spoilt the store.
+	}
+	defer store.Close()
+	log := expect.Must(store.Log(raftadapter.DefaultGroup))
+	info := expect.Must(log.Info())
+	for index := info.Last; index >= max(info.First, 1); index-- {
+		if e, err := log.Read(index); err != nil || !bytes.Contains(e.Value, needle) {
+			continue
+		}
+		if file, offset, err := simstore.Locate(store, info.Name, index); err == nil {
+			return []place{{storeDir + "/" + file, int(offset)}}
+		}
+	}
+	return nil
 }
 
 // flip damages the entry at a place, and with header set also the start of its page.

@@ -35,6 +35,7 @@ func (g *generator) millis(choices ...int) time.Duration {
 func generate(seed uint64) plan {
 	g := &generator{Rand: rand.New(rand.NewPCG(seed, 0))}
 	p := plan{Seed: seed, World: g.world()}
+	p.World.Encrypted = seed%4 == 0
 	// With few kinds of fault in a run, each comes often enough to meet the others.
 	for range 1 + g.IntN(6) {
 		g.faults = append(g.faults, oneOf(g.Rand, allFaults...))

@@ -34,6 +34,8 @@ type world struct {
 	OwnSnapshots, SnapshotWhenDue bool
 	// Salted has middleware add a random nonce to each command, as encryption does.
 	Salted bool
+	// Encrypted gives every walstore node a key.
+	Encrypted bool `json:",omitempty"`
 	// Uncached turns off the store's cache, so that reads meet damage at once.
 	Uncached    bool
 	CommandSize int

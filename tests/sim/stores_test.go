@@ -16,6 +16,7 @@ import (
 	"github.com/walstore/walstore/internal/testkit/expect"
 	"github.com/walstore/walstore/internal/testkit/simfs"
 	"github.com/walstore/walstore/raftadapter"
+	"github.com/walstore/walstore/tests/internal/model"
 )
 
 // These are raft's keys in the stable store.
@@ -34,8 +35,16 @@ func (s *simulation) openWalstore(fs *simfs.FS) (*raftadapter.Store, error) {
 	if s.world.Uncached {
 		cache = 0
 	}
-	return raftadapter.Open(storeDir, walstore.WithFS(fs), walstore.TolerateDamage(), walstore.WithSegmentSize(128<<10),
-		walstore.WithCacheSize(cache), walstore.WithLogger(hclog.NewNullLogger()))
+	return raftadapter.Open(storeDir, append(s.storeOptions(fs), walstore.WithSegmentSize(128<<10), walstore.WithCacheSize(cache))...)
+}
+
+// storeOptions returns the options that every open of a store needs.
+func (s *simulation) storeOptions(fs *simfs.FS) []walstore.Option {
+	opts := []walstore.Option{walstore.WithFS(fs), walstore.TolerateDamage(), walstore.WithLogger(hclog.NewNullLogger())}
+	if s.world.Encrypted {
+		opts = append(opts, model.WithKey("a"))
+	}
+	return opts
 }
 
 // newBolt returns an empty raft-boltdb store. The caller holds the lock.

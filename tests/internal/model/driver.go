@@ -1,6 +1,7 @@
 package model
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -20,6 +21,15 @@ type Driver struct {
 	Store   *walstore.Store
 	dir     string
 	options []walstore.Option
+}
+
+var keyNames = []string{"a", "b"}
+
+// WithKey puts a store under the key "a" or "b", and has the other as a previous key.
+func WithKey(name string) walstore.Option {
+	const keySize = 32
+	key := func(name string) []byte { return bytes.Repeat([]byte(name), keySize) }
+	return walstore.WithEncryptionKey(key(name), key(keyNames[0]), key(keyNames[1]))
 }
 
 // Open opens the store, without logging.
@@ -42,6 +52,9 @@ func (d *Driver) Close() error {
 func (d *Driver) Do(op Op) error {
 	switch {
 	case op.Kind == Reopen:
+		if op.Key != "" {
+			d.options = append(d.options, WithKey(op.Key))
+		}
 		closeErr := d.Close()
 		var err error
 		d.Store, err = walstore.Open(d.dir, d.options...)

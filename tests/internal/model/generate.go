@@ -22,6 +22,8 @@ type Workload struct {
 	MinSnapshot, MaxSnapshot int
 	// PurgeOdds makes one operation in that many a purge. With 0 there are none.
 	PurgeOdds int
+	// RekeyOdds makes one operation in that many a reopening under one of two keys. With 0 there are none.
+	RekeyOdds int
 }
 
 // Next returns a valid operation for the state.
@@ -39,6 +41,9 @@ func (w Workload) Next(rng *rand.Rand, s State) Op {
 	}
 	if w.PurgeOdds > 0 && rng.IntN(w.PurgeOdds) == 0 {
 		return Op{Kind: Purge}
+	}
+	if w.RekeyOdds > 0 && rng.IntN(w.RekeyOdds) == 0 {
+		return Op{Kind: Reopen, Key: keyNames[rng.IntN(len(keyNames))]}
 	}
 	name := "idle"
 	for name == "idle" {

@@ -51,7 +51,7 @@ const (
 	Set     Kind = "set"
 	Retain  Kind = "retain"
 	Sync    Kind = "sync"
-	Reopen  Kind = "reopen"
+	Reopen  Kind = "reopen" // from now on under the key that Op.Key names, if that is set
 	Purge   Kind = "purge"
 
 	SaveSnapshot   Kind = "save snapshot"

@@ -141,7 +141,7 @@ linters:
         recovery:
           <<: *layer
           files: ["${config-path}/recovery/**", "!$test"]
-          allow: [*directio, *frames, *format, *crypt, *disk, *load, *snapshot, *engine, *repair,
+          allow: [*directio, *frames, *format, *crypt, *catalog, *disk, *load, *snapshot, *engine, *repair,
             &dbfile github.com/walstore/walstore/internal/dbfile$,
             &root github.com/walstore/walstore$]
         archive:

@@ -11,7 +11,8 @@
 //  3. Scan each old segment. If it is intact and has no obsolete record, cut its file off
 //     after the last chunk, since a failed commit or the file's earlier use may have left
 //     bytes there. Otherwise move its live entries and delete it, before turning to the
-//     next. So the extra disk space is about one segment.
+//     next. So the extra disk space is about one segment. If a log's retention counts
+//     segments, the one that step 2 sealed early is always moved.
 //  4. Start a new manifest, overwrite both copies of the tail mark in full, and delete the
 //     files that the store does not need. Sync the directory.
 //

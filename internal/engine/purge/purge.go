@@ -29,10 +29,12 @@ type Purger struct {
 // Run takes the steps of the package comment. If it fails with damage, it has done all the rest.
 func (p *Purger) Run(ctx context.Context) error {
 	u := p.Upkeep
-	u.NoReuse.Store(true)
-	defer u.NoReuse.Store(false)
+	u.Purging.Store(true)
+	defer u.Purging.Store(false)
+	var wasActive uint64
 	var old []uint64
 	err := p.step(ctx, func() (err error) {
+		wasActive = u.Catalog.Tip().Active.Seq
 		old, err = p.sealOld()
 		return err
 	})
@@ -41,7 +43,8 @@ func (p *Purger) Run(ctx context.Context) error {
 	}
 	var damage error
 	for _, seq := range old {
-		err := p.step(ctx, func() error { return p.cleanSegment(ctx, seq) })
+		sealedEarly := seq >= wasActive
+		err := p.step(ctx, func() error { return p.cleanSegment(ctx, seq, sealedEarly) })
 		if errors.Is(err, format.ErrCorrupt) {
 			damage = cmp.Or(damage, err)
 		} else if err != nil {
@@ -99,8 +102,8 @@ func (p *Purger) sealOld() (old []uint64, err error) {
 	return old, u.Checkpoints.Publish()
 }
 
-// cleanSegment is step 3 for one old segment.
-func (p *Purger) cleanSegment(ctx context.Context, seq uint64) error {
+// cleanSegment is step 3 for one old segment. sealedEarly says that this purge has sealed it.
+func (p *Purger) cleanSegment(ctx context.Context, seq uint64, sealedEarly bool) error {
 	u := p.Upkeep
 	// The fields of a sealed segment change only while upkeep runs.
 	seg := catalog.Query(u.Catalog, func(c *catalog.Catalog) *catalog.Segment { return c.Segment(seq) })
@@ -112,7 +115,9 @@ func (p *Purger) cleanSegment(ctx context.Context, seq uint64) error {
 		if err != nil {
 			return err
 		}
-		if !obsolete {
+		// A retention would count a short segment like a full one, so each purge would cost it one.
+		shortensRetention := sealedEarly && catalog.Query(u.Catalog, func(c *catalog.Catalog) bool { return c.CountingSegments > 0 })
+		if !obsolete && !shortensRetention {
 			return u.Dir.EraseUnused(seg)
 		}
 		if err := p.checkRoom(seq, int64(use.Cost)); err != nil {

@@ -150,6 +150,10 @@ func (u *Runner) expire(c *check) (next time.Duration, err error) {
 	if !some {
 		return next, nil
 	}
+	// A purge spreads a log over more segments for a while, as it writes before it deletes.
+	if retention.Segments > 0 && u.Purging.Load() {
+		return background.Interval, nil
+	}
 	l := u.Queue.Log(state)
 	if l == nil {
 		return 0, nil

@@ -43,8 +43,9 @@ type Runner struct {
 	TakeHealed func() []uint64
 	// SettleSnapshots deletes the snapshot files that failed calls have left behind.
 	SettleSnapshots func()
-	// NoReuse keeps the files of freed segments from becoming spares, from the next round on.
-	NoReuse atomic.Bool
+	// Purging is set while a purge runs. From the next round on, the files of freed segments
+	// do not become spares, and a retention that counts segments waits.
+	Purging atomic.Bool
 
 	// tight is a copy of activity.tight for other goroutines.
 	tight atomic.Bool
@@ -115,7 +116,7 @@ func (u *Runner) round() (err error) {
 // free frees the dead segments. Only a busy store with enough space keeps their files as spares.
 func (u *Runner) free() error {
 	busy := !u.closing && u.activity.pressure() == compact.Busy
-	return u.Reclaimer.Free(busy && !u.NoReuse.Load())
+	return u.Reclaimer.Free(busy && !u.Purging.Load())
 }
 
 func (u *Runner) rotateByAge() error {

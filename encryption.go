@@ -14,7 +14,8 @@ import "github.com/walstore/walstore/internal/crypt"
 // If it takes one of the previous keys to open the store, Open puts the store under the
 // new key, in a time that does not depend on the amount of data. If that Open fails or is
 // interrupted, repeat it with both keys. A store that is in the clear becomes encrypted.
-// In both cases what was written before stays on disk as it was, until it is purged.
+// In both cases what was written before stays on disk as it was, until it is purged. Clear
+// data cannot be authenticated; see [RequireEncryption].
 // ReadOnly changes nothing, and accepts each of the keys for as long as it is open.
 //
 // Releases without this option refuse an encrypted store.
@@ -22,6 +23,15 @@ func WithEncryptionKey(key []byte, previous ...[]byte) Option {
 	wrappers, err := crypt.NewWrappers(key, previous)
 	return func(o *options) { o.wrappers, o.keyErr, o.KeyGiven = wrappers, err, true }
 }
+
+// RequireEncryption makes Open fail with [ErrInvalid], and change nothing, if the store could
+// return data that its key has not authenticated. That is a store with logs in the clear, or
+// one that has had no [Store.Purge] since it was encrypted. A new store is created as usual.
+// The option needs a key.
+//
+// Without it, Open cannot tell a store that is to be encrypted for the first time from a
+// clear one that someone has put in place of the encrypted store.
+func RequireEncryption() Option { return func(o *options) { o.config.RequireEncryption = true } }
 
 // KeyWrapper encrypts and decrypts a store's data key, for example with a KMS. Open calls
 // it, and so does the first read of a [ReadOnly] store after its writer has changed keys.

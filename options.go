@@ -52,8 +52,8 @@ const (
 // Option configures [Open]. Options are not stored, so a store may be opened with
 // others than it was written with, and its entries read the same. Some options do
 // decide whether Open succeeds or what it changes: [ReadOnly], [MustExist],
-// [RequireDirectIO], [VerifyAll], [TolerateDamage] and [TruncateOnCorruption]. An
-// encrypted store also needs its key; see [WithEncryptionKey].
+// [RequireDirectIO], [RequireEncryption], [VerifyAll], [TolerateDamage] and
+// [TruncateOnCorruption]. An encrypted store also needs its key; see [WithEncryptionKey].
 type Option func(*options)
 
 type options struct {
@@ -245,6 +245,8 @@ func (o *options) problem() string {
 		return fmt.Sprintf("unknown compression %d", o.compression)
 	case o.scrubRate < 0:
 		return fmt.Sprintf("scrub rate %d is negative", o.scrubRate)
+	case o.config.RequireEncryption && !o.KeyGiven:
+		return "RequireEncryption needs a key"
 	case o.config.ReadOnly && o.repair != nil:
 		return "ReadOnly excludes TruncateOnCorruption"
 	}

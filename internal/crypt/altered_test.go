@@ -223,15 +223,8 @@ func TestAnEncryptedStoreDoesNotPassForAClearOne(t *testing.T) {
 		fill(l, 1)
 		killed = fsys.Kill()
 	}, walstore.WithEncryptionKey(keyA))
-	for _, fsys := range []*simfs.FS{fsys, killed} {
-		dir := simstore.Dir(fsys)
-		editCatalog(fsys, func(c *catalog.Catalog) { c.Keyring = nil })
-		copies, marker := expect.Must(dir.ReadMarks()), new(disk.Marker)
-		mark, _ := disk.NewestMark(copies, copies[0].Store)
-		mark.Keyring = nil
-		expect.OK(marker.Open(dir, copies[0].Store, mark.Counter, 0))
-		expect.OK(errors.Join(marker.WriteBoth(func(m *disk.Mark) { *m = *mark }), marker.Close()))
-	}
+	putKeyring(fsys, nil)
+	putKeyring(killed, nil)
 	expect.Is(t, follower.Refresh(), walstore.ErrCorrupt)
 	expect.Is(t, errorOf(tryOpen(killed)), walstore.ErrCorrupt)
 	expect.Is(t, errorOf(recovery.Repair("/s", recovery.WithFS(killed))), walstore.ErrCorrupt)

@@ -54,10 +54,11 @@ func (r *Ring) AllowsClearEntry(log uint32, index uint64, at format.Address) boo
 	return listed && index <= last && at.Page() < r.clear.Before
 }
 
+// AllowsClear reports whether the keyring accepts any clear entry or snapshot.
+func (r *Ring) AllowsClear() bool { return len(r.clear.LastIndex)+len(r.clear.Snapshots) > 0 }
+
 // AllowsStale reports whether the keyring accepts any data that is clear or under a retired key.
-func (r *Ring) AllowsStale() bool {
-	return len(r.retired)+len(r.clear.LastIndex)+len(r.clear.Snapshots) > 0
-}
+func (r *Ring) AllowsStale() bool { return r.AllowsClear() || len(r.retired) > 0 }
 
 // WithoutStale returns the keyring that follows r, without the retired keys and the allowance.
 func (r *Ring) WithoutStale() (*Ring, error) {

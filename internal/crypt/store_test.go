@@ -254,7 +254,7 @@ func TestAStoreWithADatabaseIsNotEncrypted(t *testing.T) {
 		with(disk, func(s *walstore.Store, _ *walstore.Log) {
 			expect.OK(expect.Must(engine.Own(s, "db", kind)).Append(pages, engine.AppendOptions{}))
 		})
-		expect.Is(t, errorOf(tryOpen(disk, walstore.WithEncryptionKey(keyA))), walstore.ErrInvalid)
+		wantInvalid(t, disk, walstore.WithEncryptionKey(keyA))
 		wantRounds(disk, 0)
 	}
 	with(simfs.New(), func(s *walstore.Store, _ *walstore.Log) {

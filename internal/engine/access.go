@@ -51,7 +51,8 @@ type KeyOption struct{ KeyGiven bool }
 
 func (k *KeyOption) keyGiven() bool { return k.KeyGiven }
 
-// SetsKey reports whether a list of walstore.Option has a key, without opening a store.
+// SetsKey reports whether a list of walstore.Option has a key, without opening a store. It is
+// generic only because this package cannot name the private struct that those options fill in.
 func SetsKey[Option ~func(*O), O any, P interface {
 	*O
 	keyGiven() bool

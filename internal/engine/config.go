@@ -38,6 +38,8 @@ type Config struct {
 	// encrypted store all the same. It can then delete, and move entries as they are.
 	Keys        *crypt.Keys
 	KeyOptional bool
+	// RequireEncryption refuses a store that could return clear data. It needs Keys.
+	RequireEncryption bool
 }
 
 // Defaults returns the configuration without options.

@@ -37,6 +37,47 @@ func (c *Config) CheckKey(keyring *format.Keyring) error {
 	return err
 }
 
+// CheckEncryption fails unless c may open a store that was loaded. It comes before any write,
+// so that a refusal changes nothing.
+func (c *Config) CheckEncryption(found *load.Result) error {
+	if err := c.CheckKey(found.Keyring()); err != nil {
+		return err
+	}
+	if err := c.checkNoClearData(found); err != nil {
+		return err
+	}
+	turnsOn := c.Keys != nil && !c.ReadOnly && found.Catalog != nil && found.Keyring() == nil
+	if !turnsOn {
+		return nil
+	}
+	for _, l := range found.Catalog.SortedLogs() {
+		if l.BelongsToDatabase() {
+			return fmt.Errorf("%w: log %q belongs to a SQL database, whose file would stay in the clear, so the store cannot be encrypted",
+				format.ErrInvalid, l.Name)
+		}
+	}
+	return nil
+}
+
+// checkNoClearData enforces RequireEncryption. A store without a catalog fails for its damage instead.
+func (c *Config) checkNoClearData(found *load.Result) error {
+	if !c.RequireEncryption || found.Catalog == nil {
+		return nil
+	}
+	ring, err := c.Keys.Open(found.Keyring())
+	// A new store is clear until Open gives it its keyring, and a crash can leave it so.
+	isNew := !c.ReadOnly && found.Catalog.LogCount() == 0
+	switch {
+	case err != nil:
+		return err
+	case ring == nil && !isNew:
+		return fmt.Errorf("%w: encryption is required, and the store is not encrypted", format.ErrInvalid)
+	case ring != nil && ring.AllowsClear():
+		return fmt.Errorf("%w: encryption is required, and the store accepts clear data from before it was encrypted, until it is purged", format.ErrInvalid)
+	}
+	return nil
+}
+
 // ring opens the store's keyring. It returns nil for a clear store.
 func (s *Store) ring() (*crypt.Ring, error) { return s.config.Keys.Open(s.keyring()) }
 
@@ -44,7 +85,7 @@ func (s *Store) keyring() *format.Keyring {
 	return catalog.Query(s.cat, func(c *catalog.Catalog) *format.Keyring { return c.Keyring })
 }
 
-// resumeEncryption has the queue encrypt, if the store is encrypted.
+// resumeEncryption gives the commit queue the keyring, if the store is encrypted.
 func (s *Store) resumeEncryption() error {
 	if s.keyring() == nil {
 		return nil
@@ -53,11 +94,12 @@ func (s *Store) resumeEncryption() error {
 	if err != nil && s.config.Keys != nil {
 		return err
 	}
-	s.queue.Encrypt(ring)
+	s.queue.EnableEncryption(ring)
 	return nil
 }
 
-// adoptKey puts an activated store under the user's key, if there is one.
+// adoptKey turns encryption on or rotates the key, as the user's keys call for. It also completes
+// either change if a crash cut it short. The store must be activated.
 func (s *Store) adoptKey(found *load.Result) error {
 	keys := s.config.Keys
 	if keys == nil {
@@ -94,11 +136,7 @@ func (s *Store) adoptKey(found *load.Result) error {
 
 // turnEncryptionOn gives a store its first keyring. No other goroutine uses the catalog yet.
 func (s *Store) turnEncryptionOn(cat *catalog.Catalog) error {
-	allowed, err := allowanceFor(cat)
-	if err != nil {
-		return err
-	}
-	ring, err := s.config.Keys.First(allowed)
+	ring, err := s.config.Keys.First(allowanceFor(cat))
 	if err != nil {
 		return err
 	}
@@ -117,13 +155,9 @@ func (s *Store) turnEncryptionOn(cat *catalog.Catalog) error {
 }
 
 // allowanceFor lists the entries and snapshots of a clear store.
-func allowanceFor(cat *catalog.Catalog) (crypt.Allowance, error) {
+func allowanceFor(cat *catalog.Catalog) crypt.Allowance {
 	allowed := crypt.Allowance{LastIndex: make(map[uint32]uint64), Snapshots: make(map[crypt.SnapshotID]bool)}
 	for _, l := range cat.SortedLogs() {
-		if l.BelongsToDatabase() {
-			return allowed, fmt.Errorf("%w: log %q belongs to a SQL database, whose file would stay in the clear, so the store cannot be encrypted",
-				format.ErrInvalid, l.Name)
-		}
 		if _, last, some := l.Extents.Bounds(); some {
 			allowed.Before, allowed.LastIndex[l.ID] = cat.Active().EndPage(), last
 		}
@@ -131,7 +165,7 @@ func allowanceFor(cat *catalog.Catalog) (crypt.Allowance, error) {
 			allowed.Snapshots[crypt.IDOf(l.ID, record)] = true
 		}
 	}
-	return allowed, nil
+	return allowed
 }
 
 // storeKeyring durably replaces the keyring of an encrypted store.

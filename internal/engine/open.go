@@ -63,7 +63,7 @@ func recoverStore(dir disk.Dir, config Config, repair RepairFunc) (s *Store, err
 	}
 	replayed = found.Replayed
 	// The key comes first, so that nobody is sent to repair a store that is not theirs.
-	if err := config.CheckKey(found.Keyring()); err != nil {
+	if err := config.CheckEncryption(found); err != nil {
 		return nil, err
 	}
 	if len(found.Damage) > 0 {

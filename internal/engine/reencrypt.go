@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -99,24 +100,30 @@ func (s *Store) reencryptState() error {
 	return s.queue.RewriteValues(nil, values)
 }
 
-// reencryptSnapshots replaces each stale snapshot with a copy, which has a new id.
-func (s *Store) reencryptSnapshots(ctx context.Context) error {
+// reencryptSnapshots replaces each stale snapshot with a copy, which has a new id. One that
+// is damaged does not stop the others.
+func (s *Store) reencryptSnapshots(ctx context.Context) (damage error) {
 	ring, err := s.ring()
 	if ring == nil {
 		return err
 	}
 	for _, set := range s.snapshotSets() {
 		records, err := set.Records()
-		for i := 0; i < len(records) && ignoreNotFound(err) == nil; i++ {
-			if !ring.IsCurrent([]byte(records[i].Secrets)) {
-				err = set.Rewrite(ctx, records[i])
-			}
-		}
 		if ignoreNotFound(err) != nil {
 			return err
 		}
+		for _, record := range records {
+			if ring.IsCurrent([]byte(record.Secrets)) {
+				continue
+			}
+			if err := set.Rewrite(ctx, record); errors.Is(err, format.ErrCorrupt) {
+				damage = cmp.Or(damage, err)
+			} else if ignoreNotFound(err) != nil {
+				return err
+			}
+		}
 	}
-	return nil
+	return damage
 }
 
 // ignoreNotFound drops the error for something that was deleted meanwhile.

@@ -18,6 +18,8 @@ type refresher struct {
 	cat      *catalog.Shared
 	reader   *read.Reader
 	tolerant bool
+	// check can refuse a store that was loaded again.
+	check func(*load.Result) error
 	// changed is called when any log may have changed.
 	changed func()
 
@@ -137,6 +139,9 @@ func (r *refresher) reload(afterFailedRead bool) error {
 	wasEncrypted := catalog.Query(r.cat, func(c *catalog.Catalog) bool { return c.Keyring != nil })
 	if wasEncrypted && found.Catalog.Keyring == nil {
 		return r.dir.Corrupt(disk.CurrentName, 0, "the store was encrypted, and no longer is")
+	}
+	if err := r.check(found); err != nil {
+		return err
 	}
 	// A new generation may have overwritten unconfirmed chunks whose entries were
 	// already shown.

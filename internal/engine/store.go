@@ -69,14 +69,17 @@ func assemble(dir disk.Dir, config Config, found *load.Result) *Store {
 		purging: make(chan struct{}, 1),
 	}
 	if config.ReadOnly {
-		s.refresher = &refresher{dir: dir, cat: cat, tolerant: config.Tolerant, changed: s.logsChanged, mark: found.Mark, at: time.Now()}
+		s.refresher = &refresher{
+			dir: dir, cat: cat, tolerant: config.Tolerant, check: config.checkNoClearData,
+			changed: s.logsChanged, mark: found.Mark, at: time.Now(),
+		}
 		s.reader = read.New(dir, cat, config.CacheSize, s.refresher.recheck)
 		s.refresher.reader = s.reader
 	} else {
 		s.reader = read.New(dir, cat, config.CacheSize, nil)
 	}
 	if config.Keys != nil || !config.KeyOptional {
-		s.reader.Decrypt(config.Keys)
+		s.reader.EnableDecryption(config.Keys)
 	}
 	s.snapshots = s.newSnapshotManager()
 	wakeUpkeep, commitTime := background.NewSignal(), new(disk.Stopwatch)

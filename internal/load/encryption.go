@@ -48,7 +48,7 @@ func (r *Result) NewReader(dir disk.Dir) *read.Reader {
 	const cacheSize = 16 << 20
 	reader := read.New(dir, catalog.Share(r.Catalog), cacheSize, nil)
 	if r.Keys != nil {
-		reader.Decrypt(r.Keys)
+		reader.EnableDecryption(r.Keys)
 	}
 	return reader
 }

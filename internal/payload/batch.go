@@ -17,9 +17,9 @@ type Item struct {
 	Head       [format.MaxEntryHead]byte
 	HeadSize   uint8
 	Key, Value []byte
-	// Unencrypted says that the payload has yet to be encrypted; see [Batch.EncryptInto].
-	Unencrypted bool
-	db          format.DatabaseState
+	// NeedsEncryption says that the payload is still clear; see [Batch.EncryptInto].
+	NeedsEncryption bool
+	db              format.DatabaseState
 	// ID is set by the writer.
 	ID format.ID
 }

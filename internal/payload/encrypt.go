@@ -69,7 +69,7 @@ func (e *encryption) room(size int) []byte {
 	return (*e.buffer)[:size]
 }
 
-// PlanEncryption marks the items as [Item.Unencrypted], except for copies that are
+// PlanEncryption marks the items as [Item.NeedsEncryption], except for copies that are
 // encrypted already. ring is nil for a store that was opened without its key, which can
 // write only such copies.
 func (b *Batch) PlanEncryption(ring *crypt.Ring, log crypt.Log) error {
@@ -83,14 +83,14 @@ func (b *Batch) PlanEncryption(ring *crypt.Ring, log crypt.Log) error {
 			return fmt.Errorf("%w: entries of log %q must be encrypted, and no key was given", format.ErrEncryptionKey, log.Name)
 		default:
 			it.Flags |= format.FlagEncrypted
-			it.Unencrypted = true
+			it.NeedsEncryption = true
 			b.Bytes += packPrefixSize + crypt.Overhead
 		}
 	}
 	return nil
 }
 
-// EncryptedSize returns the size that the payload of an [Item.Unencrypted] item will have.
+// EncryptedSize returns the size that the payload of an [Item.NeedsEncryption] item will have.
 func (it *Item) EncryptedSize() int {
 	return prefixSize(it.Flags) + int(it.HeadSize) + len(it.Key) + len(it.Value) + crypt.Overhead
 }
@@ -119,21 +119,21 @@ func (b *Batch) Encrypted(it *Item) []byte {
 func (b *Batch) EncryptAll() {
 	size := 0
 	for i := range b.Items {
-		if it := &b.Items[i]; it.Unencrypted {
+		if it := &b.Items[i]; it.NeedsEncryption {
 			size += it.EncryptedSize()
 		}
 	}
 	room := b.encryption.room(size)
 	for i := range b.Items {
 		it := &b.Items[i]
-		if !it.Unencrypted {
+		if !it.NeedsEncryption {
 			continue
 		}
 		dst := room[:it.EncryptedSize()]
 		room = room[len(dst):]
 		it.Index = b.Entries[it.Entry].Index
 		b.EncryptInto(dst, it)
-		it.HeadSize, it.Key, it.Value, it.Unencrypted = 0, nil, dst, false
+		it.HeadSize, it.Key, it.Value, it.NeedsEncryption = 0, nil, dst, false
 	}
 }
 

@@ -10,11 +10,11 @@ import (
 	"github.com/walstore/walstore/internal/payload"
 )
 
-// Decrypt has the reader decrypt entries, and fail with [format.ErrEncryptionKey] if keys,
-// which may be nil, does not open the store's keyring. It must come before the first read.
+// EnableDecryption has the reader decrypt entries, and fail with [format.ErrEncryptionKey] if
+// keys, which may be nil, does not open the store's keyring. It must come before the first read.
 // A reader without it verifies only checksums, and returns an encrypted entry as its
 // [format.Ciphertext].
-func (rd *Reader) Decrypt(keys *crypt.Keys) { rd.keys, rd.decrypts = keys, true }
+func (rd *Reader) EnableDecryption(keys *crypt.Keys) { rd.keys, rd.decrypts = keys, true }
 
 // ring opens a keyring. It returns nil for a clear store, and for a reader that does not decrypt.
 func (rd *Reader) ring(stored *format.Keyring) (*crypt.Ring, error) {

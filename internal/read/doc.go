@@ -11,6 +11,6 @@
 //   - A read pins nothing. If its segment is freed or reused meanwhile, the checksum
 //     fails, and it looks the entry up again.
 //   - In an encrypted store it returns an entry only if that is authentic, or the keyring
-//     allows it to be clear. See [Reader.Decrypt] for the readers of a repair.
+//     allows it to be clear. See [Reader.EnableDecryption] for the readers of a repair.
 //   - The bytes that it returns belong to the caller.
 package read

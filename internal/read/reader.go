@@ -23,7 +23,7 @@ type Reader struct {
 	cat   *catalog.Shared
 	// recheck is nil unless another process may be writing.
 	recheck Recheck
-	// These are set by Decrypt.
+	// These are set by EnableDecryption.
 	keys     *crypt.Keys
 	decrypts bool
 

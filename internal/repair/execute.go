@@ -40,7 +40,7 @@ func Truncate(dir disk.Dir, config engine.Config) error {
 	if err != nil || len(p.Found.Damage) == 0 {
 		return err
 	}
-	if err := config.CheckKey(p.Keyring()); err != nil {
+	if err := config.CheckEncryption(p.Result); err != nil {
 		return err
 	}
 	if !p.StateKnown {

@@ -194,7 +194,7 @@ func (c *committer) layOut(group []*request) {
 			it := &r.Items[i]
 			it.Log, it.Index = r.log.ID, r.Entries[it.Entry].Index
 			more := i < len(r.Items)-1 || r.control.Op != 0
-			if it.Unencrypted {
+			if it.NeedsEncryption {
 				it.ID = w.putEncrypted(&r.Batch, it, more)
 				continue
 			}

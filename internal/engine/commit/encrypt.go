@@ -16,14 +16,15 @@ import (
 // entries of other callers get their indexes in the queue, and the writer encrypts those
 // straight into their chunks.
 
-// Encrypt has the queue encrypt all entries from now on. With a nil ring it refuses those
-// that are not encrypted already. No request may be in progress.
-func (q *Queue) Encrypt(ring *crypt.Ring) {
+// EnableEncryption has the queue encrypt all entries from now on. With a nil ring it refuses
+// those that are not encrypted already. No request may be in progress.
+func (q *Queue) EnableEncryption(ring *crypt.Ring) {
 	q.ring, q.encrypted = ring, true
 	q.committer.writer.controlFlags = format.FlagEncrypted
 }
 
-// encrypt follows the encoding of a request's entries.
+// encrypt encrypts a request's encoded entries, or marks them for the writer to encrypt. It
+// does nothing in a clear store.
 func (r *request) encrypt() error {
 	q := r.log.queue
 	if !q.encrypted {

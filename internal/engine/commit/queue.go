@@ -58,7 +58,7 @@ type Queue struct {
 	Counters Counters
 	config   Config
 	requests sync.Pool
-	// These are set by Encrypt.
+	// These are set by EnableEncryption.
 	ring      *crypt.Ring
 	encrypted bool
 

@@ -38,6 +38,23 @@ func TestEncryptionIsRefused(t *testing.T) {
 	expect.Is(t, err, fs.ErrNotExist)
 }
 
+func TestRecoverRefusesEncryption(t *testing.T) {
+	defer expect.Recover(t)
+	key, config := walstore.WithEncryptionKey(make([]byte, 32)), rafttest.Config("a", time.Second)
+	members := raft.Configuration{Servers: []raft.Server{{ID: "a", Address: "a"}}}
+	inClear, encrypted := t.TempDir(), t.TempDir()
+	expect.OK(expect.Must(walstore.Open(inClear)).Close())
+	expect.OK(expect.Must(walstore.Open(encrypted, key)).Close())
+
+	expect.Is(t, Recover(encrypted, config, nil, members), sqlite.ErrEncrypted)
+	for _, dir := range []string{inClear, encrypted} {
+		expect.Is(t, Recover(dir, config, nil, members, WithStoreOptions(key)), sqlite.ErrEncrypted)
+		_, err := os.Stat(filepath.Join(dir, FileName))
+		expect.Is(t, err, fs.ErrNotExist)
+	}
+	expect.OK(expect.Must(walstore.Open(inClear)).Close())
+}
+
 func TestStoreOfANodeCannotBeEncrypted(t *testing.T) {
 	defer expect.Recover(t)
 	dir := t.TempDir()

@@ -161,7 +161,7 @@ func (n nemesis) rot(during func() error, cut bool) error {
 			expect.OK(os.WriteFile(path, data, 0o600))
 		}
 	}
-	if _, err := raftadapter.Open(m.Dir, walstore.VerifyAll(), walstore.WithLogger(hclog.NewNullLogger())); !errors.Is(err, walstore.ErrCorrupt) {
+	if _, err := raftadapter.Open(m.Dir, m.withKey(walstore.VerifyAll(), walstore.WithLogger(hclog.NewNullLogger()))...); !errors.Is(err, walstore.ErrCorrupt) {
 		return fmt.Errorf("a damaged store opened: %w", err)
 	}
 	_, _, err := n.onLeader(request{Op: "remove", ID: m.ID})

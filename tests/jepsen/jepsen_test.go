@@ -135,7 +135,10 @@ func (tr *trial) injectFaults(t *testing.T, c *cluster) error {
 }
 
 func TestClustersSurviveEveryFault(t *testing.T) {
-	trials := []*trial{{size: 3}, {size: 3, node: nodeConfig{SQL: true}}, {size: 5, node: nodeConfig{Unwrapped: true, FileSnapshots: true}}, {size: 5, node: nodeConfig{SQL: true}}}
+	trials := []*trial{
+		{size: 3, node: nodeConfig{Keys: true}}, {size: 3, node: nodeConfig{SQL: true}},
+		{size: 5, node: nodeConfig{Unwrapped: true, FileSnapshots: true}}, {size: 5, node: nodeConfig{SQL: true}},
+	}
 	for i, tr := range trials {
 		t.Run(fmt.Sprintf("%d nodes, %s", tr.size, map[bool]string{true: "SQL", false: "registers and set"}[tr.node.SQL]), func(t *testing.T) {
 			defer expect.Recover(t)

@@ -48,6 +48,17 @@ type nodeConfig struct {
 	FileSnapshots bool
 	// StaleReads answers reads of SQL registers without asking the other nodes.
 	StaleReads bool
+	// Keys gives each node but the first a key of its own.
+	Keys bool
+}
+
+// withKey returns options, and the one for the node's key if it has any.
+func (c nodeConfig) withKey(options ...walstore.Option) []walstore.Option {
+	if !c.Keys || c.Address == "n0" {
+		return options
+	}
+	key := sha256.Sum256([]byte(c.Address))
+	return append(options, walstore.WithEncryptionKey(key[:]), walstore.RequireEncryption())
 }
 
 // request is a call to a node, and reply its answer.
@@ -138,7 +149,7 @@ func serve(c nodeConfig) {
 		n.sql = expect.Must(replicated.Open(c.Dir, config, snapshots, transport, replicated.WithStoreOptions(options...)))
 		n.raft, n.store = n.sql.Raft(), n.sql.Store()
 	} else {
-		store := expect.Must(raftadapter.Open(c.Dir, append(options, walstore.TolerateDamage())...))
+		store := expect.Must(raftadapter.Open(c.Dir, c.withKey(append(options, walstore.TolerateDamage())...)...))
 		n.fsm = &kvFSM{state: kvState{Registers: map[int64]int64{}}}
 		if c.FileSnapshots {
 			snapshots = store.Snapshots(snapshots)

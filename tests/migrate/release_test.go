@@ -63,6 +63,13 @@ func testRelease(t *testing.T, _, program string) {
 	_, err = release("push", logOnly, url)
 	wantErrorText(t, err, "archive format 2")
 
+	t.Log("it refuses the archive of an encrypted store, also one without snapshots")
+	encrypted := t.TempDir()
+	expect.Must(migrate.ToWalstore(ctx, src, encrypted, migrate.WithStoreOptions(walstore.WithEncryptionKey(make([]byte, 32)))))
+	_, err = release("restore", push(t, encrypted), filepath.Join(parent, "store"))
+	wantErrorText(t, err, "archive format 2")
+	wantEmpty(t, parent)
+
 	t.Log("it runs after the steps of docs/upgrading.md, and the node can be upgraded again")
 	runOnStore(t, whole, raftadapter.DefaultGroup, 40)
 	node := t.TempDir()

@@ -25,9 +25,9 @@ func WithEncryptionKey(key []byte, previous ...[]byte) Option {
 }
 
 // RequireEncryption makes Open fail with [ErrInvalid], and change nothing, if the store could
-// return data that its key has not authenticated. That is a store with logs in the clear, or
-// one that has had no [Store.Purge] since it was encrypted. A new store is created as usual.
-// The option needs a key.
+// return data that its key has not authenticated. That is a clear store, or one that had entries
+// or snapshots when it was encrypted and has had no [Store.Purge] since. A new store is
+// created as usual. The option needs a key.
 //
 // Without it, Open cannot tell a store that is to be encrypted for the first time from a
 // clear one that someone has put in place of the encrypted store.

@@ -124,6 +124,7 @@ linters:
           <<: *layer
           files: ["${config-path}/internal/engine/*.go", "!$test"]
           allow: [*directio, *files, *wire, *format, *crypt, *catalog, *disk, *read, *load, *background, *health, *commit, *checkpoint, *reclaim,
+            &dbfile github.com/walstore/walstore/internal/dbfile$,
             &snapshot github.com/walstore/walstore/internal/snapshot$,
             &damage github.com/walstore/walstore/internal/engine/damage$, *upkeep,
             &purge github.com/walstore/walstore/internal/engine/purge$,
@@ -141,8 +142,7 @@ linters:
         recovery:
           <<: *layer
           files: ["${config-path}/recovery/**", "!$test"]
-          allow: [*directio, *frames, *format, *crypt, *catalog, *disk, *load, *snapshot, *engine, *repair,
-            &dbfile github.com/walstore/walstore/internal/dbfile$,
+          allow: [*directio, *frames, *format, *crypt, *catalog, *disk, *load, *snapshot, *engine, *repair, *dbfile,
             &root github.com/walstore/walstore$]
         archive:
           <<: *layer

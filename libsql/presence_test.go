@@ -3,6 +3,7 @@
 package libsql_test
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -99,6 +100,7 @@ func TestCommitsStopWhenTheFileIsGoneAndNoneIsLost(t *testing.T) {
 				if tc.checkpoint {
 					run(conn, "PRAGMA wal_checkpoint")
 				}
+				expect.OK(os.Chmod(path, 0o664))
 				tc.change(path)
 				if !tc.checkpoint {
 					run(conn, addRow)
@@ -118,6 +120,7 @@ func TestCommitsStopWhenTheFileIsGoneAndNoneIsLost(t *testing.T) {
 				expect.Is(t, db.Close(), libsql.ErrFileChanged)
 				expect.Equal(t, len(rescued(path)), 1)
 				expect.OK(os.Rename(rescued(path)[0], path))
+				expect.Equal(t, expect.Must(os.Stat(path)).Mode(), 0o664)
 				expect.Equal(t, run(open(t, path), "SELECT sum(b), (SELECT * FROM pragma_integrity_check) FROM t"), fmt.Sprint(sum, "|ok"))
 			})
 		})
@@ -150,5 +153,21 @@ func TestCommitsResumeWhenTheFileIsBack(t *testing.T) {
 		expect.OK(db.Close())
 		expect.Equal(t, len(rescued(path)), 0)
 		expect.Equal(t, run(open(t, path), sumRows), "11")
+	})
+}
+
+func TestOverwrittenFileStaysRefusedWhileThePoolIsEmpty(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		defer expect.Recover(t)
+		path := closedDatabase(t, twoTables)
+		db := open(t, path)
+		run(db, "SELECT * FROM u")
+		changed := bytes.Replace(expect.Must(os.ReadFile(path)), []byte("a marker"), []byte("replaced"), 1)
+		expect.OK(errors.Join(os.WriteFile(path, changed, 0o600), os.Chtimes(path, time.Time{}, time.Now())))
+		time.Sleep(time.Second)
+		db.SetMaxIdleConns(0)
+		time.Sleep(time.Second)
+		_, err := try(db, "INSERT INTO t VALUES (1)")
+		expect.Is(t, err, libsql.ErrFileChanged)
 	})
 }

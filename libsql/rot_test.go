@@ -123,6 +123,21 @@ func TestRottedPageStaysReportedWhileTheRestIsUsed(t *testing.T) {
 	}
 }
 
+func TestRestOfADamagedTableThatCallsACorrectedFunctionCanBeRead(t *testing.T) {
+	defer expect.Recover(t)
+	path := closedDatabase(t, `CREATE TABLE t (id INTEGER PRIMARY KEY, b, CHECK (floor(id) > 0)); CREATE INDEX i ON t (ceil(id));
+		INSERT INTO t SELECT value, iif(value = 5, 'a marker', '') || hex(randomblob(1500)) FROM generate_series(1, 9)`)
+	rotMarker(path)
+	db := open(t, path)
+	const before = "SELECT count(*) FROM t WHERE id < 3"
+	// The index cannot be compared with the table, and so may hold other results.
+	_, err := try(db, before)
+	expect.Is(t, err, walstore.ErrCorrupt)
+	expect.Equal(t, run(db, "DROP INDEX i;"+before), "2")
+	_, err = try(db, "SELECT b FROM t")
+	expect.Is(t, err, walstore.ErrCorrupt)
+}
+
 func TestLockedFileIsNotAdoptedWhateverItsTime(t *testing.T) {
 	defer expect.Recover(t)
 	path := closedDatabase(t, twoTables)
@@ -236,7 +251,14 @@ func TestSalvage(t *testing.T) {
 
 	copied := newPath(t)
 	expect.OK(os.WriteFile(copied, expect.Must(os.ReadFile(path)), 0o600))
-	expect.Equal(t, run(open(t, copied), "SELECT count(*), (SELECT s FROM u) FROM t"), "4|` marker")
+	expect.Equal(t, once(t, copied, "SELECT count(*), (SELECT s FROM u) FROM t"), "4|` marker")
+
+	// This spoils the type of the page, so that SQLite cannot read it.
+	rig.Rot(copied, 4096)
+	dump, loaded := filepath.Join(t.TempDir(), "dump.sql"), newPath(t)
+	shell(t, copied, ".output "+dump, ".dump")
+	script := strings.Replace(string(expect.Must(os.ReadFile(dump))), "ROLLBACK; -- due to errors", "COMMIT;", 1)
+	expect.Equal(t, once(t, loaded, script+"SELECT count(*) FROM t"), "4")
 }
 
 func TestScrubFindsRot(t *testing.T) {
@@ -264,6 +286,20 @@ func TestScrubFindsRot(t *testing.T) {
 	case <-time.After(time.Minute):
 		t.Fatal("the scrub has found nothing")
 	}
+}
+
+func TestDroppingALogRemovesItsHashes(t *testing.T) {
+	defer expect.Recover(t)
+	dir, path := t.TempDir(), newPath(t)
+	store := expect.Must(walstore.Open(dir))
+	defer store.Close()
+	db := open(t, path, libsql.WithStore(store))
+	run(db, twoTables)
+	expect.OK(db.Close())
+	tables := func() int { return len(expect.Must(filepath.Glob(filepath.Join(dir, "PAGES-*")))) }
+	expect.Equal(t, tables(), 1)
+	expect.OK(store.DropLog("libsql:" + filepath.Base(path)))
+	expect.Equal(t, tables(), 0)
 }
 
 // checked returns the reasons for the damage that a check of a store finds.
@@ -309,8 +345,14 @@ func TestCheckFindsRot(t *testing.T) {
 }
 
 func TestCheckBesideCheckpointsRaisesNoFalseAlarm(t *testing.T) {
+	for _, pageSize := range []int{1024, 4096} {
+		t.Run(fmt.Sprint(pageSize), func(t *testing.T) { checkBesideCheckpoints(t, pageSize) })
+	}
+}
+
+func checkBesideCheckpoints(t *testing.T, pageSize int) {
 	defer expect.Recover(t)
-	path := closedDatabase(t, twoTables+sqltest.Fill(300, 3000))
+	path := closedDatabase(t, fmt.Sprintf("PRAGMA page_size=%d;", pageSize)+twoTables+sqltest.Fill(300, 3000))
 	db := open(t, path+"?_pragma=wal_autocheckpoint(20)")
 	var stop atomic.Bool
 	var commits atomic.Int32
@@ -371,6 +413,7 @@ func TestPowerCutsDuringCheckpointsKeepRotKnown(t *testing.T) {
 		images = nil
 		mu.Unlock()
 		expect.Equal(t, len(cuts) > 5, true)
+		refusals := 0
 		for _, im := range cuts {
 			copied := filepath.Join(t.TempDir(), filepath.Base(path))
 			expect.OK(os.WriteFile(copied, im.disk.Contents("/db"), 0o600))
@@ -384,6 +427,7 @@ func TestPowerCutsDuringCheckpointsKeepRotKnown(t *testing.T) {
 			if hashWasGarbled {
 				// Nothing tells which page has rotted, so the file is refused. Without the rot it opens.
 				expect.Is(t, recovered.Ping(), walstore.ErrCorrupt)
+				refusals++
 				rig.Rot(copied, int64(bytes.Index(im.disk.Contents("/db"), []byte("` marker"))))
 			} else {
 				wantDamagedPage(t, recovered, "SELECT * FROM u", 2)
@@ -391,5 +435,7 @@ func TestPowerCutsDuringCheckpointsKeepRotKnown(t *testing.T) {
 			expect.Equal(t, run(recovered, digest), im.rows)
 			expect.OK(errors.Join(recovered.Close(), store.Close()))
 		}
+		// Only a cut between the table's write and its sync can garble a hash.
+		expect.Equal(t, refusals < len(cuts), true)
 	}
 }

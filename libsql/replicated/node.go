@@ -12,6 +12,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
@@ -90,16 +91,17 @@ type Node struct {
 	wal                 *wal.Replica
 	linearizable, local pool
 	// raft is nil until raft.NewRaft has returned, though that already calls the state machine.
-	raft      atomic.Pointer[raft.Raft]
-	quorum    *quorumCheck
-	versions  *versions
-	functions *memberFunctions
-	history   *historyGuard
+	raft     atomic.Pointer[raft.Raft]
+	quorum   *quorumCheck
+	versions *versions
+	history  *historyGuard
 	// readyTerm is the last term in which this node, as leader, has applied all entries of
 	// earlier terms.
 	readyTerm atomic.Uint64
 	// resignedTerm is the last term in which this node was unfit to lead and failed to hand over.
 	resignedTerm atomic.Uint64
+	// firstCandidacy is when another node first asked for a vote since this one last knew a leader, or nil.
+	firstCandidacy atomic.Pointer[time.Time]
 	// snapshots is the snapshot store that raft uses.
 	snapshots raft.SnapshotStore
 	// applyMu is held while the database applies an entry or is replaced by a snapshot.
@@ -191,9 +193,7 @@ func (n *Node) openStore() (log engine.Owned, err error) {
 	if engine.SetsKey(n.options.store) {
 		return nil, sqlite.ErrEncrypted
 	}
-	n.functions = &memberFunctions{Node: n, answers: make(map[raft.ServerID]*functionsAnswer)}
-	incoming := func(rpc *raft.RPC) bool { return n.functions.answer(rpc) || n.receiveRequest(rpc) }
-	group := raftlog.Options{WrapSinks: true, Outgoing: n.outgoing, Explain: explainRefusal, Incoming: incoming, Admit: n.admit}
+	group := raftlog.Options{WrapSinks: true, Outgoing: n.outgoing, Explain: explainRefusal, Incoming: n.receiveRequest, Admit: n.admit}
 	group.Layer = func(own engine.Owned) engine.Owned {
 		log = own
 		return frameLog{own, n}
@@ -242,7 +242,6 @@ func (n *Node) start(config *raft.Config, snapshots raft.SnapshotStore, transpor
 	header := raft.RPCHeader{ProtocolVersion: config.ProtocolVersion, ID: []byte(n.id), Addr: transport.EncodePeer(n.id, transport.LocalAddr())}
 	n.quorum = &quorumCheck{node: n, via: transport, header: header, polling: make(map[raft.Server]bool)}
 	n.versions = newVersions(n, transport, log)
-	n.functions.via = transport
 
 	// Raft reads each new entry once for each follower. Without a cache, the store would
 	// assemble it from its frames each time.
@@ -264,7 +263,7 @@ func (n *Node) start(config *raft.Config, snapshots raft.SnapshotStore, transpor
 	n.users.Go(n.checkpointLoop)
 	n.users.Go(n.maintain)
 	n.users.Go(n.healPages)
-	n.users.Go(n.retryInstalls)
+	n.users.Go(n.rebuildLoop)
 	// This ends when the store is closed, so it cannot be one of the users that Close waits for before.
 	go n.store.SnapshotWhenDue(r, n.takeSnapshot)
 	return nil
@@ -272,7 +271,7 @@ func (n *Node) start(config *raft.Config, snapshots raft.SnapshotStore, transpor
 
 func (n *Node) openDatabase(log engine.Owned) (err error) {
 	n.wal = wal.NewReplica(log, &replicator{Node: n})
-	config := sqlite.Config{Replica: n.wal, Cluster: n.functions, Settings: n.settings}
+	config := sqlite.Config{Replica: n.wal, Cluster: memberFunctions{n}, Settings: n.settings}
 	config.Path = filepath.Join(n.dir, FileName)
 	if n.connector, err = sqlite.NewConnector(config); err != nil {
 		return err

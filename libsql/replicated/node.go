@@ -105,7 +105,7 @@ type Node struct {
 	// snapshots is the snapshot store that raft uses.
 	snapshots raft.SnapshotStore
 	// applyMu is held while the database applies an entry or is replaced by a snapshot.
-	// applied is the index of the last entry that raft has given it since raft restored it.
+	// applied is the index of the last entry that raft has passed to Apply, or 0 after a Restore.
 	applyMu sync.Mutex
 	applied atomic.Uint64
 	// abandoned is closed once raft has answered every commit whose caller stopped waiting.
@@ -193,7 +193,7 @@ func (n *Node) openStore() (log engine.Owned, err error) {
 	if engine.SetsKey(n.options.store) {
 		return nil, sqlite.ErrEncrypted
 	}
-	group := raftlog.Options{WrapSinks: true, Outgoing: n.outgoing, Explain: explainRefusal, Incoming: n.receiveRequest, Admit: n.admit}
+	group := raftlog.Options{WrapSinks: true, Outgoing: n.outgoing, Explain: explainRefusal, Incoming: n.receiveRequest, Admit: n.admit, IsPast: n.isPast}
 	group.Layer = func(own engine.Owned) engine.Owned {
 		log = own
 		return frameLog{own, n}

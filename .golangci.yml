@@ -29,20 +29,24 @@ linters:
         # A new package under internal is a helper until it gets a rule of its own.
         helpers:
           <<: *layer
-          files: ["${config-path}/internal/**", "!${config-path}/internal/{dbarchive,format,payload,catalog,dbfile,disk,read,load,snapshot,engine,repair,raftlog,testkit}/**", "!$test"]
+          files: ["${config-path}/internal/**", "!${config-path}/internal/{dbarchive,format,crypt,payload,catalog,dbfile,disk,read,load,snapshot,engine,repair,raftlog,testkit}/**", "!$test"]
           allow: [&directio github.com/walstore/walstore/directio$,
             &files github.com/walstore/walstore/internal/files$]
-        # The next three do no I/O.
+        # The next four do no I/O.
         format:
           <<: *layer
           files: ["${config-path}/internal/format/**", "!$test"]
           allow: [&wire github.com/walstore/walstore/internal/wire$]
+        crypt:
+          <<: *layer
+          files: ["${config-path}/internal/crypt/**", "!$test"]
+          allow: [*wire, &format github.com/walstore/walstore/internal/format$]
         payload:
           <<: *layer
           files: ["${config-path}/internal/payload/**", "!$test"]
-          allow: [*wire,
+          allow: [*wire, *format,
             &frames github.com/walstore/walstore/internal/frames$,
-            &format github.com/walstore/walstore/internal/format$]
+            &crypt github.com/walstore/walstore/internal/crypt$]
         catalog:
           <<: *layer
           files: ["${config-path}/internal/catalog/**", "!$test"]
@@ -60,18 +64,18 @@ linters:
         read:
           <<: *layer
           files: ["${config-path}/internal/read/**", "!$test"]
-          allow: [*directio, *files, *format, *catalog,
+          allow: [*directio, *files, *format, *crypt, *catalog,
             &payload github.com/walstore/walstore/internal/payload$,
             &disk github.com/walstore/walstore/internal/disk$]
         load:
           <<: *layer
           files: ["${config-path}/internal/load/**", "!$test"]
-          allow: [*format, *payload, *catalog, *disk,
+          allow: [*format, *crypt, *payload, *catalog, *disk,
             &read github.com/walstore/walstore/internal/read$]
         snapshot:
           <<: *layer
           files: ["${config-path}/internal/snapshot/**", "!$test"]
-          allow: [*directio, *files, *wire, *format, *catalog, *disk, *read]
+          allow: [*directio, *files, *wire, *format, *crypt, *catalog, *disk, *read]
         background:
           <<: *layer
           files: ["${config-path}/internal/engine/background/**", "!$test"]
@@ -83,7 +87,7 @@ linters:
         commit:
           <<: *layer
           files: ["${config-path}/internal/engine/commit/**", "!$test"]
-          allow: [*directio, *files, *format, *payload, *catalog, *disk, *read,
+          allow: [*directio, *files, *format, *crypt, *payload, *catalog, *disk, *read,
             &background github.com/walstore/walstore/internal/engine/background$,
             &health github.com/walstore/walstore/internal/engine/health$]
         damage:
@@ -111,29 +115,34 @@ linters:
           allow: [*directio, *files, *format, *catalog, *disk, *read, *background, *health, *commit, *checkpoint,
             &reclaim github.com/walstore/walstore/internal/engine/reclaim$,
             &compact github.com/walstore/walstore/internal/engine/compact$]
+        purge:
+          <<: *layer
+          files: ["${config-path}/internal/engine/purge/**", "!$test"]
+          allow: [*directio, *files, *format, *crypt, *payload, *catalog, *disk,
+            &upkeep github.com/walstore/walstore/internal/engine/upkeep$]
         engine:
           <<: *layer
           files: ["${config-path}/internal/engine/*.go", "!$test"]
-          allow: [*directio, *files, *wire, *format, *catalog, *disk, *read, *load, *background, *health, *commit, *checkpoint, *reclaim,
+          allow: [*directio, *files, *wire, *format, *crypt, *catalog, *disk, *read, *load, *background, *health, *commit, *checkpoint, *reclaim,
             &dbfile github.com/walstore/walstore/internal/dbfile$,
             &snapshot github.com/walstore/walstore/internal/snapshot$,
-            &damage github.com/walstore/walstore/internal/engine/damage$,
-            &upkeep github.com/walstore/walstore/internal/engine/upkeep$,
+            &damage github.com/walstore/walstore/internal/engine/damage$, *upkeep,
+            &purge github.com/walstore/walstore/internal/engine/purge$,
             &meter github.com/walstore/walstore/internal/meter$]
         repair:
           <<: *layer
           files: ["${config-path}/internal/repair/**", "!$test"]
-          allow: [*directio, *files, *format, *catalog, *disk, *read, *load, *snapshot,
+          allow: [*directio, *files, *format, *crypt, *catalog, *disk, *read, *load, *snapshot,
             &engine github.com/walstore/walstore/internal/engine$]
         root:
           <<: *layer
           files: ["${config-path}/*.go", "!$test"]
-          allow: [*directio, *format, *catalog, *disk, *read, *health, *commit, *snapshot, *engine,
+          allow: [*directio, *format, *crypt, *catalog, *disk, *read, *health, *commit, *snapshot, *engine,
             &repair github.com/walstore/walstore/internal/repair$]
         recovery:
           <<: *layer
           files: ["${config-path}/recovery/**", "!$test"]
-          allow: [*directio, *frames, *format, *catalog, *disk, *load, *snapshot, *engine, *repair, *dbfile,
+          allow: [*directio, *frames, *format, *crypt, *catalog, *disk, *load, *snapshot, *engine, *repair, *dbfile,
             &root github.com/walstore/walstore$]
         dbarchive:
           <<: *layer

@@ -7,6 +7,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/walstore/walstore/directio"
+	"github.com/walstore/walstore/internal/crypt"
 	"github.com/walstore/walstore/internal/engine"
 	"github.com/walstore/walstore/internal/format"
 	"github.com/walstore/walstore/internal/repair"
@@ -51,10 +52,12 @@ const (
 // Option configures [Open]. Options are not stored, so a store may be opened with
 // others than it was written with, and its entries read the same. Some options do
 // decide whether Open succeeds or what it changes: [ReadOnly], [MustExist],
-// [RequireDirectIO], [VerifyAll], [TolerateDamage] and [TruncateOnCorruption].
+// [RequireDirectIO], [RequireEncryption], [VerifyAll], [TolerateDamage] and
+// [TruncateOnCorruption]. An encrypted store also needs its key; see [WithEncryptionKey].
 type Option func(*options)
 
 type options struct {
+	keyOption
 	config      engine.Config
 	fs          directio.FS
 	logger      hclog.Logger
@@ -65,7 +68,13 @@ type options struct {
 	durability  Durability
 	compression Compression
 	scrubRate   int64
+	// wrappers is nil without a key, and keyErr says why a key is invalid.
+	wrappers []crypt.Wrapper
+	keyErr   error
 }
+
+// keyOption lets this module's other packages ask whether some options have a key.
+type keyOption = engine.KeyOption
 
 // WithSegmentSize sets the size at which a segment is sealed: 16 KiB to 1 GiB.
 // The default is 64 MiB, or a sixteenth of the room on a smaller volume. Disk
@@ -197,6 +206,12 @@ func newOptions(list []Option) (*options, error) {
 	if problem := o.problem(); problem != "" {
 		return nil, fmt.Errorf("%w: %s", ErrInvalid, problem)
 	}
+	if o.wrappers != nil {
+		o.config.Keys, o.keyErr = crypt.NewKeys(o.wrappers)
+	}
+	if o.keyErr != nil {
+		return nil, o.keyErr
+	}
 	o.config.SegmentSize &^= format.PageSize - 1
 	o.config.WriteOnly, o.config.FullSync = o.durability == WriteOnly, o.durability == Fsync
 	o.config.Compression = format.Codec(o.compression)
@@ -230,6 +245,8 @@ func (o *options) problem() string {
 		return fmt.Sprintf("unknown compression %d", o.compression)
 	case o.scrubRate < 0:
 		return fmt.Sprintf("scrub rate %d is negative", o.scrubRate)
+	case o.config.RequireEncryption && !o.KeyGiven:
+		return "RequireEncryption needs a key"
 	case o.config.ReadOnly && o.repair != nil:
 		return "ReadOnly excludes TruncateOnCorruption"
 	}

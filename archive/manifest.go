@@ -75,6 +75,8 @@ type Point struct {
 	// DatabaseLogs names the logs that are the WAL of a SQL database. The point lacks the files of
 	// those databases, so it cannot bring them back.
 	DatabaseLogs []string `json:"database_logs,omitempty"`
+	// Encrypted says that the store was encrypted. Opening it takes the key that it had then.
+	Encrypted bool `json:"encrypted,omitempty"`
 }
 
 // archivedFile is a segment or a snapshot.
@@ -237,6 +239,10 @@ func (m *manifest) objects() map[string]bool {
 // lowestFormat returns the format that a reader of m must know. The snapshots of earlier
 // points count too, since a release without snapshots would take their names for damage.
 func (m *manifest) lowestFormat() int {
+	// The releases that know no snapshots know no encryption either.
+	if m.Encrypted {
+		return snapshotsFormat
+	}
 	for name := range m.objects() {
 		if strings.HasPrefix(name, snapshotsPrefix) {
 			return snapshotsFormat

@@ -67,7 +67,7 @@ func (a *Archive) push(ctx context.Context, store *walstore.Store, cleanedUp fun
 	}
 	defer state.Release()
 	m := &manifest{
-		Point: Point{Number: old.Number + 1, Time: time.Now().UTC()},
+		Point: Point{Number: old.Number + 1, Time: time.Now().UTC(), Encrypted: state.Encrypted},
 		Store: state.Store, Sequence: state.Sequence, Checkpoint: state.Checkpoint,
 	}
 	if err := a.checkDatabases(m); err != nil {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -144,6 +145,9 @@ func (o *output) points(points []archive.Point, verdict string) error {
 	}
 	if logs := points[len(points)-1].DatabaseLogs; len(logs) > 0 {
 		o.line(fmt.Sprintf("the SQL databases of the logs %q cannot be restored from this archive, which lacks their files", logs))
+	}
+	if slices.ContainsFunc(points, func(p archive.Point) bool { return p.Encrypted }) {
+		o.line("the store is encrypted; opening a restored point takes the key that the store had then")
 	}
 	if verdict != "" {
 		o.line(verdict)

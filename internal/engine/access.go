@@ -30,6 +30,9 @@ func MonitorOf(s Provider) Monitor { return Monitor{s.engineStore()} }
 // Config returns what the store was opened with.
 func (m Monitor) Config() Config { return m.store.config }
 
+// Encrypted reports whether the store is encrypted.
+func (m Monitor) Encrypted() bool { return m.store.keyring() != nil }
+
 // StalledFor returns the age of the write in progress if that is past the threshold, or 0.
 func (m Monitor) StalledFor() time.Duration { return m.store.watchdog.StalledFor() }
 
@@ -42,11 +45,38 @@ func (m Monitor) Tight() bool { return m.store.upkeep.Tight() }
 // FreeSpace returns the free bytes of the volume, and whether its file system reports them.
 func (m Monitor) FreeSpace() (int64, bool) { return files.FreeSpace(m.store.dir.FS, m.store.dir.Path) }
 
+// KeyOption is embedded in what the options of walstore.Open fill in, so that [SetsKey] can
+// read it.
+type KeyOption struct{ KeyGiven bool }
+
+func (k *KeyOption) keyGiven() bool { return k.KeyGiven }
+
+// SetsKey reports whether a list of walstore.Option has a key, without opening a store. It is
+// generic only because this package cannot name the private struct that those options fill in.
+func SetsKey[Option ~func(*O), O any, P interface {
+	*O
+	keyGiven() bool
+}](list []Option) bool {
+	var options O
+	for _, apply := range list {
+		if apply != nil {
+			apply(&options)
+		}
+	}
+	return P(&options).keyGiven()
+}
+
 // LogSource reads the entries of any log as they are stored, without owning or healing it.
 type LogSource struct{ store *Store }
 
 // LogSourceOf returns such access to a *walstore.Store.
 func LogSourceOf(s Provider) LogSource { return LogSource{s.engineStore()} }
+
+// CheckKey fails if the store is encrypted and was opened without its key.
+func (src LogSource) CheckKey() error {
+	_, err := src.store.ring()
+	return err
+}
 
 // Info describes the log of that name.
 func (src LogSource) Info(name string) (catalog.Info, error) {

@@ -13,11 +13,14 @@ import (
 
 // Log connects a [Set] to its log.
 type Log struct {
+	ID   uint32
 	Name string
 	// View calls fn in a view of the catalog, unless the log was dropped or the store closed.
 	View func(fn func(*catalog.Log)) error
 	// Control durably applies a control to the log.
 	Control func(op format.Op, key, value []byte) error
+	// ReplaceKey durably and atomically removes one key of the log's state, and sets another.
+	ReplaceKey func(old, key, value []byte) error
 }
 
 // Set is the snapshots of one log. It is safe for concurrent use.
@@ -38,13 +41,15 @@ type Info struct {
 	Size int64
 	// Metadata is what Create was given. It may be nil if Damage is set.
 	Metadata []byte
+	// LacksKey says that Metadata is nil because the store does not have its key.
+	LacksKey bool
 	// Damage is not nil if the snapshot is known to be beyond repair, or its file is
 	// missing. It matches [format.ErrCorrupt].
 	Damage error
 }
 
 func (s *Set) file(record format.Snapshot) File {
-	return File{Dir: s.manager.config.Dir, Log: s.log.Name, Record: record}
+	return File{Dir: s.manager.config.Dir, LogID: s.log.ID, Log: s.log.Name, Record: record}
 }
 
 // Records returns the records of the committed snapshots, newest first.
@@ -96,19 +101,27 @@ func (p *Pinned) info() (Info, error) {
 	m.mu.Lock()
 	inspected := state.inspected
 	m.mu.Unlock()
+	var lacksKey bool
 	if !inspected {
-		metadata, err := p.inspect()
+		var metadata []byte
+		file, err := p.unlockedIfPossible()
+		if err == nil {
+			metadata, err = file.inspect()
+		}
 		if err = p.noteDamage(err); err != nil && !errors.Is(err, format.ErrCorrupt) {
 			return Info{}, err
 		}
 		m.mu.Lock()
-		state.metadata, state.inspected = metadata, true
+		// A key that is missing now may be there next time, if it comes from a KMS.
+		lacksKey = err == nil && file.Record.Encrypted() && file.key == nil
+		state.metadata, state.inspected = metadata, !lacksKey
 		m.mu.Unlock()
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	record := p.Record
 	info := Info{ID: record.ID(), Index: record.Index, Term: record.Term, Size: record.Size, Metadata: bytes.Clone(state.metadata)}
+	info.LacksKey = lacksKey
 	if state.damage != nil {
 		info.Damage = new(*state.damage)
 	}
@@ -162,11 +175,16 @@ func (s *Set) RemoveWithLog(drop func() error) error {
 }
 
 // record makes a whole and durable file a snapshot. If that fails, it deletes the file
-// as soon as the record is sure to be absent.
-func (s *Set) record(record format.Snapshot, metadata []byte) error {
+// as soon as the record is sure to be absent. If replaces is not nil, that snapshot must
+// still exist, and is then removed.
+func (s *Set) record(record format.Snapshot, metadata []byte, replaces *format.Snapshot) error {
 	m := s.manager
 	m.recording.acquire()
 	defer m.recording.release()
+	if replaces != nil && !s.recorded(*replaces) {
+		s.delete(record)
+		return s.notFound(replaces.ID())
+	}
 	if err := m.config.MarkInUse(true); err != nil {
 		s.delete(record)
 		return err
@@ -174,12 +192,28 @@ func (s *Set) record(record format.Snapshot, metadata []byte) error {
 	m.mu.Lock()
 	*m.state(record) = fileState{inspected: true, metadata: metadata}
 	m.mu.Unlock()
+	if replaces != nil {
+		return s.replace(*replaces, record)
+	}
 	err := s.log.Control(format.OpSet, record.Key(), record.Value())
 	if err != nil {
 		// The caller is told the first error.
 		_ = s.unrecord(record)
 	}
 	return err
+}
+
+// replace commits one record in place of another, and deletes the old file. The caller holds recording.
+func (s *Set) replace(old, record format.Snapshot) error {
+	if err := s.log.ReplaceKey(old.Key(), record.Key(), record.Value()); err != nil {
+		// The commit may have taken effect all the same. Settle keeps whichever is recorded.
+		for _, either := range []format.Snapshot{old, record} {
+			s.manager.settleLater(either, leftover{set: s, mayBeRecorded: true})
+		}
+		return err
+	}
+	s.delete(old)
+	return nil
 }
 
 // settle deletes a file that a failed call has left behind, unless it is a snapshot.

@@ -45,6 +45,9 @@ func (c *committer) commit(group []*request) {
 	case reqShrink:
 		r.err = c.shrink()
 		return
+	case reqDiscardSpares:
+		r.err = c.discardSpares()
+		return
 	case reqFreeBuffers:
 		c.writer.freeBuffers()
 		return
@@ -190,15 +193,21 @@ func (c *committer) layOut(group []*request) {
 		for i := range r.Items {
 			it := &r.Items[i]
 			it.Log, it.Index = r.log.ID, r.Entries[it.Entry].Index
+			more := i < len(r.Items)-1 || r.control.Op != 0
+			if it.NeedsEncryption {
+				it.ID = w.putEncrypted(&r.Batch, it, more)
+				continue
+			}
 			p := format.Payload{it.Head[:it.HeadSize], it.Key, it.Value}
-			it.ID = w.put(&it.Header, &p, it, i < len(r.Items)-1 || r.control.Op != 0)
+			it.ID = w.put(&it.Header, &p, it, more)
 		}
+		w.putRewrites(r)
 		if r.control.Op != 0 {
 			w.putControl(&r.control, false)
 		}
 		if r.kind == reqCheckpoint {
 			body := catalog.Query(c.config.Catalog, r.encodeCheckpoint)
-			w.put(&format.Header{Kind: format.KindControl, Type: uint8(format.OpCheckpoint)}, &format.Payload{body}, nil, false)
+			w.put(&format.Header{Kind: format.KindControl, Type: uint8(format.OpCheckpoint), Flags: w.controlFlags}, &format.Payload{body}, nil, false)
 		}
 	}
 }
@@ -254,6 +263,14 @@ func (c *committer) wakeBackground(shrank bool) {
 		c.config.Upkeep.Notify()
 	}
 	c.sizeSeen = w.fileSize
+}
+
+// discardSpares deletes the spare segments, once no failed commit has yet to be overwritten in one.
+func (c *committer) discardSpares() error {
+	if err := c.readyToWrite(); err != nil {
+		return err
+	}
+	return c.config.Space.DiscardSpares()
 }
 
 // shrink deletes the spare segments, and truncates the active file to a little more

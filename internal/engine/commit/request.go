@@ -12,18 +12,20 @@ import (
 type requestKind uint8
 
 const (
-	reqAppend      requestKind = iota
-	reqMove                    // append new copies of live entries
-	reqReplace                 // append copies of damaged entries
-	reqControl                 // write the control
-	reqDelete                  // delete from first to last, which becomes a control
-	reqExpire                  // like reqDelete, for retention
-	reqSync                    // only sync
-	reqProbe                   // test whether an append could be written
-	reqRotate                  // start a new segment
-	reqCheckpoint              // write a copy of a checkpoint
-	reqShrink                  // give back the space allocated ahead of the writer
-	reqFreeBuffers             // give back memory
+	reqAppend        requestKind = iota
+	reqMove                      // append new copies of live entries
+	reqReplace                   // append copies of damaged entries
+	reqControl                   // write the control
+	reqRewrite                   // write new forms of values, and then the control if its op is set
+	reqDelete                    // delete from first to last, which becomes a control
+	reqExpire                    // like reqDelete, for retention
+	reqSync                      // only sync
+	reqProbe                     // test whether an append could be written
+	reqRotate                    // start a new segment
+	reqCheckpoint                // write a copy of a checkpoint
+	reqShrink                    // give back the space allocated ahead of the writer
+	reqDiscardSpares             // delete all segment files after the active one
+	reqFreeBuffers               // give back memory
 )
 
 // requestMemory estimates the memory of a request apart from its batch: itself, its
@@ -57,6 +59,8 @@ type request struct {
 	// probe.
 	future *future
 
+	// rewrites is set on a reqRewrite.
+	rewrites []Rewrite
 	// encodeCheckpoint is set on a reqCheckpoint.
 	encodeCheckpoint func(*catalog.Catalog) []byte
 
@@ -84,7 +88,7 @@ func (r *request) release() {
 
 // writes reports whether the request puts anything into a segment.
 func (r *request) writes() bool {
-	return r.err == nil && (len(r.Items) > 0 || r.control.Op != 0 || r.kind == reqRotate || r.kind == reqCheckpoint)
+	return r.err == nil && (len(r.Items)+len(r.rewrites) > 0 || r.control.Op != 0 || r.kind == reqRotate || r.kind == reqCheckpoint)
 }
 
 // spills reports whether the request can succeed on a full disk, by way of the tail

@@ -14,7 +14,8 @@ import (
 // An entry's index is part of what its encryption authenticates. So a caller that knows
 // the indexes encrypts before it joins the queue, beside the commit in progress. The
 // entries of other callers get their indexes in the queue, and the writer encrypts those
-// straight into their chunks.
+// straight into their chunks. That saves a copy, so it is also done for an append that
+// finds no commit in progress.
 
 // EnableEncryption has the queue encrypt all entries from now on. With a nil ring it refuses
 // those that are not encrypted already. No request may be in progress.
@@ -34,11 +35,18 @@ func (r *request) encrypt() error {
 		return err
 	}
 	indexesKnown := r.exact || r.kind != reqAppend || !slices.ContainsFunc(r.Entries, lacksIndex)
+	runsAtOnce := r.kind == reqAppend && !q.isCommitting()
 	// An enqueued batch would hold twice the memory while it waits.
-	if indexesKnown && !r.async {
+	if indexesKnown && !r.async && !runsAtOnce {
 		r.EncryptAll()
 	}
 	return nil
+}
+
+func (q *Queue) isCommitting() bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return q.committing
 }
 
 func lacksIndex(e format.Entry) bool { return e.Index == 0 }

@@ -189,32 +189,18 @@ func (db *DB) backfill() error {
 	s := db.saved
 	p := db.plan(db.saved.target)
 	size := int(s.pageSize)
-	// run collects consecutive pages, from page start on, for one write.
-	run := make([]byte, 0, min(ioSize, int(p.dirty.GetCardinality())*size))
-	var start uint32
+	out := db.newPageWriter(size, int(p.dirty.GetCardinality()))
 	var err error
-	pacer := SyncPacer{Sync: db.file.Sync}
-	flush := func() {
-		if err == nil && len(run) > 0 {
-			err = db.writeFile(&pacer, run, int64(start-1)*int64(size), size)
-		}
-		run = run[:0]
+	for pages := p.dirty.Iterator(); err == nil && pages.HasNext(); {
+		page := pages.Next()
+		err = out.add(page, func(data []byte) error {
+			if err := db.readPage(page, p.target, data); err != nil {
+				return err
+			}
+			return db.table.Put(page, data)
+		})
 	}
-	p.dirty.Iterate(func(page uint32) bool {
-		if len(run) == cap(run) || page != start+uint32(len(run)/size) {
-			flush()
-			start = page
-		}
-		run = run[:len(run)+size]
-		data := run[len(run)-size:]
-		err = errors.Join(err, db.readPage(page, p.target, data))
-		if err == nil {
-			err = db.table.Put(page, data)
-		}
-		return err == nil
-	})
-	flush()
-	if err != nil {
+	if err := errors.Join(err, out.finish()); err != nil {
 		return err
 	}
 	if err := db.file.Truncate(int64(p.pageCount) * int64(size)); err != nil {

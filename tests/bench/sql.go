@@ -124,14 +124,7 @@ func sqlSuite(c config) error {
 		name, query string
 		measure     func(*database, *sql.Stmt) (measurement, error)
 	}{
-		{"single-row commits", insertRow, func(db *database, stmt *sql.Stmt) (measurement, error) {
-			return timeEach(2*c.turn, func() error { return db.insert(stmt) }, nil)
-		}},
-		{"single-row commits, 16 writers", "INSERT INTO t VALUES (NULL, ?)", func(db *database, stmt *sql.Stmt) (measurement, error) {
-			t, err := runConcurrently(2*c.turn, inserters(16, stmt))
-			db.rows += t.ops
-			return t, err
-		}},
+		// The reads come before the rows that run for a time, which leave databases of different sizes.
 		{fmt.Sprint("bulk load, ", bulkRows, " rows a commit"), insertRow, func(db *database, stmt *sql.Stmt) (measurement, error) {
 			t, err := timeOnce(func() error {
 				tx, err := db.load(stmt)
@@ -150,6 +143,14 @@ func sqlSuite(c config) error {
 			}
 			var v []byte
 			return timeMany(c.turn, func() error { return stmt.QueryRow(1 + rand.IntN(db.rows)).Scan(&v) })
+		}},
+		{"single-row commits", insertRow, func(db *database, stmt *sql.Stmt) (measurement, error) {
+			return timeEach(2*c.turn, func() error { return db.insert(stmt) }, nil)
+		}},
+		{"single-row commits, 16 writers", "INSERT INTO t VALUES (NULL, ?)", func(db *database, stmt *sql.Stmt) (measurement, error) {
+			t, err := runConcurrently(2*c.turn, inserters(16, stmt))
+			db.rows += t.ops
+			return t, err
 		}},
 	} {
 		var candidates []func() (measurement, error)

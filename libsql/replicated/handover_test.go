@@ -12,6 +12,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rig"
 	"github.com/walstore/walstore/libsql"
 )
 
@@ -98,7 +99,7 @@ func TestOnlyVoterWithoutItsFilesStopsAcknowledging(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		defer expect.Recover(t)
 		c := (&cluster{options: []Option{quietStore}}).form(t, "a")
-		expect.OK(os.RemoveAll(c.dirOf("a")))
+		expect.OK(rig.RemoveInUse(c.dirOf("a")))
 		expect.OK(os.Mkdir(c.dirOf("a"), 0o700))
 		time.Sleep(time.Second)
 		_, err := c.nodes["a"].DB().Exec("INSERT INTO t VALUES (1)")

@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -15,6 +14,7 @@ import (
 
 	"github.com/walstore/walstore"
 	"github.com/walstore/walstore/internal/testkit/expect"
+	"github.com/walstore/walstore/internal/testkit/rig"
 	"github.com/walstore/walstore/internal/testkit/sqltest"
 	"github.com/walstore/walstore/libsql/internal/wal"
 )
@@ -82,7 +82,7 @@ func TestWaitForFailsWhenThePositionCannotCome(t *testing.T) {
 		// Raft would panic if it had to store a new term in the failed store.
 		c.disconnect()
 		other := expect.Must(removed.Store().OpenLog("other"))
-		expect.OK(os.RemoveAll(removed.dir))
+		expect.OK(rig.RemoveInUse(removed.dir))
 		eventually(t, "the store failed", func() bool {
 			_, err := other.Append(walstore.Entry{})
 			return errors.Is(err, walstore.ErrFailed)

@@ -66,7 +66,7 @@ func TestAStoreWhoseFilesAreGoneStopsAcknowledging(t *testing.T) {
 			do(path)
 		}
 	}
-	remove := func(path string) { expect.OK(os.RemoveAll(path)) }
+	remove := func(path string) { expect.OK(rig.RemoveInUse(path)) }
 	replace := func(path string) {
 		expect.OK(os.WriteFile(path+".copy", expect.Must(os.ReadFile(path)), 0o600))
 		expect.OK(os.Rename(path+".copy", path))
@@ -109,7 +109,7 @@ func TestARemovedStoreLeavesItsSuccessorAlone(t *testing.T) {
 		dir, _ := paths(t)
 		old, log := open(t, dir, walstore.WithFS(fsys))
 		expect.OK(write(log, "old", 1, 3))
-		expect.OK(os.RemoveAll(dir))
+		expect.OK(rig.RemoveInUse(dir))
 		makeStore(t, dir, "new")
 		unchanged := recordFiles(t, dir)
 		if write(log, "old", 4, 200) == nil {

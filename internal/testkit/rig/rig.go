@@ -7,6 +7,8 @@
 package rig
 
 import (
+	"errors"
+	"io/fs"
 	"os"
 	"os/exec"
 	"runtime"
@@ -39,4 +41,14 @@ func Root(t testing.TB) {
 	if runtime.GOOS != "linux" || os.Geteuid() != 0 {
 		Skip(t, "needs root on Linux")
 	}
+}
+
+// RemoveInUse removes a directory in which an open store may be making new files.
+func RemoveInUse(dir string) (err error) {
+	for range 100 {
+		if err = os.RemoveAll(dir); !errors.Is(err, fs.ErrExist) {
+			break
+		}
+	}
+	return err
 }

@@ -1,3 +1,5 @@
+//go:build unix
+
 package filelock
 
 // Locks against other processes

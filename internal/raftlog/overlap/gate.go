@@ -167,6 +167,10 @@ func (g *gate) advance(now time.Time) {
 		g.callers.noteWoken(g.batchSize, end, now, now.Sub(g.releasedAt))
 		g.batchSize = 0
 	}
+	// Raft offers a single entry as soon as it has appended it, so its write need not wait for that.
+	if committed && g.appended == g.released+1 {
+		end = g.appended
+	}
 	ready := committed && end > g.released
 	overdue := g.heldSince.Add(g.maxHold())
 	switch {
@@ -203,11 +207,12 @@ func (g *gate) release(end uint64, now time.Time) {
 	g.wakeAll()
 }
 
+// wakeAll signals the writer last, since Go's scheduler runs the goroutine that was woken last first.
 func (g *gate) wakeAll() {
-	signal(g.wakeWriter)
 	for _, s := range g.streams {
 		signal(s.wake)
 	}
+	signal(g.wakeWriter)
 }
 
 // setTimer has advance called at a time, or not at all if that is zero.

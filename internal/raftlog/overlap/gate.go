@@ -10,6 +10,7 @@ package overlap
 //   - The previous batch is committed: it is durable here, and a quorum has stored it.
 //   - Raft has offered new entries to that quorum, which means passed them to its pipelines. The batch
 //     ends with those, since raft offers at most MaxAppendEntries for each append or CommitTimeout.
+//     If only one entry is held, it need not have been offered yet, because raft is about to offer it.
 //   - The callers of Apply that the previous batch woke have submitted their next commands, if
 //     they usually do so at once. See callers.
 //
@@ -167,7 +168,7 @@ func (g *gate) advance(now time.Time) {
 		g.callers.noteWoken(g.batchSize, end, now, now.Sub(g.releasedAt))
 		g.batchSize = 0
 	}
-	// Raft offers a single entry as soon as it has appended it, so its write need not wait for that.
+	// If only one entry is held, the leader's write starts before raft has offered it to the followers.
 	if committed && g.appended == g.released+1 {
 		end = g.appended
 	}
@@ -207,7 +208,8 @@ func (g *gate) release(end uint64, now time.Time) {
 	g.wakeAll()
 }
 
-// wakeAll signals the writer last, since Go's scheduler runs the goroutine that was woken last first.
+// wakeAll signals the pipelines and then the writer. Go's scheduler prefers the most recently woken
+// goroutine, so the leader's write starts first.
 func (g *gate) wakeAll() {
 	for _, s := range g.streams {
 		signal(s.wake)
